@@ -1,0 +1,1 @@
+"""Verbs that choose or project: optimize, compare, sweep, best_policy, forecast."""

@@ -1,0 +1,1 @@
+"""Likelihoods, intervals, goodness of fit and empirical estimates."""

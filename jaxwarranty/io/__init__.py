@@ -1,0 +1,1 @@
+"""Study files, claims tables, plots and the report."""

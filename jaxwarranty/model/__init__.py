@@ -1,0 +1,1 @@
+"""The four parts of a warranty: lifetime, coverage, repair and cost."""

@@ -1,0 +1,57 @@
+"""Copulas. They join survival functions, and are written on cumulative hazards hᵢ = −log Sᵢ."""
+
+from functools import reduce
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxwarranty.model.numerics import as_float
+from jaxwarranty.model.part import UNIT, Number, Part, Range, number
+
+
+class Copula(Part):
+    """How the axes of a lifetime depend on each other."""
+
+    max_axes: ClassVar[int] = 2
+
+    def joint_hazard(self, *hazards: Number) -> jax.Array:
+        """−log S from the margins' cumulative hazards.
+
+        The arguments broadcast against each other. Solvers pass a column and a row, so work
+        on each argument alone is almost free, and work on their combination is not.
+        """
+        raise NotImplementedError
+
+
+class Independent(Copula, kind="independent"):
+    """S = exp(−h₁ − h₂)."""
+
+    max_axes = 3
+
+    def joint_hazard(self, *hazards: Number) -> jax.Array:
+        return as_float(sum(hazards))
+
+
+class LuBhattacharyya(Copula, kind="lu-bhattacharyya"):
+    """S = exp(−(h₁^(1/δ) + h₂^(1/δ))^δ). δ = 1 is independence; near 0 the axes move as one."""
+
+    max_axes = 3
+    delta: Number = number(Range(0.0, 1.0, low_included=False))
+
+    def joint_hazard(self, *hazards: Number) -> jax.Array:
+        # In logs, because h^(1/δ) overflows for small δ. The floor stands in for log 0.
+        logs = [
+            jnp.where(h > 0, jnp.log(jnp.where(h > 0, h, 1.0)), -1e4) / self.delta for h in hazards
+        ]
+        return jnp.exp(self.delta * reduce(jnp.logaddexp, logs))
+
+
+class GumbelBarnett(Copula, kind="gumbel-barnett"):
+    """S = exp(−h₁ − h₂ − θ h₁ h₂). θ = 0 is independence; above it the dependence is negative."""
+
+    theta: Number = number(UNIT)
+
+    def joint_hazard(self, *hazards: Number) -> jax.Array:
+        age, usage = map(as_float, hazards)
+        return age + usage + self.theta * age * usage

@@ -1,0 +1,166 @@
+"""Which failures are paid for. Every region holds all points below any of its points."""
+
+import math
+from collections.abc import Iterator
+from functools import reduce
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxwarranty.errors import InputError
+from jaxwarranty.model.numerics import as_float, gauss_legendre
+from jaxwarranty.model.part import POSITIVE, Number, Part, number, setting
+
+
+class Boxes(NamedTuple):
+    """A region as a signed sum of boxes that reach from the origin to `corners`."""
+
+    weights: jax.Array
+    corners: jax.Array
+
+
+def _boxes(*terms: tuple[float, tuple[Number, ...]]) -> Boxes:
+    weights, corners = zip(*terms, strict=True)
+    return Boxes(as_float(weights), as_float(corners))
+
+
+class Coverage(Part):
+    """A region of age and usage.
+
+    `max_claims` ends the cover at that claim. With `renewing`, every claim starts the region
+    afresh, so the cover lasts as long as each gap between failures lies inside it.
+    """
+
+    axes: ClassVar[int] = 2
+    max_claims: int | None = setting(default=None, kw_only=True)
+    renewing: bool = setting(default=False, kw_only=True)
+
+    def check_structure(self) -> None:
+        limit: Any = self.max_claims
+        if limit is not None:
+            numeric = isinstance(limit, int | float | np.number) and not isinstance(limit, bool)
+            if not (numeric and 1 <= limit <= 2**31 - 2 and limit == int(limit)):
+                raise InputError(f"max_claims must be a whole number, 1 or more, not {limit!r}")
+            object.__setattr__(self, "max_claims", int(limit))
+        if not isinstance(self.renewing, bool):
+            raise InputError(f"renewing must be true or false, not {self.renewing!r}")
+
+    def share_used(self, *point: Number) -> jax.Array:
+        """How far `point` lies along its ray from the origin (0) to the region's edge (1)."""
+        raise NotImplementedError
+
+    def boxes(self, nodes: int) -> Boxes:
+        """The region as boxes; a slanted edge takes `nodes` pairs of them."""
+        raise NotImplementedError
+
+    def turning_rates(self) -> tuple[Number, ...]:
+        """The usage rates, in rising order, whose rays meet a corner of the region."""
+        return ()
+
+    def contains(self, *point: Number) -> jax.Array:
+        """Whether a failure is covered. Coordinates that the region does not limit are ignored."""
+        return self.share_used(*point[: self.axes]) <= 1
+
+
+class Interval(Coverage, kind="interval"):
+    """t ≤ age."""
+
+    axes = 1
+    age: Number = number(POSITIVE)
+
+    def share_used(self, *point: Number) -> jax.Array:
+        return as_float(point[0] / self.age)
+
+    def boxes(self, nodes: int) -> Boxes:
+        return _boxes((1, (self.age,)))
+
+
+class _AgeAndUsage(Coverage):
+    age: Number = number(POSITIVE)
+    usage: Number = number(POSITIVE)
+
+    def turning_rates(self) -> tuple[Number, ...]:
+        return (self.usage / self.age,)
+
+
+class Rectangle(_AgeAndUsage, kind="rectangle"):
+    """t ≤ age and u ≤ usage: whichever comes first (Samatlı's contract A)."""
+
+    def share_used(self, *point: Number) -> jax.Array:
+        return jnp.maximum(point[0] / self.age, point[1] / self.usage)
+
+    def boxes(self, nodes: int) -> Boxes:
+        return _boxes((1, (self.age, self.usage)))
+
+
+class Either(_AgeAndUsage, kind="either"):
+    """t ≤ age or u ≤ usage: whichever comes last (Samatlı's contract B)."""
+
+    def share_used(self, *point: Number) -> jax.Array:
+        return jnp.minimum(point[0] / self.age, point[1] / self.usage)
+
+    def boxes(self, nodes: int) -> Boxes:
+        age, usage = self.age, self.usage
+        return _boxes((1, (age, math.inf)), (1, (math.inf, usage)), (-1, (age, usage)))
+
+
+class Strips(_AgeAndUsage, kind="strips"):
+    """`Either`, but never beyond `max_age` or `max_usage` (Samatlı's contract B′)."""
+
+    max_age: Number = number(POSITIVE)
+    max_usage: Number = number(POSITIVE)
+
+    def constraints(self) -> Iterator[tuple[Any, str]]:
+        yield self.max_age >= self.age, "max_age must be at least age"
+        yield self.max_usage >= self.usage, "max_usage must be at least usage"
+
+    def share_used(self, *point: Number) -> jax.Array:
+        age, usage = point
+        inner = jnp.minimum(age / self.age, usage / self.usage)
+        return jnp.maximum(inner, jnp.maximum(age / self.max_age, usage / self.max_usage))
+
+    def boxes(self, nodes: int) -> Boxes:
+        age, usage = self.age, self.usage
+        return _boxes((1, (age, self.max_usage)), (1, (self.max_age, usage)), (-1, (age, usage)))
+
+    def turning_rates(self) -> tuple[Number, ...]:
+        return self.usage / self.max_age, self.usage / self.age, self.max_usage / self.age
+
+
+class Triangle(_AgeAndUsage, kind="triangle"):
+    """t / age + u / usage ≤ 1 (Samatlı's contract C)."""
+
+    def share_used(self, *point: Number) -> jax.Array:
+        return as_float(point[0] / self.age + point[1] / self.usage)
+
+    def turning_rates(self) -> tuple[Number, ...]:
+        return ()
+
+    def boxes(self, nodes: int) -> Boxes:
+        # The measure of the triangle is ∫ ∂M/∂t (t, u(t)) dt along its edge, where M is the
+        # measure of a box: Gauss nodes, drawn to both ends, of a central difference.
+        x, weights = gauss_legendre(nodes)
+        share, weights = np.sin(np.pi * x / 2) ** 2, weights * np.pi / 2 * np.sin(np.pi * x)
+        step = float(jnp.finfo(as_float(0).dtype).eps) ** 0.28 * share
+        ages = self.age * as_float(np.concatenate([share + step, share - step]))
+        usages = self.usage * as_float(np.tile(1 - share, 2))
+        signed = np.concatenate([weights, -weights]) / np.tile(2 * step, 2)
+        return Boxes(as_float(signed), jnp.stack([ages, usages], axis=1))
+
+
+class Box(Coverage, kind="box"):
+    """t ≤ age, u ≤ usage and c ≤ cycles: whichever of three comes first."""
+
+    axes = 3
+    age: Number = number(POSITIVE)
+    usage: Number = number(POSITIVE)
+    cycles: Number = number(POSITIVE)
+
+    def share_used(self, *point: Number) -> jax.Array:
+        limits = self.age, self.usage, self.cycles
+        return reduce(jnp.maximum, [x / limit for x, limit in zip(point, limits, strict=True)])
+
+    def boxes(self, nodes: int) -> Boxes:
+        return _boxes((1, (self.age, self.usage, self.cycles)))

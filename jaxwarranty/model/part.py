@@ -1,0 +1,207 @@
+"""The base of every part: an immutable pytree whose numbers are checked leaves."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple, TypeAlias, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxwarranty.errors import InputError
+
+Number: TypeAlias = Any
+"""A float, or an array or tracer that stands for one."""
+
+PerAxis: TypeAlias = Any
+"""One `Number` for every axis, or a tuple with one for each."""
+
+
+class Range(NamedTuple):
+    """The values that a parameter may take. Infinite ends are always excluded."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    low_included: bool = True
+    high_included: bool = True
+
+    def holds(self, value: Number) -> Any:
+        above = value >= self.low if self.low_included else value > self.low
+        below = value <= self.high if self.high_included else value < self.high
+        return above & below & (abs(value) < math.inf)
+
+    def __str__(self) -> str:
+        above = f"{'at least' if self.low_included else 'above'} {self.low:g}"
+        below = f"{'at most' if self.high_included else 'below'} {self.high:g}"
+        ends = [
+            text for text, end in ((above, self.low), (below, self.high)) if abs(end) < math.inf
+        ]
+        return " and ".join(ends if len(ends) == 2 else ["finite", *ends])
+
+
+REAL = Range()
+POSITIVE = Range(0.0, low_included=False)
+NON_NEGATIVE = Range(0.0)
+UNIT = Range(0.0, 1.0)
+
+
+def number(allowed: Range, *, depth: int = 0, rule: bool = False, **options: Any) -> Any:
+    """A field of numbers, in tuples nested at most `depth` deep; `rule` also admits a rule."""
+    return dataclasses.field(metadata={"range": allowed, "depth": depth, "rule": rule}, **options)
+
+
+def part(family: type, **options: Any) -> Any:
+    """A field that holds another part."""
+    return dataclasses.field(metadata={"family": family}, **options)
+
+
+def setting(**options: Any) -> Any:
+    """A field that shapes the compiled program, and so is no leaf."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(
+    frozen_default=True, field_specifiers=(dataclasses.field, number, part, setting)
+)
+class Part:
+    """Subclasses become frozen dataclasses and pytrees; `kind` is their `type` in a study file."""
+
+    kinds: ClassVar[dict[str, type["Part"]]] = {}
+    kind: ClassVar[str | None] = None
+    picks_degree: ClassVar[bool] = False
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
+
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        dataclasses.dataclass(frozen=True)(cls)
+        _register(cls)
+        cls.kind = kind
+        if kind is not None:
+            Part.kinds[kind] = cls
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value, name = getattr(self, field.name), f"{type(self).__name__}.{field.name}"
+            if value is None and field.default is None:
+                continue
+            if field.metadata.get("rule") and getattr(value, "picks_degree", False):
+                continue
+            if "range" in field.metadata:
+                object.__setattr__(
+                    self, field.name, _as_floats(value, field.metadata["depth"], name)
+                )
+            elif not isinstance(value, family := field.metadata.get("family", object)):
+                example = next(c for c in Part.kinds.values() if issubclass(c, family))
+                raise InputError(f"{name} must be a part such as {example.__name__}, not {value!r}")
+        self.check_structure()
+        check_values(self, type(self).__name__)
+
+    def check_structure(self) -> None:
+        """Raise if the fields do not fit together, whatever their values."""
+
+    def constraints(self) -> Iterator[tuple[Any, str]]:
+        """Conditions that tie several numbers together, each with what it demands."""
+        return iter(())
+
+
+def _register(cls: type[Part]) -> None:
+    fields = dataclasses.fields(cls)
+    static = [field.name for field in fields if field.metadata.get("static")]
+    dynamic = [field.name for field in fields if field.name not in static]
+
+    def flatten(self: Part) -> tuple[list[Any], tuple[Any, ...]]:
+        values = self.__dict__
+        return [values[name] for name in dynamic], tuple([values[name] for name in static])
+
+    def flatten_with_keys(self: Part) -> tuple[list[Any], tuple[Any, ...]]:
+        children, settings = flatten(self)
+        return list(zip(map(jax.tree_util.GetAttrKey, dynamic), children, strict=True)), settings
+
+    def unflatten(settings: tuple[Any, ...], children: Any) -> Part:
+        # No checks here: gradients and vmap's axes take this shape too.
+        self = object.__new__(cls)
+        self.__dict__.update(zip(static + dynamic, (*settings, *children), strict=True))
+        return self
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+
+def _as_floats(value: Any, depth: int, name: str) -> Any:
+    if isinstance(value, tuple | list) and depth > 0 and value:
+        return tuple(_as_floats(item, depth - 1, name) for item in value)
+    if isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool):
+        try:
+            return float(value)
+        except OverflowError:
+            return math.inf
+    if isinstance(value, jax.Array | np.ndarray) and value.dtype.kind in "iuf":
+        return value * 1.0 if value.dtype.kind != "f" else value
+    expected = "a number or a list of numbers" if depth else "a number"
+    raise InputError(f"{name} must be {expected}, not {value!r}")
+
+
+def parameters(
+    node: Any, path: str = "", allowed: Range = REAL
+) -> Iterator[tuple[str, Any, Range]]:
+    """Every number under `node`, with its dotted path and its range."""
+    prefix = f"{path}." if path else ""
+    if isinstance(node, Part):
+        for field in dataclasses.fields(node):
+            if not field.metadata.get("static"):
+                # A rule's degrees take the range of the repair that holds the rule.
+                inner = field.metadata.get("range", REAL)
+                inherits = node.picks_degree and field.name == "degrees"
+                child = getattr(node, field.name)
+                yield from parameters(child, prefix + field.name, allowed if inherits else inner)
+    elif isinstance(node, tuple | dict):
+        for key, child in node.items() if isinstance(node, dict) else enumerate(node):
+            yield from parameters(child, f"{prefix}{key}", allowed)
+    elif node is not None:
+        yield path, node, allowed
+
+
+def _constraints(node: Part, path: str) -> Iterator[tuple[Any, str]]:
+    for holds, demand in node.constraints():
+        yield holds, f"{path}: {demand}" if path else demand
+    for name, child in vars(node).items():
+        if isinstance(child, Part):
+            yield from _constraints(child, f"{path}.{name}".lstrip("."))
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def check_values(node: Part, path: str = "") -> None:
+    """Raise for the first concrete number that is out of range."""
+    for name, value, allowed in parameters(node, path):
+        if not isinstance(value, jax.core.Tracer):
+            values = np.asarray(value)
+            if (wrong := values[~allowed.holds(values)]).size:
+                raise InputError(f"{name} must be {allowed}, not {wrong[0]:g}")
+    if not is_traced(node):
+        for holds, demand in _constraints(node, path):
+            if not is_traced(holds) and not np.all(holds):
+                raise InputError(demand)
+
+
+def is_valid(node: Part) -> jax.Array:
+    """The traceable form of `check_values`."""
+    checks = [allowed.holds(value) for _, value, allowed in parameters(node)]
+    checks += [holds for holds, _ in _constraints(node, "")]
+    return jnp.all(jnp.stack([jnp.all(check) for check in checks]))
+
+
+def per_axis(value: PerAxis, axes: int) -> tuple[Number, ...]:
+    """One number for each axis."""
+    if isinstance(value, tuple):
+        return value * axes if len(value) == 1 else value
+    return tuple(jnp.broadcast_to(value, (axes,))) if jnp.ndim(value) else (value,) * axes
+
+
+def check_axes(value: PerAxis, axes: int, name: str) -> None:
+    if isinstance(value, tuple) and len(value) not in (1, axes):
+        raise InputError(
+            f"{name} has {len(value)} entries but the repairs act on {axes} "
+            f"{'axis' if axes == 1 else 'axes'}; give one number, or one for each axis"
+        )

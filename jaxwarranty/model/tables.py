@@ -1,0 +1,116 @@
+"""Parts to and from the plain tables of a study file."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxwarranty.errors import InputError, suggestion
+from jaxwarranty.model.part import Part
+from jaxwarranty.model.rules import Rule
+from jaxwarranty.model.warranty import Warranty
+
+VERB_TABLES = (
+    "format",
+    "data",
+    "optimize",
+    "sweep",
+    "simulate",
+    "policy",
+    "forecast",
+    "strategies",
+    "fit",
+)
+"""Entries of a study that belong to the verbs, and that `from_dict` passes over."""
+
+
+def from_dict(tables: Mapping[str, Any]) -> Warranty:
+    """Build a `Warranty` from a study's tables: `type` names a class, other keys are its fields.
+
+    >>> lifetime = {"type": "weibull", "scale": 2, "shape": 1.5}
+    >>> jw.from_dict({"lifetime": lifetime, "coverage": {"type": "interval", "age": 3}}).lifetime
+    Weibull(scale=2.0, shape=1.5)
+    """
+    if not isinstance(tables, Mapping):
+        raise InputError(f"a study must be a mapping of tables, not {tables!r}")
+    check_keys(tables, [field.name for field in dataclasses.fields(Warranty)] + [*VERB_TABLES], "")
+    return _build(Warranty, {k: v for k, v in tables.items() if k not in VERB_TABLES}, "")
+
+
+def to_dict(warranty: Part) -> dict[str, Any]:
+    """The tables that `from_dict` takes; given one part, its own table.
+
+    >>> jw.to_dict(jw.Kijima2(degree=(0.5, 1)))
+    {'type': 'kijima-2', 'degree': [0.5, 1.0]}
+    """
+    if warranty.kind is None and not isinstance(warranty, Warranty):
+        raise InputError(f"{type(warranty).__name__} exists in Python only, and has no table")
+    table: dict[str, Any] = {"type": warranty.kind} if warranty.kind else {}
+    for field in sorted(dataclasses.fields(warranty), key=lambda field: bool(field.kw_only)):
+        value = _plain(getattr(warranty, field.name))
+        if value is not None and not (field.kw_only and value == field.default):
+            table[field.name] = value
+    return table
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Part):
+        return to_dict(value)
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    return None if value is None else np.asarray(value).tolist()
+
+
+def check_keys(table: Mapping[str, Any], known: list[str], path: str) -> None:
+    """Raise for the first key of `table` that is not `known`."""
+    for key in table:
+        if key not in known:
+            where = f" in [{path}]" if path else ""
+            raise InputError(f"unknown key '{key}'{where}; {suggestion(str(key), known)}")
+
+
+def class_of(table: Any, family: type, path: str) -> type[Part]:
+    """The member of `family` that a table's `type` names. Also checks the table's keys."""
+    kinds = {kind: cls for kind, cls in Part.kinds.items() if issubclass(cls, family)}
+    if not isinstance(table, Mapping):
+        example = f'{{ type = "{next(iter(kinds))}" }}'
+        raise InputError(f"{path} must be a table such as {example}, not {table!r}")
+    if "type" not in table:
+        every = {field.name for cls in kinds.values() for field in dataclasses.fields(cls)}
+        check_keys(table, ["type", *every], path)
+        raise InputError(f"[{path}] needs a type; {suggestion('', kinds)}")
+    kind = str(table["type"]).strip().lower()
+    if kind not in kinds:
+        raise InputError(f"unknown type '{table['type']}' in [{path}]; {suggestion(kind, kinds)}")
+    check_keys(table, ["type", *(field.name for field in dataclasses.fields(kinds[kind]))], path)
+    return kinds[kind]
+
+
+def part_from_table(table: Any, family: type, path: str) -> Any:
+    """The part that `table` describes. Errors name their field under `path`."""
+    return _build(class_of(table, family, path), table, path)
+
+
+def _build(cls: type[Any], table: Mapping[str, Any], path: str) -> Any:
+    values = {}
+    for field in dataclasses.fields(cls):
+        inner = f"{path}.{field.name}".lstrip(".")
+        if field.name not in table:
+            if field.default is dataclasses.MISSING:
+                raise InputError(
+                    f"{inner} is missing; add it" if path else f"add a [{inner}] table"
+                )
+            continue
+        value = table[field.name]
+        is_rule = field.metadata.get("rule") and isinstance(value, Mapping)
+        family = Rule if is_rule else field.metadata.get("family")
+        values[field.name] = part_from_table(value, family, inner) if family else value
+    try:
+        return cls(**values)
+    except InputError as error:
+        text = str(error)
+        if path:
+            named = text.startswith(cls.__name__)
+            text = path + text.removeprefix(cls.__name__) if named else f"{path}: {text}"
+        raise InputError(text) from None

@@ -1,0 +1,61 @@
+"""The four parts together."""
+
+import jax
+
+from jaxwarranty.errors import InputError
+from jaxwarranty.model.cost import Claim, Cost, LinearCost
+from jaxwarranty.model.coverage import Coverage
+from jaxwarranty.model.distributions import Bathtub
+from jaxwarranty.model.lifetime import Lifetime
+from jaxwarranty.model.part import Part, part
+from jaxwarranty.model.repair import BathtubRepair, Phases, Repair, Replace
+from jaxwarranty.model.rules import Point
+from jaxwarranty.model.usage_rate import RateLifetime
+
+_AXES = {1: "one axis", 2: "two axes", 3: "three axes"}
+
+
+class Warranty(Part):
+    """A lifetime, a coverage, a repair and a cost: a pytree that every verb takes.
+
+    >>> warranty = jw.Warranty(jw.Weibull(2, 2.5), jw.Interval(5), jw.Kijima2(0.5))
+    >>> warranty.repair.degree
+    0.5
+    """
+
+    lifetime: Lifetime = part(Lifetime)
+    coverage: Coverage = part(Coverage)
+    repair: Repair = part(Repair, default=Replace())
+    cost: Cost = part(Cost, default=LinearCost())
+
+    def check_structure(self) -> None:
+        if self.coverage.axes > self.lifetime.axes:
+            raise InputError(
+                f"the {self.coverage.kind} coverage has {_AXES[self.coverage.axes]} but the "
+                f"lifetime has {_AXES[self.lifetime.axes]}; use a joint or usage-rate lifetime "
+                "with every axis of the coverage, or an interval coverage"
+            )
+        if isinstance(self.repair, BathtubRepair):
+            if not isinstance(self.lifetime, Bathtub):
+                raise InputError("the bathtub-repair needs a lifetime of type bathtub")
+        elif isinstance(self.repair.rule, Phases):
+            raise InputError("the phases rule belongs to the bathtub-repair; use zones instead")
+        self.repair.check_axes(self.repair_axes, self.lifetime.axes)
+        self.cost.check_axes(self.repair_axes)
+
+    @property
+    def repair_axes(self) -> int:
+        """How many degrees a repair has."""
+        return 1 if isinstance(self.lifetime, RateLifetime) else self.lifetime.axes
+
+    @property
+    def claim_limit(self) -> int | None:
+        """The claim at which the cover ends, if any does."""
+        return 1 if self.cost.ends_cover else self.coverage.max_claims
+
+    def charge(self, position: Point, gap: Point, degree: Point, wear: Point) -> jax.Array:
+        """The present value of a claim. `position` and `gap` have all the lifetime's axes."""
+        covered = gap if self.coverage.renewing else position
+        share = self.coverage.share_used(*covered[: self.coverage.axes])
+        usage = position[1] if len(position) > 1 else 0.0
+        return self.cost.present_value(Claim(position[0], usage, degree, wear, share))

@@ -1,0 +1,1 @@
+"""The grid engines, the papers' own schemes, and simulation."""
