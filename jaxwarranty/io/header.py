@@ -1,0 +1,78 @@
+"""Finding the header among the titles, export details and units around it."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jaxwarranty.errors import InputError
+from jaxwarranty.io.names import MEASURES, role, same_name, words
+
+HEAD_ROWS = 60
+MAX_COLUMNS = 2_000
+MAX_ROWS = 10_000_000
+
+
+class Header(NamedTuple):
+    """`row` counts from 0, and `known` is how many of its names mean something to us."""
+
+    row: int
+    known: int
+
+
+def find_header(head: Sequence[Sequence[str]], named: Sequence[str]) -> Header | None:
+    """The row of words with the most usual (or `named`) column names; then the widest."""
+    best, best_score = None, (0, 0)
+    under_words = False
+    for index, row in enumerate(head):
+        cells = [cell.strip() for cell in row[:MAX_COLUMNS] if cell.strip()]
+        known = sum(bool(role(c)) or any(same_name(c, name) for name in named) for c in cells)
+        figures = sum(bool(re.fullmatch(r"[-+]?[\d.,/: -]*\d(e[-+]?\d+)?", c)) for c in cells)
+        # A Nevada chart has periods for names, after its column of shipments.
+        chart = len(cells) > 2 and any(role(c) in ("sold", "count") or c in named for c in cells)
+        is_units = under_words and is_units_row(row)
+        if (chart or not figures) and not is_units and (known, len(cells)) > best_score:
+            best, best_score = Header(index, known), (known, len(cells))
+        under_words = best is not None and best.row == index and len(cells) > 1 and known > 0
+        if best and best.known and index > best.row + 20:
+            break
+    return best
+
+
+def is_units_row(row: Sequence[str]) -> bool:
+    """True for a row such as "days, km" or "[h], [-]"."""
+    cells = [cell.strip() for cell in row if words(cell)]
+    measure = rf"(in )?(\d+ )*({MEASURES})|date|yyyy mm dd|dd mm yyyy|mm dd yyyy|text"
+    return bool(cells) and all(
+        re.fullmatch(measure, words(cell)) or re.fullmatch(r"[(\[]\D*[)\]]", cell) for cell in cells
+    )
+
+
+def column_names(row: Sequence[str]) -> list[str]:
+    """The header's names, made distinct."""
+    seen: Counter[str] = Counter()
+    names: dict[str, None] = {}
+    for index, cell in enumerate(row):
+        name = base = " ".join(cell.split()) or f"column {index + 1}"
+        while name in names:
+            seen[base] += 1
+            name = f"{base} ({seen[base] + 1})"
+        names[name] = None
+    return list(names)
+
+
+def check_size(name: str, rows: int, columns: int) -> None:
+    """Refuses a table that is over the limits."""
+    if rows > MAX_ROWS or columns > MAX_COLUMNS or rows * columns > 20 * MAX_ROWS:
+        raise InputError(
+            f"{name} has {rows:,} rows and {columns:,} columns, over the limit of {MAX_ROWS:,} "
+            f"rows, {MAX_COLUMNS:,} columns or {20 * MAX_ROWS:,} cells; "
+            "leave out unused columns, or merge equal rows and add a count column"
+        )
+
+
+def no_header(name: str) -> InputError:
+    return InputError(
+        f"{name} has no header in its first {HEAD_ROWS} rows; "
+        "put column names such as 'age,status' above the data"
+    )

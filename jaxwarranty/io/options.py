@@ -1,0 +1,138 @@
+"""The options of `read_claims`: the one source of the [data] keys and the command's flags."""
+
+import datetime
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from jaxwarranty.errors import InputError, suggestion
+
+NONE = "none"
+DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+
+
+def _option(help: str, kind: str = "text", choices: tuple[str, ...] = ()) -> Any:
+    return field(default=None, metadata={"help": help, "kind": kind, "choices": choices})
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read a claims file. None means: find out from the file.
+
+    Each field's metadata holds its `help`, its `choices` (if any) and its `kind`: "column" (a
+    name, or "none" or False for no column), "list" (several values, or one string with commas),
+    "path" (a file or a data frame) or "text". A flag is the field's name with hyphens.
+
+    >>> ReadOptions.from_table({"usage": False, "failed": -1}).failed
+    ('-1',)
+    """
+
+    age: str | None = _option("Column of ages at failure or at the end of observation.", "column")
+    usage: str | None = _option("Column of usage at that age, or 'none'.", "column")
+    status: tuple[str, ...] | None = _option(
+        "Column that tells failures from survivors, several 0/1 columns for 'any cause', "
+        "or 'none' if every row is a failure.",
+        "list",
+    )
+    failed: tuple[str, ...] | None = _option(
+        "The status values that mean a failure; all others are survivors.", "list"
+    )
+    count: str | None = _option("Column of how many items a row stands for, or 'none'.", "column")
+    unit: str | None = _option(
+        "Column of ids that link an item's repeated claims, or 'none'.", "column"
+    )
+    age_upper: str | None = _option(
+        "Column of interval ends, for failures known only to lie in (age, age_upper].", "column"
+    )
+    entry: str | None = _option("Column of ages at which observation began.", "column")
+    sale_date: str | None = _option(
+        "Column of dates on which service began, in the claims or the sales file.", "column"
+    )
+    claim_date: str | None = _option("Column of claim dates, blank for survivors.", "column")
+    export_date: str | None = _option(
+        "The last day that the data cover, such as 2025-12-31, or a column of such days."
+    )
+    sales: Any = _option(  # noqa: RUF009
+        "File of all units sold: ids and sale dates, or counts by date.", "path"
+    )
+    sales_unit: str | None = _option("Column of ids in the sales file, or 'none'.", "column")
+    sales_count: str | None = _option(
+        "Column of numbers sold, in the sales file or the Nevada chart.", "column"
+    )
+    age_unit: str | None = _option(
+        "Unit of the resulting ages. Ages made from dates are in days unless this is given.",
+        choices=tuple(DAYS_IN),
+    )
+    returns: str | None = _option(
+        "A Nevada chart's returns failed within their period (interval, the default) "
+        "or at its end (exact).",
+        choices=("interval", "exact"),
+    )
+    sheet: str | None = _option("Name or number (from 1) of the workbook's sheet of claims.")
+    sales_sheet: str | None = _option("Name or number (from 1) of the workbook's sheet of sales.")
+    date_order: str | None = _option(
+        "Order of day, month and year in dates such as 03/04/2025.", choices=("dmy", "mdy", "ymd")
+    )
+    decimal: str | None = _option(
+        "The decimal mark, for numbers such as 1,234.", choices=("point", "comma")
+    )
+    encoding: str | None = _option("Encoding of text files that are not Unicode, such as cp1251.")
+
+    def __post_init__(self) -> None:
+        for option in fields(self):
+            value = getattr(self, option.name)
+            if value is not None:
+                object.__setattr__(self, option.name, _tidy(option.name, value, option.metadata))
+
+    @classmethod
+    def from_table(cls, table: Mapping[str, Any]) -> "ReadOptions":
+        """Options from keywords or a study's [data] table (less its `file`)."""
+        known = [option.name for option in fields(cls)]
+        for key in table:
+            if key not in known:
+                raise InputError(f"unknown data option '{key}'; {suggestion(key, known)}")
+        return cls(**table)
+
+    def column_names(self) -> list[str]:
+        """The columns that the user named."""
+        named = [getattr(self, f.name) for f in fields(self) if f.metadata["kind"] == "column"]
+        return [name for name in (*named, *(self.status or ())) if name not in (None, NONE)]
+
+
+def give(option: str, value: str = "COLUMN") -> str:
+    """A remedy in both its forms.
+
+    >>> give("date_order", "dmy")
+    'give --date-order dmy (date_order in [data])'
+    """
+    return f"give --{option.replace('_', '-')} {value} ({option} in [data])"
+
+
+def _tidy(name: str, value: Any, about: Mapping[str, Any]) -> Any:
+    if about["kind"] == "path":
+        if isinstance(value, str | os.PathLike | Mapping) or hasattr(value, "columns"):
+            return value
+        raise InputError(f"{name} must be a file name or a data frame, not {value!r}")
+    if value is False and (about["kind"] == "column" or name == "status"):
+        value = NONE
+    if about["kind"] == "list":
+        items = value if isinstance(value, list | tuple) and value else [value]
+        return tuple(_text(name, item) for item in items)
+    text = _text(name, value)
+    if not about["choices"]:
+        return text
+    word = {".": "point", ",": "comma"}.get(text, text.lower())
+    for choice in about["choices"]:
+        if word in (choice, choice.removesuffix("s"), choice + "s"):
+            return choice
+    raise InputError(f"{name} cannot be '{text}'; {suggestion(text, about['choices'])}")
+
+
+def _text(name: str, value: Any) -> str:
+    if isinstance(value, datetime.date):
+        return value.isoformat()[:10]
+    if isinstance(value, list | tuple | Mapping) or not str(value).strip():
+        raise InputError(f"{name} must be one name or value, not {value!r}")
+    text = str(value).strip()
+    return NONE if text.lower() == NONE else text
