@@ -6,6 +6,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
+from jaxwarranty.model.calculus import hazard_given_failure
 from jaxwarranty.model.numerics import as_float
 from jaxwarranty.model.part import UNIT, Number, Part, Range, number
 
@@ -22,6 +23,10 @@ class Copula(Part):
         on each argument alone is almost free, and work on their combination is not.
         """
         raise NotImplementedError
+
+    def hazard_given_failure(self, known: int, *hazards: Number) -> jax.Array:
+        """−log |∂ᵏS| over the first k = `known` hazards; override it where it has a closed form."""
+        return hazard_given_failure(self.joint_hazard, known, *hazards)
 
 
 class Independent(Copula, kind="independent"):
