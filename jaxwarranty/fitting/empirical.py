@@ -1,0 +1,118 @@
+"""Estimates along the age axis that assume no family."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxwarranty.errors import InputError
+from jaxwarranty.fitting.claims import Claims, refuse
+from jaxwarranty.fitting.rows import Rows, rows_of
+from jaxwarranty.fitting.turnbull import turnbull
+from jaxwarranty.fitting.uncertainty import normal_score
+
+
+class Steps(NamedTuple):
+    """A step function that takes `value` from each `age` on, with a pointwise interval."""
+
+    age: np.ndarray
+    value: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+def kaplan_meier(claims: Claims, confidence: float = 0.95) -> Steps:
+    """The survival to each unit's first failure, S(t) = Π (1 − failures / at risk).
+
+    The interval is Greenwood's, on log(−log S). With late entry, S is conditional on reaching the
+    first entry. Failures known to an interval count at its end. If other ages fall inside such
+    intervals, the estimate is Turnbull's, and `low` and `high` are NaN.
+
+    >>> kaplan_meier(jw.Claims(age=[1, 2, 3, 4], failed=[1, 0, 1, 0])).value
+    array([0.75 , 0.375])
+    """
+    score, rows = normal_score(confidence), rows_of(claims)
+    rows = rows.take(rows.first)
+    if _intervals_overlap(rows):
+        ages, survival = turnbull(rows)
+        return Steps(ages, survival, np.nan * ages, np.nan * ages)
+    end = np.fmax(rows.age, rows.upper)
+    ages, failures = _events(end, rows)
+    at_risk = _at_risk(ages, _watched_from(rows, end), end, rows.count)
+    survival = np.cumprod(1 - failures / at_risk)
+    with np.errstate(all="ignore"):
+        spread = np.sqrt(np.cumsum(failures / (at_risk * (at_risk - failures))))
+        factor = np.where(survival > 0, np.exp(-score * spread / np.log(survival)), np.nan)
+    return Steps(ages, survival, survival**factor, survival ** (1 / factor))
+
+
+def mean_cumulative(claims: Claims, confidence: float = 0.95) -> Steps:
+    """Nelson's mean number of claims a unit, M(t) = Σ claims / units watched.
+
+    The interval is Lawless and Nadeau's robust one, on log M. A unit is watched up to its last row.
+
+    >>> claims = jw.Claims(age=[1, 3, 5, 2], failed=[1, 1, 0, 0], unit=[1, 1, 1, 2])
+    >>> mean_cumulative(claims).value
+    array([0.5, 1.5])
+    """
+    score, rows = normal_score(confidence), rows_of(claims)
+    if _intervals_overlap(rows):
+        raise InputError(
+            "the mean cumulative function needs exact ages, or intervals on one common grid"
+        )
+    demand = "a failure before a unit's later rows needs an exact age, so age_upper must be empty"
+    refuse(rows.has_interval & ~rows.last, demand, rows.upper, rows.row)
+    rows = rows._replace(age=np.fmax(rows.age, rows.upper))
+    ages, events = _events(rows.age, rows)
+    start = _watched_from(rows, rows.age)[rows.first]
+    at_risk = _at_risk(ages, start, rows.age[rows.last], rows.count[rows.first])
+    mean = np.cumsum(events / at_risk)
+    variance = _robust_variance(rows, rows.spread(start), ages, events, at_risk)
+    factor = np.exp(score * np.sqrt(np.maximum(variance, 0.0)) / mean)
+    return Steps(ages, mean, mean / factor, mean * factor)
+
+
+def _intervals_overlap(rows: Rows) -> bool:
+    marks = np.unique(np.r_[rows.age, rows.entry, rows.upper[rows.has_interval]])
+    spans = rows.take(rows.has_interval)
+    return bool((np.searchsorted(marks, spans.upper) > np.searchsorted(marks, spans.age) + 1).any())
+
+
+def _watched_from(rows: Rows, end: np.ndarray) -> np.ndarray:
+    """A unit is at risk after its entry; but at it, if that is the sale or its own failure."""
+    inclusive = (rows.entry == 0) | (rows.failed & (rows.entry == end))
+    return np.where(inclusive, np.nextafter(rows.entry, -1) - 1.0 * (rows.entry == 0), rows.entry)
+
+
+def _events(age: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    ages, index = np.unique(age[rows.failed], return_inverse=True)
+    return ages, np.bincount(index, rows.count[rows.failed])
+
+
+def _sum_below(limits: np.ndarray, keys: np.ndarray, values: np.ndarray) -> np.ndarray:
+    order = np.argsort(keys)
+    return np.r_[0.0, np.cumsum(values[order])][np.searchsorted(keys[order], limits)]
+
+
+def _at_risk(ages: np.ndarray, start: np.ndarray, end: np.ndarray, count: np.ndarray) -> np.ndarray:
+    return _sum_below(ages, start, count) - _sum_below(ages, end, count)
+
+
+def _robust_variance(
+    rows: Rows, start: np.ndarray, ages: np.ndarray, events: np.ndarray, at_risk: np.ndarray
+) -> np.ndarray:
+    """Σ eᵢ(t)² for the residuals eᵢ = Σ (own claims − mean claims) / at risk, step by step."""
+    if not ages.size:
+        return ages
+    fall = events / at_risk**2
+    fallen = np.r_[0.0, np.cumsum(fall)]
+    step = np.searchsorted(ages, rows.age)
+    jump = rows.failed / at_risk[np.minimum(step, ages.size - 1)]
+    own = rows.earlier(jump) + fallen[np.searchsorted(ages, start, side="right")]
+    through = own - fallen[np.searchsorted(ages, rows.age, side="right")]
+    # The residuals sum to 0, so those of the units at risk are minus those of the units gone.
+    final = (rows.count * (through + jump))[rows.last]
+    standing = -_sum_below(ages, rows.age[rows.last], final)
+    # At each age every residual at risk falls first, and then each claim lifts its own.
+    lifts = (rows.count * jump * (2 * through + jump))[rows.failed]
+    changes = at_risk * fall**2 - 2 * fall * standing + np.bincount(step[rows.failed], lifts)
+    return np.cumsum(changes)

@@ -1,0 +1,198 @@
+"""Goodness of fit, with p-values from a parametric bootstrap that refits in batches."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxwarranty.errors import InputError
+from jaxwarranty.fitting.distances import cramer_von_mises, one_axis_distances
+from jaxwarranty.fitting.errors import FitError
+from jaxwarranty.fitting.estimate import Search
+from jaxwarranty.fitting.fit import Fit
+from jaxwarranty.fitting.likelihood import Likelihood, value_and_gradient
+from jaxwarranty.fitting.newton import maximize
+from jaxwarranty.fitting.rows import Rows
+from jaxwarranty.fitting.spec import Model
+from jaxwarranty.fitting.spells import Layout, Spells
+from jaxwarranty.fitting.starts import guesses
+from jaxwarranty.model.lifetime import Lifetime
+from jaxwarranty.model.paths import set_paths
+from jaxwarranty.model.usage_rate import RateLifetime
+from jaxwarranty.solvers.sampling import draw_gap
+
+MOST_UNITS = {1: 50_000, 2: 5_000}
+"""By the number of axes. Every replicate simulates and refits each unit."""
+
+
+class Statistic(NamedTuple):
+    """A distance, and the chance of one as large if the fitted family is right."""
+
+    value: float
+    p_value: float
+
+
+class Goodness(NamedTuple):
+    """`tests` by name, how many `replicates` they rest on, and reasons to doubt them."""
+
+    tests: dict[str, Statistic]
+    replicates: int
+    warnings: tuple[str, ...]
+
+
+class _Samples(NamedTuple):
+    """A row a data set."""
+
+    point: tuple[np.ndarray, ...]
+    failed: np.ndarray
+
+
+def goodness_of_fit(fit: Fit, replicates: int = 999, seed: int = 0) -> Goodness:
+    """Test a fit against its data. A small p-value speaks against the family.
+
+    One axis gets "kolmogorov-smirnov" and "anderson-darling", and may have survivors. A joint
+    lifetime needs failures only, and gets "cramer-von-mises" and the other two on each margin.
+
+    >>> found = jw.fit(jw.Claims(age=[8, 9, 10, 10.5, 11, 13]), "exponential")
+    >>> goodness_of_fit(found).tests["anderson-darling"].p_value < 0.01
+    True
+    """
+    if not isinstance(replicates, int | np.integer) or replicates < 19:
+        raise InputError(f"replicates must be a whole number, 19 or more, not {replicates!r}")
+    rows, axes = _testable(fit), fit.lifetime.axes
+    data = _Samples((rows.age[None], rows.usage[None])[:axes], rows.failed[None])
+    random, batch = np.random.default_rng(seed), min(replicates, max(1, 250_000 // rows.age.size))
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        refit = _Refit(fit, rows)
+        observed = refit.distances(refit.estimate[None], data)[0]
+        draws = [
+            refit(_simulate(fit.lifetime, rows, batch, random)) for _ in range(0, replicates, batch)
+        ]
+    simulated = np.concatenate(draws)[:replicates]
+    simulated = simulated[np.isfinite(simulated).all(axis=1)]
+    if len(simulated) < replicates / 2:
+        raise FitError("most simulated data sets have no fit: there are too few failures to test")
+    p_values = (1 + (simulated >= observed).sum(axis=0)) / (1 + len(simulated))
+    names = ["kolmogorov-smirnov", "anderson-darling"]
+    if axes > 1:
+        names = ["cramer-von-mises", *(f"{axis} {n}" for axis in ("age", "usage") for n in names)]
+    tests = dict(zip(names, map(Statistic, observed.tolist(), p_values.tolist()), strict=True))
+    return Goodness(tests, len(simulated), _warnings(data, replicates - len(simulated)))
+
+
+def _testable(fit: Fit) -> Rows:
+    """One row a unit."""
+    rows, axes = fit._seen.rows, fit.lifetime.axes
+    refusals = {
+        "a usage-rate lifetime": isinstance(fit.lifetime, RateLifetime),
+        "repeated claims": fit._seen.repeats,
+        "failures known only to an interval": rows.has_interval.any(),
+        "late entry": rows.entry.any(),
+        "survivors or unknown usages on two axes": axes > 1
+        and not all(rows.failed & rows.has_usage),
+        f"more than {MOST_UNITS[axes]:,} units": rows.count.sum() > MOST_UNITS[axes],
+    }
+    for case, applies in refusals.items():
+        if applies:
+            raise InputError(
+                f"no goodness-of-fit test is offered for {case}; compare the fit with "
+                "kaplan_meier or mean_cumulative, or with other families by rank_lifetimes"
+            )
+    return rows.take(np.repeat(np.arange(rows.age.size), rows.count.astype(int)))
+
+
+def _warnings(data: _Samples, lost: int) -> tuple[str, ...]:
+    warnings = [f"Simulated data sets with no fit are left out: {lost:,}."] * (lost > 0)
+    failures = [x[data.failed] for x in data.point]
+    # A tie moves the curve by its share, and chance alone moves it by about 1 / √n.
+    ties = max(np.unique(x, return_counts=True)[1].max() for x in failures)
+    if ties - 1 > 0.3 * np.sqrt(failures[0].size):
+        warnings.append(f"Up to {ties:,} failures are tied: rounding makes the p-values too small.")
+    return tuple(warnings)
+
+
+def _simulate(lifetime: Lifetime, rows: Rows, count: int, random: np.random.Generator) -> _Samples:
+    shape = (count, rows.age.size)
+    levels = tuple(random.exponential(size=shape) for _ in range(lifetime.axes))
+    age, *usage = map(np.asarray, _draw(lifetime, levels))
+    end = _censoring_ages(rows, random.random(shape))
+    return _Samples((np.minimum(age, end), *usage), age <= end)
+
+
+@jax.jit
+def _draw(lifetime: Lifetime, levels: tuple[jax.Array, ...]) -> Any:
+    return draw_gap(lifetime, tuple(map(jnp.zeros_like, levels)), levels)
+
+
+def _censoring_ages(rows: Rows, chance: np.ndarray) -> np.ndarray:
+    """The conditional bootstrap: a survivor keeps its age, and a failed unit draws a later one
+    from the Kaplan–Meier curve of the censoring ages."""
+    order = np.lexsort((~rows.failed, rows.age))
+    watched = np.cumprod(1 - ~rows.failed[order] / np.arange(order.size, 0, -1))
+    index = np.searchsorted(-watched, -chance * watched[np.argsort(order)])
+    return np.where(rows.failed, np.r_[rows.age[order], np.inf][index], rows.age)
+
+
+class _Refit:
+    """Fits a batch of data sets at once, and measures each against its own fit."""
+
+    def __init__(self, fit: Fit, rows: Rows) -> None:
+        self.model, self.paths = Model(fit.lifetime), list(fit.parameters)
+        self.estimate = np.array(list(fit.parameters.values()))
+        units = [guess.unit for guess in guesses(self.model, self.paths, rows, ("lifetime",))]
+        self.search = Search(self.model, self.paths, units)
+        self.likelihood = Likelihood(self.model, self.paths, (), None)
+
+    def __call__(self, samples: _Samples) -> np.ndarray:
+        values = np.tile(self.estimate, (len(samples.failed), 1))
+        if not self.paths:
+            return self.distances(values, samples)
+        search, like, data = self.search, self.likelihood, jax.device_put(samples)
+
+        def every_fit(points: np.ndarray, members: np.ndarray) -> np.ndarray:
+            values[members] = points
+            return np.asarray(_slopes(like.structure, like.free, values, like.numbers, data))[
+                members
+            ]
+
+        starts = search.coordinates(values)
+        starts[~samples.failed.any(axis=1)] = np.nan
+        bounds = search.space.lower, search.space.upper
+        peaks = maximize(search.through(every_fit), starts, *bounds, iterations=40)
+        distances = self.distances(search.values(peaks.x), samples)
+        return np.where(peaks.converged[:, None], distances, np.nan)
+
+    def distances(self, values: np.ndarray, samples: _Samples) -> np.ndarray:
+        fitted = set_paths(self.model, dict(zip(self.paths, values.T, strict=True)))
+        fitted = jax.tree.map(lambda x: np.broadcast_to(x, len(values)), fitted)
+        hazards = [np.asarray(h) for h in _hazards(fitted.lifetime, samples.point)]
+        if len(hazards) == 1:
+            return one_axis_distances(hazards[0], samples.failed)
+        by_age, by_usage, by_both = np.exp(-np.array(hazards))
+        joint = cramer_von_mises(
+            samples.point[0], samples.point[1], 1 - by_age - by_usage + by_both
+        )
+        return np.column_stack(
+            [joint, *(one_axis_distances(h, samples.failed) for h in hazards[:2])]
+        )
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _slopes(structure: Any, free: Any, values: jax.Array, numbers: jax.Array, data: Any) -> Any:
+    def one(values: jax.Array, sample: _Samples) -> jax.Array:
+        age, usage = sample.point[0], sample.point[-1]
+        spells = Spells(age, age, usage, 0.0, 0.0, sample.failed, True, 1, 1.0, 0.0)
+        layout = Layout(repeats=False, failures=True, intervals=False, known=True, unknown=False)
+        return value_and_gradient(structure, free, layout, values, numbers, None, spells)
+
+    return jax.vmap(one)(values, data)
+
+
+@jax.jit
+@jax.vmap
+def _hazards(lifetime: Lifetime, point: tuple[jax.Array, ...]) -> list[jax.Array]:
+    """Each margin's cumulative hazard, and on two axes the joint one."""
+    margins = [lifetime.margin(axis).cumulative_hazard(x) for axis, x in enumerate(point)]
+    return margins if len(point) == 1 else [*margins, -lifetime.log_survival(*point)]

@@ -1,0 +1,113 @@
+"""Newton's method within bounds, on a batch of starts or of data sets at once.
+
+It runs on the host, and takes the curvature from differences of exact gradients: that halves
+the code to compile, and needs no second derivative, which `gammainc` lacks.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+Evaluate = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""(points, the members of the batch that they belong to) → rows of a value and its gradient."""
+
+_LONGEST_STEP = 2.0
+
+
+class Peaks(NamedTuple):
+    """Where each member of the batch ended."""
+
+    x: np.ndarray
+    value: np.ndarray
+    gradient: np.ndarray
+    converged: np.ndarray
+
+
+def information(
+    evaluate: Evaluate, x: np.ndarray, members: np.ndarray, steps: np.ndarray, here: np.ndarray
+) -> np.ndarray:
+    """Minus the Hessian, from the gradient `here` and those at `steps` along each axis."""
+    columns = [
+        (here - evaluate(x + steps * axis, members)[:, 1:]) / (steps @ axis)[:, None]
+        for axis in np.eye(x.shape[1])
+    ]
+    matrix = np.stack(columns, axis=1)
+    return (matrix + matrix.mT) / 2
+
+
+@np.errstate(all="ignore")
+def maximize(
+    evaluate: Evaluate,
+    starts: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    guide: Evaluate | None = None,
+    iterations: int = 150,
+) -> Peaks:
+    """`guide` is a cheaper function of about the same curvature."""
+    x = np.clip(starts, lower, upper)
+    state = evaluate(x, np.arange(len(x)))
+    searching, converged = np.isfinite(state).all(axis=1), np.zeros(len(x), bool)
+    state[~searching, 0] = -np.inf
+    for _ in range(iterations):
+        if not (members := np.flatnonzero(searching)).size:
+            break
+        at, value, gradient = x[members], state[members, 0], state[members, 1:]
+        here = gradient if guide is None else guide(at, members)[:, 1:]
+        nudges = np.where(at + 1e-6 > upper, -1e-6, 1e-6)
+        curvature = information(guide or evaluate, at, members, nudges, here)
+        step = _step(curvature, gradient, at <= lower, at >= upper)
+        promise, noise = np.sum(step * gradient, axis=1), 1e-12 + 1e-14 * abs(value)
+        landed = _advance(evaluate, x, state, members, step, (lower, upper), noise)
+        # A search that stalls next to the top has met rounding, or a corner of the likelihood.
+        stalled = (state[members, 0] - value <= noise) & ~landed
+        near = (promise < 1e-3) & (abs(step).max(axis=1) < 1e-2)
+        converged[members] = (promise <= 10 * noise) | (stalled & near)
+        searching[members] = ~converged[members] & ~stalled
+    return Peaks(x, state[:, 0], state[:, 1:], converged)
+
+
+def _step(
+    curvature: np.ndarray, gradient: np.ndarray, at_lower: np.ndarray, at_upper: np.ndarray
+) -> np.ndarray:
+    """Always uphill, of bounded length, and never out through a bound."""
+    curvature = np.where(np.isfinite(curvature), curvature, 0.0)
+    held = (at_lower & (gradient <= 0)) | (at_upper & (gradient >= 0))
+    while True:
+        sizes, axes = np.linalg.eigh(curvature * (~held[:, None, :] & ~held[:, :, None]))
+        pull = np.einsum("bij,bi->bj", axes, gradient * ~held)
+        lengths = pull / np.maximum(np.maximum(abs(sizes), abs(pull) / _LONGEST_STEP), 1e-12)
+        step = np.einsum("bij,bj->bi", axes, lengths) * ~held
+        outward = (at_lower & (step < 0)) | (at_upper & (step > 0))
+        if not outward.any():
+            return step
+        held |= outward
+
+
+def _advance(
+    evaluate: Evaluate,
+    x: np.ndarray,
+    state: np.ndarray,
+    members: np.ndarray,
+    step: np.ndarray,
+    bounds: tuple[np.ndarray, np.ndarray],
+    noise: np.ndarray,
+) -> np.ndarray:
+    """Move `x` and `state` by the longest part of the step that gains. True if it met a bound."""
+    wall = np.where(step > 0, bounds[1], bounds[0])
+    room = np.where(step != 0, (wall - x[members]) / step, np.inf)
+    length = np.minimum(room.min(axis=1), 1.0)
+    trying, landed = np.arange(members.size), np.zeros(members.size, bool)
+    for _ in range(20):
+        who, part = members[trying], length[trying, None]
+        meets = part >= room[trying]
+        trial = np.where(meets, wall[trying], x[who] + part * step[trying])
+        result = evaluate(trial, who)
+        gains = np.isfinite(result).all(axis=1) & (result[:, 0] >= state[who, 0] - noise[trying])
+        x[who[gains]], state[who[gains]] = trial[gains], result[gains]
+        landed[trying] = gains & meets.any(axis=1)
+        if not (trying := trying[~gains]).size:
+            break
+        length[trying] /= 3
+    return landed

@@ -1,0 +1,144 @@
+"""What to fit: type names, study tables and parts, as a model and the paths that are free."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxwarranty.errors import InputError
+from jaxwarranty.model.copulas import Copula
+from jaxwarranty.model.joint import Joint
+from jaxwarranty.model.lifetime import Lifetime, Univariate
+from jaxwarranty.model.part import Part, Range, parameters, part
+from jaxwarranty.model.repair import Repair
+from jaxwarranty.model.tables import class_of, part_from_table
+from jaxwarranty.model.usage_rate import RateLifetime, UsageRate
+
+Spec = str | Mapping[str, Any] | Part
+"""A type name, a study table, or a part to start from."""
+
+NEVER_FITTED = ("nominal_rate", "ratio")
+"""These only rescale other parameters."""
+
+
+class Model(Part):
+    """The parts that data can tell, under the paths that they have in a `Warranty`."""
+
+    lifetime: Lifetime = part(Lifetime)
+    repair: Repair | None = part(Repair, default=None)
+
+
+def left_out(table: Any, path: str = "lifetime") -> list[str]:
+    """The parameters that a study's "lifetime" or "repair" table leaves to be fitted.
+
+    >>> left_out({"type": "weibull", "shape": 2})
+    ['lifetime.scale']
+    """
+    return [name for name, _, _ in _gaps(table, Repair if path == "repair" else Lifetime, path)]
+
+
+def _gaps(table: Any, family: type, path: str) -> Iterator[tuple[str, type, dataclasses.Field]]:
+    cls = class_of(table, family, path)
+    for field in dataclasses.fields(cls):
+        inner, name = field.metadata.get("family"), f"{path}.{field.name}"
+        if field.name in table:
+            if inner:
+                yield from _gaps(table[field.name], inner, name)
+        elif field.default is dataclasses.MISSING or (
+            "range" in field.metadata
+            and field.default is not None
+            and field.name not in NEVER_FITTED
+        ):
+            yield name, cls, field
+
+
+def middle(allowed: Range) -> float:
+    """A plain value inside a range."""
+    low, high = np.isfinite(allowed.low), np.isfinite(allowed.high)
+    if low and high:
+        return (allowed.low + allowed.high) / 2
+    return allowed.low + 1 if low else allowed.high - 1 if high else 0.0
+
+
+def _copy(table: Any) -> Any:
+    return {k: _copy(v) for k, v in table.items()} if isinstance(table, Mapping) else table
+
+
+def _resolve(spec: Any, family: type, path: str, axes: int = 1) -> tuple[Any, list[str]]:
+    """The part, with stand-ins for what is left out, and its free paths."""
+    if isinstance(spec, Part):
+        if not isinstance(spec, family):
+            raise InputError(f"{path} cannot be a {type(spec).__name__}")
+        names = [name for name, _, _ in parameters(spec, path)]
+        return spec, [name for name in names if not set(name.split(".")) & set(NEVER_FITTED)]
+    table, gaps = {"type": spec} if isinstance(spec, str) else _copy(spec), []
+    # A stand-in for a whole distribution has gaps of its own.
+    while found := list(_gaps(table, family, path)):
+        for name, cls, field in found:
+            inner = table
+            for key in name.removeprefix(f"{path}.").split(".")[:-1]:
+                inner = inner[key]
+            inner[field.name] = _stand_in(name, cls, field, inner, axes)
+            gaps.append(name)
+    built = part_from_table(table, family, path)
+    names = [name for name, _, _ in parameters(built, path)]
+    return built, [name for name in names if any(f"{name}.".startswith(f"{gap}.") for gap in gaps)]
+
+
+def _stand_in(name: str, cls: type, field: dataclasses.Field, given: dict, axes: int) -> Any:
+    if field.metadata.get("family") is Univariate:
+        return {"type": "lognormal" if field.name == "rate" else "weibull"}
+    if "range" in field.metadata:
+        value = middle(field.metadata["range"])
+        if twin := {"early_end": "wear_start", "wear_start": "early_end"}.get(field.name):
+            return given.get(twin, value)
+        if not field.metadata["depth"]:
+            return value
+        if cls is UsageRate:
+            return [value] * 6
+        if field.name in ("degree", "gain"):
+            return value if axes == 1 else [value] * axes
+    raise InputError(f"{name} is missing, and cannot be fitted from nothing; add it")
+
+
+def _lifetime(spec: Any, copula: Any, has_usage: bool) -> tuple[Lifetime, list[str]]:
+    lifetime, free = _resolve(spec, Lifetime, "lifetime")
+    named = isinstance(spec, str)
+    if lifetime.axes == 1 and (copula is not None or (named and has_usage)):
+        lifetime = Joint(lifetime, lifetime)
+        free = [p.replace(".", f".{axis}.", 1) for axis in ("age", "usage") for p in free]
+    elif copula is None and not named:
+        return lifetime, free
+    elif (
+        not isinstance(lifetime, Joint)
+        or isinstance(spec, Part)
+        or (not named and "copula" in spec)
+    ):
+        if copula is not None:
+            raise InputError("this lifetime takes no separate copula; leave `copula` out")
+        return lifetime, free
+    chosen = "lu-bhattacharyya" if copula is None else copula
+    joiner, more = _resolve(chosen, Copula, "lifetime.copula")
+    return dataclasses.replace(lifetime, copula=joiner), free + more
+
+
+def model_of(
+    lifetime: Spec, copula: Spec | None, repair: Spec | None, has_usage: bool
+) -> tuple[Model, list[str]]:
+    """The model, and the paths to fit in the order of its numbers."""
+    life, free = _lifetime(lifetime, copula, has_usage)
+    if life.axes > 2:
+        raise InputError("claims hold age and usage only, so three axes cannot be fitted")
+    mend = None
+    if repair is not None:
+        axes = 1 if isinstance(life, RateLifetime) else life.axes
+        mend, more = _resolve(repair, Repair, "repair", axes)
+        mend.check_axes(axes, life.axes)
+        free += more
+    model = Model(life, mend)
+    for name, value, _ in parameters(model):
+        if isinstance(value, jax.core.Tracer) or np.ndim(value):
+            raise InputError(f"{name} must be a plain number, or a tuple of them, to be fitted")
+    return jax.tree.map(float, model), [name for name, _, _ in parameters(model) if name in free]
