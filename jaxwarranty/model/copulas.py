@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxwarranty.model.calculus import hazard_given_failure
 from jaxwarranty.model.numerics import as_float
 from jaxwarranty.model.part import UNIT, Number, Part, Range, number
+from jaxwarranty.model.special import safe_log
 
 
 class Copula(Part):
@@ -29,6 +30,15 @@ class Copula(Part):
         return hazard_given_failure(self.joint_hazard, known, *hazards)
 
 
+def power_sum(first: Number, second: Number, delta: Number) -> jax.Array:
+    """(first^(1/δ) + second^(1/δ))^δ, as a multiple of the larger, since the powers overflow."""
+    # The floors stand in for log 0. They differ, so that at the origin one term is the whole.
+    lead = jnp.where(first <= 0, -1e4, safe_log(first)) / delta
+    lead = lead - jnp.where(second <= 0, -2e4, safe_log(second)) / delta
+    larger, lag = jnp.where(lead >= 0, first, second), jnp.where(lead >= 0, -lead, lead)
+    return larger * jnp.exp(delta * jnp.log1p(jnp.exp(lag)))
+
+
 class Independent(Copula, kind="independent"):
     """S = exp(−h₁ − h₂)."""
 
@@ -45,11 +55,7 @@ class LuBhattacharyya(Copula, kind="lu-bhattacharyya"):
     delta: Number = number(Range(0.0, 1.0, low_included=False))
 
     def joint_hazard(self, *hazards: Number) -> jax.Array:
-        # In logs, because h^(1/δ) overflows for small δ. The floor stands in for log 0.
-        logs = [
-            jnp.where(h > 0, jnp.log(jnp.where(h > 0, h, 1.0)), -1e4) / self.delta for h in hazards
-        ]
-        return jnp.exp(self.delta * reduce(jnp.logaddexp, logs))
+        return reduce(lambda first, second: power_sum(first, second, self.delta), hazards)
 
 
 class GumbelBarnett(Copula, kind="gumbel-barnett"):
