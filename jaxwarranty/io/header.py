@@ -26,16 +26,21 @@ def find_header(head: Sequence[Sequence[str]], named: Sequence[str]) -> Header |
     under_words = False
     for index, row in enumerate(head):
         cells = [cell.strip() for cell in row[:MAX_COLUMNS] if cell.strip()]
-        known = sum(bool(role(c)) or any(same_name(c, name) for name in named) for c in cells)
+        # A lone letter is more often a value (Y or N) than a name.
+        roles = [role(cell) for cell in set(cells) if len(cell) > 1]
+        given = sum(any(same_name(cell, name) for cell in cells) for name in named)
+        known = len(set(roles) - {None}) + given
         figures = sum(bool(re.fullmatch(r"[-+]?[\d.,/: -]*\d(e[-+]?\d+)?", c)) for c in cells)
         # A Nevada chart has periods for names, after its column of shipments.
-        chart = len(cells) > 2 and any(role(c) in ("sold", "count") or c in named for c in cells)
+        chart = len(cells) > 2 and (given or "sold" in roles or "count" in roles)
+        chart = chart and not {"age", "status"} & set(roles)
+        if figures and not chart and best and best.known and 2 < best_score[1] <= len(cells):
+            break  # the data have begun
         is_units = under_words and is_units_row(row)
-        if (chart or not figures) and not is_units and (known, len(cells)) > best_score:
+        is_names = chart or not figures or (known > figures and "age" in roles)
+        if is_names and not is_units and (known, len(cells)) > best_score:
             best, best_score = Header(index, known), (known, len(cells))
         under_words = best is not None and best.row == index and len(cells) > 1 and known > 0
-        if best and best.known and index > best.row + 20:
-            break
     return best
 
 

@@ -25,6 +25,9 @@ def period_columns(table: Table) -> list[str]:
 def read_nevada(table: Table, options: ReadOptions) -> Rows:
     periods = period_columns(table)
     table.used.update(periods)
+    label = table.choose("sale_date", options.sale_date, "sale_date", "date")
+    if label is None and table.with_role("count") and not options.sales_count:
+        label = table.choose("sale_date", None, "sold")  # "Shipped" beside "Quantity"
     shipped = table.choose("sales_count", options.sales_count, "sold", "count")
     if shipped is None or not periods:
         raise InputError(
@@ -32,7 +35,6 @@ def read_nevada(table: Table, options: ReadOptions) -> Rows:
             f"column of units shipped; {give('sales_count')}"
         )
     others = [name for name in table.columns if name not in table.used and table.filled(name).any()]
-    label = table.choose("sale_date", options.sale_date, "sale_date", "date")
     label = label or next(iter(others), None)
     if label is None:
         raise InputError(
@@ -42,10 +44,13 @@ def read_nevada(table: Table, options: ReadOptions) -> Rows:
     numbers = Numbers(table, [shipped, *periods], options.decimal)
     sold = numbers.counts(shipped)
     returns = np.column_stack([numbers.amounts(name, whole=True) for name in periods])
-    while len(periods) > 1 and np.isnan(returns[:, -1]).all():
-        table.notes.append(f"'{periods.pop()}' is empty, and is taken as not yet observed")
-        returns = returns[:, :-1]
-    ends, observed, step, unit = _ages(table, options, label, periods, returns)
+    rows_at, columns_at, unit = _times(table, options, label, periods)
+    step = _step(table, periods, columns_at)
+    order = list(np.argsort(columns_at))
+    while len(order) > 1 and np.isnan(returns[:, order[-1]]).all():
+        table.notes.append(f"'{periods[order.pop()]}' is empty, and is taken as not yet observed")
+    periods, columns_at, returns = [periods[i] for i in order], columns_at[order], returns[:, order]
+    ends, observed = _ages(table, label, periods, rows_at, columns_at, np.isnan(returns), step)
     if (returns[ends == 0] > 0).any():
         ends, observed = ends + step, observed + step
         table.notes.append("some returns fall in the period of shipment, so that period is age 1")
@@ -77,37 +82,47 @@ def read_nevada(table: Table, options: ReadOptions) -> Rows:
     return rows.with_survivors(observed * scale, count=left)
 
 
-def _ages(
-    table: Table, options: ReadOptions, label: str, periods: list[str], returns: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, float, str | None]:
-    """The age at the end of each cell's period, each row's last age, a period, and their unit."""
+def _times(
+    table: Table, options: ReadOptions, label: str, periods: list[str]
+) -> tuple[np.ndarray, np.ndarray, str | None]:
+    """The time of each row and of each column, and their unit."""
     labels = table.cells(label).to_pylist()
-    if re.fullmatch(_NUMBERED, words(periods[0])):
-        columns = _numbers(periods)
-        unit = time_unit(periods[0]) or time_unit(label)
-        step = _step(table, periods, columns)
-        blank = np.isnan(returns[:, np.argsort(columns)])
+    if _is_numbered(periods):
+        return _numbers(labels), _numbers(periods), time_unit(periods[0]) or time_unit(label)
+    return _calendar(table, options, label, labels, periods)
+
+
+def _is_numbered(periods: list[str]) -> bool:
+    return bool(re.fullmatch(_NUMBERED, words(periods[0])))
+
+
+def _ages(
+    table: Table,
+    label: str,
+    periods: list[str],
+    rows_at: np.ndarray,
+    columns_at: np.ndarray,
+    blank: np.ndarray,
+    step: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The age at the end of each cell's period, and each row's last age."""
+    if _is_numbered(periods):
         # By age, young shipments leave the right of their row blank; by calendar, the left.
         if blank[:, -1].any() and not blank[:, 0].any():
             table.notes.append("the chart's columns are ages; a row is observed to its last entry")
-            observed = np.where(np.isnan(returns), 0.0, columns).max(axis=1)
-            return np.tile(columns, (len(labels), 1)), observed, step, unit
-        rows = _numbers(labels)
-        if np.isnan(rows).any() or not blank[:, 0].any():
+            return np.tile(columns_at, (len(blank), 1)), (columns_at * ~blank).max(axis=1)
+        if np.isnan(rows_at).any() or not blank[:, 0].any():
             raise InputError(
                 f"{table.name}: the columns {listed(periods, 3)} may be ages or calendar periods; "
                 "name them and the rows by date, or leave blank the cells not yet observed"
             )
-    else:
-        rows, columns, unit = _calendar(table, options, label, labels, periods)
-        step = _step(table, periods, columns)
     table.refuse(
-        rows < columns.min() - step,
+        rows_at < columns_at[0] - step,
         label,
         "was shipped over a period before the first column of returns; add the missing columns",
     )
-    ends = columns[None, :] - rows[:, None]
-    return ends, ends.max(axis=1), step, unit
+    ends = columns_at[None, :] - rows_at[:, None]
+    return ends, ends[:, -1]
 
 
 def _numbers(texts: list[str]) -> np.ndarray:

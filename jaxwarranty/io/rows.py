@@ -1,5 +1,6 @@
 """Rows on their way to `Claims`: the parts that every layout shares."""
 
+import re
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -7,12 +8,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.io.names import hints_at, time_unit
+from jaxwarranty.io.names import hints_at, time_unit, words
 from jaxwarranty.io.options import DAYS_IN, ReadOptions, give
 from jaxwarranty.io.quantities import Numbers
-from jaxwarranty.io.table import Table, listed
+from jaxwarranty.io.table import Table, listed, matches
 
 UNIT_ROLES = ("serial", "item", "id")
+_LIKE_A_COUNT = r"^(number|num|no) of |^(number|num|weights?)$|\b(count|qty|quantity|freq\w*)\b"
 
 
 @dataclass
@@ -146,7 +148,17 @@ def count_column(table: Table, options: ReadOptions) -> str | None:
                     f"{table.name}: '{name}' may be counts or row numbers; "
                     f"{give('count')}, or --count none"
                 )
-    return table.choose("count", options.count, "count")
+    column = table.choose("count", options.count, "count")
+    if column is None and options.count is None:
+        for name in table.columns:
+            if re.search(_LIKE_A_COUNT, words(name)) and name not in table.used:
+                cells = table.columns[name]
+                if matches(cells, r"\d+").all() and not matches(cells, "[01]").all():
+                    raise InputError(
+                        f"{table.name}: '{name}' may count the items in a row; "
+                        f"{give('count')}, or --count none if not"
+                    )
+    return column
 
 
 def add_usage_and_count(rows: Rows, numbers: Numbers, usage: str | None, count: str | None) -> None:

@@ -62,6 +62,13 @@ def _read_sales(table: Table, options: ReadOptions) -> _Sales:
     last = dated.export_days(table, options, export, dates)
     table.refuse(np.isnan(last), export or column, "is no export date; fill it in")
     observed = dated.days_observed(table, column, dates[column], last)
+    one_a_date = 1 < len(observed) == len(np.unique(observed))
+    has_ids = options.sales_unit or options.unit or table.with_role(*UNIT_ROLES)
+    if one_a_date and not (count or options.sales_count or has_ids):
+        raise InputError(
+            f"{table.name} has one row for each date, but no column of numbers sold or of ids; "
+            f"{give('sales_count')}, --sales-unit, or --sales-count none if each row is one unit"
+        )
     counts = Numbers(table, [count], options.decimal).counts(count) if count else None
     each = f"as many units as '{count}' says" if count else "one unit"
     table.notes.append(f"sales: each row of {table.name} is {each}, sold on '{column}'")

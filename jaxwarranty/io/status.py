@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.io.names import hints_at, role, words
+from jaxwarranty.io.names import hints_at, words
 from jaxwarranty.io.options import NONE, ReadOptions, give
 from jaxwarranty.io.table import Table, distinct, listed
 
@@ -52,7 +52,7 @@ def _recognised(table: Table, other_sign: bool) -> list[str]:
     values = {name: _few_values(table, name) for name in table.columns if name not in table.used}
     flags = [name for name, seen in values.items() if seen and seen <= _TRUE | _FALSE]
     worded = [n for n, seen in values.items() if {_meaning(v) for v in seen} == {True, False}]
-    named = [name for name in table.with_role("status") if table.filled(name).any()]
+    named = [name for name in table.with_role("status") if values[name] or not other_sign]
     found = [n for n in named if n in worded or n in flags] or worded or named
     if len(found) > 1:
         raise InputError(
@@ -61,6 +61,9 @@ def _recognised(table: Table, other_sign: bool) -> list[str]:
     causes = [name for name in flags if re.search("cause|failure mode", words(name))]
     if found or len(causes) > 1:
         return found or causes
+    dates = [name for name in table.with_role("claim_date") if values[name]]
+    if not other_sign and len(dates) == 1 and _has_gaps(table, dates[0]):
+        return dates
     suspects = [
         name
         for name, seen in values.items()
@@ -84,7 +87,7 @@ def _has_gaps(table: Table, name: str) -> bool:
 
 def _few_values(table: Table, column: str) -> set[str]:
     """The column's values other than blanks; a sample, if there are many."""
-    values = pc.unique(table.columns[column][:200_000].cast("string"))
+    values = pc.unique(table.columns[column][:200_000])
     if len(values) <= 50:
         values = pc.unique(table.cells(column))
     return {_plain(value) for value in values[:50].to_pylist()} - {""}
@@ -92,6 +95,7 @@ def _few_values(table: Table, column: str) -> set[str]:
 
 def _plain(value: str) -> str:
     value = unicodedata.normalize("NFKC", value).replace("−", "-")
+    value = re.sub(r"^\((\d+)\)$|^(\d+)-$", r"-\1\2", value)  # accountants' negatives
     if re.fullmatch(r"[+-]?\d+([.,]\d*)?(e[+-]?\d+)?", value):
         return f"{float(value.replace(',', '.')) + 0.0:.15g}"
     return words(value) or value
@@ -105,6 +109,9 @@ def _meaning(value: str) -> bool | None:
 
 def read_status(table: Table, columns: list[str], options: ReadOptions) -> np.ndarray:
     """True where any of the status `columns` marks a failure."""
+    if len(columns) == 1 and table.role(columns[0]) == "claim_date" and not options.failed:
+        table.notes.append(f"a row is a failure if '{columns[0]}' is filled in, else a survivor")
+        return table.filled(columns[0])
     coded = {column: distinct(table.cells(column)) for column in columns}
     plain = {column: [_plain(text) for text in texts] for column, (texts, _) in coded.items()}
     given = {
@@ -170,7 +177,7 @@ def _true_is_failure(
     if bool(survival) != bool(failure) and not re.search(r"\b[01]\b.*[a-z]", name):
         return bool(failure) != bool(re.search(_NEGATED, name))
     for other in table.columns:
-        if role(other) == "claim_date" and true.any() and not true.all():
+        if table.role(other) == "claim_date" and true.any() and not true.all():
             dated = table.filled(other)
             if (dated == true).all() or (dated != true).all():
                 return bool((dated == true).all())

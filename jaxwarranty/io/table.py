@@ -14,6 +14,8 @@ from jaxwarranty.io.options import NONE, give
 _PADDING = " \t\n\r\x00\xa0\u200b\u202f\u3000\ufeff"
 _BLANKS = ["", "na", "n/a", "n.a.", "#n/a", "nan", "nat", "<na>", "null", "none", "unknown"]
 _BLANKS += ["\\n", "-", "--", "–", "—", "?", "*", "."]
+_AS_DATE = {"sold": "sale_date", "lower": "sale_date", "status": "claim_date"}
+_LIKE_A_DATE = r"\d{4}[-/]\d.*|\d\d?[-/.]\d\d?[-/.]\d\d.*|.*\pL{3}\.?[-/ ]\d\d.*"
 _TOTAL = r"(?i)^(grand |sub-?)?(totals?|sum|summe|gesamt)\s*:?$"
 
 
@@ -61,14 +63,14 @@ class Table:
     used: set[str] = field(default_factory=set)
 
     def tidy(self) -> None:
-        """Trims the cells, and leaves out empty rows and totals."""
+        """Trims the cells, and leaves out empty rows, rows of dashes and totals."""
         filled, total = np.zeros((2, len(self.rows)), bool)
         for name, cells in self.columns.items():
             self.columns[name] = cells = pc.utf8_trim(cells, _PADDING)
-            here = mask(pc.not_equal(cells, ""))
-            if (here & ~filled).any():
+            if not filled.all():
+                here = mask(pc.not_equal(pc.utf8_trim(cells, "-–—="), ""))
                 total |= ~filled & mask(pc.match_substring_regex(cells, _TOTAL))
-            filled |= here
+                filled |= here
         if total.any():
             self.notes.append(f"{self.name}: left out the totals in {self.where(total)}")
         self.keep(filled & ~total)
@@ -94,7 +96,16 @@ class Table:
 
     def with_role(self, *roles: str) -> list[str]:
         """The columns, not yet used, whose names are usual for one of `roles`."""
-        return [name for name in self.columns if role(name) in roles and name not in self.used]
+        return [name for name in self.columns if name not in self.used and self.role(name) in roles]
+
+    def role(self, column: str) -> str | None:
+        """The role by name, except that a "Sold" or "Failed" that holds dates is a date."""
+        by_name = role(column)
+        if by_name not in _AS_DATE:
+            return by_name
+        cells = self.columns[column]
+        sample = cells.filter(pc.not_equal(cells, ""))[:20]
+        return _AS_DATE[by_name] if matches(sample, _LIKE_A_DATE).any() else by_name
 
     def lookup(self, name: str) -> str | None:
         """The column that the user means by `name`."""

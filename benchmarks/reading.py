@@ -1,0 +1,85 @@
+"""Time and peak memory of reading simulated claims, and of reading and fitting them.
+
+    python benchmarks/reading.py [--rows 10000 100000 1000000] [--no-fit]
+
+Each case runs in a new process. Times leave out imports; the fit's includes its compilation.
+Peak memory is the whole process's, imports included (Linux and macOS).
+"""
+
+import argparse
+import multiprocessing
+import resource
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+
+def write_files(folder: Path, rows: int) -> dict[str, tuple[Path, dict]]:
+    """One fleet in three layouts: the file and the options of each."""
+    random = np.random.default_rng(0)
+    life, seen = np.ceil(2500 * random.weibull(1.8, rows)), random.integers(1, 1461, rows)
+    failed, age = life <= seen, np.minimum(life, seen).astype(int)
+    sold = np.datetime64("2025-12-31") - seen
+    fleet = pd.DataFrame({"vin": [f"SMLTDJW00X{i:07d}" for i in range(rows)], "days": age})
+    fleet["km"] = np.where(failed, (age * random.lognormal(4, 0.45, rows)).round(1), np.nan)
+    fleet["status"] = np.where(failed, "failed", "running")
+    fleet["sale date"], fleet["claim date"] = sold, sold + age
+    ages = fleet[["vin", "days", "km", "status"]]
+    ages.to_csv(folder / "ages.csv", index=False)
+    ages.to_csv(folder / "german.csv", index=False, sep=";", decimal=",", encoding="utf-16")
+    fleet[["vin", "sale date"]].to_csv(folder / "sales.csv", index=False)
+    fleet.loc[failed, ["vin", "claim date", "km"]].to_csv(folder / "claims.csv", index=False)
+    joined = {"sales": folder / "sales.csv", "export_date": "2025-12-31"}
+    return {
+        "ages": (folder / "ages.csv", {}),
+        "ages, UTF-16 with decimal commas": (folder / "german.csv", {}),
+        "claims joined to sales": (folder / "claims.csv", joined),
+    }
+
+
+def measure(path: Path, options: dict, fit: bool) -> tuple[float, float]:
+    """Seconds, and peak megabytes."""
+    import jax
+
+    import jaxwarranty as jw
+
+    jax.config.update("jax_enable_x64", True)
+    read_claims, fitter = jw.read_claims, jw.fit if fit else None
+    start = time.perf_counter()
+    claims = read_claims(path, **options)
+    if fitter:
+        fitter(claims, "weibull")
+    seconds = time.perf_counter() - start
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return seconds, peak / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def in_new_process(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--rows", type=int, nargs="+", default=[10**4, 10**5, 10**6])
+    parser.add_argument("--no-fit", action="store_true")
+    arguments = parser.parse_args()
+    print("| case | rows | seconds | peak MB |\n| --- | --- | --- | --- |")
+    for rows in arguments.rows:
+        with tempfile.TemporaryDirectory() as folder:
+            files = in_new_process(write_files, Path(folder), rows)
+            cases = {name: (*file, False) for name, file in files.items()}
+            if not arguments.no_fit:
+                cases["ages, then a Weibull fit"] = (files["ages"][0], {"usage": False}, True)
+            for name, case in cases.items():
+                seconds, peak = in_new_process(measure, *case)
+                print(f"| {name} | {rows:,} | {seconds:.2f} | {peak:.0f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
