@@ -79,5 +79,6 @@ def _counts(rows: Rows, point: list[np.ndarray], cell: Any) -> tuple[Any, np.nda
         raise InputError(f"these data span {cells:.3g} cells; choose larger cells")
     shape = index.max(axis=1).astype(int) + 1
     counts = np.zeros((2, *shape))
-    np.add.at(counts, (1 * ~rows.failed, *index.astype(int)), rows.count)
-    return [side * np.arange(n + 1) for side, n in zip(sides, shape, strict=True)], *counts
+    np.add.at(counts, (1 * ~rows.failed, *index.astype(int)), rows.weight)
+    edges = [side * np.arange(n + 1) for side, n in zip(sides, shape, strict=True)]
+    return edges, counts[0], counts[1]

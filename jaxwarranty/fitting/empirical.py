@@ -37,7 +37,7 @@ def kaplan_meier(claims: Claims, confidence: float = 0.95) -> Steps:
         return Steps(ages, survival, np.nan * ages, np.nan * ages)
     end = np.fmax(rows.age, rows.upper)
     ages, failures = _events(end, rows)
-    at_risk = _at_risk(ages, _watched_from(rows, end), end, rows.count)
+    at_risk = _at_risk(ages, _watched_from(rows, end), end, rows.weight)
     survival = np.cumprod(1 - failures / at_risk)
     with np.errstate(all="ignore"):
         spread = np.sqrt(np.cumsum(failures / (at_risk * (at_risk - failures))))
@@ -64,7 +64,7 @@ def mean_cumulative(claims: Claims, confidence: float = 0.95) -> Steps:
     rows = rows._replace(age=np.fmax(rows.age, rows.upper))
     ages, events = _events(rows.age, rows)
     start = _watched_from(rows, rows.age)[rows.first]
-    at_risk = _at_risk(ages, start, rows.age[rows.last], rows.count[rows.first])
+    at_risk = _at_risk(ages, start, rows.age[rows.last], rows.weight[rows.first])
     mean = np.cumsum(events / at_risk)
     variance = _robust_variance(rows, rows.spread(start), ages, events, at_risk)
     factor = np.exp(score * np.sqrt(np.maximum(variance, 0.0)) / mean)
@@ -85,7 +85,7 @@ def _watched_from(rows: Rows, end: np.ndarray) -> np.ndarray:
 
 def _events(age: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     ages, index = np.unique(age[rows.failed], return_inverse=True)
-    return ages, np.bincount(index, rows.count[rows.failed])
+    return ages, np.bincount(index, rows.weight[rows.failed])
 
 
 def _sum_below(limits: np.ndarray, keys: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -110,9 +110,9 @@ def _robust_variance(
     own = rows.earlier(jump) + fallen[np.searchsorted(ages, start, side="right")]
     through = own - fallen[np.searchsorted(ages, rows.age, side="right")]
     # The residuals sum to 0, so those of the units at risk are minus those of the units gone.
-    final = (rows.count * (through + jump))[rows.last]
+    final = (rows.weight * (through + jump))[rows.last]
     standing = -_sum_below(ages, rows.age[rows.last], final)
     # At each age every residual at risk falls first, and then each claim lifts its own.
-    lifts = (rows.count * jump * (2 * through + jump))[rows.failed]
+    lifts = (rows.weight * jump * (2 * through + jump))[rows.failed]
     changes = at_risk * fall**2 - 2 * fall * standing + np.bincount(step[rows.failed], lifts)
     return np.cumsum(changes)

@@ -12,17 +12,19 @@ from jaxwarranty.fitting.claims import Claims
 from jaxwarranty.fitting.estimate import estimate
 from jaxwarranty.fitting.observation import Observation, observe
 from jaxwarranty.fitting.rows import Rows, rows_of
-from jaxwarranty.fitting.singular import check_has_density
+from jaxwarranty.fitting.singular import has_mass_on_curve
 from jaxwarranty.fitting.spec import Model, Spec, model_of
 from jaxwarranty.fitting.starts import guesses
 from jaxwarranty.fitting.uncertainty import Uncertainty
 from jaxwarranty.model.coverage import Coverage
+from jaxwarranty.model.joint import Joint
 from jaxwarranty.model.lifetime import Lifetime
 from jaxwarranty.model.part import Part
 from jaxwarranty.model.paths import set_paths
 from jaxwarranty.model.repair import Repair
 from jaxwarranty.model.tables import part_from_table
 from jaxwarranty.model.usage_rate import RateLifetime
+from jaxwarranty.model.weibull_copulas import Sarkar
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,21 +107,17 @@ def fit(
         has_usage = bool((rows.failed & (rows.usage > 0)).any())
         model, paths = model_of(lifetime, copula, repair, has_usage)
         seen = observe(rows, model.lifetime, model.repair, _as_coverage(coverage))
-        _check_usage(model.lifetime, paths, seen.rows)
-        if not seen.repeats and any(path.startswith("repair") for path in paths):
-            raise InputError(
-                "a repair can only be fitted to repeated claims, with a unit id on every row; "
-                "add the ids, or give the repair's parameters"
-            )
+        _check_data_can_tell(model.lifetime, paths, seen)
         specs = {"lifetime": lifetime, "lifetime.copula": copula, "repair": repair}
         given = tuple(path for path, spec in specs.items() if isinstance(spec, Part))
         starts = guesses(model, paths, seen.rows, given)
         first = {path: guess.values[0] for path, guess in zip(paths, starts, strict=True)}
-        check_has_density(set_paths(model, first).lifetime, seen.rows)
+        _doubts(set_paths(model, first).lifetime, paths, seen.rows)
         found = estimate(model if seen.repeats else Model(model.lifetime), paths, starts, seen)
         values = dict(zip(paths, found.values.tolist(), strict=True))
         model = set_paths(model, values)
-        check_has_density(model.lifetime, seen.rows)
+        # Again, because a user's own lifetime may have moved mass onto a curve.
+        doubts = _doubts(model.lifetime, paths, seen.rows)
     return Fit(
         lifetime=model.lifetime,
         repair=model.repair,
@@ -127,7 +125,7 @@ def fit(
         parameters=values,
         uncertainty=Uncertainty(tuple(paths), found.covariance),
         dead_on_arrival=seen.dead_on_arrival,
-        warnings=(*seen.warnings, *found.warnings),
+        warnings=(*seen.warnings, *doubts, *found.warnings),
         notes=(*claims.notes, *seen.notes),
         _seen=seen,
     )
@@ -143,7 +141,38 @@ def _as_coverage(coverage: Any) -> Coverage | None:
     return jax.tree.map(float, coverage)
 
 
-def _check_usage(lifetime: Lifetime, paths: list[str], rows: Rows) -> None:
+def _doubts(lifetime: Lifetime, paths: list[str], rows: Rows) -> list[str]:
+    """What the lifetime's form leaves in doubt. Raises if it cannot be fitted at all."""
+    if paths and isinstance(lifetime, Joint) and isinstance(lifetime.copula, Sarkar):
+        raise InputError(
+            "the sarkar density jumps across a curve that moves with the parameters, so its "
+            "likelihood has no regular maximum; use a copula such as lu-bhattacharyya or gaussian"
+        )
+    if has_mass_on_curve(lifetime, rows):
+        flaw = "puts probability on a curve of age and usage, where it has no density"
+        if paths:
+            raise InputError(
+                f"this lifetime {flaw}, so maximum likelihood cannot fit it; "
+                "use a copula such as lu-bhattacharyya or gaussian"
+            )
+        return [f"This lifetime {flaw}: the log-likelihood and AIC leave that part out."]
+    if any(path.startswith("lifetime.rate.") for path in paths):
+        told = rows.over_unit(np.logical_or, rows.has_usage)
+        if rows.items(rows.first & ~told) > rows.items(rows.first & told):
+            return [
+                "Most units tell no usage, so the spread of rates, and its effect on the life, "
+                "lean on the families chosen. If the fleet's rates are known, give lifetime.rate."
+            ]
+    return []
+
+
+def _check_data_can_tell(lifetime: Lifetime, paths: list[str], seen: Observation) -> None:
+    rows = seen.rows
+    if not seen.repeats and any(path.startswith("repair") for path in paths):
+        raise InputError(
+            "a repair can only be fitted to repeated claims, with a unit id on every row; "
+            "add the ids, or give the repair's parameters"
+        )
     if isinstance(lifetime, RateLifetime):
         if not rows.has_usage.any() and any(path.startswith("lifetime.rate") for path in paths):
             raise InputError(

@@ -10,11 +10,11 @@ import numpy as np
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.distances import cramer_von_mises, one_axis_distances
 from jaxwarranty.fitting.errors import FitError
-from jaxwarranty.fitting.estimate import Search
 from jaxwarranty.fitting.fit import Fit
 from jaxwarranty.fitting.likelihood import Likelihood, value_and_gradient
 from jaxwarranty.fitting.newton import maximize
 from jaxwarranty.fitting.rows import Rows
+from jaxwarranty.fitting.search import Search
 from jaxwarranty.fitting.spec import Model
 from jaxwarranty.fitting.spells import Layout, Spells
 from jaxwarranty.fitting.starts import guesses
@@ -92,7 +92,7 @@ def _testable(fit: Fit) -> Rows:
         "late entry": rows.entry.any(),
         "survivors or unknown usages on two axes": axes > 1
         and not all(rows.failed & rows.has_usage),
-        f"more than {MOST_UNITS[axes]:,} units": rows.count.sum() > MOST_UNITS[axes],
+        f"more than {MOST_UNITS[axes]:,} units": rows.weight.sum() > MOST_UNITS[axes],
     }
     for case, applies in refusals.items():
         if applies:
@@ -100,7 +100,7 @@ def _testable(fit: Fit) -> Rows:
                 f"no goodness-of-fit test is offered for {case}; compare the fit with "
                 "kaplan_meier or mean_cumulative, or with other families by rank_lifetimes"
             )
-    return rows.take(np.repeat(np.arange(rows.age.size), rows.count.astype(int)))
+    return rows.take(np.repeat(np.arange(rows.age.size), rows.weight.astype(int)))
 
 
 def _warnings(data: _Samples, lost: int) -> tuple[str, ...]:
@@ -141,8 +141,8 @@ class _Refit:
     def __init__(self, fit: Fit, rows: Rows) -> None:
         self.model, self.paths = Model(fit.lifetime), list(fit.parameters)
         self.estimate = np.array(list(fit.parameters.values()))
-        units = [guess.unit for guess in guesses(self.model, self.paths, rows, ("lifetime",))]
-        self.search = Search(self.model, self.paths, units)
+        scales = guesses(self.model, self.paths, rows, ("lifetime",))
+        self.search = Search(self.model, self.paths, scales)
         self.likelihood = Likelihood(self.model, self.paths, (), None)
 
     def __call__(self, samples: _Samples) -> np.ndarray:
@@ -159,8 +159,7 @@ class _Refit:
 
         starts = search.coordinates(values)
         starts[~samples.failed.any(axis=1)] = np.nan
-        bounds = search.space.lower, search.space.upper
-        peaks = maximize(search.through(every_fit), starts, *bounds, iterations=40)
+        peaks = maximize(search.through(every_fit), starts, *search.bounds, iterations=40)
         distances = self.distances(search.values(peaks.x), samples)
         return np.where(peaks.converged[:, None], distances, np.nan)
 

@@ -48,7 +48,7 @@ def maximize(
     """`guide` is a cheaper function of about the same curvature."""
     x = np.clip(starts, lower, upper)
     state = evaluate(x, np.arange(len(x)))
-    searching, converged = np.isfinite(state).all(axis=1), np.zeros(len(x), bool)
+    searching, converged = np.asarray(np.isfinite(state).all(axis=1)), np.zeros(len(x), bool)
     state[~searching, 0] = -np.inf
     for _ in range(iterations):
         if not (members := np.flatnonzero(searching)).size:

@@ -46,7 +46,7 @@ def rate_terms(
     if layout.known:
         # The age turns a density of the rate into one of the usage, as a joint lifetime has.
         age = _over_unit(jax.ops.segment_max, jnp.where(spells.known, spells.age, 0.0), unit)
-        density = _log_density(lifetime.rate, spells.rate) - jnp.log(age)
+        density = lifetime.rate.log_density(spells.rate) - jnp.log(age)
         return given(spells.rate) + jnp.where(first, density, 0.0)
     rates, log_weights = _nodes(lifetime.rate, _kinks(coverage, spells, layout, unit))
     rates = jnp.broadcast_to(rates, (rates.shape[0], first.size))
@@ -56,11 +56,6 @@ def rate_terms(
 
 def _over_unit(reduction: Any, values: jax.Array, unit: jax.Array | None) -> jax.Array:
     return values if unit is None else reduction(values, unit, unit.size)[unit]
-
-
-def _log_density(distribution: Univariate, x: jax.Array) -> jax.Array:
-    level, hazard = jax.jvp(distribution.cumulative_hazard, (x,), (jnp.ones_like(x),))
-    return jnp.log(hazard) - level
 
 
 def _watched(coverage: Coverage | None, spells: Spells, rate: Number) -> tuple[Spells, Any]:
@@ -107,6 +102,6 @@ def _nodes(distribution: Univariate, kinks: list[Number]) -> tuple[jax.Array, ja
     widths = jnp.diff(edges, axis=0)
     logs = edges[:-1] + shares * widths
     sizes = jnp.where(widths > 0, log_where(widths > 0, widths), IMPOSSIBLE) + np.log(weights)
-    log_weights = sizes + logs + _log_density(distribution, jnp.exp(logs))
+    log_weights = sizes + logs + distribution.log_density(jnp.exp(logs))
     logs, log_weights = (x.reshape(-1, edges.shape[1]) for x in (logs, log_weights))
     return jnp.exp(logs), jax.nn.log_softmax(log_weights, axis=0)

@@ -9,12 +9,12 @@ from jaxwarranty.fitting.claims import Claims, refuse
 
 
 class Rows(NamedTuple):
-    """The columns of `Claims`. A unit's rows share one count, and its entry is on the first."""
+    """The columns of `Claims`. A unit's rows share one `weight`; its entry is on the first."""
 
     age: np.ndarray
     failed: np.ndarray
     usage: np.ndarray
-    count: np.ndarray
+    weight: np.ndarray
     upper: np.ndarray
     entry: np.ndarray
     unit: np.ndarray
@@ -26,7 +26,7 @@ class Rows(NamedTuple):
 
     def items(self, which: np.ndarray) -> int:
         """How many items the chosen rows stand for."""
-        return int(self.count[which].sum())
+        return int(self.weight[which].sum())
 
     @property
     def first(self) -> np.ndarray:
@@ -79,13 +79,13 @@ def rows_of(claims: Claims) -> Rows:
         age=claims.age,
         failed=failed,
         usage=filled(claims.usage, np.nan),
-        count=filled(claims.count, 1.0),
+        weight=filled(claims.count, 1.0),
         upper=np.where(failed & (upper > claims.age), upper, np.nan),
         entry=np.nan_to_num(filled(claims.entry, 0.0)),
         unit=index if claims.unit is None else np.unique(claims.unit, return_inverse=True)[1],
         row=index,
     )
-    rows = rows.take(rows.count > 0)
+    rows = rows.take(rows.weight > 0)
     if not rows.age.size:
         raise InputError("the claims have no rows")
     if claims.unit is not None:
@@ -99,8 +99,8 @@ def rows_of(claims: Claims) -> Rows:
 
 def _one_count_a_unit(rows: Rows) -> Rows:
     """A count above the unit's own stands for that many failures at one age."""
-    weight = rows.over_unit(np.minimum, rows.count)
-    times = rows.count / weight
+    weight = rows.over_unit(np.minimum, rows.weight)
+    times = rows.weight / weight
     wrong = (times % 1 != 0) | (~rows.failed & (times > 1)) | (times > 1e4)
-    refuse(wrong, "count must match that of the unit's other rows", rows.count, rows.row)
-    return rows._replace(count=weight).take(np.repeat(np.arange(times.size), times.astype(int)))
+    refuse(wrong, "count must match that of the unit's other rows", rows.weight, rows.row)
+    return rows._replace(weight=weight).take(np.repeat(np.arange(times.size), times.astype(int)))

@@ -1,41 +1,34 @@
-"""Refuses lifetimes with mass on a curve, whose density misses part of the probability."""
+"""Finds lifetimes with mass on a curve, whose density misses part of the probability."""
 
 import jax
 import numpy as np
 
-from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.rows import Rows
-from jaxwarranty.model.copulas import GumbelBarnett, Independent, LuBhattacharyya
-from jaxwarranty.model.joint import Joint
+from jaxwarranty.model.joint import Joint, Lee
 from jaxwarranty.model.lifetime import Lifetime
 from jaxwarranty.model.usage_rate import RateLifetime
+from jaxwarranty.model.weibull_copulas import MarshallOlkin
 
 
-def check_has_density(lifetime: Lifetime, rows: Rows) -> None:
+def has_mass_on_curve(lifetime: Lifetime, rows: Rows) -> bool:
     """Such mass shows as a jump in P(usage > u | age): zoom in on the steepest fall."""
-    copula = lifetime.copula if isinstance(lifetime, Joint) else None
-    # Known to be smooth, which saves the main job a compilation.
-    smooth = type(copula) in (Independent, LuBhattacharyya, GumbelBarnett)
+    dependence = lifetime.copula if isinstance(lifetime, Joint) else lifetime
     told = rows.failed & rows.has_usage
-    if lifetime.axes == 1 or isinstance(lifetime, RateLifetime) or smooth or not told.any():
-        return
+    if lifetime.axes == 1 or isinstance(lifetime, RateLifetime) or not told.any():
+        return False
+    if dependence.kind is not None:
+        return isinstance(dependence, MarshallOlkin | Lee)
     ages = np.quantile(np.fmax(rows.age, rows.upper)[told], np.linspace(0, 1, 8))
     low, width = np.full(8, np.log(np.median(rows.usage[told])) - 12), 24.0
     for _ in range(4):
         logs = low + width * np.linspace(0, 1, 257)[:, None]
-        beyond = np.asarray(
-            _beyond(lifetime, ages + 0 * logs, np.r_[0 * logs[:1], np.exp(logs[1:])])
-        )
+        usages = np.r_[0 * logs[:1], np.exp(logs[1:])]
+        beyond = np.asarray(_beyond(lifetime, ages + 0 * logs, usages))
         with np.errstate(all="ignore"):
             falls = np.nan_to_num(-np.diff(beyond[1:] / beyond[0], axis=0), posinf=0.0)
         # Three steps wide, so that the jump lies clear of the next grid's first two points.
         low, width = logs[falls.argmax(axis=0), np.arange(8)], width * 3 / 256
-    if falls.max() > 1e-4:
-        name = (copula or lifetime).kind or type(copula or lifetime).__name__
-        raise InputError(
-            f"{name} puts probability on a curve of age and usage, where it has no density, so "
-            "maximum likelihood cannot fit it; use a copula such as lu-bhattacharyya or gaussian"
-        )
+    return bool(falls.max() > 1e-4)
 
 
 @jax.jit

@@ -19,7 +19,7 @@ from jaxwarranty.model.usage_rate import RateLifetime, UsageRate
 Spec = str | Mapping[str, Any] | Part
 """A type name, a study table, or a part to start from."""
 
-NEVER_FITTED = ("nominal_rate", "ratio")
+NEVER_FITTED = ("lifetime.nominal_rate", "repair.ratio", "repair.degree.ratio")
 """These only rescale other parameters."""
 
 
@@ -47,9 +47,7 @@ def _gaps(table: Any, family: type, path: str) -> Iterator[tuple[str, type, data
             if inner:
                 yield from _gaps(table[field.name], inner, name)
         elif field.default is dataclasses.MISSING or (
-            "range" in field.metadata
-            and field.default is not None
-            and field.name not in NEVER_FITTED
+            "range" in field.metadata and field.default is not None and name not in NEVER_FITTED
         ):
             yield name, cls, field
 
@@ -72,7 +70,7 @@ def _resolve(spec: Any, family: type, path: str, axes: int = 1) -> tuple[Any, li
         if not isinstance(spec, family):
             raise InputError(f"{path} cannot be a {type(spec).__name__}")
         names = [name for name, _, _ in parameters(spec, path)]
-        return spec, [name for name in names if not set(name.split(".")) & set(NEVER_FITTED)]
+        return spec, [name for name in names if not name.startswith(NEVER_FITTED)]
     table, gaps = {"type": spec} if isinstance(spec, str) else _copy(spec), []
     # A stand-in for a whole distribution has gaps of its own.
     while found := list(_gaps(table, family, path)):

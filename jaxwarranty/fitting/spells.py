@@ -66,7 +66,9 @@ def _plain(age: np.ndarray, count: np.ndarray, failed: bool) -> Rows:
 def _with_entries(rows: Rows) -> Rows:
     """Late entry divides by the chance of no claim before it: a survivor of negative count."""
     late = rows.entry > 0
-    return _joined(rows, _plain(rows.entry[late], -rows.count[late], False)) if late.any() else rows
+    return (
+        _joined(rows, _plain(rows.entry[late], -rows.weight[late], False)) if late.any() else rows
+    )
 
 
 def _collapsed(rows: Rows) -> Rows:
@@ -75,13 +77,13 @@ def _collapsed(rows: Rows) -> Rows:
     if not alone.any():
         return rows
     single = rows.take(alone)
-    columns = (single.usage, single.upper, single.count < 0, single.failed)
+    columns = (single.usage, single.upper, single.weight < 0, single.failed)
     keys = [np.nan_to_num(column, nan=-1.0) for column in columns]
     keys = [single.age, *(key for key in keys if (key != key[0]).any())]
     order = np.lexsort(keys)
     starts = np.flatnonzero(np.any([np.diff(1.0 * k[order], prepend=-2) != 0 for k in keys], 0))
-    count = np.add.reduceat(single.count[order], starts)
-    return _joined(single.take(order[starts])._replace(count=count), rows.take(~alone))
+    count = np.add.reduceat(single.weight[order], starts)
+    return _joined(single.take(order[starts])._replace(weight=count), rows.take(~alone))
 
 
 def _binned(rows: Rows, most: int) -> Rows:
@@ -91,10 +93,10 @@ def _binned(rows: Rows, most: int) -> Rows:
     """
     for failed, sign in ((True, 1), (False, 1), (False, -1)):
         alike = rows.first & rows.last & ~rows.has_usage & ~rows.has_interval
-        alike &= (rows.failed == failed) & (rows.count * sign > 0)
+        alike &= (rows.failed == failed) & (rows.weight * sign > 0)
         if alike.sum() > most:
             nodes, weights = _gauss_nodes(
-                np.log(rows.age[alike]), sign * rows.count[alike], most // 8
+                np.log(rows.age[alike]), sign * rows.weight[alike], most // 8
             )
             rows = _joined(rows.take(~alike), _plain(np.exp(nodes), sign * weights, failed))
     return rows
@@ -119,7 +121,7 @@ def sampled(rows: Rows) -> Rows:
     """About one chunk of units, spread evenly and weighted to stand for all of them."""
     if rows.age.size <= CHUNK:
         return rows
-    count, fails = rows.count[rows.first], rows.failed[rows.first]
+    count, fails = rows.weight[rows.first], rows.failed[rows.first]
     draws = max(8, int(CHUNK / 2 * count.size / rows.age.size))
     weight = np.zeros(count.size)
     for stratum in map(np.flatnonzero, (fails, ~fails)):
@@ -131,7 +133,7 @@ def sampled(rows: Rows) -> Rows:
         picks = stratum[np.searchsorted(running, (np.arange(draws) + 0.5) * step)]
         np.add.at(weight, picks, step * np.sign(count[picks]))
     weight = rows.spread(weight)
-    return rows._replace(count=weight).take(weight != 0)
+    return rows._replace(weight=weight).take(weight != 0)
 
 
 def batches(rows: Rows) -> Iterator[Batch]:
@@ -168,6 +170,6 @@ def _spells(rows: Rows) -> Spells:
         failed=rows.failed,
         known=known,
         number=rows.earlier(np.ones(known.size, int)) + 1,
-        weight=rows.count,
+        weight=rows.weight,
         rate=np.where(telling >= 0, rows.usage[telling] / rows.age[telling], 0.0),
     )

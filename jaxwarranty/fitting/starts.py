@@ -20,6 +20,8 @@ class Guess(NamedTuple):
     """Start i takes entry i, going round."""
     unit: float = 1.0
     """The size of a large change, for a parameter that is not searched in logs."""
+    tilt: tuple[str, float] | None = None
+    """A power in this parameter's units, and how far the best log of this one moves with it."""
 
 
 Guesses = Iterator[tuple[str, Guess]]
@@ -72,11 +74,14 @@ def _for_lifetime(lifetime: Lifetime, paths: list[str], rows: Rows) -> Guesses:
         exponent = 0.0 if "lifetime.exponent" in paths else lifetime.exponent
         yield "lifetime.exponent", Guess((exponent,))
         clock = age * (rates / lifetime.nominal_rate) ** exponent
-        yield from _for_axis(lifetime.baseline, "lifetime.baseline", clock, rows)
+        tilt = "lifetime.exponent", float(np.log(typical / lifetime.nominal_rate))
+        for path, guess in _for_axis(lifetime.baseline, "lifetime.baseline", clock, rows):
+            scales = path.endswith((".scale", ".mu", ".mean", ".sd"))
+            yield path, guess._replace(tilt=tilt) if scales else guess
     if isinstance(lifetime, UsageRate):
         for index in range(6):
             power = index // 2 + 1
-            exposure = rows.count @ (age**power / power * rates ** (index % 2))
+            exposure = rows.weight @ (age**power / power * rates ** (index % 2))
             alone = rows.items(rows.failed) / exposure
             yield f"lifetime.theta.{index}", Guess((alone / 6,), alone)
 
@@ -86,30 +91,31 @@ def _for_axis(family: Part, path: str, x: np.ndarray, rows: Rows) -> Guesses:
     if family.kind is None:
         return
     top, failures, shapes = x.max(), rows.items(rows.failed), np.array(_SHAPES)
-    scales = np.array([top * (rows.count @ (x / top) ** k / failures) ** (1 / k) for k in shapes])
+    scales = np.array([top * (rows.weight @ (x / top) ** k / failures) ** (1 / k) for k in shapes])
     table: dict[str, Any] = {
         "scale": Guess(tuple(scales)),
         "shape": Guess(_SHAPES),
         "mu": Guess(tuple(np.log(scales))),
         "sigma": Guess(tuple(1.5 / shapes)),
-        "mean": Guess(tuple(scales * (0.5, 0.9)), scales[1]),
+        "mean": Guess(tuple(scales * (0.5, 0.9))),
         "sd": Guess(tuple(scales / shapes)),
     }
     if isinstance(family, Bathtub):
-        table = _for_bathtub(x[rows.failed], 1 / scales[0])
+        table = _for_bathtub(path, x[rows.failed], 1 / scales[0])
     yield from ((f"{path}.{name}", guess) for name, guess in table.items())
 
 
-def _for_bathtub(failures: np.ndarray, hazard: float) -> dict[str, Guess]:
+def _for_bathtub(path: str, failures: np.ndarray, hazard: float) -> dict[str, Guess]:
     top = failures.max()
     ends = np.quantile(failures, (0.1, 0.3, 0.5, 0.1, 0.3, 0.5, 0.05, 0.7))
     starts = ends + (top - ends) * np.array((0.1, 0.1, 0.1, 0.5, 0.5, 0.5, 0.3, 0.3))
+    worn = np.maximum(top - starts, top / 100)
     return {
         "base": Guess((hazard / 2,)),
         "early_end": Guess(tuple(ends), top),
-        "early": Guess(tuple(hazard / ends**2)),
+        "early": Guess(tuple(hazard / ends**2), tilt=(f"{path}.early_power", -np.log(top))),
         "early_power": Guess((2.0,)),
         "wear_start": Guess(tuple(starts), top),
-        "wear": Guess(tuple(2 * hazard / np.maximum(top - starts, top / 100) ** 2)),
+        "wear": Guess(tuple(2 * hazard / worn**2), tilt=(f"{path}.wear_power", -np.log(top))),
         "wear_power": Guess((2.0,)),
     }

@@ -16,9 +16,9 @@ def turnbull(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     ends = np.unique(np.r_[right, entry[entry > 0]])
     # Mass can lie only at an end with some left point between it and the end before.
     ends = ends[np.diff(np.searchsorted(np.sort(left), ends), prepend=0) > 0]
-    places = np.searchsorted(ends, np.c_[left, right, entry], side="right")
-    places, index = np.unique(places, axis=0, return_inverse=True)
-    mass = _masses(*places.T, np.bincount(index.ravel(), rows.count), ends.size)
+    places = np.stack([np.searchsorted(ends, x, side="right") for x in (left, right, entry)])
+    (first, beyond, entered), index = np.unique(places, axis=1, return_inverse=True)
+    mass = _masses(first, beyond, entered, np.bincount(index.ravel(), rows.weight), ends.size)
     survival = np.maximum(1 - np.cumsum(mass), 0.0)
     return ends[np.isfinite(ends)], survival[np.isfinite(ends)]
 

@@ -84,7 +84,7 @@ class Uncertainty:
             x = centre + random.standard_normal((max(count, 1000), centre.size)) @ root
             values = space.values(x[((x >= space.lower) & (x <= space.upper)).all(axis=1)])
             drawn = set_paths(warranty, dict(zip(self.paths, values.T, strict=True)))
-            valid = np.isfinite(values).all(axis=1) & _constraints_hold(drawn)
+            valid = np.isfinite(space.coordinates(values)).all(axis=1) & _constraints_hold(drawn)
             if len(kept := np.r_[kept, values[valid]]) >= count:
                 return dict(zip(self.paths, kept[:count].T, strict=True))
         raise FitError("the fit is too uncertain to draw valid parameters from; simplify the model")
