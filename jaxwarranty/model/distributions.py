@@ -145,25 +145,23 @@ class Normal(Univariate, kind="normal"):
         # Near 0 the difference of two hazards cancels, so the density is integrated instead.
         short = x * (1 - origin) < 0.2
         step = jnp.where(short, x, 0.0)
-        nodes, weights = (array.tolist() for array in gauss_legendre(4))
-        failed = step * sum(
-            weight * jnp.exp(self._log_density(origin + node * step))
-            for node, weight in zip(nodes, weights, strict=True)
+        nodes, weights = map(as_float, gauss_legendre(4))
+        heights = jax.vmap(lambda x, w: w * jnp.exp(-((origin + x * step) ** 2) / 2))(
+            nodes, weights
         )
+        failed = step * heights.sum(axis=0) * jnp.exp(self._log_density(0.0))
         far = normal_hazard(origin + x) - normal_hazard(origin)
         return jnp.where(short, -jnp.log1p(-failed), far)
 
     def inverse_hazard(self, level: Number) -> jax.Array:
         origin = -self.mean / self.sd
         exact = normal_score(level + normal_hazard(origin)) - origin
-        # That difference cancels near 0, where the hazard is constant to first order instead.
+        # That difference cancels near 0, where the series serves instead.
         rate = jnp.exp(self._log_density(origin))
-        short = level * (1 - origin) < by_precision(1e-5, 1e-2) * rate
-        x = jnp.where(short, level / jnp.where(short, rate, 1.0), exact)
-        age = self.sd * x
-        miss = self.cumulative_hazard(age) - level
-        slope = jnp.where(short, rate * (1 - origin * x), 1.0) / self.sd
-        return jnp.where(level <= 0, 0.0, jnp.where(short, age - miss / slope, age))
+        short = level * (1 - origin) < by_precision(1e-5, 3e-3) * rate
+        x = jnp.where(short, level, 0.0) / jnp.where(short, rate, 1.0)
+        series = x * (1 - (rate - origin) * x / 2)
+        return jnp.where(level <= 0, 0.0, self.sd * jnp.where(short, series, exact))
 
     def log_density(self, *point: Number) -> jax.Array:
         (age,) = self._checked(point)

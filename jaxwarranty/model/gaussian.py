@@ -38,6 +38,7 @@ def _spread(rho: Number) -> jax.Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def _joint_hazard(first: jax.Array, second: jax.Array, rho: jax.Array) -> jax.Array:
     """Plackett's identity: S changes with ρ at the rate of the bivariate normal density.
 
@@ -70,6 +71,7 @@ def _log_plackett(a: jax.Array, b: jax.Array, low: jax.Array, high: jax.Array) -
     width = jnp.sqrt(jnp.sqrt(jnp.minimum(high, root / (2 * p)))) - start
     total = jnp.zeros_like(width)
     nodes, weights = gauss_legendre(int(by_precision(24, 16)))
+    # Unrolled, so that all the nodes fuse into one pass over memory.
     for node, weight in zip(nodes.tolist(), weights.tolist(), strict=True):
         t = start + width * node
         x = (t * t) ** 2

@@ -105,7 +105,7 @@ class Lifetime(Part):
     def _checked(self, point: tuple[Number, ...]) -> tuple[jax.Array, ...]:
         if len(point) != self.axes:
             raise InputError(
-                f"this lifetime takes {self.axes} coordinate(s), one for each axis, not {len(point)}"
+                f"this lifetime takes {self.axes} coordinate(s), one an axis, not {len(point)}"
             )
         return tuple(map(as_float, point))
 

@@ -23,6 +23,8 @@ class _Search(NamedTuple):
     last_step: jax.Array
     step_before: jax.Array
     done: jax.Array
+    lost: jax.Array
+    """Whether the function is NaN at `high`, with no root found below it yet."""
 
 
 def find_root(
@@ -32,7 +34,8 @@ def find_root(
 
     Newton's method on log-log axes, where hazards are nearly straight, with bisection whenever it
     stalls. `tolerance` is relative, and `noise` is the function's absolute rounding error. A NaN
-    counts as too high, since it comes of overflow. Not differentiable: see `inverse`.
+    counts as too high, since it comes of overflow, but a search that ends against one gives NaN.
+    Not differentiable: see `inverse`.
     """
     target, start = as_float(target), as_float(start)
     shape = jnp.broadcast_shapes(target.shape, jax.eval_shape(function, start).shape, start.shape)
@@ -56,7 +59,10 @@ def find_root(
         step = jnp.where(inside & (jnp.abs(newton) <= allowed), newton, fallback)
         step = jnp.where(done, jnp.where(inside & (jnp.abs(newton) < 0.1), newton, 0.0), step)
         at = jnp.clip(old.at + jnp.where(old.done, 0.0, step), -span, span)
-        return count + 1, _Search(at, low, high, jnp.abs(step), old.last_step, old.done | done)
+        lost = jnp.where(old.done, old.lost, ~close & jnp.where(below, old.lost, jnp.isnan(value)))
+        return count + 1, _Search(
+            at, low, high, jnp.abs(step), old.last_step, old.done | done, lost
+        )
 
     def unfinished(state: tuple[jax.Array, _Search]) -> jax.Array:
         return (state[0] < _MAX_STEPS) & ~jnp.all(state[1].done)
@@ -65,10 +71,12 @@ def find_root(
         return jnp.broadcast_to(as_float(value), shape)
 
     at = jnp.clip(jnp.log(jnp.where(start > 0, start, 1.0)), 1 - span, span - 1)
-    trivial = jnp.broadcast_to(~(target > 0) | jnp.isnan(noise), shape)
-    first = _Search(full(at), full(-jnp.inf), full(jnp.inf), full(2.0), full(4.0), trivial)
+    lost = jnp.broadcast_to(jnp.isnan(target + noise), shape)
+    first = _Search(
+        full(at), full(-jnp.inf), full(jnp.inf), full(2.0), full(4.0), lost | (target <= 0), lost
+    )
     _, found = jax.lax.while_loop(unfinished, refine, (jnp.int32(0), first))
-    root = jnp.where(found.done & ~jnp.isnan(target + noise), jnp.exp(found.at), jnp.nan)
+    root = jnp.where(found.done & ~found.lost, jnp.exp(found.at), jnp.nan)
     return jnp.where(target <= 0, 0.0, root)
 
 

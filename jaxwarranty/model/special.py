@@ -41,19 +41,33 @@ def log_one_minus_exp(x: Number) -> jax.Array:
 def _beyond_square(z: jax.Array) -> jax.Array:
     """−log P(Z > z) − z²/2 for large z, by the asymptotic series."""
     series, inverse_square = jnp.ones_like(z), (1 / z) ** 2
-    for odd in range(17, 0, -2):
+    for odd in range(int(by_precision(11, 9)), 0, -2):
         series = 1 - odd * inverse_square * series
     return LOG_ROOT_TAU + jnp.log(z / series)
 
 
+@jax.custom_jvp
+@jax.jit
 def normal_hazard(z: Number) -> jax.Array:
     """−log P(Z > z) for a standard normal Z."""
-    switch = by_precision(20.0, 6.0)
+    switch = by_precision(30.0, 10.0)
     far = z > switch
     tail = erfc(jnp.where(z < 0, -z, jnp.where(far, switch, z)) / math.sqrt(2)) / 2
     near = jnp.where(z < 0, -jnp.log1p(-tail), -jnp.log(jnp.where(z < 0, 1.0, tail)))
     large = jnp.where(far, z, switch)
     return jnp.where(far, large**2 / 2 + _beyond_square(large), near)
+
+
+def _log_normal_rate(z: Number, level: Number) -> jax.Array:
+    """The log of the slope of `normal_hazard` at z, where it has reached `level`."""
+    far = z > by_precision(30.0, 10.0)
+    return jnp.where(far, _beyond_square(jnp.where(far, z, 10.0)), level - z**2 / 2) - LOG_ROOT_TAU
+
+
+@normal_hazard.defjvp
+def _normal_hazard_jvp(primals: tuple[Number], tangents: tuple[Number]) -> tuple[Number, ...]:
+    level = normal_hazard(*primals)
+    return level, tangents[0] * jnp.exp(_log_normal_rate(primals[0], level))
 
 
 def normal_score(level: Number) -> jax.Array:
@@ -62,12 +76,12 @@ def normal_score(level: Number) -> jax.Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def _normal_score(level: jax.Array) -> jax.Array:
     low = level < math.log(2)
     near = jnp.where(low, 1, -1) * ndtri(jnp.where(low, -jnp.expm1(-level), jnp.exp(-level)))
     far = jnp.sqrt(2 * level)
-    for _ in range(4):
-        far = jnp.sqrt(2 * (level - _beyond_square(far)))
+    far = jax.lax.fori_loop(0, 4, lambda _, z: jnp.sqrt(2 * (level - _beyond_square(z))), far)
     return jnp.where(level < by_precision(600.0, 60.0), near, far)
 
 
@@ -75,13 +89,10 @@ def _normal_score(level: jax.Array) -> jax.Array:
 def _normal_score_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[Number, ...]:
     (level,), (change,) = primals, tangents
     z = _normal_score(level)
-    far = level > 60
-    log_slope = jnp.where(
-        far, LOG_ROOT_TAU - _beyond_square(jnp.where(far, z, 10.0)), LOG_ROOT_TAU + z**2 / 2 - level
-    )
-    return z, change * jnp.exp(log_slope)
+    return z, change * jnp.exp(-_log_normal_rate(z, level))
 
 
+@jax.jit
 def gamma_hazard(shape: Number, x: Number) -> jax.Array:
     """−log Q(shape, x) for x > 0, where Q is the regularised upper incomplete gamma function.
 
@@ -98,9 +109,12 @@ def gamma_hazard(shape: Number, x: Number) -> jax.Array:
     integrand = jnp.exp(k[..., None] * u - as_float(x)[..., None] * jnp.expm1(u))
     integral = end * jnp.sum(weights * integrand, axis=-1)
 
-    series, small = integral, jnp.where(upper, 0.0, x)
-    for index in reversed(range(terms)):
-        series = (1 + small * series) / (shape + index)
+    small = jnp.where(upper, 0.0, x)
+    series, _ = jax.lax.scan(
+        lambda rest, index: ((1 + small * rest) / (shape + index), None),
+        integral,
+        as_float(np.arange(terms)[::-1]),
+    )
     log_tail = shape * jnp.log(x) - x - gammaln(shape) + jnp.log(jnp.where(upper, integral, series))
     return jnp.where(upper, -log_tail, -jnp.log1p(-jnp.exp(jnp.where(upper, -1.0, log_tail))))
 

@@ -57,7 +57,8 @@ def sample_paths(warranty: Warranty, seed: int, claims: np.ndarray) -> Paths:
 def _note_claim(record: Any, event: Event) -> Any:
     offsets, table = record
     row = offsets[event.row] + event.number - 1
-    row = jnp.where(row < offsets[jnp.minimum(event.row + 1, BLOCK)], row, len(table))
+    fits = (event.row < BLOCK) & (row < offsets[jnp.minimum(event.row + 1, BLOCK)])
+    row = jnp.where(fits, row, len(table))
     values = jnp.stack([*event.position, *event.degree, event.cost], axis=1)
     return offsets, table.at[row].set(values, mode="drop")
 
