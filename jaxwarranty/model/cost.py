@@ -136,6 +136,45 @@ class PowerCost(Cost, kind="power"):
         return total
 
 
+class MenuCost(Cost, kind="menu"):
+    """Repairs on offer, each with its degree and price; `best_policy` chooses among them.
+
+    A claim costs the lowest price of a repair whose degree reaches the one used.
+
+    >>> menu = jw.MenuCost((0, 0.6, 1), (100, 160, 250), names=("patch", "overhaul", "replace"))
+    """
+
+    degrees: tuple[PerAxis, ...] = number(NON_NEGATIVE, depth=2)
+    prices: tuple[Number, ...] = number(NON_NEGATIVE, depth=1)
+    names: tuple[str, ...] | None = setting(default=None)
+
+    def check_structure(self) -> None:
+        if isinstance(self.names, list):
+            object.__setattr__(self, "names", tuple(self.names))
+        columns = self.degrees, self.prices, self.prices if self.names is None else self.names
+        if not all(isinstance(c, tuple) for c in columns) or len({len(c) for c in columns}) > 1:
+            raise InputError("MenuCost.degrees, prices and names must be lists of one length")
+        if not all(isinstance(name, str) for name in self.names or ()):
+            raise InputError("MenuCost.names must be text")
+
+    def check_axes(self, repair_axes: int) -> None:
+        for index, degree in enumerate(self.degrees):
+            check_axes(degree, repair_axes, f"cost.degrees.{index}")
+
+    def price_at(self, degree: Point) -> jax.Array:
+        """Infinite if nothing on the menu reaches `degree`."""
+        lowest = as_float(jnp.inf)
+        for offer, price in zip(self.degrees, self.prices, strict=True):
+            enough: Any = True
+            for offered, used in zip(per_axis(offer, len(degree)), degree, strict=True):
+                enough &= offered >= used - 1e-6
+            lowest = jnp.where(enough & (price < lowest), price, lowest)
+        return lowest
+
+    def price_of(self, claim: Claim) -> Number:
+        return self.price_at(claim.degree)
+
+
 class CustomCost(Cost):
     """Your own price: `function(claim, **parameters)`, elementwise, written with `jax.numpy`.
 

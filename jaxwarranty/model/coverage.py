@@ -47,6 +47,11 @@ class Coverage(Part):
         if not isinstance(self.renewing, bool):
             raise InputError(f"renewing must be true or false, not {self.renewing!r}")
 
+    @property
+    def limits(self) -> tuple[Number, ...]:
+        """The outermost finite limit on each axis."""
+        return tuple(vars(self)[name] for name in ("age", "usage", "cycles")[: self.axes])
+
     def share_used(self, *point: Number) -> jax.Array:
         """How far `point` lies along its ray from the origin (0) to the region's edge (1)."""
         raise NotImplementedError
@@ -112,6 +117,10 @@ class Strips(_AgeAndUsage, kind="strips"):
     max_age: Number = number(POSITIVE)
     max_usage: Number = number(POSITIVE)
 
+    @property
+    def limits(self) -> tuple[Number, ...]:
+        return self.max_age, self.max_usage
+
     def constraints(self) -> Iterator[tuple[Any, str]]:
         yield self.max_age >= self.age, "max_age must be at least age"
         yield self.max_usage >= self.usage, "max_usage must be at least usage"
@@ -159,8 +168,7 @@ class Box(Coverage, kind="box"):
     cycles: Number = number(POSITIVE)
 
     def share_used(self, *point: Number) -> jax.Array:
-        limits = self.age, self.usage, self.cycles
-        return reduce(jnp.maximum, [x / limit for x, limit in zip(point, limits, strict=True)])
+        return reduce(jnp.maximum, [x / limit for x, limit in zip(point, self.limits, strict=True)])
 
     def boxes(self, nodes: int) -> Boxes:
-        return _boxes((1, (self.age, self.usage, self.cycles)))
+        return _boxes((1, self.limits))

@@ -154,7 +154,7 @@ def parameters(
                 child = getattr(node, field.name)
                 yield from parameters(child, prefix + field.name, allowed if inherits else inner)
     elif isinstance(node, tuple | dict):
-        for key, child in node.items() if isinstance(node, dict) else enumerate(node):
+        for key, child in sorted(node.items()) if isinstance(node, dict) else enumerate(node):
             yield from parameters(child, f"{prefix}{key}", allowed)
     elif node is not None:
         yield path, node, allowed

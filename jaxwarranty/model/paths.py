@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 from jaxwarranty.errors import InputError, suggestion
-from jaxwarranty.model.part import Number, Part, parameters
+from jaxwarranty.model.part import Number, Part, check_values, is_traced, parameters
 
 P = TypeVar("P", bound=Part)
 
@@ -47,3 +48,21 @@ def set_paths(node: P, values: Mapping[str, Number]) -> P:
         return changes.get(jax.tree_util.keystr(keys, simple=True, separator="."), leaf)
 
     return jax.tree.map_with_path(change, node)
+
+
+def plain_numbers(node: P) -> P:
+    """A checked copy whose every leaf is one float; an array of per-axis values becomes a tuple."""
+    if is_traced(node):
+        raise InputError("this verb needs concrete values, so call it outside jit, vmap and grad")
+    check_values(node)
+    return _rebuilt(node)
+
+
+def _rebuilt(node: Any) -> Any:
+    if isinstance(node, Part):
+        return type(node)(**{name: _rebuilt(value) for name, value in vars(node).items()})
+    if isinstance(node, jax.Array | np.ndarray | np.number):
+        node = np.asarray(node, float).tolist()
+    if isinstance(node, dict):
+        return {name: _rebuilt(node[name]) for name in sorted(node)}
+    return tuple(map(_rebuilt, node)) if isinstance(node, tuple | list) else node

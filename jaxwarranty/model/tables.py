@@ -16,7 +16,6 @@ VERB_TABLES = (
     "data",
     "optimize",
     "sweep",
-    "simulate",
     "policy",
     "forecast",
     "strategies",

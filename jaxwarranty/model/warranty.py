@@ -1,13 +1,17 @@
 """The four parts together."""
 
+import math
+from collections.abc import Iterator
+from typing import Any
+
 import jax
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.model.cost import Claim, Cost, LinearCost
+from jaxwarranty.model.cost import Claim, Cost, LinearCost, MenuCost
 from jaxwarranty.model.coverage import Coverage
 from jaxwarranty.model.distributions import Bathtub
 from jaxwarranty.model.lifetime import Lifetime
-from jaxwarranty.model.part import Part, part
+from jaxwarranty.model.part import Part, part, per_axis
 from jaxwarranty.model.repair import BathtubRepair, Phases, Repair, Replace
 from jaxwarranty.model.rules import Point
 from jaxwarranty.model.usage_rate import RateLifetime
@@ -42,6 +46,15 @@ class Warranty(Part):
             raise InputError("the phases rule belongs to the bathtub-repair; use zones instead")
         self.repair.check_axes(self.repair_axes, self.lifetime.axes)
         self.cost.check_axes(self.repair_axes)
+
+    def constraints(self) -> Iterator[tuple[Any, str]]:
+        if isinstance(self.cost, MenuCost):
+            for degree in getattr(self.repair.rule, "degrees", ()):
+                price = self.cost.price_at(per_axis(degree, self.repair_axes))
+                yield (
+                    price < math.inf,
+                    "no repair in cost.degrees reaches the repair's degree; add one",
+                )
 
     @property
     def repair_axes(self) -> int:

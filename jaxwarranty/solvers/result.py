@@ -1,12 +1,91 @@
 """What `solve` returns."""
 
 import enum
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxwarranty.errors import InputError
 
 
 class Status(enum.IntEnum):
-    """Whether a result can be trusted. Compiled code holds it as an integer array."""
+    """Whether a result can be trusted. Compiled code holds it as an integer array.
+
+    >>> jw.solve(jw.Warranty(jw.Exponential(2), jw.Interval(3))).status
+    <Status.CONVERGED: 0>
+    """
 
     CONVERGED = 0
     INACCURATE = 1
     DIVERGES = 2
     INVALID = 3
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Grid:
+    """How finely `solve` works. It fixes the compiled program's shapes.
+
+    Attributes:
+        nodes: positions on each axis; the other node counts follow from it.
+        steps: how many claims are followed one by one where each has its own law
+            (quasi-renewal, degrees by claim, `max_claims`). Otherwise 64 times as many are.
+
+    >>> result = jw.solve(jw.Warranty(jw.Weibull(2, 1.5), jw.Interval(3)), grid=jw.Grid(nodes=20))
+    """
+
+    nodes: int
+    steps: int = 40
+
+    def __post_init__(self) -> None:
+        for name, least in (("nodes", 3), ("steps", 2)):
+            value = getattr(self, name)
+            if not isinstance(value, int | np.integer) or value < least:
+                raise InputError(
+                    f"Grid.{name} must be a whole number, {least} or more, not {value!r}"
+                )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Result:
+    """Expected claims and cost for one item sold.
+
+    Attributes:
+        claims, cost: the expectations; infinite under `DIVERGES`, NaN under `INVALID`.
+        claims_error, cost_error: estimated bounds on their absolute errors.
+        status: a `Status`, or its integer inside compiled code.
+        explosion_probability: the chance that an item fails without end inside the coverage.
+        grid: pass it to `solve` to repeat the result under `jit`, `vmap` or `grad`.
+    """
+
+    claims: jax.Array
+    cost: jax.Array
+    claims_error: jax.Array
+    cost_error: jax.Array
+    status: Any
+    explosion_probability: jax.Array
+    grid: Grid = field(metadata={"static": True})
+
+    @property
+    def message(self) -> str:
+        """What the status means, and what to do about it."""
+        match Status(int(self.status)):
+            case Status.CONVERGED:
+                return "The result is within the tolerance."
+            case Status.INACCURATE:
+                return (
+                    f"The tolerance was not reached on {self.grid.nodes} nodes an axis; trust the "
+                    "result only to its stated error. Let solve refine the grid, ask for a looser "
+                    "tolerance, use 64-bit precision, or use simulate."
+                )
+            case Status.DIVERGES:
+                return (
+                    f"With probability {float(self.explosion_probability):.2g} an item fails "
+                    "without end inside the coverage, so the expected claims are infinite. Set "
+                    "max_claims on the coverage, or repair to a higher degree."
+                )
+            case Status.INVALID:
+                return "A parameter is out of range; call solve outside jit to have it named."

@@ -1,0 +1,2 @@
+def keep_compiled_code() -> None:
+    pass

@@ -1,0 +1,68 @@
+"""How many nodes a grid has in each direction, and whether it fits in memory."""
+
+import os
+from typing import NamedTuple
+
+import jax
+
+from jaxwarranty.errors import InputError
+from jaxwarranty.model.numerics import as_float
+from jaxwarranty.solvers.process import Process
+
+
+class Sizes(NamedTuple):
+    """Node counts on each axis: of positions, virtual ages, gaps, and gaps of a new item."""
+
+    positions: int
+    virtual_ages: int
+    gaps: int
+    first_gaps: int
+
+
+def coarser(nodes: int) -> int:
+    """The grid that a result on `nodes` is compared with."""
+    return round(0.75 * nodes)
+
+
+LADDER = (6, 8, 11, 15, 20, 27, 36, 48, 64, 85, 113, 151, 201, 268)
+"""Refinement climbs these. Each is `coarser` than the next, so none is solved twice."""
+
+
+def sizes_of(process: Process, nodes: int) -> Sizes:
+    first = (3 if process.axes == 3 else 5) * nodes // 2 + 4
+    if process.needs_virtual_age:
+        return Sizes(nodes, round(1.1 * nodes**0.75), round(1.9 * nodes**0.6), first)
+    return Sizes(nodes, 1, round(1.75 * nodes**0.75), first)
+
+
+def table_entries(process: Process, nodes: int) -> int:
+    """The numbers in the largest arrays of one solution."""
+    sizes = sizes_of(process, nodes)
+    states = sizes.positions * sizes.virtual_ages
+    rows = states * (sizes.gaps + 2)
+    table = rows**process.axes if process.axes > 1 else states**2 + 2 * rows * sizes.positions
+    return table * process.moves_count(nodes)
+
+
+def bytes_needed(process: Process, nodes: int) -> int:
+    """An upper estimate of the working memory of one solution, without gradients."""
+    return 5 * as_float(0).dtype.itemsize * table_entries(process, nodes)
+
+
+def memory_limit() -> int:
+    """The bytes that the default device can hold."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return int(limit)
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return 16 * 2**30
+
+
+def check_memory(process: Process, nodes: int) -> None:
+    needed, limit = bytes_needed(process, nodes), memory_limit()
+    if needed > limit:
+        fits = max((n for n in LADDER if bytes_needed(process, n) <= limit), default=4)
+        raise InputError(
+            f"a grid of {nodes} nodes needs about {needed / 1e9:,.0f} GB but the device has "
+            f"{limit / 1e9:,.0f} GB; use at most {fits} nodes, or give a tolerance instead"
+        )

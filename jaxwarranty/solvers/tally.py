@@ -1,0 +1,172 @@
+"""Expected claims and cost on one grid, with the evidence from which their errors are judged."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxwarranty.errors import InputError
+from jaxwarranty.model.numerics import as_float
+from jaxwarranty.model.part import is_valid
+from jaxwarranty.model.repair import (
+    BathtubRepair,
+    Dynamic,
+    GapScaling,
+    Minimal,
+    OneAxisRepair,
+    Phases,
+    QuasiRenewal,
+    VirtualAge,
+)
+from jaxwarranty.model.rules import ByAge, ByClaim, Coin, Zones
+from jaxwarranty.model.warranty import Warranty
+from jaxwarranty.solvers.chain import Chain
+from jaxwarranty.solvers.explosion import Explosion, explosion
+from jaxwarranty.solvers.layout import hazard_ceiling
+from jaxwarranty.solvers.poisson import bathtub_phases, minimal_repairs
+from jaxwarranty.solvers.process import Process
+from jaxwarranty.solvers.result import Grid
+from jaxwarranty.solvers.sizes import check_memory
+from jaxwarranty.solvers.terms import Terms, over_boxes, over_rates
+from jaxwarranty.solvers.walk import PROBES, Ending, Turn, claim_by_claim, occupation
+
+
+class Tally(NamedTuple):
+    """One grid's answer.
+
+    Attributes:
+        totals: the expected claims and cost.
+        probes: parts of the expected claims; see `Ending`.
+        unfinished: a bound on the claims beyond the last one followed.
+        rounding: the claims' likely rounding error.
+        explosion: the chance of failing without end, where the lattice has measured it.
+        lingering: the chance that never left the cover, as this grid sees it.
+        valid: 1 if every parameter is in range, else 0.
+    """
+
+    totals: jax.Array
+    probes: jax.Array
+    unfinished: jax.Array
+    rounding: jax.Array
+    explosion: jax.Array
+    lingering: jax.Array
+    valid: jax.Array
+
+
+def _obstacle(warranty: Warranty) -> str | None:
+    repair, rule, renewing = warranty.repair, warranty.repair.rule, warranty.coverage.renewing
+    if isinstance(repair, BathtubRepair) and isinstance(rule, Phases):
+        limited = renewing or warranty.claim_limit
+        return "the bathtub-repair with a claim limit or a renewing cover" if limited else None
+    if isinstance(repair, OneAxisRepair):
+        return f"the {repair.kind}" + " without the phases rule" * isinstance(repair, BathtubRepair)
+    if not isinstance(repair, VirtualAge | GapScaling):
+        return f"the repair {type(repair).__name__}"
+    if not isinstance(rule, ByClaim | ByAge | Zones | Coin):
+        return f"degrees picked by a {type(rule).__name__}"
+    if isinstance(rule, ByAge) and not isinstance(repair, Dynamic):
+        if isinstance(repair, QuasiRenewal) or warranty.repair_axes > 1:
+            return f"{repair.kind} with degrees by age" + " on several axes" * isinstance(
+                repair, VirtualAge
+            )
+    if isinstance(rule, Zones) and renewing:
+        return "zones under a renewing cover"
+    if warranty.repair_axes == 3 and isinstance(repair, VirtualAge):
+        return f"{repair.kind} repair on three axes"
+    return None
+
+
+def check_supported(warranty: Warranty) -> None:
+    if not isinstance(warranty, Warranty):
+        raise InputError(f"expected a Warranty, not {type(warranty).__name__}")
+    if obstacle := _obstacle(warranty):
+        raise InputError(f"no grid solver treats {obstacle}; use simulate")
+
+
+def judge_ending(process: Process, ending: Ending) -> tuple[jax.Array, jax.Array]:
+    """The claims that the sum may have missed, and the chance of lingering for ever."""
+    stuck = abs(ending.decay - 1) < 1e-6
+    can_linger = not process.claim_limit and (
+        process.renewing or isinstance(process.repair, Dynamic)
+    )
+    unfinished = abs(ending.left) / jnp.clip(1 - ending.decay, 1e-6, 1)
+    if process.claim_limit:
+        unfinished = jnp.minimum(unfinished, abs(ending.left) * process.claim_limit)
+    return unfinished, jnp.where(stuck & can_linger, ending.left, 0)
+
+
+def _tally_chain(steps: int, blast: Explosion, chain: Chain) -> Tally:
+    process = chain.process
+    new, first = chain.first()
+    cost = new.reward(new.failures.charge).sum()
+    if process.is_stationary and not process.claim_limit:
+        step = chain.step()
+        visits, ending = occupation(chain, step, first, 64 * steps)
+        claims, cost = visits.sum(), cost + (visits * step.reward(step.failures.charge)).sum()
+    else:
+
+        def pay(cost: jax.Array, turn: Turn) -> jax.Array:
+            return cost + (turn.measure * turn.step.reward(turn.step.failures.charge)).sum()
+
+        cost, chances, ending = claim_by_claim(chain, first, steps, blast.horizon, pay, cost)
+        claims = chances.sum()
+    unfinished, lingering = judge_ending(process, jax.lax.stop_gradient(ending))
+    size = abs(jax.lax.stop_gradient(claims))
+    # On several axes a probability is a difference of the margins', which may be much larger.
+    cancelled = 1 - jnp.exp(
+        process.lifetime.log_survival(
+            *jnp.minimum(chain.bounds[-1], as_float([x.endless for x in chain.layouts]))
+        )
+    )
+    rounding = jnp.finfo(size.dtype).eps * (
+        size * (16 + 2 * size) + 2 * cancelled * (process.axes > 1)
+    )
+    if isinstance(process.repair, VirtualAge) and not process.renewing:
+        rounding += jnp.where(size > hazard_ceiling() * 0.6, size, 0)
+    totals = jnp.stack([claims, cost])
+    return Tally(
+        totals, ending.probes, unfinished, rounding, blast.probability, lingering, size * 0
+    )
+
+
+def closed_form(process: Process) -> bool:
+    """Whether nested quadrature serves in place of the chain."""
+    if process.axes > 1 or process.claim_limit or process.renewing:
+        return False
+    return isinstance(process.repair, Minimal | BathtubRepair)
+
+
+def quadrature(process: Process, limit: jax.Array, nodes: int) -> jax.Array:
+    method = minimal_repairs if isinstance(process.repair, Minimal) else bathtub_phases
+    return method(process, limit, nodes)
+
+
+def _terms(grid: Grid, process: Process) -> Terms:
+    if not closed_form(process):
+        return over_boxes(
+            process, grid.nodes, partial(_tally_chain, grid.steps, explosion(process))
+        )
+    totals = quadrature(process, as_float(process.coverage.limits[0]), grid.nodes)
+    zero, rounding = as_float(0), 64 * jnp.finfo(totals.dtype).eps * totals[0]
+    tally = Tally(totals, jnp.zeros(PROBES, float), zero, rounding, zero, zero, zero)
+    return as_float([1]), jax.tree.map(lambda x: x[None], tally)
+
+
+@partial(jax.jit, static_argnums=1)
+def tally(warranty: Warranty, grid: Grid) -> Tally:
+    check_supported(warranty)
+    check_memory(Process(warranty), grid.nodes)
+    weights, terms = over_rates(warranty, grid.nodes, partial(_terms, grid))
+    totals = (weights[:, None] * terms.totals).sum(axis=0)
+    weights, terms = jax.lax.stop_gradient((weights, terms))
+    mixture = Process(warranty).has_rate
+    return Tally(
+        totals,
+        (weights[:, None] * terms.probes).sum(axis=0),
+        abs(weights @ terms.unfinished) + jnp.minimum(abs(weights), 1) @ terms.unfinished,
+        abs(weights) @ terms.rounding if mixture else jnp.linalg.norm(weights * terms.rounding),
+        weights @ terms.explosion if mixture else terms.explosion[0],
+        weights @ terms.lingering,
+        as_float(is_valid(jax.lax.stop_gradient(warranty))),
+    )
