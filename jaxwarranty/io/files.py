@@ -1,12 +1,14 @@
 """Writing files safely."""
 
+import csv
 import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from jaxwarranty.errors import InputError
 
@@ -39,6 +41,14 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         ) from None
 
 
+def check_writable(path: str | os.PathLike[str], inputs: Iterable[Any] = ()) -> None:
+    """Raise now, before any long work, if `path` cannot be written or is one of `inputs`."""
+    target = Path(os.path.realpath(path))
+    if any(source and Path(os.path.realpath(source)) == target for source in inputs):
+        raise InputError(f"cannot write {path}: it is an input of this run; choose another name")
+    _check_target(target, str(path))
+
+
 def _check_target(target: Path, name: str) -> None:
     if target.exists() and not target.is_file():
         kind = "a folder" if target.is_dir() else "not a regular file"
@@ -53,6 +63,15 @@ def write_whole(path: str | os.PathLike[str], content: str | bytes) -> None:
     """Writes all of `content` (text as UTF-8), or leaves `path` as it was."""
     with replacing(path) as draft:
         draft.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
+
+
+def write_columns(path: str | os.PathLike[str], columns: Mapping[str, Iterable[Any]]) -> None:
+    """Writes a CSV file whole, with numbers to six digits and text that stays text."""
+    with replacing(path) as draft, open(draft, "w", newline="", encoding="utf-8") as file:
+        for row in (columns, *zip(*columns.values(), strict=True)):
+            csv.writer(file).writerow(
+                safe_cell(x) if isinstance(x, str) else f"{x:.6g}" for x in row
+            )
 
 
 def safe_cell(text: str) -> str:
