@@ -1,0 +1,136 @@
+"""Options and output that the commands share."""
+
+import json
+import math
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any, NoReturn
+
+import jax
+import numpy as np
+import typer
+
+from jaxwarranty.errors import InputError
+from jaxwarranty.io.study import Study, naming, read_study
+from jaxwarranty.solvers.compiled import keep_compiled_code
+from jaxwarranty.solvers.result import Status
+
+StudyPath = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file (TOML).")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of tables.")]
+Tolerance = Annotated[
+    float | None, typer.Option(help="Relative error to reach.", show_default="1e-4; 1e-3 in 32-bit")
+]
+Device = Annotated[
+    str | None,
+    typer.Option(metavar="cpu|gpu|tpu", help="Where to compute.", show_default="the best"),
+]
+Precision = Annotated[int, typer.Option(metavar="32|64", help="Bits in a number.")]
+
+
+def set_up(device: str | None, precision: int) -> None:
+    """Selects the device and precision, and keeps compiled code between runs."""
+    if precision not in (32, 64):
+        raise InputError(f"--precision must be 32 or 64, not {precision}")
+    jax.config.update("jax_enable_x64", precision == 64)
+    if device is not None:
+        platform = {"gpu": "cuda"}.get(device.lower(), device.lower())
+        if platform not in ("cpu", "cuda", "rocm", "tpu"):
+            raise InputError(f"--device must be cpu, gpu or tpu, not '{device}'")
+        _select(platform, device)
+    keep_compiled_code()
+
+
+def _select(platform: str, name: str) -> None:
+    before = jax.config.jax_platforms  # type: ignore[attr-defined]
+    jax.config.update("jax_platforms", platform)
+    try:
+        jax.devices(platform)
+    except (RuntimeError, AssertionError):
+        jax.config.update("jax_platforms", before)
+        package = {"cuda": "this package's cuda extra"}.get(platform, f"jax[{platform}]")
+        raise InputError(
+            f"no {name} is available; check its driver and install {package}, or use --device cpu"
+        ) from None
+
+
+@contextmanager
+def opened(path: Path, device: str | None, precision: int) -> Iterator[Study]:
+    """The study, on the chosen device. Errors inside the block name its file."""
+    set_up(device, precision)
+    with naming(path):
+        with working("Reading the study"):
+            study = read_study(path)
+        yield study
+
+
+@contextmanager
+def working(task: str) -> Iterator[None]:
+    """Shows progress on standard error, if a person is watching."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    from rich.console import Console
+
+    with Console(stderr=True).status(task):
+        yield
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Status):
+        return value.name.lower()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_json(content: Mapping[str, Any]) -> None:
+    """One object, with null for what is not finite."""
+    print(json.dumps(_plain(content), allow_nan=False))
+
+
+def figure(value: Any, digits: int = 5) -> str:
+    """A number, or a list of them, for people."""
+    if isinstance(value, tuple | list):
+        return ", ".join(figure(item, digits) for item in value)
+    value = float(value)
+    if not math.isfinite(value):
+        return "–" if math.isnan(value) else "infinite"
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e15 else f"{value:,.{digits}g}"
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """The first column holds names; the others, figures. Text is never read as markup."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    table = Table(box=box.SIMPLE_HEAD, show_header=any(header), show_edge=False)
+    for index, name in enumerate(header):
+        table.add_column(name, justify="right" if index else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    console = Console(
+        markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 120
+    )
+    console.print(title, style="bold")
+    console.print(table)
+    console.print()
+
+
+def print_remarks(notes: Iterable[str] = (), warnings: Iterable[str] = ()) -> None:
+    for label, lines in (("Note", notes), ("Warning", warnings)):
+        for line in lines:
+            print(f"{label}: {line}")
+
+
+def finish(status: Status, message: str) -> NoReturn:
+    """Exit status 0 for a result within tolerance; else 1, with the reason on standard error."""
+    if status != Status.CONVERGED:
+        print(message, file=sys.stderr)
+    raise typer.Exit(int(status != Status.CONVERGED))

@@ -1,0 +1,54 @@
+"""The `jaxwarranty` command."""
+
+import sys
+from importlib import import_module
+
+import typer
+
+from jaxwarranty.errors import InputError
+from jaxwarranty.fitting.errors import FitError
+
+_COMMANDS = {
+    "fit": "fit",
+    "solve": "solve",
+    "simulate": "solve",
+    "compare": "solve",
+    "optimize": "decide",
+    "policy": "decide",
+    "sweep": "sweep",
+    "forecast": "forecast",
+    "report": "report",
+    "benchmark": "benchmark",
+}
+"""Each command's module. Only the one that runs is loaded."""
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"jaxwarranty {version('jaxwarranty')}")
+        raise typer.Exit
+
+
+def _about(
+    version: bool = typer.Option(
+        False, "--version", callback=_version, is_eager=True, help="Show the version."
+    ),
+) -> None:
+    """How many claims a warranty will bring, what they will cost, and the cheapest repairs."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exits with 0 for a result within tolerance, 1 for none, and 2 for bad input."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    app = typer.Typer(
+        callback=_about, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
+    )
+    for name in [name for name in _COMMANDS if name in arguments[:1]] or _COMMANDS:
+        app.command()(getattr(import_module(f"jaxwarranty.cli.{_COMMANDS[name]}"), name))
+    try:
+        app(arguments, prog_name="jaxwarranty")
+    except (InputError, FitError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,112 @@
+"""A solved warranty, as JSON keys and as tables."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from jaxwarranty.cli.common import figure, print_table, working
+from jaxwarranty.io.study import Study
+from jaxwarranty.model.paths import get_path
+from jaxwarranty.model.warranty import Warranty
+from jaxwarranty.solvers.result import Result, Status
+
+if TYPE_CHECKING:
+    from jaxwarranty.decisions.compare import Strategy
+    from jaxwarranty.decisions.sensitivity import Sensitivity
+    from jaxwarranty.fitting.uncertainty import Uncertainty
+    from jaxwarranty.model.part import Part
+
+_TOTALS = (
+    "claims",
+    "cost",
+    "claims_error",
+    "cost_error",
+    "status",
+    "explosion_probability",
+    "message",
+)
+
+
+def total_keys(result: Any) -> dict[str, Any]:
+    """Of a `Result` or a `Simulation`."""
+    return {name: getattr(result, name) for name in _TOTALS}
+
+
+def print_totals(title: str, result: Any, error: str = "numerical error") -> None:
+    rows = [
+        ("claims an item", figure(result.claims, 6), figure(result.claims_error, 2)),
+        ("cost an item", figure(result.cost, 6), figure(result.cost_error, 2)),
+    ]
+    print_table(f"{title} ({result.status.name.lower()})", ("", "expected", error), rows)
+
+
+def print_parameters(model: "Part", uncertainty: "Uncertainty") -> None:
+    intervals, errors = uncertainty.intervals(model), uncertainty.standard_errors
+    rows = [
+        (
+            path,
+            figure(get_path(model, path)),
+            figure(errors[path], 3),
+            " to ".join(figure(x, 4) for x in ends),
+        )
+        for path, ends in intervals.items()
+    ]
+    print_table("Fitted parameters", ("", "estimate", "standard error", "95% interval"), rows)
+
+
+def print_model(study: Study) -> None:
+    if study.uncertainty is not None:
+        print_parameters(study.warranty, study.uncertainty)
+
+
+def influences(
+    study: Study, warranty: Warranty, result: Result, asked: bool = False
+) -> "Sensitivity | None":
+    """The cost's interval and what moves it, for a fitted model or when `asked`."""
+    if result.status >= Status.DIVERGES or not (asked or study.uncertainty):
+        return None
+    from jaxwarranty.decisions.sensitivity import sensitivity
+
+    with working("Differentiating the cost"):
+        return sensitivity(warranty, study.uncertainty, result=result)
+
+
+def study_keys(study: Study, found: "Sensitivity | None") -> dict[str, Any]:
+    keys: dict[str, Any] = {"warnings": study.warnings, "notes": study.notes}
+    if found is not None:
+        keys["sensitivity"] = [influence._asdict() for influence in found.inputs]
+        if found.interval is not None:
+            keys |= {"cost_interval": found.interval, "cost_standard_error": found.standard_error}
+    return keys
+
+
+def print_influences(found: "Sensitivity | None") -> None:
+    if found is None:
+        return
+    if found.interval is not None:
+        low, high = (figure(end, 4) for end in found.interval)
+        print(f"Given the fit's uncertainty, the cost lies between {low} and {high} (95%).\n")
+    header = "", "value", "cost change at +1%", "at +1 standard error"
+    rows = [
+        (
+            i.path,
+            figure(i.value),
+            f"{i.elasticity:+.2f}%",
+            "" if i.shift is None else f"{i.shift:+,.3g}",
+        )
+        for i in found.inputs
+        if abs(i.elasticity) >= 0.005 or i.shift is not None
+    ]
+    columns = 4 if found.interval else 3
+    print_table("What moves the cost", header[:columns], [row[:columns] for row in rows])
+
+
+def strategy_keys(table: Mapping[str, "Strategy"]) -> dict[str, Any]:
+    return {
+        name: total_keys(row.result) | {"cost_ratio": row.cost_ratio, "break_even": row.break_even}
+        for name, row in table.items()
+    }
+
+
+def marked(value: Any, result: Result, digits: int = 6) -> str:
+    """A figure, flagged if its result fell short of the tolerance."""
+    return figure(value, digits) + " (inaccurate)" * (result.status == Status.INACCURATE)
