@@ -58,12 +58,12 @@ def estimate(model: Model, paths: list[str], guesses: list[Guess], seen: Observa
 
 def _climb(evaluate: Evaluate, guide: Evaluate | None, starts: np.ndarray, bounds: Bounds) -> Peaks:
     """Large data are searched on a sample, the `guide`, and read whole for the last steps only."""
-    rough = maximize(guide or evaluate, starts, *bounds)
+    rough = maximize(guide or evaluate, starts, *bounds, one_problem=True)
     # A falling hazard has a cusp at virtual age 0, where the slope can point the wrong way.
     x = rough.x[[_best(rough)]]
-    if (inward := 1e-3 * (x <= bounds[0]) - 1e-3 * (x >= bounds[1])).any():
-        again = maximize(guide or evaluate, x + inward, *bounds)
-        if again.value[0] > rough.value[_best(rough)] + 1e-6:
+    if (inward := 1.0 * (x <= bounds[0]) - (x >= bounds[1])).any():
+        again = maximize(guide or evaluate, x + inward * [[1e-3], [1e-5]], *bounds)
+        if again.value.max() > rough.value[_best(rough)] + 1e-6:
             rough = Peaks(*map(np.concatenate, zip(rough, again, strict=True)))
     if guide is None:
         return rough

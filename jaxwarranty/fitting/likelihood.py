@@ -11,7 +11,7 @@ import numpy as np
 from jaxwarranty.fitting.rates import rate_terms
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.fitting.spec import Model
-from jaxwarranty.fitting.spells import Layout, Spells, batches
+from jaxwarranty.fitting.spells import SHORTEST, Layout, Spells, batches
 from jaxwarranty.fitting.terms import joint_terms, one_axis_terms
 from jaxwarranty.model.coverage import Coverage
 from jaxwarranty.model.part import parameters
@@ -45,8 +45,9 @@ def value_and_gradient(
         leaves = [values[free.index(i)] if i in free else numbers[i] for i in range(numbers.size)]
         return _total(structure.unflatten(leaves), coverage, spells, layout)
 
-    # Forward mode: with so few parameters it runs as fast, and compiles a third faster.
-    gradient, value = jax.jacfwd(lambda values: (total(values),) * 2, has_aux=True)(values)
+    # Forward mode compiles a third faster, and reverse mode runs faster.
+    differentiate = jax.jacfwd if spells.age.size <= SHORTEST else jax.grad
+    gradient, value = differentiate(lambda values: (total(values),) * 2, has_aux=True)(values)
     return jnp.concatenate([value[None], gradient])
 
 

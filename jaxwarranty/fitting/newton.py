@@ -44,8 +44,10 @@ def maximize(
     upper: np.ndarray,
     guide: Evaluate | None = None,
     iterations: int = 150,
+    one_problem: bool = False,
 ) -> Peaks:
-    """`guide` is a cheaper function of about the same curvature."""
+    """`guide` is a cheaper function of about the same curvature. If the batch is `one_problem`,
+    a start that comes close to a higher one is dropped."""
     x = np.clip(starts, lower, upper)
     state = evaluate(x, np.arange(len(x)))
     searching, converged = np.asarray(np.isfinite(state).all(axis=1)), np.zeros(len(x), bool)
@@ -65,6 +67,11 @@ def maximize(
         near = (promise < 1e-3) & (abs(step).max(axis=1) < 1e-2)
         converged[members] = (promise <= 10 * noise) | (stalled & near)
         searching[members] = ~converged[members] & ~stalled
+        if one_problem:
+            close = abs(x[:, None] - x).max(axis=2) < 0.1
+            searching &= ~(close & (state[:, 0] > state[:, :1]) & (searching | converged)).any(
+                axis=1
+            )
     return Peaks(x, state[:, 0], state[:, 1:], converged)
 
 

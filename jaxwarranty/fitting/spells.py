@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxwarranty.fitting.rows import Rows
 
-CHUNK = 8192
-"""The most spells in one compiled call, which bounds the memory."""
+SHORTEST, CHUNK = 128, 8192
+"""The fewest and the most spells in one compiled call. The latter bounds the memory."""
 
 
 class Spells(NamedTuple):
@@ -39,6 +39,7 @@ class Layout(NamedTuple):
     intervals: bool
     known: bool
     unknown: bool
+    unknown_failures: bool = False
 
 
 Batch = tuple[Layout, Spells]
@@ -145,8 +146,9 @@ def batches(rows: Rows) -> Iterator[Batch]:
         intervals=bool(rows.has_interval.any()),
         known=bool(rows.has_usage.any()),
         unknown=not rows.has_usage.all(),
+        unknown_failures=bool((rows.failed & ~rows.has_usage).any()),
     )
-    length = next((n for n in (128, 512, 2048) if n >= size), CHUNK)
+    length = next((n for n in (SHORTEST, 512, 1024, 2048, 4096) if n >= size), CHUNK)
     ends, start = np.flatnonzero(rows.last) + 1, 0
     length = max(length, int(np.diff(ends, prepend=0).max()))
     while start < size:

@@ -59,7 +59,7 @@ def along_age(log_beyond: Callable[[Number], jax.Array], spells: Spells, layout:
     if not layout.failures:
         return log_beyond(gap)
     value, slope = jax.jvp(log_beyond, (gap,), (jnp.ones_like(gap),))
-    interval = spells.upper > spells.age
+    interval = spells.failed & (spells.upper > spells.age)
     term = value + log_where(spells.failed & ~interval, -slope)
     if layout.intervals:
         fall = log_beyond(spells.upper - spells.start_age) - value
@@ -92,13 +92,17 @@ def joint_terms(
         value, slope = jax.jvp(lambda u: survival(gap, u), (used,), (jnp.ones_like(used),))
         return value + log_where(spells.failed & spells.known, -slope)
 
-    def log_beyond(gap: Number) -> jax.Array:
-        if coverage is None or not layout.unknown:
-            return at_usage(gap)
-        blind = log_where(~spells.known, _no_claim(survival, coverage, spells, gap))
-        return jnp.where(spells.known, at_usage(gap), blind) if layout.known else blind
-
-    return along_age(log_beyond, spells, layout)
+    if coverage is None or not layout.unknown:
+        return along_age(at_usage, spells, layout)
+    blind = along_age(
+        lambda gap: log_where(~spells.known, _no_claim(survival, coverage, spells, gap)),
+        spells._replace(failed=spells.failed & ~spells.known),
+        layout._replace(failures=layout.unknown_failures),
+    )
+    if not layout.known:
+        return blind
+    told = along_age(at_usage, spells._replace(failed=spells.failed & spells.known), layout)
+    return jnp.where(spells.known, told, blind)
 
 
 def _no_claim(
