@@ -231,6 +231,6 @@ def _describe(seen: Observation, lifetime: Lifetime, coverage: Coverage | None) 
     if not by_rate and (survivors & known).any():
         seen.warnings.append(
             "A survivor with a usage counts as outliving both its age and its usage. If units "
-            "keep steady rates, that is an approximation: compare an accelerated lifetime, or "
-            "leave the survivors' usage out."
+            "keep steady rates, that overstates the life, most of all in usage: use an "
+            "accelerated lifetime, or leave the survivors' usage out."
         )
