@@ -65,7 +65,9 @@ class Weibull(Univariate, kind="weibull"):
         return _from_zero(x, self.shape, _capped_exp(self.shape * safe_log(x)))
 
     def inverse_hazard(self, level: Number) -> jax.Array:
-        return self.scale * power(level, 1 / self.shape)
+        inverse_shape = 1 / self.shape
+        age = jnp.exp(inverse_shape * safe_log(level))
+        return self.scale * _from_zero(as_float(level), inverse_shape, age)
 
     def log_density(self, *point: Number) -> jax.Array:
         (age,) = self._checked(point)

@@ -89,7 +89,7 @@ class RateLifetime(Lifetime):
 
 def _tanh_sinh_twice() -> tuple[jax.Array, ...]:
     """Two copies of nodes x on (0, 1), crowded at the ends: which copy, x, 1 − x, log weight."""
-    steps = np.linspace(-3.6, 3.0, 64)
+    steps = np.linspace(-3.6, 3.0, 128)
     x, rest = (1 / (1 + np.exp(sign * np.pi * np.sinh(steps))) for sign in (-1, 1))
     weights = np.cosh(steps) * x * rest
     columns = (x, rest, np.log(weights / weights.sum()))

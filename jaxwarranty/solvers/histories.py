@@ -114,7 +114,7 @@ class _Lanes(NamedTuple):
 
 def _run_block(block: Block, job: Job) -> Outcome:
     effect = effect_of(job.warranty, job.slots)
-    root = jax.random.wrap_key_data(job.seed, impl="threefry2x32")
+    root = jax.random.wrap_key_data(jnp.asarray(job.seed), impl="threefry2x32")
     numbers = block.first + jnp.arange(BLOCK, dtype=jnp.uint32)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(root, numbers)
     starts = _starting_items(job.warranty, effect, block.start, keys)

@@ -255,8 +255,8 @@ def _hazard_integral(box: _Box) -> jax.Array:
         limits = tuple(
             m.cumulative_hazard(x) for m, x in zip(lifetime.margins, limits, strict=True)
         )
-    (age, usage), (x, weights) = limits, gauss_legendre(box.steps[0])
-    shares, weights = as_float(x**4), as_float(4 * x**3 * weights)
+    (age, usage), (x, rule) = limits, gauss_legendre(box.steps[0])
+    shares, weights = as_float(x**4), as_float(4 * x**3 * rule)
     by_age, by_usage = gradient(hazard, age * shares[:, None], usage * shares[None, :])
     product = age * usage * jnp.sum(weights[:, None] * by_age * by_usage * weights[None, :])
     return product - hazard(age, usage) + hazard(age, 0 * usage) + hazard(0 * age, usage)

@@ -46,12 +46,14 @@ def test_minimal_repair_is_poisson():
     assert result.claim_probabilities.sum() == pytest.approx(1)
 
 
-def test_long_and_empty_histories():
+def test_long_and_empty_histories(monkeypatch):
     near(simulate(kijima(0.0, age=140.0), items=100), 4900)
-    beyond_reach = simulate(kijima(0.0, age=1e4), items=2)
+    assert simulate(kijima(0.0, age=1e-6), items=100).status == Status.INACCURATE
+    # No other test has this claim limit, so the lowered reach is compiled for this case alone.
+    monkeypatch.setattr("jaxwarranty.solvers.histories.MAX_CLAIMS", 50)
+    beyond_reach = simulate(jw.Warranty(jw.Exponential(1), jw.Interval(1e3, max_claims=987_654)))
     assert beyond_reach.status == Status.INACCURATE
     assert np.isnan(beyond_reach.claims)
-    assert simulate(kijima(0.0, age=1e-6), items=100).status == Status.INACCURATE
 
 
 def test_paths_are_the_items_that_were_counted():
@@ -90,7 +92,8 @@ def test_quasi_renewal_explodes_unless_claims_are_limited():
 
 
 def test_one_shrinking_axis_explodes_inside_either():
-    lifetime = jw.Joint(Normal(1.5, 0.375), Normal(1.5, 0.375), Gaussian(0.2))
+    lifetime = jw.Joint(W(1.5, 2), Normal(1.5, 0.375))
+    # The usage gaps sum to a normal whose mean is the limit.
     warranty = jw.Warranty(lifetime, jw.Either(3, 3), jw.QuasiRenewal((1.0, 0.5)))
     assert simulate(warranty, items=5000).explosion_probability == pytest.approx(0.5, abs=0.03)
 
@@ -181,13 +184,16 @@ def test_intensity_reduction():
             [(0.0, 0.0, 0.0), (2e5, 1.2e7, 17.0), (2e5, 0.0, 1.0)],
         ),
         (jw.Joint(W(2, 1.5), W(3, 0.8), MarshallOlkin(0.5, 1.0)), [(0.0, 0.0), (3.0, 1.0)]),
+        (jw.Joint(W(2, 1.5), W(3, 0.8), Gaussian(-0.9)), [(0.0, 0.0), (60.0, 5.0)]),
         (Lee(W(2e6, 0.5), W(3e-3, 5), W(2e6, 2), 1e-9), [(0.0, 0.0), (3e7, 1e-3)]),
     ],
-    ids=["three axes", "mass on a curve", "general"],
+    ids=["three axes", "mass on a curve", "gaussian", "general"],
 )
 def test_gaps_follow_the_conditional_survival(lifetime, virtuals):
     draws = np.random.default_rng(1).exponential(size=(lifetime.axes, 10_000))
-    draw, log_survival = jax.jit(draw_gap), jax.jit(lambda point: lifetime.log_survival(*point))
+    quick = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    draw = jax.jit(draw_gap, compiler_options=quick)
+    log_survival = jax.jit(lambda point: lifetime.log_survival(*point), compiler_options=quick)
     for virtual in map(np.array, virtuals):
         starts = tuple(virtual[:, None] + 0 * draws)
         gaps = np.array(draw(lifetime, starts, tuple(draws)))
