@@ -44,7 +44,7 @@ class Summit(NamedTuple):
             if sizes[0] < max(1e-6, (1e-11 if central else 1e-9) * sizes[-1]):
                 raise self._undetermined(inner[abs(axes[:, 0]).argmax()])
             inverse[np.ix_(inner, inner)] = axes / sizes @ axes.T
-        spreads = [self._spread_from_bound(i, inverse) for i in np.flatnonzero(self.on_bound)]
+        spreads = [self._spread_from_bound(int(i), inverse) for i in np.flatnonzero(self.on_bound)]
         return inverse + sum(np.outer(spread, spread) for spread in spreads)
 
     def too_narrow(self, covariance: np.ndarray) -> list[str]:

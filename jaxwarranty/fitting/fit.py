@@ -106,7 +106,7 @@ def fit(
     with jax.enable_x64(True):
         has_usage = bool((rows.failed & (rows.usage > 0)).any())
         model, paths = model_of(lifetime, copula, repair, has_usage)
-        seen = observe(rows, model.lifetime, model.repair, _as_coverage(coverage))
+        seen = observe(rows, model.lifetime, model.repair, _as_coverage(coverage), bool(paths))
         _check_data_can_tell(model.lifetime, paths, seen)
         specs = {"lifetime": lifetime, "lifetime.copula": copula, "repair": repair}
         given = tuple(path for path, spec in specs.items() if isinstance(spec, Part))

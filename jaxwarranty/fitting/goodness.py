@@ -87,6 +87,7 @@ def _testable(fit: Fit) -> Rows:
     rows, axes = fit._seen.rows, fit.lifetime.axes
     refusals = {
         "a usage-rate lifetime": isinstance(fit.lifetime, RateLifetime),
+        "data with no failures": not rows.failed.any(),
         "repeated claims": fit._seen.repeats,
         "failures known only to an interval": rows.has_interval.any(),
         "late entry": rows.entry.any(),

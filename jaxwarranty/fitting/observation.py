@@ -35,10 +35,11 @@ class Observation:
 
 
 def observe(
-    rows: Rows, lifetime: Lifetime, repair: Repair | None, coverage: Coverage | None
+    rows: Rows, lifetime: Lifetime, repair: Repair | None, coverage: Coverage | None, fitting: bool
 ) -> Observation:
+    """Unless `fitting`, every parameter is given, so the data need hold no failure."""
     seen = Observation(rows)
-    _set_aside_dead_on_arrival(seen)
+    _set_aside_dead_on_arrival(seen, fitting)
     _keep_usable_usage(seen, lifetime)
     if seen.repeats and repair is None:
         _keep_first_failures(seen)
@@ -47,14 +48,16 @@ def observe(
     if coverage is not None and not seen.rows.failed.all():
         _end_at_coverage(seen, lifetime, coverage)
     _describe(seen, lifetime, coverage)
+    if fitting and (failures := seen.rows.items(seen.rows.failed)) < 20:
+        seen.warnings.append(f"With so few failures ({failures}), the intervals are only rough.")
     return seen
 
 
-def _set_aside_dead_on_arrival(seen: Observation) -> None:
+def _set_aside_dead_on_arrival(seen: Observation, fitting: bool) -> None:
     rows = seen.rows
     at_sale = (rows.age == 0) & ~rows.has_interval
     seen.dead_on_arrival = dead = rows.items(at_sale & rows.failed)
-    if not (rows.failed & ~at_sale).any():
+    if at_sale.all() or (fitting and not (rows.failed & ~at_sale).any()):
         apart = f", apart from {dead:,} at age 0" if dead else ""
         raise FitError(f"the data hold no failures{apart}, so no lifetime can be estimated")
     if dead:
@@ -216,8 +219,6 @@ def _describe(seen: Observation, lifetime: Lifetime, coverage: Coverage | None) 
             "The data hold failures only. If other units have not failed, add them as survivors, "
             "or the fitted life is too short and the expected claims too many."
         )
-    if failures < 20:
-        seen.warnings.append(f"With so few failures ({failures}), the intervals are only rough.")
     if lifetime.axes == 1:
         return
     by_rate = isinstance(lifetime, RateLifetime)

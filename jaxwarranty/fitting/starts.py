@@ -32,6 +32,8 @@ _DEGREES = ((0.5, 0.1, 0.9, 0.1, 0.9, 0.99), (0.5, 0.1, 0.9, 0.9, 0.1, 0.99))
 
 def guesses(model: Model, paths: list[str], rows: Rows, given: tuple[str, ...]) -> list[Guess]:
     """One for each path. Under the paths in `given`, the model's own numbers go first."""
+    if not paths:
+        return []
     known = dict(_for_lifetime(model.lifetime, paths, rows.take(rows.first)))
     result = {}
     for path, value, allowed in parameters(model):

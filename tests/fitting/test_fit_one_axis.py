@@ -113,6 +113,8 @@ def test_given_parameters_are_held():
     assert known.log_likelihood == pytest.approx(-5 * np.log(100) - 6.15)
     assert (known.intervals(), known.draw(3), known.repair) == ({}, {}, jw.Minimal())
     assert known.aic == -2 * known.log_likelihood
+    quiet = jw.fit(jw.Claims([1, 2], [0, 0]), {"type": "exponential", "scale": 100})
+    assert quiet.log_likelihood == pytest.approx(-0.03)
 
 
 def test_a_custom_lifetime_starts_from_its_own_numbers():
