@@ -2,9 +2,11 @@
 
 import json
 import math
+import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, NoReturn
 
@@ -14,6 +16,7 @@ import typer
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.io.study import Study, naming, read_study
+from jaxwarranty.solvers.cluster import join_cluster
 from jaxwarranty.solvers.compiled import keep_compiled_code
 from jaxwarranty.solvers.result import Status
 
@@ -30,16 +33,28 @@ Precision = Annotated[int, typer.Option(metavar="32|64", help="Bits in a number.
 
 
 def set_up(device: str | None, precision: int) -> None:
-    """Selects the device and precision, and keeps compiled code between runs."""
+    """Selects the cluster, device and precision, and keeps compiled code between runs."""
     if precision not in (32, 64):
         raise InputError(f"--precision must be 32 or 64, not {precision}")
     jax.config.update("jax_enable_x64", precision == 64)
+    clustered = join_cluster()  # before anything looks for a device
     if device is not None:
         platform = {"gpu": "cuda"}.get(device.lower(), device.lower())
         if platform not in ("cpu", "cuda", "rocm", "tpu"):
             raise InputError(f"--device must be cpu, gpu or tpu, not '{device}'")
         _select(platform, device)
+    if clustered:
+        _print_from_first_process()
     keep_compiled_code()
+
+
+@cache
+def _print_from_first_process() -> None:
+    """Also moves the chatter of the transport library from standard output to standard error."""
+    sys.stdout.flush()
+    target = os.dup(1) if jax.process_index() == 0 else os.devnull
+    os.dup2(2, 1)
+    sys.stdout = open(target, "w", encoding=sys.stdout.encoding)  # noqa: SIM115
 
 
 def _select(platform: str, name: str) -> None:

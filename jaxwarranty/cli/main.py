@@ -7,6 +7,7 @@ import typer
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.errors import FitError
+from jaxwarranty.solvers.cluster import VARIABLES, cluster_requested
 
 _COMMANDS = {
     "fit": "fit",
@@ -21,6 +22,8 @@ _COMMANDS = {
     "benchmark": "benchmark",
 }
 """Each command's module. Only the one that runs is loaded."""
+
+_ON_CLUSTERS = "sweep", "optimize", "simulate"
 
 
 def _version(asked: bool) -> None:
@@ -48,6 +51,8 @@ def main(arguments: list[str] | None = None) -> None:
     for name in [name for name in _COMMANDS if name in arguments[:1]] or _COMMANDS:
         app.command()(getattr(import_module(f"jaxwarranty.cli.{_COMMANDS[name]}"), name))
     try:
+        if cluster_requested() and set(arguments[:1]) & set(_COMMANDS) - set(_ON_CLUSTERS):
+            raise InputError(f"{arguments[0]} runs in one process; unset {', '.join(VARIABLES)}")
         app(arguments, prog_name="jaxwarranty")
     except (InputError, FitError) as error:
         print(f"Error: {error}", file=sys.stderr)
