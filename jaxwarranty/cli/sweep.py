@@ -1,0 +1,185 @@
+"""The sweep command."""
+
+import math
+import sys
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import jax
+import numpy as np
+import typer
+
+from jaxwarranty.cli import results
+from jaxwarranty.cli.common import (
+    Device,
+    Json,
+    Precision,
+    StudyPath,
+    Tolerance,
+    figure,
+    finish,
+    opened,
+    print_json,
+    print_remarks,
+    print_table,
+)
+from jaxwarranty.decisions.sweep import FIELDS, STATUS_NAMES, Progress, Sweep, flat_columns
+from jaxwarranty.decisions.sweep import sweep as sweep_in_memory
+from jaxwarranty.errors import InputError
+from jaxwarranty.io.files import check_writable
+from jaxwarranty.io.sweep_axes import sweep_axes
+from jaxwarranty.io.sweep_files import read_sweep
+from jaxwarranty.io.sweep_plots import plot_sweep, plotted_paths
+from jaxwarranty.io.sweep_stream import SweepSummary, add_rows, stream_sweep
+from jaxwarranty.solvers.cluster import on_first_process
+from jaxwarranty.solvers.result import Status
+
+if TYPE_CHECKING:
+    from jaxwarranty.io.study import Study
+
+_MOST_PRINTED, _MOST_JSON, _MOST_PLOTTED = 2_000, 250_000, 4_000_000
+
+_ADVICE = {
+    "inaccurate": "missed the tolerance (trust them only to their stated errors)",
+    "diverges": "may fail without end inside the coverage (set max_claims)",
+    "invalid": "have a value out of range",
+}
+
+
+def sweep(
+    path: StudyPath,
+    output: Annotated[
+        Path | None,
+        typer.Option(metavar="CSV|PARQUET", help="Stream to this file; resumes after a kill."),
+    ] = None,
+    gradients: Annotated[
+        bool, typer.Option("--gradients", help="Add the derivatives along each swept path.")
+    ] = False,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="PNG", help="Draw the cost over one or two axes.")
+    ] = None,
+    tolerance: Tolerance = None,
+    json: Json = False,
+    device: Device = None,
+    precision: Precision = 64,
+) -> None:
+    """Claims and cost at every combination of the values in the study's sweep table."""
+    with opened(path, device, precision) as study:
+        axes = sweep_axes(study)
+        points = math.prod(map(len, axes.values()))
+        listed = output is None and points <= (_MOST_JSON if json else _MOST_PRINTED)
+        if not (listed or output or plot):
+            raise InputError(
+                f"a sweep of {points:,} points is too large to print; stream it to a file with "
+                "--output FILE.csv or FILE.parquet"
+            )
+        on_first_process(lambda: _check_outputs(study, axes, output, plot))
+        options: dict[str, Any] = {"gradients": gradients, "tolerance": tolerance}
+        with _progress() as report:
+            if output:
+                table = None
+                summary = stream_sweep(output, study.warranty, axes, progress=report, **options)
+            else:
+                table = sweep_in_memory(study.warranty, axes, progress=report, **options)
+                summary = add_rows(SweepSummary(), flat_columns(table))
+    if plot and jax.process_index() == 0:
+        from jaxwarranty.io.canvas import save_plot
+
+        save_plot(plot, plot_sweep, table or read_sweep(str(output)))
+    status = Status(max(code for code, name in enumerate(STATUS_NAMES) if summary.counts[name]))
+    if json:
+        keys = {"points": points, "axes": axes, "output": output and str(output)} | vars(summary)
+        keys |= _array_keys(table) if table and listed else {}
+        print_json(keys | results.study_keys(study, None))
+    else:
+        results.print_model(study)
+        if table and listed:
+            _print_points(table)
+        _print_summary(summary, list(axes), f"{points:,} points" + f" in {output}" * bool(output))
+        print_remarks(study.notes, study.warnings)
+    faults = [f"{n:,} {_ADVICE[x]}" for x, n in summary.counts.items() if n and x in _ADVICE]
+    finish(status, f"Of {points:,} points, {'; '.join(faults)}. The others stand.")
+
+
+def _check_outputs(
+    study: "Study", axes: Mapping[str, Any], output: Path | None, plot: Path | None
+) -> None:
+    data = study.tables.get("data", {})
+    inputs = [study.path, *(study.path.parent / data[x] for x in ("file", "sales") if x in data)]
+    if output:
+        check_writable(output, inputs)
+    if plot:
+        check_writable(plot, inputs)
+        plotted_paths(axes)
+        if plot.suffix.lower() not in (".png", ".svg", ".pdf"):
+            raise InputError(f"--plot must end in .png, .svg or .pdf, not '{plot}'")
+        if (points := math.prod(map(len, axes.values()))) > _MOST_PLOTTED:
+            raise InputError(
+                f"a plot shows at most {_MOST_PLOTTED:,} points, not {points:,}; use fewer values, "
+                "or leave out --plot and stream them with --output"
+            )
+
+
+@contextmanager
+def _progress() -> Iterator[Progress]:
+    """A bar on a terminal; in a log, a line at the start, the end and every ten seconds."""
+    from rich import progress
+    from rich.console import Console
+
+    watched = sys.stderr.isatty() and jax.process_index() == 0
+    columns = *progress.Progress.get_default_columns(), progress.MofNCompleteColumn()
+    bar = progress.Progress(*columns, console=Console(stderr=True), transient=True)
+    task, last = bar.add_task("Solving", total=None), -math.inf
+
+    def report(done: int, total: int) -> None:
+        nonlocal last
+        first = last == -math.inf
+        if first:
+            bar.reset(task, total=total, completed=done)
+        bar.update(task, completed=done)
+        due = not watched and (done == total or time.monotonic() > last + 10)
+        if (due or (first and done)) and jax.process_index() == 0:
+            start = "Resuming with" if first and done else "Sweeping:"
+            print(f"{start} {done:,} of {total:,} solutions", file=sys.stderr, flush=True)
+        if due or first:
+            last = time.monotonic()
+
+    if watched:
+        bar.start()
+    try:
+        yield report
+    finally:
+        if watched:
+            bar.stop()
+
+
+def _array_keys(table: Sweep) -> dict[str, Any]:
+    keys = {name: getattr(table, name) for name in (*FIELDS, "claims_gradient", "cost_gradient")}
+    return keys | {"status": np.array(STATUS_NAMES)[table.status]}
+
+
+def _print_points(table: Sweep) -> None:
+    columns = flat_columns(table)
+    hidden = [name for name in columns if name.startswith("d_claims/")]
+    hidden += ["explosion_probability"] * (not (table.status == Status.DIVERGES).any())
+    cells = {
+        name: [
+            STATUS_NAMES[x] if name == "status" else figure(x, 2 if name.endswith("_error") else 6)
+            for x in column
+        ]
+        for name, column in columns.items()
+        if name not in hidden
+    }
+    header = [name.replace("_error", "\nerror").replace("/", "/\n") for name in cells]
+    header = [name.replace("explosion_", "explosion\n") for name in header]
+    print_table("Sweep", header, zip(*cells.values(), strict=True))
+
+
+def _print_summary(summary: SweepSummary, paths: list[str], title: str) -> None:
+    print_table(title, ("", ""), [(name, f"{n:,}") for name, n in summary.counts.items() if n])
+    if best := summary.cheapest:
+        rows = [(name, figure(best[name], 6)) for name in (*paths, "claims", "cost")]
+        print_table("The cheapest converged point", ("", ""), rows)

@@ -1,0 +1,224 @@
+"""The sweep command, alone and on several devices and processes."""
+
+import io
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import chdir, redirect_stdout
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxwarranty.cli.main import main
+from jaxwarranty.solvers.cluster import VARIABLES
+
+STUDY = """
+lifetime = { type = "weibull", scale = 2, shape = 2 }
+coverage = { type = "interval", age = 4 }
+repair = { type = "minimal" }
+cost = { type = "linear", fixed = 10 }
+[sweep]
+"""
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(table, *options, command="sweep"):
+        (tmp_path / "study.toml").write_text(STUDY + table)
+        with pytest.raises(SystemExit) as stop:
+            main([command, "study.toml", *options])
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+def test_json_has_ranges_written_out_and_null_for_bad_points(run):
+    table = """coverage.age = { start = 0, stop = 0.4, count = 5 }
+    "cost.fixed" = { start = 1, stop = 100, count = 3, spacing = "log" }"""
+    code, out, err = run(table, "--json")
+    found = json.loads(out)
+    assert found["axes"] == {"coverage.age": [0, 0.1, 0.2, 0.3, 0.4], "cost.fixed": [1, 10, 100]}
+    assert found["cost"][0] == [None] * 3
+    assert found["cost"][4] == pytest.approx([0.04, 0.4, 4])
+    assert [row[0] for row in found["status"]] == ["invalid"] + ["converged"] * 4
+    assert code == 1
+    assert "5 of 5 solutions" in err
+    assert "3 have a value out of range" in err
+
+
+def test_table_and_plot(run, tmp_path):
+    code, out, _ = run('"coverage.age" = [1, 3]', "--plot", "cost.png")
+    assert code == 0
+    assert ["3", "2.25", "22.5"] in [line.split()[:3] for line in out.splitlines()]
+    assert (tmp_path / "cost.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "message"),
+    [
+        ("", [], "add a [sweep] table"),
+        ("coverage.age = 3", [], "list of numbers"),
+        ("coverage.age = { start = 1, stop = 2 }", [], "count is missing"),
+        ("coverage.age = { start = 1, stop = 2, step = 1 }", [], "count in place of a step"),
+        ("coverage.age = { start = 1, stop = 2, cuont = 3 }", [], "did you mean 'count'"),
+        ("coverage.age = { start = 1, stop = 2, count = 1e12 }", [], "whole number"),
+        ("coverage.age = { start = nan, stop = 2, count = 3 }", [], "finite number"),
+        ("coverage.age = { start = 0, stop = 2, count = 3, spacing = 'log' }", [], "above 0"),
+        ("coverage.age = { start = 1, stop = 2, count = 5000 }", [], "--output"),
+        ("coverage.age = [1]", ["--output", "study.toml"], "an input"),
+        ("coverage.age = [1]", ["--plot", "cost.txt"], ".png"),
+        (
+            "coverage.age = [1, 2]\nlifetime.scale = [1, 2]\nlifetime.shape = [1, 2]",
+            ["--plot", "cost.png"],
+            "one or two axes",
+        ),
+    ],
+)
+def test_bad_input_is_refused_before_any_work(run, table, options, message):
+    code, out, err = run(table, *options)
+    assert (code, out) == (2, "")
+    assert message in err
+    assert "solutions" not in err
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+def test_the_same_command_resumes_after_a_kill(run, tmp_path):
+    table = """coverage.age = { start = 1, stop = 4, count = 500 }
+    lifetime.scale = { start = 1, stop = 2, count = 400 }"""
+    (tmp_path / "study.toml").write_text(STUDY + table)
+    options, journal = ["--output", "out.csv", "--device", "cpu"], tmp_path / "out.csv.partial"
+    process = subprocess.Popen(
+        [sys.executable, "-m", "jaxwarranty", "sweep", "study.toml", *options]
+    )
+    try:
+        while process.poll() is None and not (journal.exists() and journal.stat().st_size > 2e5):
+            time.sleep(0.002)
+    finally:
+        process.kill()
+    assert process.wait() == -signal.SIGKILL
+    assert not (tmp_path / "out.csv").exists()
+    code, _, err = run(table, *options[:2])
+    assert code == 0
+    assert "Resuming with" in err
+    rows = pd.read_csv("out.csv")
+    assert len(rows) == len(rows.drop_duplicates(["coverage.age", "lifetime.scale"])) == 200_000
+    np.testing.assert_allclose(rows["claims"], (rows["coverage.age"] / rows["lifetime.scale"]) ** 2)
+    assert sorted(x.name for x in tmp_path.iterdir()) == ["out.csv", "study.toml"]
+
+
+@pytest.mark.parametrize(
+    ("values", "command", "message"),
+    [
+        (("127.0.0.1:1", "", ""), "sweep", "set JAXWARRANTY_PROCESSES and"),
+        (("127.0.0.1", "2", "0"), "sweep", "HOST:PORT"),
+        (("127.0.0.1:1", "two", "0"), "simulate", "whole number"),
+        (("127.0.0.1:1", "2", "2"), "optimize", "from 0 to 1"),
+        (("127.0.0.1:1", "2", "0"), "solve", "runs in one process"),
+    ],
+)
+def test_a_bad_launch_is_refused_before_any_connection(run, monkeypatch, values, command, message):
+    for name, value in zip(VARIABLES, values, strict=True):
+        monkeypatch.setenv(name, value)
+    code, _, err = run("coverage.age = [1]", command=command)
+    assert code == 2
+    assert message in err
+
+
+def test_a_port_in_use_is_named(run, monkeypatch):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        values = f"127.0.0.1:{taken.getsockname()[1]}", "2", "0"
+        for name, value in zip(VARIABLES, values, strict=True):
+            monkeypatch.setenv(name, value)
+        code, _, err = run("coverage.age = [1]")
+    assert code == 2
+    assert "a free port" in err
+
+
+SHARED_STUDY = STUDY + f"coverage.age = {[*range(1, 3502)]}"
+EVERY_VERB = """
+import json
+import jax, pytest
+import jaxwarranty as jw
+from jaxwarranty.cli.main import main
+from jaxwarranty.io.sweep_stream import stream_sweep
+
+def command(*arguments):
+    try:
+        main([*arguments, "study.toml", "--json"])
+    except SystemExit as stop:
+        return stop.code
+
+def stop(done, total):
+    if done:
+        raise KeyboardInterrupt
+
+assert command("simulate", "--items", "20000") == 0
+assert command("sweep", "--output", "nowhere/out.csv") == 2
+warranty = jw.read_study("study.toml").warranty
+if jax.process_count() > 1:
+    with pytest.raises(jw.InputError, match="process 1 has another study"):
+        jw.sweep(warranty, {"coverage.age": [1 + jax.process_index()]})
+try:
+    stream_sweep("out.csv", warranty, {"coverage.age": [*range(1, 3502)]}, progress=stop)
+except KeyboardInterrupt:
+    assert command("sweep", "--output", "out.csv") == 0
+cost = jw.CustomCost(lambda claim, x: 1 + (claim.age - x) ** 2, {"x": 0.0})
+warranty = jw.Warranty(warranty.lifetime, warranty.coverage, warranty.repair, cost)
+best = jw.optimize(warranty, {"cost.parameters.x": (0, 4)})
+print(json.dumps([best.best["cost.parameters.x"], float(best.cost)]))
+"""
+
+
+def launch(folder, devices, processes):
+    """What each process printed; each has a folder of its own, as on separate machines."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    base = {name: x for name, x in os.environ.items() if not name.lower().endswith("_proxy")}
+    base |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}
+    script = f"{EVERY_VERB}\nassert jax.device_count() == {devices * processes}"
+    started = []
+    for index in range(processes):
+        (home := folder / str(index)).mkdir(parents=True)
+        (home / "study.toml").write_text(SHARED_STUDY)
+        cluster = dict(zip(VARIABLES, (address, str(processes), str(index)), strict=True))
+        options = {"cwd": home, "env": base | cluster if processes > 1 else base, "text": True}
+        started.append(
+            subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, **options)
+        )
+    try:
+        printed = [process.communicate(timeout=600)[0] for process in started]
+    finally:
+        for process in started:
+            process.kill()
+    assert [process.returncode for process in started] == [0] * processes
+    return printed
+
+
+@pytest.mark.parametrize(("devices", "processes"), [(3, 1), (1, 2)])
+def test_several_devices_give_the_numbers_of_one(alone, tmp_path, devices, processes):
+    first, *others = launch(tmp_path, devices, processes)
+    simulation, summary, best = map(json.loads, first.splitlines())
+    assert [simulation, summary] == alone["printed"][:2]
+    assert best == pytest.approx(alone["printed"][2], rel=1e-9)
+    assert best[0] == pytest.approx(8 / 3, abs=1e-2)  # the mean age at a claim
+    assert (tmp_path / "0/out.csv").read_text() == alone["written"]
+    assert others == [""] * (processes - 1)
+    assert [x.name for x in tmp_path.glob("1/*")] == ["study.toml"] * (processes - 1)
+
+
+@pytest.fixture(scope="module")
+def alone(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("alone")
+    (folder / "study.toml").write_text(SHARED_STUDY)
+    with chdir(folder), redirect_stdout(io.StringIO()) as out:
+        exec(EVERY_VERB, {})
+    printed = [*map(json.loads, out.getvalue().splitlines())]
+    return {"printed": printed, "written": (folder / "out.csv").read_text()}
