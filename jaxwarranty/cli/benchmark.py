@@ -1,0 +1,212 @@
+"""The benchmark command."""
+
+import json as json_text
+import os
+import platform
+import re
+import statistics
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib.metadata import version
+from pathlib import Path
+from typing import Annotated, Any
+
+import jax
+import numpy as np
+import typer
+
+from jaxwarranty.cli.common import (
+    Device,
+    Json,
+    Precision,
+    figure,
+    finish,
+    print_json,
+    print_remarks,
+    print_table,
+    set_up,
+)
+from jaxwarranty.cli.workloads import VERSION, WORKLOADS, Workload
+from jaxwarranty.errors import InputError, suggestion
+from jaxwarranty.io.files import check_writable, write_whole
+from jaxwarranty.solvers.result import Status
+
+FORMAT = 1
+_TIMES = "compile_seconds", "run_seconds"
+
+
+def benchmark(
+    workload: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME", help=f"Run only this; may be repeated: {', '.join(WORKLOADS)}."
+        ),
+    ] = None,
+    output: Annotated[Path | None, typer.Option(metavar="JSON", help="Save this run.")] = None,
+    compare: Annotated[
+        Path | None, typer.Option(metavar="JSON", help="Set it beside a saved run.")
+    ] = None,
+    json: Json = False,
+    device: Device = None,
+    precision: Precision = 64,
+) -> None:
+    """Time fixed workloads on this hardware, and check their answers."""
+    names = list(dict.fromkeys(workload or WORKLOADS))
+    if unknown := [name for name in names if name not in WORKLOADS]:
+        raise InputError(
+            f"there is no workload '{unknown[0]}'; {suggestion(unknown[0], WORKLOADS)}"
+        )
+    earlier = None if compare is None else _read_run(compare, names)
+    if output:
+        check_writable(output, [compare])
+    set_up(device, precision)
+    found: dict[str, Any] = {}
+    with _compiling_afresh():
+        for name in names:
+            print(f"Timing {name}", file=sys.stderr, flush=True)
+            if found:
+                jax.clear_caches()  # or one workload would compile for the next
+            found[name] = _measure(WORKLOADS[name], precision)
+    wrong = [name for name in names if not found[name]["correct"]]
+    run = {"format": FORMAT, "workloads_version": VERSION, "precision": precision}
+    report = run | _machine() | {"correct": not wrong, "workloads": found}
+    if output:
+        write_whole(output, json_text.dumps(report, indent=2, allow_nan=False) + "\n")
+    comparison = {} if earlier is None else _compared(report, earlier)
+    if json:
+        print_json(report | comparison)
+    else:
+        _print_run(report | comparison)
+    finish(
+        Status.INACCURATE if wrong else Status.CONVERGED,
+        f"Wrong answers from {', '.join(wrong)}; trust neither these times nor this set-up.",
+    )
+
+
+@contextmanager
+def _compiling_afresh() -> Iterator[None]:
+    from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
+    before = jax.config.jax_enable_compilation_cache  # type: ignore[attr-defined]
+    jax.config.update("jax_enable_compilation_cache", False)
+    reset_cache()  # JAX remembers whether the cache is in use
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_compilation_cache", before)
+        reset_cache()
+
+
+def _measure(workload: Workload, precision: int) -> dict[str, Any]:
+    """The median of the warm runs; compiling is what the first run took beyond that."""
+    run, times = workload.prepare(), list[float]()
+    while len(times) < 4 or (sum(times[1:]) < 1 and len(times) <= 200):
+        start = time.perf_counter()
+        answer = run()
+        times.append(time.perf_counter() - start)
+    warm = statistics.median(times[1:])
+    errors = np.atleast_1d(abs(np.asarray(answer, float) / workload.reference() - 1))
+    allowed = np.broadcast_to(np.maximum(workload.allowed, 1e-3 * (precision == 32)), errors.shape)
+    worst = np.argmax(errors / allowed)  # a NaN comes first
+    return {
+        "description": workload.description,
+        "compile_seconds": max(times[0] - warm, 0.0),
+        "run_seconds": warm,
+        "runs": len(times) - 1,
+        "error": float(errors[worst]) if np.isfinite(errors[worst]) else None,
+        "allowed_error": float(allowed[worst]),
+        "correct": bool(errors[worst] <= allowed[worst]),
+    }
+
+
+def _machine() -> dict[str, Any]:
+    """Nothing here names the host or its user, so a saved run can be shared."""
+    processor = platform.processor() or platform.machine()
+    with suppress(OSError):
+        if named := re.search(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text()):
+            processor = named[1]
+    affinity = getattr(os, "sched_getaffinity", None)
+    hardware = {
+        "backend": jax.default_backend(),
+        "device": jax.devices()[0].device_kind,
+        "devices": jax.device_count(),
+        "processor": processor,
+        "cores": len(affinity(0)) if affinity else os.cpu_count(),
+        "system": f"{platform.system()} {platform.machine()}",
+    }
+    versions = {name: version(name) for name in ("jaxwarranty", "jax", "jaxlib", "numpy")}
+    return {"hardware": hardware, "versions": versions | {"python": platform.python_version()}}
+
+
+def _read_run(path: Path, names: list[str]) -> dict[str, Any]:
+    try:
+        run = json_text.loads(path.read_bytes())
+        versions = run["format"], run["workloads_version"]
+        usable = versions != (FORMAT, VERSION) or all(
+            type(entry[key]) in (int, float) and 0 <= entry[key] < 1e9
+            for entry in run["workloads"].values()
+            for key in _TIMES
+        )
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from None
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+        usable = False
+    if not usable:
+        raise InputError(f"{path} is not a saved benchmark; make one with benchmark --output")
+    if versions != (FORMAT, VERSION):
+        raise InputError(
+            f"{path} has format {versions[0]} and workloads version {versions[1]}, not {FORMAT} "
+            f"and {VERSION}, so its times do not compare; run it again with this version"
+        )
+    if not set(names) & set(run["workloads"]):
+        raise InputError(f"{path} timed none of these workloads; choose others with --workload")
+    return dict(run)
+
+
+def _compared(report: dict[str, Any], earlier: dict[str, Any]) -> dict[str, Any]:
+    """A speed-up is the earlier time over this one."""
+    shared = [name for name in report["workloads"] if name in earlier["workloads"]]
+    speedups = {
+        name: {
+            key.replace("seconds", "speedup"): earlier["workloads"][name][key] / seconds
+            for key in _TIMES
+            if (seconds := report["workloads"][name][key])
+        }
+        for name in shared
+    }
+    notes = [
+        f"the earlier run had other {key}: {earlier.get(key)}"
+        for key in ("hardware", "precision", "versions")
+        if earlier.get(key) != report[key]
+    ]
+    notes += [
+        f"the earlier run's answer to {name} was wrong"
+        for name in shared
+        if earlier["workloads"][name].get("correct") is not True
+    ]
+    return {"comparison": speedups, "notes": notes}
+
+
+def _print_run(report: dict[str, Any]) -> None:
+    facts = report["hardware"] | {"precision": report["precision"]} | report["versions"]
+    print_table("Machine", ("", ""), [(name, str(fact)) for name, fact in facts.items()])
+    header = ["", "compile, s", "run, ms", "relative error", "allowed", "answer"]
+    rows = {
+        name: [
+            figure(entry["compile_seconds"], 3),
+            figure(1000 * entry["run_seconds"], 3),
+            figure(np.nan if entry["error"] is None else entry["error"], 2),
+            figure(entry["allowed_error"], 2),
+            "right" if entry["correct"] else "WRONG",
+        ]
+        for name, entry in report["workloads"].items()
+    }
+    if "comparison" in report:
+        header += ["compile speed-up", "run speed-up"]
+        for name, row in rows.items():
+            ratios = report["comparison"].get(name, {})
+            row += [figure(ratios.get(f"{x}_speedup", np.nan), 3) for x in ("compile", "run")]
+    print_table(f"Workloads, version {VERSION}", header, [[k, *row] for k, row in rows.items()])
+    print_remarks(report.get("notes", ()))

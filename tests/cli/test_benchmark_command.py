@@ -1,0 +1,92 @@
+"""The benchmark command. Its two-axis workloads compile too slowly to run here."""
+
+import json
+import socket
+
+import jax
+import numpy as np
+import pytest
+
+from jaxwarranty.cli.main import main
+from jaxwarranty.cli.workloads import WORKLOADS, Workload, weibull_renewals
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*options):
+        with pytest.raises(SystemExit) as stop:
+            main(["benchmark", *options])
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+def test_the_series_gives_known_renewal_functions():
+    assert weibull_renewals(np.array([0.5, 2.0]), 1) == pytest.approx([0.5, 2])
+    # The asymptote x / mean + (variance / mean² − 1) / 2.
+    assert weibull_renewals(np.array(2.6), 2) == pytest.approx(
+        5.2 / np.sqrt(np.pi) + 2 / np.pi - 1, rel=1e-4
+    )
+
+
+def test_a_real_workload_is_timed_checked_and_saved(run, tmp_path):
+    code, out, _ = run("--workload", "renewal-batch", "--output", "run.json", "--json")
+    report = json.loads(out)
+    assert code == 0
+    assert report == json.loads((tmp_path / "run.json").read_text())
+    entry = report["workloads"]["renewal-batch"]
+    assert entry["error"] < entry["allowed_error"] == 1e-5
+    assert {"compile_seconds", "run_seconds"} <= set(entry)
+    assert report["versions"]["jax"] == jax.__version__
+    assert socket.gethostname() not in report["hardware"].values()
+
+
+@pytest.mark.parametrize("answer", [[1, 1.01], [np.nan, 1], [1, np.inf]])
+def test_a_wrong_answer_fails_the_run(run, monkeypatch, answer):
+    monkeypatch.setitem(WORKLOADS, "mock", Workload("", lambda: lambda: answer, lambda: 1, 1e-3))
+    code, out, err = run("--workload", "mock")
+    assert code == 1
+    assert "WRONG" in out
+    assert "Wrong answers from mock" in err
+
+
+def test_runs_compare_and_bypass_the_compilation_cache(run, monkeypatch, tmp_path):
+    def uncached():
+        return float(not jax.config.jax_enable_compilation_cache)
+
+    monkeypatch.setitem(WORKLOADS, "mock", Workload("", lambda: uncached, lambda: 1, 1e-3))
+    assert run("--workload", "mock", "--output", "run.json")[0] == 0
+    earlier = json.loads((tmp_path / "run.json").read_text()) | {"precision": 32}
+    earlier["workloads"]["mock"]["run_seconds"] = 2
+    (tmp_path / "run.json").write_text(json.dumps(earlier))
+    report = json.loads(run("--workload", "mock", "--compare", "run.json", "--json")[1])
+    speedup = report["comparison"]["mock"]["run_speedup"]
+    assert speedup == pytest.approx(2 / report["workloads"]["mock"]["run_seconds"])
+    assert report["notes"] == ["the earlier run had other precision: 32"]
+    assert "run speed-up" in run("--workload", "mock", "--compare", "run.json")[1]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (None, "cannot read"),
+        ("{", "not a saved benchmark"),
+        ("[1]", "not a saved benchmark"),
+        ('{"format": 1, "workloads_version": 1, "workloads": {"x": {}}}', "not a saved"),
+        ('{"format": 1, "workloads_version": 0}', "workloads version 0"),
+        ('{"format": 1, "workloads_version": 1, "workloads": {}}', "none of these"),
+    ],
+)
+def test_a_bad_earlier_run_is_refused_before_any_timing(run, tmp_path, text, message):
+    if text is not None:
+        (tmp_path / "run.json").write_text(text)
+    code, _, err = run("--compare", "run.json")
+    assert code == 2
+    assert message in err
+    assert "Timing" not in err
+
+
+def test_an_unknown_workload_gets_a_suggestion(run):
+    assert "did you mean 'simulation'" in run("--workload", "simulate")[2]
