@@ -37,7 +37,7 @@ def _solve_as(warranty: Warranty, like: Warranty, tolerance: float) -> Result:
     reusable = isinstance(like.repair, Kijima2) and not isinstance(like.repair.degree, Rule)
     if reusable and type(warranty.repair) in ends and like.repair_axes > 1:
         twin = jax.tree.map(lambda _: ends[type(warranty.repair)], like.repair)
-        result = solve(replace(warranty, repair=twin), grid=11, tolerance=tolerance)
+        result = solve(replace(warranty, repair=twin), grid=12, tolerance=tolerance)
         if not result.status:
             return result
     return solve(warranty, tolerance=tolerance)

@@ -21,7 +21,7 @@ BATCH = 8
 def search_grid(warranty: Warranty) -> Grid:
     """A cheap grid that shows the shape of the cost."""
     process = Process(warranty)
-    return Grid(15 if process.axes == 1 else 8)
+    return Grid(20 if process.axes == 1 else 7 if process.needs_virtual_age else 9)
 
 
 @cache

@@ -15,7 +15,7 @@ from jaxwarranty.model.part import parameters
 from jaxwarranty.model.paths import get_path, leaves_under, plain_numbers
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.result import Grid, Result, Status
-from jaxwarranty.solvers.sizes import LADDER
+from jaxwarranty.solvers.sizes import rungs
 from jaxwarranty.solvers.solve import check_tolerance, default_tolerance, solve
 from jaxwarranty.solvers.tally import check_supported, tally
 
@@ -192,7 +192,10 @@ def optimize(
             or landscape.grid.nodes > result.grid.nodes
         ):
             break
-        finer = min([n for n in LADDER if n > 1.5 * landscape.grid.nodes] + [result.grid.nodes])
+        finer = min(
+            [n for n in rungs(warranty.repair_axes) if n > 1.5 * landscape.grid.nodes]
+            + [result.grid.nodes]
+        )
         landscape = Landscape(warranty, Grid(finer, result.grid.steps))
 
     if np.isfinite(result.cost):

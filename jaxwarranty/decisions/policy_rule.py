@@ -15,6 +15,7 @@ from jaxwarranty.model.part import Number, per_axis, setting
 from jaxwarranty.model.repair import Kijima1
 from jaxwarranty.model.rules import Failure, Point, Rule
 from jaxwarranty.model.warranty import Warranty
+from jaxwarranty.solvers.axis import States, by_axis
 from jaxwarranty.solvers.bellman import CostToGo
 from jaxwarranty.solvers.polynomials import einsum, lobatto_nodes, radau_nodes
 from jaxwarranty.solvers.process import Process
@@ -53,17 +54,18 @@ class _Plan:
             process = Process(self.warranty, position[1] / jnp.maximum(position[0], 1e-30))
             row = jnp.argmin(abs(jnp.log(table.rate / (process.rate + 1e-30))))
             if not process.renewing:
-                place = (position[0] * table.axes[0].span[row] / process.coverage.limits[0],)
+                place = (position[0] * table.axes.span[row, 0, 0, 0] / process.coverage.limits[0],)
         axes = jax.tree.map(lambda x: x[row], table.axes)
         claim = jnp.minimum(number, table.values.shape[1]) - 1
         values = table.values[row if process.has_rate else 0, claim if process.claim_limit else 0]
         repair, levels = process.repair, as_float(self.levels)
-        for axis, grid in enumerate(axes):
-            held = repair.next_virtual(virtual[axis], gap[axis], levels[:, axis])
-            along, across = grid.weights(self.nodes, place[axis], jnp.minimum(held, place[axis]))
-            values = values.reshape(len(along), across.shape[1], -1)
-            values = einsum("jr,dj->rd", einsum("i,ijr->jr", along, values), across)
-        values = values.reshape((len(levels),) * len(axes))[tuple(self.pairs.T)]
+        held = repair.next_virtual(by_axis(virtual), by_axis(gap), levels.T[:, None])
+        reached = by_axis(place)
+        weights = axes.weights(self.nodes, States(reached, jnp.minimum(held, reached)))
+        for along, across in zip(*weights, strict=True):
+            values = values.reshape(along.shape[-1], across.shape[-1], -1)
+            values = einsum("jr,dj->rd", einsum("i,ijr->jr", along[0, 0], values), across[0])
+        values = values.reshape((len(levels),) * process.axes)[tuple(self.pairs.T)]
         degrees = as_float(np.take_along_axis(self.levels, self.pairs, axis=0))
         wear = tuple(map(repair.wear, virtual, gap))
         charge = process.charge(position[: process.axes], gap, tuple(degrees.T), wear)

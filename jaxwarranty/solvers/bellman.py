@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from jaxwarranty.model.numerics import as_float
 from jaxwarranty.model.warranty import Warranty
-from jaxwarranty.solvers.axis import Axis
-from jaxwarranty.solvers.chain import Chain, States
+from jaxwarranty.solvers.axis import Axes
+from jaxwarranty.solvers.chain import Chain
 from jaxwarranty.solvers.layout import lay_out
 from jaxwarranty.solvers.process import Process
 from jaxwarranty.solvers.sizes import Sizes
@@ -31,7 +31,7 @@ class CostToGo(NamedTuple):
     """
 
     values: jax.Array
-    axes: list[Axis]
+    axes: Axes
     rate: jax.Array
     settled: jax.Array
 
@@ -41,12 +41,10 @@ class _Decision:
 
     def __init__(self, chain: Chain, degrees: jax.Array, fee: jax.Array, *, new: bool) -> None:
         self.chain, self.degrees, self.fee = chain, degrees, fee
-        self.states: States = chain.origin if new else chain.states(chain.bounds[0])
-        count = chain.sizes.first_gaps if new else chain.sizes.gaps
+        self.states = chain.origin if new else chain.states(chain.bounds[0])
 
-        def move(corner: jax.Array, weight: jax.Array) -> tuple[jax.Array, list[jax.Array]]:
-            rooms = [chain.room(corner[i], x) for i, (x, _) in enumerate(self.states)]
-            probability, gaps = chain.next_failure(self.states, rooms, None, count)
+        def move(corner: jax.Array, weight: jax.Array) -> tuple[jax.Array, jax.Array]:
+            probability, gaps = chain.next_failure(self.states, corner, None if new else 1.0)
             return weight * probability, gaps
 
         self.probability, self.gaps = each(move, chain.moves.corner, chain.moves.weight)
@@ -54,7 +52,7 @@ class _Decision:
     def _outlay(self, values: jax.Array, degree: jax.Array) -> jax.Array:
         targets = self.chain.axes(self.chain.bounds[0])
 
-        def move(gaps: list[jax.Array]) -> jax.Array:
+        def move(gaps: jax.Array) -> jax.Array:
             charge, weights = self.chain.repair(self.states, gaps, targets, degree, 0)
             return pull(weights, values) + charge + self.fee
 
@@ -127,8 +125,8 @@ def _limited(step: _Decision, frozen: _Decision, zero: jax.Array, limit: int) ->
 def _chain(process: Process, sizes: Sizes) -> Chain:
     # The policy ties the coverage's boxes together, so they are moves of a single chain.
     region = process.boxes(sizes.gaps)
-    layouts = lay_out(process, region.corners.max(axis=0), sizes.positions)
-    return Chain(process, layouts, region, sizes)
+    layout = lay_out(process, region.corners.max(axis=0), sizes.positions)
+    return Chain(process, layout, region, sizes)
 
 
 def _terms(degrees: jax.Array, fee: jax.Array, sizes: Sizes, process: Process) -> Terms:

@@ -7,17 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.model.coverage import Boxes
-from jaxwarranty.model.numerics import as_float
 from jaxwarranty.model.part import Number
 from jaxwarranty.model.repair import Dynamic, GapScaling
-from jaxwarranty.model.rules import Point
-from jaxwarranty.solvers.axis import Axis
+from jaxwarranty.solvers.axis import Axes, States, Weights, by_axis
 from jaxwarranty.solvers.layout import Layout
 from jaxwarranty.solvers.polynomials import lobatto_nodes, radau_nodes
 from jaxwarranty.solvers.process import Process
 from jaxwarranty.solvers.sizes import Sizes
 from jaxwarranty.solvers.transition import (
-    Weights,
     age_range,
     each,
     failure_probabilities,
@@ -27,12 +24,9 @@ from jaxwarranty.solvers.transition import (
     per_state,
     place_gaps,
     push,
+    spread,
     survival_less_one,
 )
-from jaxwarranty.solvers.tune import T
-
-States = list[tuple[jax.Array, jax.Array]]
-"""The positions and virtual ages of the nodes, on each axis."""
 
 
 class Failures(NamedTuple):
@@ -40,7 +34,7 @@ class Failures(NamedTuple):
 
     probability: jax.Array
     charge: jax.Array
-    weights: list[Weights]
+    weights: Weights
 
 
 class Step(NamedTuple):
@@ -73,86 +67,96 @@ class Step(NamedTuple):
 
 
 class Chain:
-    """Builds the steps of `process` inside `region`. A measure has a row for each mode."""
+    """Builds the steps of `process` inside `region`. A measure has a row for each mode.
 
-    def __init__(
-        self, process: Process, layouts: list[Layout], region: Boxes, sizes: Sizes
-    ) -> None:
-        self.process, self.layouts, self.sizes = process, layouts, sizes
+    Where a method takes a `scale`, that is the next gap's scale, or None for a new item.
+    """
+
+    def __init__(self, process: Process, layout: Layout, region: Boxes, sizes: Sizes) -> None:
+        self.process, self.layout, self.sizes = process, layout, sizes
         self.bounds, self.moves = process.moves(region)
-        # Under a constant degree the state holds virtual age / (1 − degree), whose range does not
-        # shrink to a point at degree 1.
-        constant = process.constant_degree
-        # Constant degrees seldom leave a low virtual age, so those nodes lean away from 0.
-        count = sizes.virtual_ages
-        exact_zero = constant is None and count > 1
-        across = lobatto_nodes(count) if exact_zero else radau_nodes(count, T["ta"])
-        self.origin: States = [(as_float([0]), as_float([0]))] * process.axes
+        self.origin = States(*[by_axis((0,) * process.axes)] * 2)
+        constant, count = process.constant_degree, sizes.virtual_ages
+        # A constant degree seldom leaves a low virtual age, so its nodes lean away from 0.
+        across = radau_nodes(count, 2.0) if constant or count == 1 else lobatto_nodes(count)
         self.nodes = radau_nodes(sizes.positions, 0.0), across
-        self.kept: Point = (1.0,) * process.axes
+        # The state holds virtual age / `kept`, whose range does not shrink to a point at degree 1.
+        self.kept: Number = 1 - by_axis(constant) if constant else 1.0
         if isinstance(process.repair, GapScaling):
-            self.kept = (0.0,) * process.axes
-        elif constant is not None:
-            self.kept = tuple(1 - degree for degree in constant)
+            self.kept = 0.0
 
-    def axes(self, bound: jax.Array) -> list[Axis]:
-        renewing = self.process.renewing
-        return [layout.up_to(bound[i], renewing) for i, layout in enumerate(self.layouts)]
+    def axes(self, bound: jax.Array) -> Axes:
+        return self.layout.up_to(bound, self.process.renewing)
 
     def states(self, bound: jax.Array) -> States:
-        """Positions and virtual ages of a mode's nodes, on each axis."""
-        nodes = [axis.states(self.nodes) for axis in self.axes(bound)]
-        return [(x, kept * held) for (x, held), kept in zip(nodes, self.kept, strict=True)]
-
-    def step(self, number: Number = 2, scale: Point | None = None, *, new: bool = False) -> Step:
-        """The `number`-th failure, or with `new` the first, whose only state is the origin."""
-        moves = self.moves
-        chosen = np.flatnonzero(moves.source == 0) if new else slice(None)
-        source, target, *rest = (None if column is None else column[chosen] for column in moves)
-
-        def failures(start: jax.Array, end: jax.Array, weight: jax.Array, *move: Any) -> Failures:
-            corner, degree = move
-            states = self.origin if new else self.states(start)
-            rooms = [self.room(corner[i], x) for i, (x, _) in enumerate(states)]
-            count = self.sizes.first_gaps if new else self.sizes.gaps
-            probability, gaps = self.next_failure(
-                states, rooms, None if new else scale or (), count
-            )
-            charge, weights = self.repair(
-                states, gaps, self.axes(end), degree, 1 if new else number
-            )
-            return Failures(weight * probability, charge, weights)
-
-        stacked = each(failures, self.bounds[source], self.bounds[target], *rest)
-        return Step(source, target, len(self.bounds), stacked)
-
-    def first(self) -> tuple[Step, jax.Array]:
-        """The first failure, and the measure of the states that it leaves."""
-        new = self.step(new=True)
-        return new, new.transport()(self.unit_measure())
+        """The nodes of the mode whose positions lie within `bound`."""
+        position, held = self.axes(bound).states(self.nodes)
+        return States(position, self.kept * held)
 
     def unit_measure(self) -> jax.Array:
         """All mass on the origin."""
         return jnp.ones((1,) * (self.process.axes + 1), float)
 
-    def room(self, limit: jax.Array, position: jax.Array) -> jax.Array:
+    def first(self) -> tuple[Step, jax.Array]:
+        """The first failure, and the measure of the states that it leaves."""
+        new = self.step(1, None)
+        return new, new.transport()(self.unit_measure())
+
+    def step(self, number: Number = 2, scale: Number | None = 1.0) -> Step:
+        """The `number`-th failure."""
+        source, target, *rest = self.moves.leaving(scale is None)
+
+        def failures(start: jax.Array, end: jax.Array, weight: jax.Array, *move: Any) -> Failures:
+            corner, degree = move
+            states = self.origin if scale is None else self.states(start)
+            probability, gaps = self.next_failure(states, corner, scale)
+            charge, weights = self.repair(states, gaps, self.axes(end), degree, number)
+            return Failures(weight * probability, charge, weights)
+
+        stacked = each(failures, self.bounds[source], self.bounds[target], *rest)
+        return Step(source, target, len(self.bounds), stacked)
+
+    def room(self, corner: jax.Array, states: States) -> jax.Array:
         """The longest gap that is still covered."""
-        room = limit - (0 * position if self.process.renewing else position)
+        room = corner[:, None, None] - states.position * (not self.process.renewing)
         return jnp.where(room > 0, room, 0.0)
 
-    def _scales(self, states: States, scale: Point | None) -> Point:
-        if isinstance(self.process.repair, Dynamic) and scale is not None:
-            return tuple(jnp.maximum(s, 1e-12) for s in self.process.degree_at(states[0][0], 0))
-        return scale or (1.0,) * self.process.axes
+    def _scale_by_age(self, states: States, scale: Number | None) -> jax.Array | None:
+        """Under the dynamic repair, every axis's scale at each state of the age axis."""
+        if scale is None or not isinstance(self.process.repair, Dynamic):
+            return None
+        return jnp.maximum(by_axis(self.process.degree_at(states.position[0], 0)), 1e-12)
+
+    def next_failure(
+        self, states: States, corner: jax.Array, scale: Number | None
+    ) -> tuple[jax.Array, jax.Array]:
+        """The probabilities of the gap nodes, and those gaps."""
+        count = self.sizes.first_gaps if scale is None else self.sizes.gaps
+        if (by_age := self._scale_by_age(states, scale)) is not None:
+            # Nodes cannot follow another axis's state; the probabilities below still do.
+            scale = by_age.at[1:].set(by_age[1:].mean(axis=-1, keepdims=True))
+        scale = 1.0 if scale is None else scale
+        ends = age_range(self.layout, states.virtual, scale, self.room(corner, states))
+        gaps = place_gaps(self.process, *ends, scale, count)
+        ages = list(spread(gaps.ages))
+        if by_age is not None:
+            for axis in range(1, len(ages)):
+                stretch = on_axis(scale[axis] / by_age[axis], 0, len(ages))
+                ages[axis] = jnp.minimum(ages[axis] * stretch, self.layout.endless[axis, 0, 0])
+        return failure_probabilities(self.process.lifetime, ages), gaps.lengths
 
     def chance_within(
-        self, states: States, rooms: list[jax.Array], scale: Point | None
+        self, states: States, rooms: list[jax.Array], scale: Number | None
     ) -> jax.Array:
         """From each state, the chance of a gap within each combination of rows of `rooms`."""
-        axes, ages = self.process.axes, []
-        for axis, own in enumerate(self._scales(states, scale)):
-            virtual, room = (on_axis(x, axis, axes) for x in (states[axis][1], rooms[axis]))
-            start, end = age_range(self.layouts[axis], virtual, on_axis(own, 0, axes), room)
+        axes, by_age, ages = len(rooms), self._scale_by_age(states, scale), []
+        if by_age is None:
+            by_age = jnp.broadcast_to(1.0 if scale is None else scale, (axes, 1, 1))
+        for axis, (virtual, room) in enumerate(
+            zip(spread(states.virtual), spread(rooms), strict=True)
+        ):
+            layout = jax.tree.map(lambda x, axis=axis: x[axis, 0, 0], self.layout)
+            start, end = age_range(layout, virtual, on_axis(by_age[axis], 0, axes), room)
             start = jnp.broadcast_to(start, first_row(end, axis).shape)
             ages.append(jnp.concatenate([start, end], axis=2 * axis))
         table = survival_less_one(self.process.lifetime, ages)
@@ -160,50 +164,21 @@ class Chain:
             table = first_row(table, axis) - jax.lax.slice_in_dim(table, 1, None, axis=2 * axis)
         return table
 
-    def next_failure(
-        self, states: States, rooms: list[jax.Array], scale: Point | None, count: int
-    ) -> tuple[jax.Array, list[jax.Array]]:
-        """The probabilities of `count` gap nodes an axis, and those gaps. A new item has no scale."""
-        process, axes = self.process, self.process.axes
-        follows_age = isinstance(process.repair, Dynamic) and scale is not None
-        scale = self._scales(states, scale)
-        ages, lengths = [], []
-        for axis, ((_, virtual), room) in enumerate(zip(states, rooms, strict=True)):
-            # Nodes cannot follow another axis's state; the probabilities below still do.
-            borrowed = follows_age and axis > 0
-            own = jnp.mean(scale[axis]) if borrowed else scale[axis]
-            layout = self.layouts[axis]
-            gaps = place_gaps(process.lifetime.margin(axis), layout, virtual, own, room, count)
-            reached = on_axis(gaps.ages, axis, axes)
-            if borrowed:
-                reached = jnp.minimum(reached * own / on_axis(scale[axis], 0, axes), layout.endless)
-            ages.append(reached)
-            lengths.append(gaps.lengths)
-        return failure_probabilities(process.lifetime, ages), lengths
-
     def repair(
         self,
         states: States,
-        gaps: list[jax.Array],
-        targets: list[Axis],
+        gaps: jax.Array,
+        target: Axes,
         degree: jax.Array | None,
         number: Number,
-    ) -> tuple[jax.Array, list[Weights]]:
+    ) -> tuple[jax.Array, Weights]:
         """The charge at each failure node, and where its repair leaves the item."""
-        process, repair, axes = self.process, self.process.repair, self.process.axes
-        reached = [position + gap for (position, _), gap in zip(states, gaps, strict=True)]
+        process, repair = self.process, self.process.repair
+        reached, held = states.position + gaps, states.virtual + gaps
         degrees = process.degree_at(reached[0], number) if degree is None else tuple(degree)
-        weights, wear = [], []
-        for axis, ((_, virtual), gap) in enumerate(zip(states, gaps, strict=True)):
-            held = virtual + gap
-            if process.needs_virtual_age and process.constant_degree is None:
-                held = repair.next_virtual(virtual, gap, degrees[axis])
-            weights.append(targets[axis].weights(self.nodes, reached[axis], held))
-            wear.append(repair.wear(virtual, gap))
-
-        def spread(arrays: list[jax.Array]) -> Point:
-            return tuple(on_axis(array, axis, axes) for axis, array in enumerate(arrays))
-
-        degrees = tuple(on_axis(d, 0, axes) for d in degrees)
+        if process.needs_virtual_age and not process.constant_degree:
+            held = repair.next_virtual(states.virtual, gaps, by_axis(degrees))
+        degrees = tuple(on_axis(degree, 0, process.axes) for degree in degrees)
+        wear = repair.wear(states.virtual, gaps)
         charge = process.charge(spread(reached), spread(gaps), degrees, spread(wear))
-        return charge, weights
+        return charge, target.weights(self.nodes, States(reached, held))

@@ -10,21 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwarranty.model.lifetime import Univariate
 from jaxwarranty.model.numerics import as_float
-from jaxwarranty.model.repair import Dynamic, GapScaling, Kijima1
-from jaxwarranty.model.rules import ByClaim
-from jaxwarranty.solvers.axis import Axis, Grading
+from jaxwarranty.model.repair import Dynamic, GapScaling, Kijima1, Replace
+from jaxwarranty.model.rules import ByClaim, Coin, Zones
+from jaxwarranty.solvers.axis import Axes, Grading, by_axis
 from jaxwarranty.solvers.process import Process
-from jaxwarranty.solvers.tune import T
 
 _COUNTS = 2.0 ** np.arange(0, 17, 0.25)
-
-
-def _in_steps(ratio: jax.Array, per_doubling: int) -> jax.Array:
-    # The offset keeps round parameter values away from a step.
-    steps = jnp.ceil(per_doubling * jnp.log2(jnp.clip(ratio, 1e-30, 1e30)) - 0.137)
-    return jax.lax.stop_gradient(2 ** (steps / per_doubling))
 
 
 def hazard_ceiling() -> float:
@@ -33,107 +25,114 @@ def hazard_ceiling() -> float:
 
 
 class Layout(NamedTuple):
-    """One axis, before it is cut off at a limit.
+    """The axes, before they are cut off at their limits.
 
     Attributes:
+        typical: a position at which the cover usually ends; None if the limit binds.
         reach: a position that hardly any covered failure exceeds; None if the limit binds.
         oldest: the virtual age at the hazard ceiling.
         endless: a virtual age that no item survives to.
     """
 
+    typical: jax.Array | None
     reach: jax.Array | None
     positions: Grading
     shares: Grading
     oldest: jax.Array
     endless: jax.Array
 
-    def up_to(self, limit: jax.Array, renewing: bool) -> Axis:
-        if self.reach is None:
-            return Axis(limit, self.positions, self.shares)
-        span = self.reach if renewing else jnp.where(limit <= self.reach, limit, self.reach)
-        return Axis(span, self.positions, self.shares)
+    def up_to(self, corner: jax.Array, renewing: bool) -> Axes:
+        span = corner[:, None, None]
+        if self.reach is not None:
+            span = self.reach if renewing else jnp.where(span <= self.reach, span, self.reach)
+        if self.typical is None:
+            return Axes(span, self.positions, self.shares)
+        # Puts the typical end of the cover at least two thirds of the way along the nodes.
+        bend = 4 * jnp.maximum(1 - 1.5 * self.typical / span, 0) ** 2 / self.typical
+        return Axes(span, self.positions._replace(bend=bend), self.shares)
 
 
-def _typical_position(process: Process, axis: int, claims: jax.Array) -> jax.Array:
-    """Roughly where an item is at its `claims`-th failure."""
-    repair, margin = process.repair, process.lifetime.margin(axis)
-    rule = repair.rule
-    degree = rule.at(2**20, process.axes)[axis] if isinstance(rule, ByClaim) else None
+def _in_steps(ratio: jax.Array) -> jax.Array:
+    # The offset keeps round parameter values away from a step.
+    return jnp.exp2(jnp.ceil(4 * jnp.log2(jnp.clip(ratio, 1e-30, 1e30)) - 0.137) / 4)
+
+
+def _usual_degree(process: Process) -> jax.Array:
+    rule = process.repair.rule
+    if isinstance(rule, ByClaim):
+        return by_axis(rule.at(len(rule.degrees), process.axes))
+    usual = rule.probability if isinstance(rule, Coin) else 0.0 if isinstance(rule, Zones) else 0.2
+    return by_axis((usual,) * process.axes)
+
+
+def _typical_path(process: Process, unit: jax.Array, claims: jax.Array) -> jax.Array:
+    """Roughly where an item is at each of these numbers of failures."""
+    repair = process.repair
+    if isinstance(repair, Replace | Dynamic):
+        return unit * claims
+    degree = _usual_degree(process)
     if isinstance(repair, GapScaling):
-        growth = 1.0 if isinstance(repair, Dynamic) else degree
-        rate = jnp.log(growth) + 1e-6
-        return (
-            margin.inverse_hazard(1.0) * jnp.expm1(jnp.minimum(claims * rate, 40)) / jnp.expm1(rate)
-        )
+        rate = jnp.log(degree) + 1e-6
+        return unit * jnp.expm1(jnp.minimum(claims * rate, 40)) / jnp.expm1(rate)
     # Imperfect repair acts like runs of minimal repairs with a replacement after each.
-    degree = 0.0 if degree is None else degree
     run = claims * (1 - degree) if isinstance(repair, Kijima1) else 1 / (degree + 1e-6)
     run = jnp.clip(run, 1, jnp.minimum(claims, hazard_ceiling()))
-    return margin.inverse_hazard(run) * claims / run
+    return process.inverse_hazard(run) * claims / run
 
 
-def _fixed_reach(process: Process, nodes: int) -> list[tuple[jax.Array, jax.Array]]:
-    """Typical and far positions at which the cover ends, on each axis."""
-    counts = as_float(np.minimum(_COUNTS, process.claim_limit or np.inf))
-    path = [_typical_position(process, axis, counts) for axis in range(process.axes)]
-    last = jnp.minimum(jnp.sum(process.coverage.contains(*path)), len(counts) - 1)
-    # The margin widens with the grid, so that two grids disagree if it is too narrow.
-    level = 4 + nodes / 2
-    many = counts[last] + 2 * jnp.sqrt(level * counts[last]) + level
-    far = jnp.minimum(jnp.sum(as_float(_COUNTS) < many), len(counts) - 1)
-    longest_gap = [process.lifetime.margin(i).inverse_hazard(2 * level) for i in range(len(path))]
-    return [(x[last], x[far] + gap) for x, gap in zip(path, longest_gap, strict=True)]
+def _fixed_reach(
+    process: Process, unit: jax.Array, longest_gap: jax.Array, level: float
+) -> list[jax.Array]:
+    """A typical and a far position at which the cover ends."""
+    counts = np.minimum(_COUNTS, process.claim_limit or np.inf)
+    far = np.searchsorted(_COUNTS, counts + 2 * np.sqrt(level * counts) + level)
+    rows = as_float([counts, counts[np.minimum(far, len(counts) - 1)]])
+    path = _typical_path(process, unit, rows)
+    last = jnp.minimum(jnp.sum(process.coverage.contains(*path[:, 0])), len(counts) - 1)
+    ends = path[:, :, last, None]
+    return [ends[:, :1], ends[:, 1:] + longest_gap]
 
 
-def _renewing_reach(process: Process, corner: jax.Array) -> list[tuple[jax.Array, jax.Array]]:
+def _renewing_reach(process: Process, gap: jax.Array, oldest: jax.Array) -> list[jax.Array]:
     """Follows an item whose every gap is as long as the cover allows, until its fate is sure."""
     counts = as_float(_COUNTS)
-    stays, gaps = jnp.ones_like(counts), []
-    for axis in range(process.axes):
-        margin = process.lifetime.margin(axis)
-        gaps.append(gap := jnp.minimum(corner[axis], margin.inverse_hazard(30.0)))
-        ages = gap * (counts - 1) * (not isinstance(process.repair, GapScaling))
-        ages = jnp.minimum(ages, margin.inverse_hazard(hazard_ceiling()))
-        hazard = margin.cumulative_hazard(ages + gap) - margin.cumulative_hazard(ages)
-        stays = jnp.minimum(stays, -jnp.expm1(-jnp.maximum(hazard, hazard[0])))
+    ages = jnp.minimum(gap * (counts - 1) * (not isinstance(process.repair, GapScaling)), oldest)
+    hazard = process.cumulative_hazard(ages + gap) - process.cumulative_hazard(ages)
+    stays = -jnp.expm1(-jnp.maximum(hazard, hazard[..., :1])).max(axis=(0, 1))
     log_chance = jnp.cumsum(jnp.log(stays + 1e-30) * as_float(np.diff(_COUNTS, prepend=0)))
-    claims = counts[jnp.minimum(jnp.sum(log_chance > -30), len(counts) - 1)] + 1
-    return [(gap, gap * claims) for gap in gaps]
+    ends = jnp.minimum(jnp.sum(log_chance > as_float([[-1], [-30]]), axis=1), len(counts) - 1)
+    return [gap * (count + 1) for count in counts[ends]]
 
 
-def _shape_near_zero(margin: Univariate) -> jax.Array:
-    early, later = margin.inverse_hazard(as_float([1e-3, 1e-1]))
-    return jnp.log(100.0) / jnp.log(later / early)
+def lay_out(process: Process, corner: jax.Array, nodes: int) -> Layout:
+    """The layout for a coverage that fits inside `corner`."""
+    # The reach widens with the grid, so that two grids disagree if it is too narrow.
+    level, ceiling = 4 + nodes / 2, hazard_ceiling()
+    run = 1 / (_usual_degree(process) + 0.01)
+    levels = jnp.concatenate(
+        [as_float([[[1, 1e-3, 1e-1, 2 * level, ceiling, 4 * ceiling]]] * process.axes), run],
+        axis=-1,
+    )
+    ages = process.inverse_hazard(levels)
+    scale, usual_age, ages = ages[..., :1], ages[..., -1:], ages[..., :-1]
+    process, corner, ages = jax.lax.stop_gradient((process, corner, ages))
+    ages = jnp.minimum(ages, jnp.finfo(ages.dtype).max ** 0.5 * as_float([1, 1, 1, 1, 2, 8]))
+    unit, early, later, longest_gap, oldest, endless = jnp.split(ages, 6, axis=-1)
 
-
-def lay_out(process: Process, corner: jax.Array, nodes: int) -> list[Layout]:
-    """A layout for each axis of a coverage that fits inside `corner`."""
-    frozen, corner = jax.lax.stop_gradient((process, corner))
-    ranges = None
-    if process.renewing:
-        ranges = _renewing_reach(frozen, corner)
-    elif process.axes > 1:
-        ranges = _fixed_reach(frozen, nodes)
-    layouts = []
-    for axis in range(process.axes):
-        margin = frozen.lifetime.margin(axis)
-        unit = process.lifetime.margin(axis).inverse_hazard(1.0)
-        knee = reach = None
-        if ranges is not None:
-            typical, far = ranges[axis]
-            knee, reach = (
-                unit * _in_steps(typical / T["kap"] / unit, 1),
-                unit * _in_steps(far / unit, 4),
-            )
-        shape = _shape_near_zero(margin)
-        start, end, share = (jnp.clip(_in_steps(T[c] / shape, 4), 1, 5) for c in ("p", "q", "pa"))
-        ages = margin.inverse_hazard(as_float([1, 4]) * hazard_ceiling())
-        oldest, endless = jnp.minimum(ages, jnp.finfo(ages.dtype).max ** 0.5 * as_float([1, 4]))
-        if isinstance(process.repair, GapScaling):
-            positions = Grading(knee, None, None if process.renewing else end)
+    shape_near_zero = jnp.log(100.0) / jnp.log(later / early)
+    powers = as_float([1.2, 0.8, 0.6]) / shape_near_zero
+    start, end, share = jnp.split(jnp.clip(_in_steps(powers), 1, 5), 3, axis=-1)
+    typical = reach = None
+    if process.renewing or process.axes > 1:
+        if process.renewing:
+            gap = jnp.minimum(corner[:, None, None], longest_gap)
+            typical, far = _renewing_reach(process, gap, oldest)
         else:
-            positions = Grading(knee, start, None if process.renewing else end)
-        layouts.append(
-            Layout(reach, positions, Grading(unit * T["ma"], share, None), oldest, endless)
-        )
-    return layouts
+            typical, far = _fixed_reach(process, unit, longest_gap, level)
+        ratios = jnp.concatenate([typical, far], axis=-1) / unit
+        typical, reach = jnp.split(scale * _in_steps(ratios), 2, axis=-1)
+    renews = isinstance(process.repair, GapScaling)
+    positions = Grading(None, None if renews else start, None if process.renewing else end)
+    return Layout(
+        typical, reach, positions, Grading(1 / (3.5 * usual_age), share, None), oldest, endless
+    )

@@ -19,10 +19,17 @@ from jaxwarranty.solvers.chain import Chain
 from jaxwarranty.solvers.explosion import explosion
 from jaxwarranty.solvers.process import Process
 from jaxwarranty.solvers.result import Grid, Status
-from jaxwarranty.solvers.solve import as_grid, check_tolerance, coarser_grid, ladder, solve
+from jaxwarranty.solvers.solve import (
+    MOST_STEPS,
+    as_grid,
+    check_tolerance,
+    coarser_grid,
+    ladder,
+    solve,
+)
 from jaxwarranty.solvers.tally import closed_form, quadrature
 from jaxwarranty.solvers.terms import Terms, over_boxes, over_rates
-from jaxwarranty.solvers.transition import each
+from jaxwarranty.solvers.transition import each, over_gaps
 from jaxwarranty.solvers.walk import Turn, claim_by_claim, occupation
 
 
@@ -58,10 +65,10 @@ def _refined(
     if grid is None and totals.status == Status.CONVERGED:
         finer = [nodes for nodes in ladder(warranty, tolerance) if nodes > totals.grid.nodes]
         grids += [Grid(nodes, totals.grid.steps) for nodes in finer]
-    coarse = compute(coarser_grid(grids[0]))
+    coarse = compute(coarser_grid(warranty.repair_axes, grids[0]))
     for grid in grids:
         fine = compute(grid)
-        errors = [2 * abs(a - b).max() for a, b in zip(fine, coarse, strict=True)]
+        errors = [4 * abs(a - b).max() for a, b in zip(fine, coarse, strict=True)]
         met = [error <= tolerance * abs(x).max() for x, error in zip(fine, errors, strict=True)]
         status = jnp.maximum(
             totals.status, jnp.where(jnp.all(jnp.stack(met)), 0, Status.INACCURATE)
@@ -77,31 +84,22 @@ def _weighted(terms: Terms) -> Any:
     return jax.tree.map(lambda x: jnp.tensordot(weights, x, 1, precision="highest"), values)
 
 
-def _claims_below(
-    chain: Chain, points: Point, measure: jax.Array, scale: Point | None
-) -> jax.Array:
+def _claims_below(chain: Chain, points: Point, measure: jax.Array, scale: Any) -> jax.Array:
     """The chance that the next claim from `measure` lies below each combination of `points`."""
-    moves, axes = chain.moves, chain.process.axes
-    chosen = np.flatnonzero(moves.source == 0) if scale is None else slice(None)
-    source = moves.source[chosen]
+    moves = chain.moves.leaving(scale is None)
 
     def move(age: jax.Array, bound: jax.Array, corner: jax.Array, mass: jax.Array) -> jax.Array:
         states = chain.origin if scale is None else chain.states(bound)
-        rooms = [
-            jnp.clip(limits[:, None] - position, 0, chain.room(corner[axis], position))
-            for axis, (limits, (position, _)) in enumerate(
-                zip((age[None], *points[1:]), states, strict=True)
-            )
-        ]
-        mass = mass.reshape([n for size in mass.shape for n in (1, size)])
-        chances = mass * chain.chance_within(states, rooms, scale)
-        return chances.sum(axis=tuple(range(1, 2 * axes, 2)))[0]
+        axes = zip(
+            (age[None], *points[1:]), states.position, chain.room(corner, states), strict=True
+        )
+        rooms = [jnp.clip(limits[:, None] - position, 0, room) for limits, position, room in axes]
+        chances = over_gaps(mass) * chain.chance_within(states, rooms, scale)
+        return chances.sum(axis=tuple(range(1, chances.ndim, 2)))[0]
 
     def at(age: jax.Array) -> jax.Array:
-        chances = each(
-            partial(move, age), chain.bounds[source], moves.corner[chosen], measure[source]
-        )
-        return _weighted((moves.weight[chosen], chances))
+        starts = chain.bounds[moves.source], moves.corner, measure[moves.source]
+        return _weighted((moves.weight, each(partial(move, age), *starts)))
 
     return jax.lax.map(at, points[0])
 
@@ -113,7 +111,7 @@ def _curve(warranty: Warranty, ages: jax.Array, usages: jax.Array, grid: Grid) -
         total = _claims_below(chain, points, chain.unit_measure(), None)
         if process.is_stationary and not process.claim_limit:
             visits, _ = occupation(chain, chain.step(), first, 64 * grid.steps)
-            return total + _claims_below(chain, points, visits, ())
+            return total + _claims_below(chain, points, visits, 1.0)
 
         def add(total: jax.Array, turn: Turn) -> jax.Array:
             return total + _claims_below(chain, points, turn.measure, turn.scale)
@@ -182,7 +180,7 @@ def _moments(warranty: Warranty, grid: Grid) -> tuple[jax.Array, ...]:
             return cost + (turn.measure * price).sum(), square, paid
 
         (new, first), unit = chain.first(), chain.unit_measure()
-        memory = add((0.0, 0.0, 0 * unit), Turn(1, (), unit, new))
+        memory = add((0.0, 0.0, 0 * unit), Turn(1, None, unit, new))
         (cost, square, _), chances, _ = claim_by_claim(
             chain, first, grid.steps, horizon, add, memory
         )
@@ -222,7 +220,7 @@ def distribution(
 
         values, errors, status, found = _refined(compute, warranty, tolerance, grid)
         cut_off = abs(1 - values[0].sum()) > tolerance / 100
-        if grid or status == Status.DIVERGES or not cut_off or steps >= 2560:
+        if grid or status == Status.DIVERGES or not cut_off or steps >= MOST_STEPS:
             break
         steps *= 4
     status = jnp.maximum(status, jnp.where(cut_off, Status.INACCURATE, 0))

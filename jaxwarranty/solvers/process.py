@@ -32,6 +32,11 @@ class Moves(NamedTuple):
     corner: jax.Array
     degree: jax.Array | None
 
+    def leaving(self, new: bool) -> "Moves":
+        """All moves, or only those that a `new` item can make."""
+        chosen = np.flatnonzero(self.source == 0) if new else slice(None)
+        return jax.tree.map(lambda column: column[chosen], self)
+
 
 class Process(NamedTuple):
     """A warranty, narrowed to one usage rate if its lifetime has one."""
@@ -90,6 +95,13 @@ class Process(NamedTuple):
         if isinstance(self.repair, GapScaling):
             return isinstance(self.repair, Replace | Dynamic)
         return not isinstance(self.repair.rule, ByClaim) or self.constant_degree is not None
+
+    def cumulative_hazard(self, ages: jax.Array) -> jax.Array:
+        """Each margin's, along the first dimension."""
+        return jnp.stack([self.lifetime.margin(i).cumulative_hazard(x) for i, x in enumerate(ages)])
+
+    def inverse_hazard(self, levels: jax.Array) -> jax.Array:
+        return jnp.stack([self.lifetime.margin(i).inverse_hazard(x) for i, x in enumerate(levels)])
 
     def boxes(self, nodes: int) -> Boxes:
         """The coverage as boxes, endless along the axes that it leaves unlimited."""

@@ -40,7 +40,7 @@ class Grid:
     steps: int = 40
 
     def __post_init__(self) -> None:
-        for name, least in (("nodes", 3), ("steps", 2)):
+        for name, least in (("nodes", 4), ("steps", 2)):
             value = getattr(self, name)
             if not isinstance(value, int | np.integer) or value < least:
                 raise InputError(

@@ -19,13 +19,14 @@ class Sizes(NamedTuple):
     first_gaps: int
 
 
-def coarser(nodes: int) -> int:
-    """The grid that a result on `nodes` is compared with."""
-    return round(0.75 * nodes)
+def coarser(axes: int, nodes: int) -> int:
+    """The grid that a result on `nodes` is compared with. One axis can afford long strides."""
+    return max(round((0.6 if axes == 1 else 0.75) * nodes), 4)
 
 
-LADDER = (6, 8, 11, 15, 20, 27, 36, 48, 64, 85, 113, 151, 201, 268)
-"""Refinement climbs these. Each is `coarser` than the next, so none is solved twice."""
+def rungs(axes: int) -> tuple[int, ...]:
+    """Refinement climbs these. Each is `coarser` than the next, so none is solved twice."""
+    return (12, 20, 33, 55, 92, 153, 255) if axes == 1 else (9, 12, 16, 21, 28, 37, 49, 65, 87, 116)
 
 
 def sizes_of(process: Process, nodes: int) -> Sizes:
@@ -61,7 +62,7 @@ def memory_limit() -> int:
 def check_memory(process: Process, nodes: int) -> None:
     needed, limit = bytes_needed(process, nodes), memory_limit()
     if needed > limit:
-        fits = max((n for n in LADDER if bytes_needed(process, n) <= limit), default=4)
+        fits = max((n for n in rungs(process.axes) if bytes_needed(process, n) <= limit), default=5)
         raise InputError(
             f"a grid of {nodes} nodes needs about {needed / 1e9:,.0f} GB but the device has "
             f"{limit / 1e9:,.0f} GB; use at most {fits} nodes, or give a tolerance instead"

@@ -1,25 +1,28 @@
 """`solve`: a result on a fixed grid, or refined to a tolerance."""
 
 import math
-from functools import cache
+from functools import lru_cache
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.part import check_values, is_traced
 from jaxwarranty.model.warranty import Warranty
-from jaxwarranty.solvers.explosion import NO_EXPLOSION
+from jaxwarranty.solvers.compiled import kept
+from jaxwarranty.solvers.judge import Verdict, judge
 from jaxwarranty.solvers.process import Process
 from jaxwarranty.solvers.result import Grid, Result, Status
-from jaxwarranty.solvers.sizes import LADDER, coarser, table_entries
-from jaxwarranty.solvers.tally import Tally, check_supported, tally
+from jaxwarranty.solvers.sizes import coarser, rungs, table_entries
+from jaxwarranty.solvers.tally import check_supported, tally
+
+MOST_STEPS = 2560
 
 _MOST_ENTRIES = 40_000_000
-"""Refinement stops at about a gigabyte and ten seconds."""
+"""Refinement stops at about a gigabyte."""
 
-_MOST_STEPS = 2560
+_SLOW_ENTRIES = 10_000_000
+"""A larger grid takes many seconds, so it is tried only if it may reach the tolerance."""
 
 
 def default_tolerance() -> float:
@@ -30,37 +33,8 @@ def default_grid(warranty: Warranty) -> Grid:
     """A grid that meets the default tolerance for most warranties of this structure."""
     process = Process(warranty)
     if process.axes == 1:
-        return Grid(27)
-    return Grid(11 if process.axes == 3 else 15 if process.needs_virtual_age else 20)
-
-
-@jax.jit
-def _judge(coarse: Tally, fine: Tally, tolerance: float) -> tuple[jax.Array, ...]:
-    """The fields of a `Result`, and whether more steps would help."""
-    totals = fine.totals
-    coarse, fine = jax.lax.stop_gradient((coarse, fine))
-    size = abs(fine.totals)
-    per_claim = size / jnp.where(size[0] > 0, size[0], 1)
-    change = jnp.maximum(
-        abs(fine.totals - coarse.totals), per_claim * abs(fine.probes - coarse.probes).sum()
-    )
-    errors = 2 * change + per_claim * (2 * fine.unfinished + fine.rounding)
-    errors = jnp.where(jnp.isfinite(errors), errors, jnp.inf)
-    confirmed = abs(fine.lingering - coarse.lingering) < fine.lingering / 2
-    chance = jnp.clip(fine.explosion + jnp.where(confirmed, fine.lingering, 0), 0, 1)
-    status = jnp.where(jnp.all(errors <= tolerance * size), Status.CONVERGED, Status.INACCURATE)
-    status = jnp.where(chance > NO_EXPLOSION, Status.DIVERGES, status)
-    status = jnp.where(fine.valid > 0, status, Status.INVALID)
-    # A product, so that the gradient of a number that does not exist is not finite either.
-    spoilt = jnp.select(
-        [status == Status.DIVERGES, status == Status.INVALID], [jnp.inf, jnp.nan], 1
-    )
-    known = spoilt == 1
-    totals = jnp.where(known, totals, abs(jnp.nan_to_num(totals)) + 1) * spoilt
-    errors = jnp.where(known, errors, spoilt)
-    chance = jnp.where(known, 0, chance)
-    cut_short = 8 * fine.unfinished > jnp.maximum(tolerance * size[0], change[0])
-    return *totals, *errors, status, chance, cut_short
+        return Grid(20 if process.has_rate else 33)
+    return Grid(12 if process.axes == 3 else 16 if process.needs_virtual_age else 21)
 
 
 def solve(
@@ -74,52 +48,60 @@ def solve(
     or 1e-3 in 32-bit) was met.
 
     >>> warranty = jw.Warranty(jw.Weibull(2, 2.5), jw.Interval(5), jw.Kijima2(0.5))
-    >>> result = jw.solve(warranty, tolerance=1e-6)
+    >>> result = jw.solve(warranty, tolerance=1e-4)
     >>> slopes = jax.grad(lambda w: jw.solve(w, grid=result.grid).claims)(warranty)
-    >>> print(f"{result.claims:.4f} {slopes.repair.degree:.4f}")
+    >>> print(f"{result.claims:.3f} {slopes.repair.degree:.2f}")
+    3.715 -3.64
     """
     if not isinstance(warranty, Warranty):
         check_supported(warranty)
     if grid is None and tolerance is not None:
         return _refine(warranty, check_tolerance(tolerance))
     grid = default_grid(warranty) if grid is None else as_grid(grid)
-    tolerance = default_tolerance() if tolerance is None else check_tolerance(tolerance)
-    fine = tally(warranty, grid)
-    *fields, _ = _judge(tally(warranty, coarser_grid(grid)), fine, tolerance)
-    return _result(warranty, fields, grid)
+    return _on_grid(
+        warranty, grid, default_tolerance() if tolerance is None else check_tolerance(tolerance)
+    )
 
 
 def as_grid(grid: Grid | int) -> Grid:
     grid = grid if isinstance(grid, Grid) else Grid(grid)
-    if grid.nodes < 4:
-        raise InputError(f"a grid needs at least 4 nodes to judge its error, not {grid.nodes}")
+    if grid.nodes < 5:
+        raise InputError(f"a grid needs at least 5 nodes to judge its error, not {grid.nodes}")
     return grid
 
 
-@cache
-def coarser_grid(grid: Grid) -> Grid:
-    return Grid(coarser(grid.nodes), grid.steps)
+def coarser_grid(axes: int, grid: Grid) -> Grid:
+    return Grid(coarser(axes, grid.nodes), grid.steps)
 
 
 def check_tolerance(tolerance: float) -> float:
-    if (
-        isinstance(tolerance, bool)
-        or not isinstance(tolerance, int | float)
-        or not 0 < tolerance < 1
-    ):
-        raise InputError(
-            f"tolerance must be a number between 0 and 1, such as 1e-4, not {tolerance!r}"
-        )
+    if not isinstance(tolerance, float | np.floating) or not 0 < tolerance < 1:
+        raise InputError(f"tolerance must lie between 0 and 1, such as 1e-4, not {tolerance!r}")
     return float(tolerance)
 
 
-def _result(warranty: Warranty, fields: list, grid: Grid) -> Result:
-    claims, cost, claims_error, cost_error, status, chance = fields
-    if not isinstance(status, jax.core.Tracer):
-        status = Status(int(status))
-        if status == Status.INVALID:
-            check_values(warranty)
-    return Result(claims, cost, claims_error, cost_error, status, chance, grid)
+def _verdict(warranty: Warranty, grid: Grid, tolerance: float) -> Verdict:
+    fine = tally(warranty, grid)
+    return judge(tally(warranty, coarser_grid(warranty.repair_axes, grid)), fine, tolerance)
+
+
+_verdict_at_once = kept(_verdict)
+
+
+def _on_grid(warranty: Warranty, grid: Grid, tolerance: float) -> Result:
+    # The smallest grids take less time than a call does, so they share one.
+    small = warranty.repair_axes == 1 and grid.nodes <= 20
+    verdict = (_verdict_at_once if small else _verdict)(warranty, grid, tolerance)
+    return _result(warranty, verdict, grid)
+
+
+def _result(warranty: Warranty, verdict: Verdict, grid: Grid) -> Result:
+    if isinstance(verdict.status, jax.core.Tracer):
+        return Result(*verdict, grid)
+    status = Status(np.asarray(verdict.status).item())
+    if status == Status.INVALID:
+        check_values(warranty)
+    return Result(*verdict[:4], status, verdict.explosion_probability, grid)
 
 
 def ladder(warranty: Warranty, tolerance: float) -> list[int]:
@@ -127,13 +109,28 @@ def ladder(warranty: Warranty, tolerance: float) -> list[int]:
     return _ladder(jax.tree.structure(warranty), math.floor(-math.log10(tolerance) + 0.01))
 
 
-@cache
+@lru_cache(maxsize=256)
 def _ladder(structure: jax.tree_util.PyTreeDef, digits: int) -> list[int]:
-    process = Process(structure.unflatten([1.0] * structure.num_leaves))
+    process = Process(jax.tree.unflatten(structure, [1.0] * structure.num_leaves))  # type: ignore[attr-defined]
     check_supported(process.warranty)
-    grids = [nodes for nodes in LADDER[1:] if table_entries(process, nodes) <= _MOST_ENTRIES]
-    skipped = (digits > 4) + (digits > 7) + (process.axes == 1)
-    return grids[min(skipped, len(grids) - 1) :] or [LADDER[1]]
+    first, *finer = rungs(process.axes)
+    grids = [first, *(nodes for nodes in finer if table_entries(process, nodes) <= _MOST_ENTRIES)]
+    skipped = (digits > 4) + (digits > 7)
+    if process.axes == 1:  # where one more compilation costs far more than a finer grid
+        skipped = max(skipped, digits > 3)
+    elif not process.needs_virtual_age and process.axes == 2:
+        skipped += (digits > 3) + (digits > 5)
+    return grids[min(skipped, len(grids) - 1) :]
+
+
+def _relative_error(result: Result) -> float:
+    totals, errors = (
+        np.array([result.claims, result.cost]),
+        np.array([result.claims_error, result.cost_error]),
+    )
+    if not np.isfinite([totals, errors]).all():
+        return math.inf
+    return float(np.max(errors / np.maximum(abs(totals), np.finfo(totals.dtype).tiny)))
 
 
 def _refine(warranty: Warranty, tolerance: float) -> Result:
@@ -142,21 +139,20 @@ def _refine(warranty: Warranty, tolerance: float) -> Result:
             "refining to a tolerance needs concrete values; under jit, vmap or grad, pass "
             "grid=result.grid from an earlier solve"
         )
-    grids = ladder(warranty, tolerance)
-    grid, coarse, best = Grid(grids[0]), None, (math.inf, None)
-    while True:
-        fine = tally(warranty, grid)
-        *fields, cut_short = _judge(coarse or tally(warranty, coarser_grid(grid)), fine, tolerance)
-        result = _result(warranty, fields, grid)
-        if result.status != Status.INACCURATE:
-            return result
-        with np.errstate(all="ignore"):
-            error = np.nan_to_num(np.divide(fields[2:4], np.abs(fields[:2])), nan=0).max()
-        if (np.isfinite(fields[0]) and error <= best[0]) or best[1] is None:
-            best = error, result
-        if cut_short and grid.steps < _MOST_STEPS:
-            grid, coarse = Grid(grid.nodes, 4 * grid.steps), None
-        elif grid.nodes == grids[-1] or result.claims_error < 3 * fine.rounding:
-            return best[1]
-        else:
-            grid, coarse = Grid(grids[grids.index(grid.nodes) + 1], grid.steps), fine
+    first, *finer = ladder(warranty, tolerance)
+    result = best = _on_grid(warranty, Grid(first), tolerance)
+    process, last = Process(warranty), None
+    while result.status == Status.INACCURATE:
+        grid, last = result.grid, last or tally(warranty, result.grid)
+        best = min(best, result, key=_relative_error)
+        if 8 * last.unfinished > result.claims_error and grid.steps < MOST_STEPS:
+            result, last = _on_grid(warranty, Grid(grid.nodes, 4 * grid.steps), tolerance), None
+            continue
+        slow = bool(finer) and table_entries(process, finer[0]) > _SLOW_ENTRIES
+        hopeless = slow and _relative_error(best) > 30 * tolerance
+        if not finer or hopeless or result.claims_error < 2 * last.rounding:
+            return best
+        grid = Grid(finer.pop(0), grid.steps)
+        coarse, last = last, tally(warranty, grid)
+        result = _result(warranty, judge(coarse, last, tolerance), grid)
+    return result

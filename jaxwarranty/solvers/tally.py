@@ -22,6 +22,7 @@ from jaxwarranty.model.repair import (
 from jaxwarranty.model.rules import ByAge, ByClaim, Coin, Zones
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.chain import Chain
+from jaxwarranty.solvers.compiled import kept
 from jaxwarranty.solvers.explosion import Explosion, explosion
 from jaxwarranty.solvers.layout import hazard_ceiling
 from jaxwarranty.solvers.poisson import bathtub_phases, minimal_repairs
@@ -84,16 +85,21 @@ def check_supported(warranty: Warranty) -> None:
         raise InputError(f"no grid solver treats {obstacle}; use simulate")
 
 
+def can_linger(warranty: Warranty) -> bool:
+    """Whether an item may stay under cover for ever, other than by ever-shorter gaps."""
+    endless = warranty.coverage.renewing or isinstance(warranty.repair, Dynamic)
+    return endless and not warranty.claim_limit
+
+
 def judge_ending(process: Process, ending: Ending) -> tuple[jax.Array, jax.Array]:
     """The claims that the sum may have missed, and the chance of lingering for ever."""
     stuck = abs(ending.decay - 1) < 1e-6
-    can_linger = not process.claim_limit and (
-        process.renewing or isinstance(process.repair, Dynamic)
-    )
     unfinished = abs(ending.left) / jnp.clip(1 - ending.decay, 1e-6, 1)
     if process.claim_limit:
         unfinished = jnp.minimum(unfinished, abs(ending.left) * process.claim_limit)
-    return unfinished, jnp.where(stuck & can_linger, ending.left, 0)
+    return unfinished, jnp.where(stuck, ending.left, 0) if can_linger(
+        process.warranty
+    ) else as_float(0)
 
 
 def _tally_chain(steps: int, blast: Explosion, chain: Chain) -> Tally:
@@ -114,14 +120,9 @@ def _tally_chain(steps: int, blast: Explosion, chain: Chain) -> Tally:
     unfinished, lingering = judge_ending(process, jax.lax.stop_gradient(ending))
     size = abs(jax.lax.stop_gradient(claims))
     # On several axes a probability is a difference of the margins', which may be much larger.
-    cancelled = 1 - jnp.exp(
-        process.lifetime.log_survival(
-            *jnp.minimum(chain.bounds[-1], as_float([x.endless for x in chain.layouts]))
-        )
-    )
-    rounding = jnp.finfo(size.dtype).eps * (
-        size * (16 + 2 * size) + 2 * cancelled * (process.axes > 1)
-    )
+    corner = jnp.minimum(chain.bounds[-1], chain.layout.endless[:, 0, 0])
+    cancelled = -jnp.expm1(process.lifetime.log_survival(*corner)) if process.axes > 1 else 0
+    rounding = jnp.finfo(size.dtype).eps * (size * (16 + 2 * size) + 2 * cancelled)
     if isinstance(process.repair, VirtualAge) and not process.renewing:
         rounding += jnp.where(size > hazard_ceiling() * 0.6, size, 0)
     totals = jnp.stack([claims, cost])
@@ -153,7 +154,7 @@ def _terms(grid: Grid, process: Process) -> Terms:
     return as_float([1]), jax.tree.map(lambda x: x[None], tally)
 
 
-@partial(jax.jit, static_argnums=1)
+@kept
 def tally(warranty: Warranty, grid: Grid) -> Tally:
     check_supported(warranty)
     check_memory(Process(warranty), grid.nodes)
@@ -167,6 +168,6 @@ def tally(warranty: Warranty, grid: Grid) -> Tally:
         abs(weights @ terms.unfinished) + jnp.minimum(abs(weights), 1) @ terms.unfinished,
         abs(weights) @ terms.rounding if mixture else jnp.linalg.norm(weights * terms.rounding),
         weights @ terms.explosion if mixture else terms.explosion[0],
-        weights @ terms.lingering,
+        (weights * terms.lingering).sum() if can_linger(warranty) else as_float(0),
         as_float(is_valid(jax.lax.stop_gradient(warranty))),
     )

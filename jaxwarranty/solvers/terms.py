@@ -53,15 +53,15 @@ def over_rates(warranty: Warranty, nodes: int, solve: Callable[[Process], Terms]
 def over_boxes(process: Process, nodes: int, solve: Callable[[Chain], Any]) -> Terms:
     """The values of `solve` for the chain in each box of the coverage."""
     region = process.boxes(nodes + 2)
-    layouts = lay_out(process, region.corners.max(axis=0), nodes)
+    layout = lay_out(process, region.corners.max(axis=0), nodes)
     sizes = sizes_of(process, nodes)
     if process.renewing:
         # The region then applies to each gap, so its boxes are moves of a single chain.
-        values = solve(Chain(process, layouts, region, sizes))
+        values = solve(Chain(process, layout, region, sizes))
         return as_float([1]), jax.tree.map(lambda x: x[None], values)
 
     def in_box(corner: jax.Array) -> Any:
-        return solve(Chain(process, layouts, Boxes(as_float([1]), corner[None]), sizes))
+        return solve(Chain(process, layout, Boxes(as_float([1]), corner[None]), sizes))
 
     if len(region.weights) == 1:
         return region.weights, each(in_box, region.corners)

@@ -1,4 +1,7 @@
-"""From the states after one repair to the failures, and states, that follow."""
+"""From the states after one repair to the failures, and states, that follow.
+
+A table over failures has two dimensions for each axis: its gap node, then its state.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -7,25 +10,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwarranty.model.lifetime import Lifetime, Univariate
+from jaxwarranty.model.lifetime import Lifetime
 from jaxwarranty.model.numerics import as_float, gauss_legendre
 from jaxwarranty.model.part import Number
+from jaxwarranty.solvers.axis import Weights
 from jaxwarranty.solvers.layout import Layout
 from jaxwarranty.solvers.polynomials import by_parts, einsum, matmul
-from jaxwarranty.solvers.tune import T
-
-Weights = tuple[jax.Array, jax.Array | None]
-"""Interpolation weights over positions, and over virtual ages where the state has them."""
+from jaxwarranty.solvers.process import Process
 
 
 def on_axis(array: Number, axis: int, axes: int) -> jax.Array:
-    """Lays a (gap node, state) array along its own two of the 2 × `axes` dimensions."""
+    """Lays a (gap node, state) array along its own two dimensions of a table."""
     array = jnp.atleast_2d(array)
     return array.reshape((1, 1) * axis + array.shape + (1, 1) * (axes - axis - 1))
 
 
+def spread(arrays: Any) -> tuple[jax.Array, ...]:
+    """`on_axis` for each axis's array."""
+    return tuple(on_axis(array, axis, len(arrays)) for axis, array in enumerate(arrays))
+
+
+def first_row(table: jax.Array, axis: int) -> jax.Array:
+    return jax.lax.slice_in_dim(table, 0, 1, axis=2 * axis)
+
+
 class Gaps(NamedTuple):
-    """Quadrature for the next gap on one axis: a row for each node, a column for each state.
+    """Quadrature for the next gap: a row for each node.
 
     Attributes:
         lengths: the gaps at the nodes.
@@ -42,40 +52,29 @@ def age_range(
     """The virtual ages now and after a gap of `room`, which may be infinite."""
     start = jnp.where(virtual <= layout.oldest, virtual, layout.oldest)
     bounded = room < (layout.endless - start) * scale
-    end = jnp.where(bounded, start + jnp.where(bounded, room, 0.0) / scale, layout.endless)
-    return start, end
+    return start, jnp.where(bounded, start + jnp.where(bounded, room, 0) / scale, layout.endless)
 
 
 def place_gaps(
-    margin: Univariate,
-    layout: Layout,
-    virtual: jax.Array,
-    scale: Number,
-    room: jax.Array,
-    count: int,
+    process: Process, start: jax.Array, end: jax.Array, scale: Number, count: int
 ) -> Gaps:
     """Nodes at fixed quantiles of each state's own gap, however short or skewed it is."""
-    start, end = age_range(layout, virtual, scale, room)
-    spent = margin.cumulative_hazard(start)
+    spent, at_end = jnp.split(process.cumulative_hazard(jnp.concatenate([start, end], 1)), 2, 1)
     # A root of the survival function is spread evenly, so the far tail gets nodes too.
-    root = T["k"]
-    within = -jnp.expm1((spent - margin.cumulative_hazard(end)) / root)
-    eta = gauss_legendre(count)[0]
-    shares = as_float((1 - (1 - eta) ** T["g1"]) ** T["g0"])[:, None]
-    levels = spent - root * jnp.log1p(-shares * within)
-    ages = margin.inverse_hazard(levels + jnp.finfo(levels.dtype).tiny ** 0.4)
+    # The cubic crowds them at the start, where a new item's hazard is singular.
+    root, nodes = 3, gauss_legendre(count)[0]
+    shares = as_float(nodes**2 * (1.75 - 0.75 * nodes))[:, None]
+    levels = spent - root * jnp.log1p(shares * jnp.expm1((spent - at_end) / root))
+    ages = process.inverse_hazard(levels + jnp.finfo(levels.dtype).tiny ** 0.4)
     ages = jnp.where(ages < start, start, jnp.where(ages > end, end, ages))
-    return Gaps((ages - start) * scale, jnp.concatenate([start[None], ages, end[None]]))
-
-
-def first_row(array: jax.Array, axis: int) -> jax.Array:
-    return jax.lax.slice_in_dim(array, 0, 1, axis=2 * axis)
+    return Gaps((ages - start) * scale, jnp.concatenate([start, ages, end], axis=1))
 
 
 def survival_less_one(lifetime: Lifetime, ages: Sequence[jax.Array]) -> jax.Array:
     """S(ages) / S(first row of ages) − 1, which keeps its digits when failures are rare."""
     starts = [first_row(x, axis) for axis, x in enumerate(ages)]
-    return jnp.expm1(jnp.minimum(lifetime.log_survival(*ages) - lifetime.log_survival(*starts), 1))
+    ratio = lifetime.log_survival(*ages) - lifetime.log_survival(*starts)
+    return jnp.expm1(jnp.where(ratio < 1, ratio, 1))
 
 
 def failure_probabilities(lifetime: Lifetime, ages: Sequence[jax.Array]) -> jax.Array:
@@ -92,22 +91,22 @@ def failure_probabilities(lifetime: Lifetime, ages: Sequence[jax.Array]) -> jax.
     return table
 
 
-def flatten(weights: Weights) -> jax.Array:
-    """One matrix from (gap node, state) to the nodes of the state that follows."""
+def _matrices(weights: Weights) -> list[jax.Array]:
+    """For each axis, the matrix from (gap node, state) to the nodes of the state that follows."""
     along, across = weights
-    matrix = along if across is None else along[..., :, None] * across[..., None, :]
-    return matrix.reshape(along.shape[0] * along.shape[1], -1)
+    product = along if across is None else along[..., :, None] * across[..., None, :]
+    return list(product.reshape(len(along), along.shape[1] * along.shape[2], -1))
 
 
-def operator(probability: jax.Array, weights: Sequence[Weights]) -> tuple[jax.Array, ...]:
+def operator(probability: jax.Array, weights: Weights) -> tuple[jax.Array, ...]:
     """The arrays that `push` needs to carry a measure over one failure."""
-    if len(weights) > 1:
-        return probability, *map(flatten, weights)
-    along, across = weights[0]
-    weighted = probability[..., None] * along
+    along, across = weights
+    if len(along) > 1:
+        return probability, *_matrices(weights)
+    weighted = probability[..., None] * along[0]
     if across is None:
         return (weighted.sum(axis=0),)
-    return (einsum("qsi,qsj->sij", weighted, across).reshape(probability.shape[1], -1),)
+    return (einsum("qsi,qsj->sij", weighted, across[0]).reshape(probability.shape[1], -1),)
 
 
 def push(arrays: tuple[jax.Array, ...], measure: jax.Array) -> jax.Array:
@@ -115,27 +114,30 @@ def push(arrays: tuple[jax.Array, ...], measure: jax.Array) -> jax.Array:
     probability, *matrices = arrays
     if not matrices:
         return matmul(measure, probability)
-    flow = probability * measure.reshape([n for size in measure.shape for n in (1, size)])
+    flow = (probability * over_gaps(measure)).reshape([len(matrix) for matrix in matrices])
     # The repair acts on each axis alone, so one matrix product an axis serves all states.
-    flow = flow.reshape([len(matrix) for matrix in matrices])
     if len(matrices) == 2:
         return matmul(matrices[0].T, matmul(flow, matrices[1]))
     return einsum("abc,ai,bj,ck->ijk", flow, *matrices)
 
 
-def pull(weights: Sequence[Weights], values: jax.Array) -> jax.Array:
-    """The `values` of the states that each failure leads to: the transpose of `push`."""
-    if len(weights) > 1:
-        first, second = map(flatten, weights)
-        shape = [n for along, _ in weights for n in along.shape[:2]]
-        return matmul(matmul(first, values), second.T).reshape(shape)
-    along, across = weights[0]
-    return (matmul(along, values.reshape(along.shape[-1], -1)) * across).sum(axis=-1)
+def pull(weights: Weights, values: jax.Array) -> jax.Array:
+    """The `values` of the states that each failure leads to, on one axis or two."""
+    along, across = weights
+    if len(along) == 1:
+        return (matmul(along[0], values.reshape(along.shape[-1], -1)) * across[0]).sum(axis=-1)  # type: ignore[index]
+    first, second = _matrices(weights)
+    return matmul(matmul(first, values), second.T).reshape(2 * along.shape[1:3])
 
 
-def per_state(values: jax.Array) -> jax.Array:
-    """Sums over the gap nodes."""
-    return values.sum(axis=tuple(range(0, values.ndim, 2)))
+def over_gaps(measure: jax.Array) -> jax.Array:
+    """A measure of states, shaped to multiply a table."""
+    return measure.reshape([n for size in measure.shape for n in (1, size)])
+
+
+def per_state(table: jax.Array) -> jax.Array:
+    """Sums a table over the gap nodes."""
+    return table.sum(axis=tuple(range(0, table.ndim, 2)))
 
 
 def each(function: Callable, *batches: Any) -> Any:

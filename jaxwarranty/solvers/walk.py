@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxwarranty.model.numerics import as_float
 from jaxwarranty.model.part import Number
 from jaxwarranty.model.repair import GapScaling
-from jaxwarranty.model.rules import Point
+from jaxwarranty.solvers.axis import by_axis
 from jaxwarranty.solvers.chain import Chain, Step
 
 PROBES = 8
@@ -87,7 +87,7 @@ class Turn(NamedTuple):
     """The chain just before its `number`-th failure."""
 
     number: Number
-    scale: Point
+    scale: Number | None
     measure: jax.Array
     step: Step
 
@@ -112,14 +112,14 @@ def claim_by_claim(
     if process.renewing:  # here a tiny chance of never leaving decides whether the sum diverges
         floor = jnp.minimum(floor, 1e-11)
 
-    def rescale(scale: Point, number: Number) -> Point:
+    def rescale(scale: jax.Array, number: Number) -> jax.Array:
         if shared or not isinstance(process.repair, GapScaling):
             return scale
-        pairs = zip(scale, process.degree_at(0.0, number), strict=True)
-        return tuple(jnp.clip(process.repair.next_scale(*pair), 1e-12, 1e12) for pair in pairs)
+        degree = by_axis(process.degree_at(0.0, number))
+        return jnp.clip(process.repair.next_scale(scale, degree), 1e-12, 1e12)
 
     @jax.checkpoint
-    def take(measure: jax.Array, scale: Point, memory: Any, number: jax.Array) -> Any:
+    def take(measure: jax.Array, scale: jax.Array, memory: Any, number: jax.Array) -> Any:
         scale = rescale(scale, number - 1)
         step = shared or chain.step(number, scale)
         following = (shared_carry or step.transport())(measure)
@@ -130,7 +130,7 @@ def claim_by_claim(
         state = jax.lax.cond(active, take, lambda m, *rest: (0 * m, *rest[:-1]), *state, number)
         return state, state[0].sum()
 
-    state = first, (as_float(1.0),) * process.axes, memory
+    state = first, by_axis((1,) * process.axes), memory
     (_, _, memory), later = jax.lax.scan(turn, state, jnp.arange(2, steps + 1))
     chances = jnp.concatenate([first.sum()[None], later])
     fixed = jax.lax.stop_gradient(chances)
