@@ -162,20 +162,22 @@ def _array_keys(table: Sweep) -> dict[str, Any]:
 
 
 def _print_points(table: Sweep) -> None:
+    """Two narrow tables, since a terminal would fold the numbers of a wide one."""
+
+    def cells(values: np.ndarray, digits: int = 6) -> list[str]:
+        return [figure(x, digits) for x in values.ravel()]
+
     columns = flat_columns(table)
-    hidden = [name for name in columns if name.startswith("d_claims/")]
-    hidden += ["explosion_probability"] * (not (table.status == Status.DIVERGES).any())
-    cells = {
-        name: [
-            STATUS_NAMES[x] if name == "status" else figure(x, 2 if name.endswith("_error") else 6)
-            for x in column
-        ]
-        for name, column in columns.items()
-        if name not in hidden
-    }
-    header = [name.replace("_error", "\nerror").replace("/", "/\n") for name in cells]
-    header = [name.replace("explosion_", "explosion\n") for name in header]
-    print_table("Sweep", header, zip(*cells.values(), strict=True))
+    where = {path: cells(columns[path]) for path in table.axes}
+    with np.errstate(all="ignore"):
+        errors = np.fmax(table.claims_error / table.claims, table.cost_error / abs(table.cost))
+    totals = where | {name: cells(columns[name]) for name in ("claims", "cost")}
+    totals["relative\nerror"] = cells(errors, 1)
+    totals["status"] = [STATUS_NAMES[code] for code in columns["status"]]
+    print_table("Sweep", list(totals), zip(*totals.values(), strict=True))
+    if table.cost_gradient:
+        slopes = where | {f"along\n{path}": cells(x) for path, x in table.cost_gradient.items()}
+        print_table("Gradient of the cost", list(slopes), zip(*slopes.values(), strict=True))
 
 
 def _print_summary(summary: SweepSummary, paths: list[str], title: str) -> None:

@@ -21,8 +21,8 @@ from jaxwarranty.solvers.solve import default_grid, ladder, solve
 _CPU_BATCH_BYTES = 10**9
 """Working memory passed through in one CPU batch: a fraction of a second between reports."""
 
-_WORTH_PROBING = 10**11
-"""The same for a whole sweep, above which a coarser grid saves more than it costs to compile."""
+_WORTH_PROBING = 30_000, 5_000
+"""Solutions, on one axis and on more, above which a coarser grid repays its compilation."""
 
 
 def lockstep() -> bool:
@@ -116,10 +116,13 @@ class Solver:
         rungs = [Grid(nodes, usual.steps) for nodes in ladder(plan.warranty, plan.tolerance)]
         rungs = rungs[:1] + [grid for grid in rungs[1:] if self._bytes(grid) <= 2 * 10**9]
         first = min(sum(grid.nodes < usual.nodes for grid in rungs), len(rungs) - 1)
-        if plan.solutions * self._bytes(rungs[first]) > _WORTH_PROBING:
+        if plan.solutions > _WORTH_PROBING[plan.warranty.lifetime.axes > 1]:
             first = next((i for i in range(first) if self._mostly_enough(rungs[i])), first)
-        finer = [rungs[min(first + 2 * i, len(rungs) - 1)].nodes for i in (1, 2)]
-        return [rungs[first], Grid(finer[0], 4 * usual.steps), Grid(finer[1], 16 * usual.steps)]
+        grids = [rungs[first]]
+        for _ in range(2):
+            finer = next((x for x in rungs if x.nodes > 1.5 * grids[-1].nodes), rungs[-1])
+            grids.append(Grid(finer.nodes, 4 * grids[-1].steps))
+        return grids
 
     def _mostly_enough(self, grid: Grid) -> bool:
         sample = np.random.default_rng(0).integers(self.plan.solutions, size=64)

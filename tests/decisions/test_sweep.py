@@ -115,13 +115,13 @@ def test_the_cost_is_the_sum_of_its_basis_costs(cost, count):
 @pytest.fixture
 def coarse_start(monkeypatch):
     """A sweep whose first grid is too coarse for some of its points."""
-    monkeypatch.setattr(sweep_solver, "default_grid", lambda warranty: jw.Grid(4))
-    monkeypatch.setattr(sweep_solver, "ladder", lambda warranty, tolerance: [4, 11, 27])
+    monkeypatch.setattr(sweep_solver, "default_grid", lambda warranty: jw.Grid(6))
+    monkeypatch.setattr(sweep_solver, "ladder", lambda warranty, tolerance: [6, 12, 33])
     return MINIMAL, {"cost.discount_rate": np.geomspace(1e-3, 30, 23)}
 
 
 def test_inaccurate_points_are_refined_whatever_the_batches(coarse_start, monkeypatch):
-    fixed, refined = sweep(*coarse_start, grid=4), sweep(*coarse_start)
+    fixed, refined = sweep(*coarse_start, grid=6), sweep(*coarse_start)
     missed = fixed.status == jw.Status.INACCURATE
     assert 0 < missed.sum() < missed.size
     assert (refined.status == jw.Status.CONVERGED).all()
