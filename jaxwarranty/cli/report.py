@@ -1,0 +1,71 @@
+"""The command that writes a study's report."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxwarranty.cli.common import (
+    Device,
+    Json,
+    StudyPath,
+    finish,
+    opened,
+    print_json,
+    print_remarks,
+)
+from jaxwarranty.cli.forecast import forecast_keys
+from jaxwarranty.cli.results import study_keys, total_keys
+from jaxwarranty.io.files import check_writable
+from jaxwarranty.io.report_words import amount, percent
+from jaxwarranty.model.tables import to_dict
+
+
+def report(
+    path: StudyPath,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE.html",
+            help="The page to write.",
+            show_default="the study's name, here",
+        ),
+    ] = None,
+    policy: Annotated[
+        bool, typer.Option(help="Solve for the best policy, the slowest part.")
+    ] = True,
+    json: Json = False,
+    device: Device = None,
+) -> None:
+    """One HTML page for a manager: the recommended repairs, the reserve, and the evidence."""
+    from jaxwarranty.io.report import recommendation, report
+
+    def progress(step: str) -> None:
+        if sys.stderr.isatty():
+            print(f"{step}…", file=sys.stderr)
+
+    output = output or Path(f"{path.stem}.html")
+    check_writable(output, [path])
+    with opened(path, device, 64) as study:
+        found = report(study, output, policy=policy, progress=progress)
+    chosen = found.chosen
+    if json:
+        keys: dict[str, Any] = total_keys(chosen.result) | study_keys(study, found.sensitivity)
+        keys |= {"file": str(output), "recommendation": recommendation(found)}
+        keys |= {"strategy": found.choice, "warranty": to_dict(chosen.warranty)}
+        keys["strategies"] = {name: total_keys(row.result) for name, row in found.options.items()}
+        keys["policy_cost"] = found.policy and found.policy.cost
+        keys["forecast"] = found.forecast and forecast_keys(found.forecast)
+        keys |= {"status": found.status, "warnings": found.warnings, "left_out": found.left_out}
+        print_json(keys)
+    else:
+        print(f"{recommendation(found)}\nExpected cost an item: {amount(chosen.result.cost)}")
+        if found.forecast:
+            level = percent(found.forecast.confidence)
+            print(f"Reserve under current repairs ({level}): {amount(found.forecast.reserve)}")
+        print_remarks(warnings=found.warnings)
+        print(f"Wrote {output}")
+    finish(found.status, f"Some figures are marked {found.status.name}; see the page's warnings.")
