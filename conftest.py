@@ -1,11 +1,37 @@
 """Settings shared by the tests and the docstring examples."""
 
-import jax
-import pytest
+import os
+import shutil
+import tempfile
 
-import jaxwarranty as jw
+# Compilation takes most of the tests' time. These flags halve it, and all test
+# processes share one fresh cache, which also keeps them out of the user's own.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+)
+_OWNS_CACHE = "PYTEST_XDIST_WORKER" not in os.environ
+if _OWNS_CACHE:
+    os.environ["JAXWARRANTY_CACHE"] = tempfile.mkdtemp(prefix="jaxwarranty-tests-")
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
+
+import jaxwarranty as jw  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_compilation_cache_dir", os.path.join(os.environ["JAXWARRANTY_CACHE"], "jax"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--exhaustive", action="store_true", help="every combination and table row, not a sample"
+    )
+
+
+def pytest_unconfigure():
+    if _OWNS_CACHE:
+        shutil.rmtree(os.environ["JAXWARRANTY_CACHE"], ignore_errors=True)
 
 
 @pytest.fixture(autouse=True)

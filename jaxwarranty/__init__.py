@@ -1,7 +1,7 @@
 """Expected warranty claims, their cost and the cheapest repairs, differentiable on JAX."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.copulas import GumbelBarnett, Independent, LuBhattacharyya
@@ -9,14 +9,18 @@ from jaxwarranty.model.cost import (
     Claim,
     CustomCost,
     LinearCost,
+    MenuCost,
     PartialRebate,
     PowerCost,
     ProRataCost,
     Rebate,
 )
 from jaxwarranty.model.coverage import Box, Either, Interval, Rectangle, Strips, Triangle
-from jaxwarranty.model.distributions import Bathtub, Exponential, Weibull
-from jaxwarranty.model.joint import Joint
+from jaxwarranty.model.custom import CustomLifetime
+from jaxwarranty.model.distributions import Bathtub, Exponential, Gamma, Lognormal, Normal, Weibull
+from jaxwarranty.model.gaussian import Gaussian
+from jaxwarranty.model.joint import Joint, Lee
+from jaxwarranty.model.lifetime import Lifetime, Univariate
 from jaxwarranty.model.repair import (
     BathtubRepair,
     BrownProschan,
@@ -34,13 +38,82 @@ from jaxwarranty.model.rules import ByAge, ByClaim, Zones
 from jaxwarranty.model.tables import from_dict, to_dict
 from jaxwarranty.model.usage_rate import Accelerated, UsageRate
 from jaxwarranty.model.warranty import Warranty
+from jaxwarranty.model.weibull_copulas import (
+    LuBhattacharyyaMixed,
+    LuBhattacharyyaOdds,
+    LuBhattacharyyaProduct,
+    MarshallOlkin,
+    Sarkar,
+)
+from jaxwarranty.solvers.result import Grid, Result, Status
+from jaxwarranty.solvers.solve import solve
 
 if TYPE_CHECKING:
+    from jaxwarranty.decisions.compare import compare
+    from jaxwarranty.decisions.forecast import Forecast, forecast
+    from jaxwarranty.decisions.optimize import Optimum, optimize
+    from jaxwarranty.decisions.policy import Policy, best_policy
+    from jaxwarranty.decisions.sensitivity import sensitivity
+    from jaxwarranty.decisions.sweep import Sweep, sweep
+    from jaxwarranty.fitting.cells import cell_hazard, empirical_renewal
     from jaxwarranty.fitting.claims import Claims
+    from jaxwarranty.fitting.empirical import kaplan_meier, mean_cumulative
+    from jaxwarranty.fitting.errors import FitError
+    from jaxwarranty.fitting.fit import Fit, fit
+    from jaxwarranty.fitting.goodness import goodness_of_fit
+    from jaxwarranty.fitting.ranking import rank_lifetimes
+    from jaxwarranty.fitting.uncertainty import Uncertainty
+    from jaxwarranty.io.claims import read_claims
+    from jaxwarranty.io.model_plots import plot_claims, plot_cost, plot_probability
+    from jaxwarranty.io.plots import plot_forecast, plot_policy, plot_sensitivity, plot_strategies
+    from jaxwarranty.io.report import report
+    from jaxwarranty.io.study import Study, read_study
+    from jaxwarranty.io.sweep_files import read_sweep
+    from jaxwarranty.io.sweep_plots import plot_sweep
+    from jaxwarranty.io.sweep_stream import stream_sweep
+    from jaxwarranty.solvers.cluster import join_cluster
+    from jaxwarranty.solvers.outputs import curve, distribution
+    from jaxwarranty.solvers.schemes import (
+        hazard_integral,
+        mean_value,
+        riemann_stieltjes,
+        simpson_convolution,
+    )
+    from jaxwarranty.solvers.simulate import Simulation, simulate
 
 # Loaded on first use, so that `solve` does not wait for optax, scipy, pandas or matplotlib.
 _LAZY = {
-    "Claims": "fitting.claims",
+    "decisions.compare": ("compare",),
+    "decisions.forecast": ("Forecast", "forecast"),
+    "decisions.optimize": ("Optimum", "optimize"),
+    "decisions.policy": ("Policy", "best_policy"),
+    "decisions.sensitivity": ("sensitivity",),
+    "decisions.sweep": ("Sweep", "sweep"),
+    "fitting.cells": ("cell_hazard", "empirical_renewal"),
+    "fitting.claims": ("Claims",),
+    "fitting.empirical": ("kaplan_meier", "mean_cumulative"),
+    "fitting.errors": ("FitError",),
+    "fitting.fit": ("Fit", "fit"),
+    "fitting.goodness": ("goodness_of_fit",),
+    "fitting.ranking": ("rank_lifetimes",),
+    "fitting.uncertainty": ("Uncertainty",),
+    "io.claims": ("read_claims",),
+    "io.model_plots": ("plot_claims", "plot_cost", "plot_probability"),
+    "io.plots": ("plot_forecast", "plot_policy", "plot_sensitivity", "plot_strategies"),
+    "io.report": ("report",),
+    "io.study": ("Study", "read_study"),
+    "io.sweep_files": ("read_sweep",),
+    "io.sweep_plots": ("plot_sweep",),
+    "io.sweep_stream": ("stream_sweep",),
+    "solvers.cluster": ("join_cluster",),
+    "solvers.outputs": ("curve", "distribution"),
+    "solvers.schemes": (
+        "hazard_integral",
+        "mean_value",
+        "riemann_stieltjes",
+        "simpson_convolution",
+    ),
+    "solvers.simulate": ("Simulation", "simulate"),
 }
 
 __all__ = [
@@ -54,9 +127,16 @@ __all__ = [
     "Claim",
     "Claims",
     "CustomCost",
+    "CustomLifetime",
     "Dynamic",
     "Either",
     "Exponential",
+    "Fit",
+    "FitError",
+    "Forecast",
+    "Gamma",
+    "Gaussian",
+    "Grid",
     "GumbelBarnett",
     "Improved",
     "Independent",
@@ -66,32 +146,88 @@ __all__ = [
     "Joint",
     "Kijima1",
     "Kijima2",
+    "Lee",
+    "Lifetime",
     "LinearCost",
+    "Lognormal",
     "LuBhattacharyya",
+    "LuBhattacharyyaMixed",
+    "LuBhattacharyyaOdds",
+    "LuBhattacharyyaProduct",
+    "MarshallOlkin",
+    "MenuCost",
     "Minimal",
+    "Normal",
+    "Optimum",
     "PartialRebate",
     "Phases",
+    "Policy",
     "PowerCost",
     "ProRataCost",
     "QuasiRenewal",
     "Rebate",
     "Rectangle",
     "Replace",
+    "Result",
+    "Sarkar",
+    "Simulation",
+    "Status",
     "Strips",
+    "Study",
+    "Sweep",
     "Triangle",
+    "Uncertainty",
+    "Univariate",
     "UsageRate",
     "Warranty",
     "Weibull",
     "Zones",
+    "best_policy",
+    "cell_hazard",
+    "compare",
+    "curve",
+    "distribution",
+    "empirical_renewal",
+    "fit",
+    "forecast",
     "from_dict",
+    "goodness_of_fit",
+    "hazard_integral",
+    "join_cluster",
+    "kaplan_meier",
+    "mean_cumulative",
+    "mean_value",
+    "optimize",
+    "plot_claims",
+    "plot_cost",
+    "plot_forecast",
+    "plot_policy",
+    "plot_probability",
+    "plot_sensitivity",
+    "plot_strategies",
+    "plot_sweep",
+    "rank_lifetimes",
+    "read_claims",
+    "read_study",
+    "read_sweep",
+    "report",
+    "riemann_stieltjes",
+    "sensitivity",
+    "simpson_convolution",
+    "simulate",
+    "solve",
+    "stream_sweep",
+    "sweep",
     "to_dict",
 ]
 
+if not TYPE_CHECKING:  # a type checker would otherwise accept any name
 
-def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
+    def __getattr__(name: str) -> object:
+        for module, names in _LAZY.items():
+            if name in names:
+                return getattr(import_module(f"jaxwarranty.{module}"), name)
         raise AttributeError(f"module 'jaxwarranty' has no attribute '{name}'")
-    return getattr(import_module(f"jaxwarranty.{_LAZY[name]}"), name)
 
 
 def __dir__() -> list[str]:
