@@ -3,14 +3,15 @@
 The reference is a closed form where one exists; else a grid two rungs finer (1.8 times the nodes
 on several axes, 2.8 times on one); else, where that would not fit, a long simulation, with three
 standard errors allowed. A short simulation of every case also guards against errors that two
-grids share.
+grids share: `astray` counts the cases more than five of its standard errors away.
 
-    python benchmarks/accuracy.py [--cases 48] [--engine TEXT] [--precision 32] [--log FILE]
+    python benchmarks/accuracy.py [--cases 48] [--engine PATTERN] [--precision 32] [--log FILE]
 """
 
 import argparse
 import json
 import math
+import re
 from typing import Any
 
 import jax
@@ -97,7 +98,7 @@ def summarise(name: str, rows: list[dict[str, Any]]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--cases", type=int, default=48, help="for each engine")
-    parser.add_argument("--engine", default="", help="only engines with this text in their name")
+    parser.add_argument("--engine", default="", help="only engines whose names match this pattern")
     parser.add_argument("--precision", type=int, choices=(32, 64), default=64)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--log", help="append a JSON line for each case to this file")
@@ -105,11 +106,9 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     keep_compiled_code()
     tolerance, rows = 1e-4 if options.precision == 64 else 1e-3, []
-    print(
-        "| engine | cases | converged | within its error | worst / tolerance | NaN | against simulation |"
-    )
+    print("| engine | cases | converged | within error | worst / tolerance | NaN | astray |")
     print("|---|--:|--:|--:|--:|--:|--:|")
-    for engine in (name for name in ENGINES if options.engine in name):
+    for engine in (name for name in ENGINES if re.search(options.engine, name)):
         found = [
             check(case, tolerance, options.precision)
             for case in cases(engine, options.cases, options.seed)

@@ -78,7 +78,7 @@ def fit(
         check_writable(output, inputs=[file, options.get("sales")])
     with working("Reading and fitting"):
         claims = read_claims(file, **options)
-        model = {"copula": copula, "repair": repair, "coverage": coverage}
+        model: dict[str, Any] = {"copula": copula, "repair": repair, "coverage": coverage}
         found = fit(claims, lifetime, **model)
         keys = _keys(found)
         if rank:
@@ -133,7 +133,7 @@ def _test(found: "Fit", keys: dict[str, Any]) -> None:
 
 def _print(found: "Fit", keys: dict[str, Any]) -> None:
     parts = [found.lifetime, *vars(found.lifetime).values(), found.repair]
-    kinds = [part.kind for part in parts if getattr(part, "kind", None)]
+    kinds = [kind for part in parts if (kind := getattr(part, "kind", None))]
     print(
         f"Model: {', '.join(kinds)}. Log-likelihood {found.log_likelihood:.4f}, AIC {found.aic:.2f}.\n"
     )

@@ -37,13 +37,13 @@ class _Space(NamedTuple):
     """The searched numbers as a unit box."""
 
     base: np.ndarray
-    index: np.ndarray
+    searched: np.ndarray
     low: np.ndarray
     high: np.ndarray
 
     def rows(self, points: np.ndarray) -> np.ndarray:
         rows = np.tile(self.base, (len(points), 1))
-        rows[:, self.index] = (1 - points) * self.low + points * self.high  # exact at both ends
+        rows[:, self.searched] = (1 - points) * self.low + points * self.high  # exact at both ends
         return rows
 
     def objective(self, landscape: Landscape, tilt: Any = 0.0) -> Objective:
@@ -51,7 +51,7 @@ class _Space(NamedTuple):
 
         def evaluate(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             costs, slopes = landscape(self.rows(points))
-            slopes = slopes[:, self.index] * (self.high - self.low) / _size(costs)[:, None]
+            slopes = slopes[:, self.searched] * (self.high - self.low) / _size(costs)[:, None]
             return _logarithm(costs) + (points * tilt).sum(axis=1), slopes + tilt
 
         return evaluate
@@ -76,7 +76,7 @@ def _space(warranty: Warranty, over: Mapping[str, Any]) -> _Space:
     order, bounds = list(ranges), {}
     for path, ends in over.items():
         leaves = leaves_under(warranty, path)
-        numeric = np.iterable(ends) and not isinstance(ends, str | Mapping) and len(ends) == 2
+        numeric = isinstance(ends, tuple | list | np.ndarray | jax.Array) and len(ends) == 2
         if not numeric or any(
             np.ndim(end) or np.asarray(end).dtype.kind not in "iuf" for end in ends
         ):
@@ -103,7 +103,7 @@ def _space(warranty: Warranty, over: Mapping[str, Any]) -> _Space:
 
 def _scan(space: _Space) -> np.ndarray:
     """Points all over the box, its faces and corners included, and the warranty's own."""
-    size = len(space.index)
+    size = len(space.searched)
     if size <= 2:
         points = np.array(
             list(itertools.product(np.linspace(0, 1, (17, 5)[size - 1]), repeat=size))
@@ -112,7 +112,7 @@ def _scan(space: _Space) -> np.ndarray:
         spread = np.clip(np.random.default_rng(0).uniform(-0.15, 1.15, (16 * size, size)), 0, 1)
         points = np.r_[spread, np.outer([0, 0.5, 1], np.ones(size))]
     width = np.where(space.high > space.low, space.high - space.low, 1)
-    return np.r_[points, [np.clip((space.base[space.index] - space.low) / width, 0, 1)]]
+    return np.r_[points, [np.clip((space.base[space.searched] - space.low) / width, 0, 1)]]
 
 
 def _best_apart(found: Minima, count: int, distance: float) -> Minima:

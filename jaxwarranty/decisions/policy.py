@@ -1,7 +1,9 @@
 """The cheapest repair policy of all: a degree for every state in which an item can fail."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -17,10 +19,10 @@ from jaxwarranty.model.paths import plain_numbers
 from jaxwarranty.model.repair import Kijima1, Kijima2, Repair
 from jaxwarranty.model.rules import Failure, Rule
 from jaxwarranty.model.warranty import Warranty
-from jaxwarranty.solvers.bellman import least_cost
+from jaxwarranty.solvers.bellman import least_cost, least_cost_slopes
 from jaxwarranty.solvers.result import Result, Status
 from jaxwarranty.solvers.sizes import Sizes
-from jaxwarranty.solvers.solve import check_tolerance, solve
+from jaxwarranty.solvers.solve import check_tolerance, default_tolerance, solve
 from jaxwarranty.solvers.tally import check_supported
 
 _MOST_CLAIMS = 200
@@ -34,21 +36,37 @@ class Policy:
 
     Attributes:
         warranty: the warranty with this policy as its repair, ready for `simulate`.
-        cost, claims: their expectations under the policy.
-        cost_error: an estimated bound on the cost's absolute error.
-        gradient: the cost's derivatives, shaped like the given warranty. Its repair holds zeros.
+        cost: the expected cost under the policy.
+        cost_error: an estimated bound on its absolute error.
         best_constant: the warranty with the best constant degree.
         best_constant_cost: its cost.
     """
 
     warranty: Warranty = field(repr=False)
     cost: float
-    claims: float
     cost_error: float
     status: Status
-    gradient: Warranty = field(repr=False)
     best_constant: Warranty = field(repr=False)
     best_constant_cost: float
+    _differentiate: Callable[[], tuple[Warranty, float]] = field(repr=False)
+
+    @cached_property
+    def _slopes(self) -> tuple[Warranty, float]:
+        return self._differentiate()
+
+    @property
+    def gradient(self) -> Warranty:
+        """The cost's derivatives, shaped like the given warranty; its repair holds zeros.
+
+        They are computed on first use, on the grid below the final one, so expect two to three
+        correct digits.
+        """
+        return self._slopes[0]
+
+    @property
+    def claims(self) -> float:
+        """The expected number of claims. It comes with the gradient, and is as accurate."""
+        return self._slopes[1]
 
     @property
     def repair(self) -> Repair:
@@ -99,15 +117,22 @@ def _choose(repair: Repair, failure: Failure) -> Any:
     return repair.choose(failure)[0]
 
 
+def _with_degree(warranty: Warranty, degree: Any) -> Warranty:
+    kind = Kijima1 if isinstance(warranty.repair, Kijima1) else Kijima2
+    return replace(warranty, repair=kind(degree))
+
+
 def _best_constant(warranty: Warranty, bounds: Any) -> tuple[Warranty, Result]:
-    if not isinstance(warranty.cost, MenuCost):
-        found = optimize(warranty, {"repair.degree": bounds})
-        return found.warranty, found
-    offers = [per_axis(degree, warranty.repair_axes) for degree in warranty.cost.degrees]
-    options = [replace(warranty, repair=replace(warranty.repair, degree=d)) for d in offers]  # type: ignore[call-arg]
-    return min(
-        ((w, solve(w, tolerance=1e-4)) for w in options), key=lambda pair: float(pair[1].cost)
-    )
+    axes = warranty.repair_axes
+    if isinstance(warranty.cost, MenuCost):
+        options = [_with_degree(warranty, per_axis(d, axes)) for d in warranty.cost.degrees]
+        options = [w if axes > 1 else _with_degree(w, vars(w.repair)["degree"][0]) for w in options]
+        solved = [(option, solve(option, tolerance=default_tolerance())) for option in options]
+        return min(solved, key=lambda pair: float(pair[1].cost))
+    if isinstance(vars(warranty.repair)["degree"], Rule):
+        warranty = _with_degree(warranty, (0.0,) * axes)
+    found = optimize(warranty, {"repair.degree": bounds})
+    return found.warranty, found
 
 
 def _offers(constant: Warranty, bounds: Any, nodes: int) -> tuple[np.ndarray, np.ndarray]:
@@ -116,7 +141,7 @@ def _offers(constant: Warranty, bounds: Any, nodes: int) -> tuple[np.ndarray, np
     if isinstance(constant.cost, MenuCost):
         levels = np.array([per_axis(d, axes) for d in constant.cost.degrees])
     else:
-        even = np.linspace(*bounds, 2 * nodes if axes == 1 else nodes // 2 + 1)
+        even = np.linspace(bounds[0], bounds[1], 2 * nodes if axes == 1 else nodes // 2 + 1)
         # With the best constant degree on offer, the policy can never do worse than it.
         levels = np.r_[np.tile(even[:, None], axes), [per_axis(degree, axes)]]
         if isinstance(degree, tuple) and len(degree) > 1:
@@ -154,56 +179,54 @@ def best_policy(
     >>> round(policy.best_constant_cost), round(policy.cost)
     (602, 517)
     """
-    warranty = given = _check(warranty)
-    axes = warranty.repair_axes
-    default = 1e-4 if warranty.lifetime.axes == 1 and jax.config.jax_enable_x64 else 1e-3  # type: ignore[attr-defined]
-    tolerance = check_tolerance(default if tolerance is None else tolerance)
-    if isinstance(vars(warranty.repair)["degree"], Rule):
-        warranty = replace(warranty, repair=type(warranty.repair)((0.0,) * axes))  # type: ignore[call-arg]
+    warranty = _check(warranty)
+    if tolerance is None:
+        tolerance = default_tolerance() if warranty.lifetime.axes == 1 else 1e-3
+    tolerance = check_tolerance(tolerance)
     constant, result = _best_constant(warranty, degrees)
-    undecided = replace(warranty, repair=type(warranty.repair)(Undecided()))  # type: ignore[call-arg]
-    boxes = len(warranty.coverage.boxes(8).weights) if axes > 1 else 1
+    undecided = _with_degree(warranty, Undecided())
 
-    def arguments(nodes: int) -> tuple[Any, ...]:
+    def problem(nodes: int) -> tuple[Warranty, np.ndarray, Sizes]:
         levels, pairs = _offers(constant, degrees, nodes)
-        return undecided, 0.0, np.take_along_axis(levels, pairs, axis=0), _sizes(nodes)
+        return undecided, np.take_along_axis(levels, pairs, axis=0), _sizes(nodes)
 
-    costs, grids = [], [8, 12, 18, 27, 40, 60, 90] if axes == 1 else [6, 8, 11, 14, 18]
-    for nodes, following in zip(grids, [*grids[1:], None], strict=True):
-        cost, cost_to_go = least_cost(*arguments(nodes))
-        costs.append(float(cost))
-        # Kinks make the convergence uneven, so the grid before the last has a say too.
-        changes = abs(np.diff([np.inf, np.inf, *costs][-3:])) if len(costs) > 2 else [np.inf] * 2
-        error = max(2 * changes[1], changes[0] / 2) if cost_to_go.settled.all() else np.inf
-        if error <= tolerance * abs(costs[-1]) or following is None:
-            break
-        *_, offers, sizes = arguments(following)
+    grids, costs, table, error = _refine(problem, tolerance)
+
+    def differentiate() -> tuple[Warranty, float]:
+        slopes, claims = least_cost_slopes(*problem(grids[-2]))
+        zeros = jax.tree.map(lambda _: 0.0, warranty.repair)
+        leaves = jax.tree.leaves((slopes.lifetime, slopes.coverage, zeros, slopes.cost))
+        return jax.tree.unflatten(jax.tree.structure(warranty), map(float, leaves)), float(claims)
+
+    rule = Cheapest.of(undecided, table, _sizes(grids[-1]), *_offers(constant, degrees, grids[-1]))
+    status = Status.CONVERGED if error <= tolerance * abs(costs[-1]) else Status.INACCURATE
+    if not np.isfinite(result.cost) and np.isinf(error):
+        costs[-1], status = np.inf, Status.DIVERGES
+    found = costs[-1], error, status, constant, float(result.cost)
+    return Policy(_with_degree(warranty, rule), *found, differentiate)
+
+
+def _refine(
+    problem: Callable[[int], Any], tolerance: float
+) -> tuple[list[int], list[float], Any, float]:
+    """The grids tried, their costs, the last one's table and its error."""
+    warranty, *_ = problem(6)
+    axes, done, costs, error = warranty.repair_axes, list[int](), list[float](), np.inf
+    ladder = [6, 8, 11, 14, 18] if axes > 1 else [8, 12, 18, 27, 40, 60, 90]
+    if axes == 1 and tolerance < 1e-3:
+        ladder = ladder[2:]
+    copies = len(warranty.coverage.boxes(8).weights) if axes > 1 else 1
+    for nodes in ladder:
+        _, offers, sizes = problem(nodes)
         states = sizes.positions * sizes.virtual_ages
-        work = len(offers) * (states * sizes.gaps) ** axes * states * boxes * len(cost_to_go.rate)
-        if len(costs) > 2 and work > _MOST_WORK:
+        rates = 2 * nodes if warranty.lifetime.axes > axes else 1
+        work = len(offers) * (states * sizes.gaps) ** axes * states * copies * rates
+        if len(done) > 2 and (error <= tolerance * abs(costs[-1]) or work > _MOST_WORK):
             break
-
-    slopes, claims = _slopes(*arguments(nodes if axes == 1 else grids[len(costs) - 2]))
-    rule = Cheapest.of(undecided, cost_to_go, _sizes(nodes), *_offers(constant, degrees, nodes))
-    met = error <= tolerance * abs(costs[-1])
-    return Policy(
-        warranty=replace(undecided, repair=type(warranty.repair)(rule)),  # type: ignore[call-arg]
-        cost=costs[-1],
-        claims=float(claims),
-        cost_error=float(error),
-        status=Status.CONVERGED if met else Status.INACCURATE,
-        gradient=_shaped_like(given, slopes),
-        best_constant=constant,
-        best_constant_cost=float(result.cost),
-    )
-
-
-_slopes = jax.jit(
-    jax.grad(lambda *arguments: least_cost(*arguments)[0], argnums=(0, 1)), static_argnums=3
-)
-
-
-def _shaped_like(warranty: Warranty, slopes: Warranty) -> Warranty:
-    zeros = jax.tree.map(lambda _: 0.0, warranty.repair)
-    leaves = jax.tree.leaves((slopes.lifetime, slopes.coverage, zeros, slopes.cost))
-    return jax.tree.unflatten(jax.tree.structure(warranty), map(float, leaves))
+        cost, table = least_cost(warranty, offers, sizes)
+        done, costs = [*done, nodes], [*costs, float(cost)]
+        # Kinks make the convergence uneven, so the change before the last has a say too.
+        changes = abs(np.diff(costs[-3:]))
+        settled = len(done) > 2 and table.settled.all() and np.isfinite(changes).all()
+        error = float(max(1.5 * changes[1], changes[0] / 2)) if settled else np.inf
+    return done, costs, table, error

@@ -51,8 +51,9 @@ class _Plan:
         place, row = position[: process.axes], jnp.zeros((), int)
         if process.has_rate:
             # The nearest solved rate serves, at the same share of its own cover.
-            process = Process(self.warranty, position[1] / jnp.maximum(position[0], 1e-30))
-            row = jnp.argmin(abs(jnp.log(table.rate / (process.rate + 1e-30))))
+            rate = position[1] / jnp.maximum(position[0], 1e-30)
+            process = Process(self.warranty, rate)
+            row = jnp.argmin(abs(jnp.log(table.rate / (rate + 1e-30))))
             if not process.renewing:
                 place = (position[0] * table.axes.span[row, 0, 0, 0] / process.coverage.limits[0],)
         axes = jax.tree.map(lambda x: x[row], table.axes)

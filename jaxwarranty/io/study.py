@@ -20,7 +20,8 @@ from jaxwarranty.io.study_text import FORMAT, read_tables
 from jaxwarranty.model.cost import Cost
 from jaxwarranty.model.coverage import Coverage
 from jaxwarranty.model.part import parameters
-from jaxwarranty.model.repair import Repair
+from jaxwarranty.model.repair import OneAxisRepair, Repair
+from jaxwarranty.model.rules import Coin
 from jaxwarranty.model.tables import VERB_TABLES, check_keys, from_dict, part_from_table, to_dict
 from jaxwarranty.model.warranty import Warranty
 
@@ -171,7 +172,7 @@ def _fitted(path: Path, tables: dict[str, Any], gaps: list[str]) -> Study:
 
     def completed(model: Any) -> Warranty:
         parts = {name: getattr(model, name) for name in ("lifetime", "repair") if name in tables}
-        return from_dict(tables | {name: to_dict(part) for name, part in parts.items()})
+        return from_dict(tables | {name: to_dict(part) for name, part in parts.items() if part})
 
     if "lifetime" not in tables:
         raise InputError("add a [lifetime] table")
@@ -182,7 +183,12 @@ def _fitted(path: Path, tables: dict[str, Any], gaps: list[str]) -> Study:
     claims = draft.claims
     assert claims is not None
     coverage, notes, warnings = _reporting_limits(draft, claims)
-    found = fit(claims, tables["lifetime"], repair=tables.get("repair"), coverage=coverage)
+    # A repair that is given in full only matters to the fit where it explains repeated claims.
+    repair, rule = tables.get("repair"), draft.warranty.repair.rule
+    unexplained = isinstance(draft.warranty.repair, OneAxisRepair) or isinstance(rule, Coin)
+    if unexplained and not any(gap.startswith("repair") for gap in gaps):
+        repair = None
+    found = fit(claims, tables["lifetime"], repair=repair, coverage=coverage)
     told = (*found.warnings, *warnings), (*found.notes, *notes)
     study = Study(path, completed(found), tables, found, found.uncertainty, *told)
     vars(study)["claims"] = claims

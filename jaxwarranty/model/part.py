@@ -185,6 +185,25 @@ def check_values(node: Part, path: str = "") -> None:
                 raise InputError(demand)
 
 
+def check_shapes(node: Part, axes: int) -> None:
+    """Raise for an array where one number, or one for each of the `axes`, belongs."""
+    for field in dataclasses.fields(node):
+        value, name = getattr(node, field.name), field.name
+        if isinstance(value, Part):
+            try:
+                check_shapes(value, axes)
+            except InputError as error:
+                raise InputError(f"{name}.{error}") from None
+        elif "range" in field.metadata:
+            listed = field.metadata["depth"] and not isinstance(value, tuple)
+            for shape in map(jnp.shape, jax.tree.leaves(value)):
+                whole = name in ("theta", "coefficients") and len(shape) == 1
+                if shape and not (listed and (whole or shape in ((1,), (axes,)))):
+                    raise InputError(
+                        f"{name} is an array of shape {shape}; to try many values, use vmap or sweep"
+                    )
+
+
 def is_valid(node: Part) -> jax.Array:
     """The traceable form of `check_values`."""
     checks = [allowed.holds(value) for _, value, allowed in parameters(node)]

@@ -1,5 +1,6 @@
 """The chain's recurrence run backward, with a minimum over the degree at every failure."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -7,9 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxwarranty.model.numerics import as_float
+from jaxwarranty.model.part import Number
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.axis import Axes
 from jaxwarranty.solvers.chain import Chain
+from jaxwarranty.solvers.compiled import kept
 from jaxwarranty.solvers.layout import lay_out
 from jaxwarranty.solvers.process import Process
 from jaxwarranty.solvers.sizes import Sizes
@@ -39,7 +42,7 @@ class CostToGo(NamedTuple):
 class _Decision:
     """The next failure from `states`, and the choice among the rows of `degrees` there."""
 
-    def __init__(self, chain: Chain, degrees: jax.Array, fee: jax.Array, *, new: bool) -> None:
+    def __init__(self, chain: Chain, degrees: jax.Array, fee: Number, *, new: bool) -> None:
         self.chain, self.degrees, self.fee = chain, degrees, fee
         self.states = chain.origin if new else chain.states(chain.bounds[0])
 
@@ -62,7 +65,7 @@ class _Decision:
         return each(per_state, self.probability * outlay).sum(axis=0)
 
     def best(self, values: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The least cost from each state, and the row of `degrees` that gives it at each failure."""
+        """The least cost from each state, and the best row of `degrees` at each failure."""
 
         def weigh(state: Any, row: Any) -> Any:
             (least, choice), (index, degree) = state, row
@@ -75,7 +78,7 @@ class _Decision:
         )
         rows = jnp.arange(len(self.degrees), dtype=jnp.int16), self.degrees
         (least, choice), _ = jax.lax.scan(weigh, start, rows)
-        return jax.lax.stop_gradient((self._expect(least), choice))
+        return self._expect(least), choice
 
     def follow(self, choice: jax.Array, values: jax.Array) -> jax.Array:
         """The cost from each state under a fixed `choice`. By the envelope theorem, its
@@ -90,70 +93,101 @@ class _Decision:
         return jax.lax.map(share, (jnp.arange(len(self.degrees)), self.degrees)).sum(axis=0)
 
 
-def _unlimited(step: _Decision, frozen: _Decision, zero: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _iterate(decision: _Decision, zero: jax.Array) -> tuple[jax.Array, Any]:
+    """Value iteration: the tables of `CostToGo.values`, and whether they settled."""
+    if limit := decision.chain.process.claim_limit:
+
+        def earlier(values: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+            return (values := decision.best(values)[0]), values
+
+        later = jax.lax.scan(earlier, zero, length=limit - 1, reverse=True)[1]
+        return jnp.concatenate([later, zero[None]]), jnp.array(True)
+
     def moving(state: Any) -> jax.Array:
         count, values, change = state
         return (change > _ACCURACY * abs(values).max()) & (count < _MOST_PASSES)
 
     def improve(state: Any) -> Any:
         count, values, _ = state
-        better = frozen.best(values)[0]
+        better = decision.best(values)[0]
         return count + 1, better, abs(better - values).max()
 
     count, values, _ = jax.lax.while_loop(moving, improve, (0, zero, as_float(1)))
-    values, choice = frozen.best(values)
+    return values[None], count < _MOST_PASSES
+
+
+def _with_derivatives(step: _Decision, frozen: _Decision, tables: jax.Array) -> jax.Array:
+    """The first of the settled `tables`, now as a function of the warranty."""
+    if step.chain.process.claim_limit:
+
+        @jax.checkpoint
+        def earlier(values: jax.Array, table: jax.Array) -> tuple[jax.Array, None]:
+            return step.follow(frozen.best(table)[1], values), None
+
+        return jax.lax.scan(earlier, tables[-1], tables[1:], reverse=True)[0]
 
     def tangent(linear: Any, right: jax.Array) -> jax.Array:
         return invert(linear, right, _MOST_PASSES, 100 * _ACCURACY)[0]
 
-    values = jax.lax.custom_root(
-        lambda v: v - step.follow(choice, v), values, lambda _, v: v, tangent
+    choice = frozen.best(tables[0])[1]
+    return jax.lax.custom_root(
+        lambda v: v - step.follow(choice, v), tables[0], lambda _, v: v, tangent
     )
-    return values[None], count < _MOST_PASSES
 
 
-def _limited(step: _Decision, frozen: _Decision, zero: jax.Array, limit: int) -> jax.Array:
-    @jax.checkpoint
-    def earlier(values: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-        values = step.follow(frozen.best(jax.lax.stop_gradient(values))[1], values)
-        return values, values
-
-    later = jax.lax.scan(earlier, zero, length=limit - 1, reverse=True)[1]
-    return jnp.concatenate([later, zero[None]])
-
-
-def _chain(process: Process, sizes: Sizes) -> Chain:
+def _decisions(process: Process, degrees: jax.Array, fee: Number, sizes: Sizes) -> list[_Decision]:
+    """At a new item's failure, and at any later one."""
     # The policy ties the coverage's boxes together, so they are moves of a single chain.
     region = process.boxes(sizes.gaps)
     layout = lay_out(process, region.corners.max(axis=0), sizes.positions)
-    return Chain(process, layout, region, sizes)
+    chain = Chain(process, layout, region, sizes)
+    return [_Decision(chain, degrees, fee, new=new) for new in (True, False)]
 
 
-def _terms(degrees: jax.Array, fee: jax.Array, sizes: Sizes, process: Process) -> Terms:
-    chain, fixed = _chain(process, sizes), _chain(jax.lax.stop_gradient(process), sizes)
-    step, new = (_Decision(chain, degrees, fee, new=new) for new in (False, True))
-    frozen, frozen_new = (
-        _Decision(fixed, degrees, 0 * degrees[0, 0], new=new) for new in (False, True)
-    )
-    zero = jnp.zeros((sizes.positions * sizes.virtual_ages,) * process.axes, float)
-    if process.claim_limit:
-        values, settled = _limited(step, frozen, zero, process.claim_limit), jnp.array(True)
-    else:
-        values, settled = _unlimited(step, frozen, zero)
-    cost = new.follow(frozen_new.best(jax.lax.stop_gradient(values[0]))[1], values[0]).sum()
-    rate = as_float(0) if process.rate is None else process.rate
-    table = jax.lax.stop_gradient(CostToGo(values, fixed.axes(fixed.bounds[0]), rate, settled))
-    return as_float([1]), jax.tree.map(lambda x: x[None], (cost, table))
+def _no_cost(process: Process, sizes: Sizes) -> jax.Array:
+    return jnp.zeros((sizes.positions * sizes.virtual_ages,) * process.axes, float)
 
 
-@partial(jax.jit, static_argnums=3)
-def least_cost(
-    warranty: Warranty, fee: jax.Array, degrees: jax.Array, sizes: Sizes
-) -> tuple[jax.Array, CostToGo]:
-    """The cost of the best policy over the rows of `degrees`, with `fee` added to every claim.
+def _mixed(warranty: Warranty, sizes: Sizes, solve: Callable[[Process], Any]) -> Any:
+    """The mean over usage rates of the cost that `solve` gives, and its second value for each."""
 
-    The derivative in `fee`, at 0, is the policy's expected number of claims.
-    """
-    terms = partial(_terms, degrees, fee, sizes)
-    weights, (costs, table) = over_rates(warranty, sizes.positions // 2, terms)
-    return (weights * costs).sum(), table
+    def terms(process: Process) -> Terms:
+        return as_float([1]), jax.tree.map(lambda x: x[None], solve(process))
+
+    weights, (costs, rest) = over_rates(warranty, sizes.positions // 2, terms)
+    return (weights * costs).sum(), rest
+
+
+@kept
+def least_cost(warranty: Warranty, degrees: jax.Array, sizes: Sizes) -> tuple[jax.Array, CostToGo]:
+    """The cost of the best policy over the rows of `degrees`."""
+
+    def solve(process: Process) -> tuple[jax.Array, CostToGo]:
+        new, step = _decisions(process, degrees, 0.0, sizes)
+        tables, settled = _iterate(step, _no_cost(process, sizes))
+        axes, rate = (
+            step.chain.axes(step.chain.bounds[0]),
+            0 if process.rate is None else process.rate,
+        )
+        return new.best(tables[0])[0].sum(), CostToGo(tables, axes, as_float(rate), settled)
+
+    return _mixed(warranty, sizes, solve)
+
+
+@kept
+def least_cost_slopes(
+    warranty: Warranty, degrees: jax.Array, sizes: Sizes
+) -> tuple[Warranty, jax.Array]:
+    """The gradient of `least_cost`, and the policy's claims: the slope in a fee on each claim."""
+
+    def solve(fee: jax.Array, process: Process) -> tuple[jax.Array, None]:
+        frozen_new, frozen = _decisions(jax.lax.stop_gradient(process), degrees, 0.0, sizes)
+        tables, _ = _iterate(frozen, _no_cost(process, sizes))
+        new, step = _decisions(process, degrees, fee, sizes)
+        choice = frozen_new.best(tables[0])[1]
+        return new.follow(choice, _with_derivatives(step, frozen, tables)).sum(), None
+
+    def cost(warranty: Warranty, fee: jax.Array) -> jax.Array:
+        return _mixed(warranty, sizes, partial(solve, fee))[0]
+
+    return jax.grad(cost, argnums=(0, 1))(warranty, 0.0)

@@ -76,12 +76,14 @@ class Chain:
         self.process, self.layout, self.sizes = process, layout, sizes
         self.bounds, self.moves = process.moves(region)
         self.origin = States(*[by_axis((0,) * process.axes)] * 2)
-        constant, count = process.constant_degree, sizes.virtual_ages
-        # A constant degree seldom leaves a low virtual age, so its nodes lean away from 0.
-        across = radau_nodes(count, 2.0) if constant or count == 1 else lobatto_nodes(count)
+        constant, count = process.kept_share, sizes.virtual_ages
+        # A constant degree seldom leaves a low virtual age, so a few nodes lean away from 0.
+        # Many nodes that did so would make long chains unstable.
+        lean = float(np.clip(4 - count / 3, 0, 2))
+        across = radau_nodes(count, lean) if constant or count == 1 else lobatto_nodes(count)
         self.nodes = radau_nodes(sizes.positions, 0.0), across
         # The state holds virtual age / `kept`, whose range does not shrink to a point at degree 1.
-        self.kept: Number = 1 - by_axis(constant) if constant else 1.0
+        self.kept: Number = by_axis(constant) if constant else 1.0
         if isinstance(process.repair, GapScaling):
             self.kept = 0.0
 
@@ -135,13 +137,13 @@ class Chain:
         if (by_age := self._scale_by_age(states, scale)) is not None:
             # Nodes cannot follow another axis's state; the probabilities below still do.
             scale = by_age.at[1:].set(by_age[1:].mean(axis=-1, keepdims=True))
-        scale = 1.0 if scale is None else scale
-        ends = age_range(self.layout, states.virtual, scale, self.room(corner, states))
-        gaps = place_gaps(self.process, *ends, scale, count)
+        own: Number = 1.0 if scale is None else scale
+        ends = age_range(self.layout, states.virtual, own, self.room(corner, states))
+        gaps = place_gaps(self.process, *ends, own, count)
         ages = list(spread(gaps.ages))
         if by_age is not None:
             for axis in range(1, len(ages)):
-                stretch = on_axis(scale[axis] / by_age[axis], 0, len(ages))
+                stretch = on_axis(own[axis] / by_age[axis], 0, len(ages))
                 ages[axis] = jnp.minimum(ages[axis] * stretch, self.layout.endless[axis, 0, 0])
         return failure_probabilities(self.process.lifetime, ages), gaps.lengths
 
@@ -176,7 +178,7 @@ class Chain:
         process, repair = self.process, self.process.repair
         reached, held = states.position + gaps, states.virtual + gaps
         degrees = process.degree_at(reached[0], number) if degree is None else tuple(degree)
-        if process.needs_virtual_age and not process.constant_degree:
+        if process.needs_virtual_age and not process.kept_share:
             held = repair.next_virtual(states.virtual, gaps, by_axis(degrees))
         degrees = tuple(on_axis(degree, 0, process.axes) for degree in degrees)
         wear = repair.wear(states.virtual, gaps)

@@ -1,4 +1,4 @@
-"""Keeps compiled programs on disk, so that a command's second run skips even their tracing."""
+"""Spends less time compiling: quick compiler options, and programs kept on disk."""
 
 import functools
 import hashlib
@@ -19,8 +19,22 @@ F = TypeVar("F", bound=Callable[..., Any])
 _folder: Path | None = None
 
 
+@functools.cache
+def quick_options() -> dict[str, Any]:
+    """Options that compile for a CPU in about half the time, if this XLA knows them."""
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    if jax.default_backend() == "cpu":
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: ()).lower().compile(options)
+            return options
+    return {}
+
+
 def keep_compiled_code() -> None:
-    """Turns the cache on, in JAXWARRANTY_CACHE or the user's cache folder; "off" leaves it off."""
+    """Turns the cache on, in JAXWARRANTY_CACHE or the user's cache folder; "off" leaves it off.
+
+    JAX's own cache still traces every program, which takes longer than the rest of a run.
+    """
     global _folder
     chosen = os.environ.get("JAXWARRANTY_CACHE")
     if chosen == "off":
@@ -60,7 +74,7 @@ def _load_or_compile(jitted: Any, name: str, arguments: tuple[Any, ...], folder:
         stored = path.read_bytes()
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
             return serialize_executable.deserialize_and_load(*pickle.loads(stored[32:]))
-    program = jitted.lower(*arguments).compile()
+    program = jitted.lower(*arguments).compile(quick_options())
     with suppress(Exception):
         content = pickle.dumps(serialize_executable.serialize(program))
         draft = path.with_suffix(f".{os.getpid()}")
@@ -73,10 +87,21 @@ def kept(function: F) -> F:
     """`jax.jit`, through the cache when it is on. Static arguments must be static pytrees."""
     jitted, programs = jax.jit(function), dict[str, Any]()
 
+    @functools.cache
+    def quick() -> Any:
+        return jax.jit(function, compiler_options=quick_options())
+
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if _folder is None or is_traced(arguments) or jax.device_count() > 1:
+        if is_traced(arguments):
             return jitted(*arguments)
+        if _folder is None or jax.device_count() > 1:
+            try:
+                return quick()(*arguments)
+            except ValueError as error:  # concrete arguments, but inside another jit
+                if "compiler_options" not in str(error):
+                    raise
+                return jitted(*arguments)
         leaves, structure = jax.tree.flatten(arguments)
         name = repr((function.__name__, structure, [jax.typeof(leaf) for leaf in leaves]))
         if name not in programs:

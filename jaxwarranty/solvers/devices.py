@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxwarranty.solvers.compiled import quick_options
+
 
 def map_over_devices(
     function: Callable[..., Any], batch: Any, *shared: Any, vectorize: bool = True
@@ -58,7 +60,7 @@ def _program(
         return jax.vmap(one)(batch) if vectorize else jax.lax.map(one, batch)
 
     if len(devices) == 1:
-        return jax.jit(on_device)
+        return jax.jit(on_device, compiler_options=quick_options())
     # shard_map, so that a loop on one device never waits for the loops on the others.
     split, whole = _shardings(devices)
     sharded = jax.shard_map(
@@ -68,4 +70,4 @@ def _program(
         out_specs=split.spec,
         check_vma=False,
     )
-    return jax.jit(sharded, out_shardings=whole)
+    return jax.jit(sharded, out_shardings=whole, compiler_options=quick_options())

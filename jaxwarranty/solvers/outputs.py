@@ -16,6 +16,7 @@ from jaxwarranty.model.repair import BathtubRepair
 from jaxwarranty.model.rules import Point
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.chain import Chain
+from jaxwarranty.solvers.compiled import kept
 from jaxwarranty.solvers.explosion import explosion
 from jaxwarranty.solvers.process import Process
 from jaxwarranty.solvers.result import Grid, Status
@@ -58,7 +59,7 @@ class Distribution(NamedTuple):
 def _refined(
     compute: Callable[[Grid], Any], warranty: Warranty, tolerance: float, grid: Grid | int | None
 ) -> tuple[Any, Any, Any, Grid]:
-    """Arrays, each with one error that is judged against its largest entry; the status; the grid."""
+    """Arrays; for each, one error, judged against its largest entry; the status; the grid."""
     tolerance = check_tolerance(tolerance)
     totals = solve(warranty, tolerance=tolerance, grid=grid)
     grids = [totals.grid if grid is None else as_grid(grid)]
@@ -66,8 +67,9 @@ def _refined(
         finer = [nodes for nodes in ladder(warranty, tolerance) if nodes > totals.grid.nodes]
         grids += [Grid(nodes, totals.grid.steps) for nodes in finer]
     coarse = compute(coarser_grid(warranty.repair_axes, grids[0]))
-    for grid in grids:
-        fine = compute(grid)
+    status: Any
+    for used in grids:
+        fine = compute(used)
         errors = [4 * abs(a - b).max() for a, b in zip(fine, coarse, strict=True)]
         met = [error <= tolerance * abs(x).max() for x, error in zip(fine, errors, strict=True)]
         status = jnp.maximum(
@@ -76,7 +78,7 @@ def _refined(
         if is_traced(status) or (status := Status(int(status))) != Status.INACCURATE:
             break
         coarse = fine
-    return fine, errors, status, grid
+    return fine, errors, status, used
 
 
 def _weighted(terms: Terms) -> Any:
@@ -104,7 +106,7 @@ def _claims_below(chain: Chain, points: Point, measure: jax.Array, scale: Any) -
     return jax.lax.map(at, points[0])
 
 
-@partial(jax.jit, static_argnums=3)
+@kept
 def _curve(warranty: Warranty, ages: jax.Array, usages: jax.Array, grid: Grid) -> tuple[jax.Array]:
     def in_chain(points: Point, horizon: jax.Array, chain: Chain) -> jax.Array:
         process, (_, first) = chain.process, chain.first()
@@ -167,7 +169,7 @@ def curve(
     return Curve(claims[:, 0] if usages is None else claims, error, status, grid)
 
 
-@partial(jax.jit, static_argnums=1)
+@kept
 def _moments(warranty: Warranty, grid: Grid) -> tuple[jax.Array, ...]:
     def in_chain(horizon: jax.Array, chain: Chain) -> tuple[jax.Array, ...]:
         def add(memory: Any, turn: Turn) -> Any:
@@ -224,7 +226,8 @@ def distribution(
             break
         steps *= 4
     status = jnp.maximum(status, jnp.where(cut_off, Status.INACCURATE, 0))
-    variances = (jnp.where(status == Status.DIVERGES, jnp.inf, x) for x in values[1:])
+    chances, claims, cost = values
+    claims, cost = (jnp.where(status == Status.DIVERGES, jnp.inf, x) for x in (claims, cost))
     status = status if is_traced(status) else Status(int(status))
-    probabilities = jnp.clip(values[0], 0, 1)
-    return Distribution(probabilities, *variances, *errors, status, replace(found, steps=steps))
+    found = replace(found, steps=steps)
+    return Distribution._make([jnp.clip(chances, 0, 1), claims, cost, *errors, status, found])

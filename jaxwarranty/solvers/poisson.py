@@ -1,6 +1,7 @@
 """One-axis processes that are Poisson but for at most two repairs, by nested quadrature."""
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +45,7 @@ def _stieltjes(
     """Nodes and weights, along a new last axis, for ∫ · d(−falling) in pieces between `ends`."""
     shares = as_float(np.sin(np.pi / 2 * np.r_[0, gauss_legendre(count)[0], 1]) ** 2)
     ends = tuple(end[..., None] for end in jnp.broadcast_arrays(*ends))
-    pieces = [low + (high - low) * shares for low, high in zip(ends, ends[1:], strict=False)]
+    pieces = [low + (high - low) * shares for low, high in pairwise(ends)]
     weights = [matmul(falling(ages), as_float(by_parts(count).T)) for ages in pieces]
     return jnp.concatenate([x[..., 1:-1] for x in pieces], -1), jnp.concatenate(weights, -1)
 

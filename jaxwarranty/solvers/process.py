@@ -11,7 +11,7 @@ from jaxwarranty.model.coverage import Boxes, Coverage, Interval
 from jaxwarranty.model.lifetime import Lifetime
 from jaxwarranty.model.numerics import as_float
 from jaxwarranty.model.part import Number
-from jaxwarranty.model.repair import Dynamic, GapScaling, Kijima2, Repair, Replace
+from jaxwarranty.model.repair import Dynamic, GapScaling, Kijima1, Kijima2, Minimal, Repair, Replace
 from jaxwarranty.model.rules import ByAge, ByClaim, Coin, Point, Zones
 from jaxwarranty.model.usage_rate import RateLifetime
 from jaxwarranty.model.warranty import Warranty
@@ -83,11 +83,18 @@ class Process(NamedTuple):
         return rule.at(1, self.axes) if constant else None  # type: ignore[attr-defined]
 
     @property
+    def kept_share(self) -> Point | None:
+        """1 − degree, where that bounds the virtual age's share of the position throughout."""
+        degrees = self.constant_degree
+        known = type(self.repair) in (Minimal, Kijima1, Kijima2)
+        return tuple(1 - degree for degree in degrees) if degrees and known else None
+
+    @property
     def needs_virtual_age(self) -> bool:
         """Whether the virtual age is more than a function of the position."""
         if isinstance(self.repair, GapScaling):
             return False
-        return isinstance(self.repair, Kijima2) or self.constant_degree is None
+        return isinstance(self.repair, Kijima2) or self.kept_share is None
 
     @property
     def is_stationary(self) -> bool:

@@ -1,7 +1,7 @@
 """How many nodes a grid has in each direction, and whether it fits in memory."""
 
 import os
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import jax
 
@@ -10,7 +10,9 @@ from jaxwarranty.model.numerics import as_float
 from jaxwarranty.solvers.process import Process
 
 
-class Sizes(NamedTuple):
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Sizes:
     """Node counts on each axis: of positions, virtual ages, gaps, and gaps of a new item."""
 
     positions: int
@@ -33,7 +35,8 @@ def sizes_of(process: Process, nodes: int) -> Sizes:
     first = (3 if process.axes == 3 else 5) * nodes // 2 + 4
     if process.needs_virtual_age:
         return Sizes(nodes, round(1.1 * nodes**0.75), round(1.9 * nodes**0.6), first)
-    return Sizes(nodes, 1, round(1.75 * nodes**0.75), first)
+    gaps = 1.75 * nodes**0.75 if process.axes == 1 else 1.7 * nodes**0.67
+    return Sizes(nodes, 1, round(gaps), first)
 
 
 def table_entries(process: Process, nodes: int) -> int:

@@ -15,6 +15,7 @@ from jaxwarranty.solvers.process import Process
 from jaxwarranty.solvers.result import Grid, Result, Status
 from jaxwarranty.solvers.sizes import coarser, rungs, table_entries
 from jaxwarranty.solvers.tally import check_supported, tally
+from jaxwarranty.solvers.walk import negligible
 
 MOST_STEPS = 2560
 
@@ -111,7 +112,7 @@ def ladder(warranty: Warranty, tolerance: float) -> list[int]:
 
 @lru_cache(maxsize=256)
 def _ladder(structure: jax.tree_util.PyTreeDef, digits: int) -> list[int]:
-    process = Process(jax.tree.unflatten(structure, [1.0] * structure.num_leaves))  # type: ignore[attr-defined]
+    process = Process(jax.tree.unflatten(structure, [1.0] * structure.num_leaves))
     check_supported(process.warranty)
     first, *finer = rungs(process.axes)
     grids = [first, *(nodes for nodes in finer if table_entries(process, nodes) <= _MOST_ENTRIES)]
@@ -145,7 +146,8 @@ def _refine(warranty: Warranty, tolerance: float) -> Result:
     while result.status == Status.INACCURATE:
         grid, last = result.grid, last or tally(warranty, result.grid)
         best = min(best, result, key=_relative_error)
-        if 8 * last.unfinished > result.claims_error and grid.steps < MOST_STEPS:
+        cut_short = last.unfinished > 10 * negligible(grid.nodes) * abs(result.claims)
+        if cut_short and 8 * last.unfinished > result.claims_error and grid.steps < MOST_STEPS:
             result, last = _on_grid(warranty, Grid(grid.nodes, 4 * grid.steps), tolerance), None
             continue
         slow = bool(finer) and table_entries(process, finer[0]) > _SLOW_ENTRIES

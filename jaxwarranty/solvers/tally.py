@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.numerics import as_float
-from jaxwarranty.model.part import is_valid
+from jaxwarranty.model.part import check_shapes, is_valid
 from jaxwarranty.model.repair import (
     BathtubRepair,
     Dynamic,
@@ -30,7 +30,7 @@ from jaxwarranty.solvers.process import Process
 from jaxwarranty.solvers.result import Grid
 from jaxwarranty.solvers.sizes import check_memory
 from jaxwarranty.solvers.terms import Terms, over_boxes, over_rates
-from jaxwarranty.solvers.walk import PROBES, Ending, Turn, claim_by_claim, occupation
+from jaxwarranty.solvers.walk import PROBES, Ending, Turn, claim_by_claim, negligible, occupation
 
 
 class Tally(NamedTuple):
@@ -66,11 +66,10 @@ def _obstacle(warranty: Warranty) -> str | None:
         return f"the repair {type(repair).__name__}"
     if not isinstance(rule, ByClaim | ByAge | Zones | Coin):
         return f"degrees picked by a {type(rule).__name__}"
-    if isinstance(rule, ByAge) and not isinstance(repair, Dynamic):
-        if isinstance(repair, QuasiRenewal) or warranty.repair_axes > 1:
-            return f"{repair.kind} with degrees by age" + " on several axes" * isinstance(
-                repair, VirtualAge
-            )
+    if isinstance(rule, ByAge) and isinstance(repair, QuasiRenewal):
+        return "quasi-renewal with degrees by age"
+    if isinstance(rule, ByAge) and isinstance(repair, VirtualAge) and warranty.repair_axes > 1:
+        return f"{repair.kind} with degrees by age on several axes"
     if isinstance(rule, Zones) and renewing:
         return "zones under a renewing cover"
     if warranty.repair_axes == 3 and isinstance(repair, VirtualAge):
@@ -93,10 +92,12 @@ def can_linger(warranty: Warranty) -> bool:
 
 def judge_ending(process: Process, ending: Ending) -> tuple[jax.Array, jax.Array]:
     """The claims that the sum may have missed, and the chance of lingering for ever."""
-    stuck = abs(ending.decay - 1) < 1e-6
+    stuck = (abs(ending.decay - 1) < 1e-6) & (ending.drift < 1e-3)
     unfinished = abs(ending.left) / jnp.clip(1 - ending.decay, 1e-6, 1)
     if process.claim_limit:
         unfinished = jnp.minimum(unfinished, abs(ending.left) * process.claim_limit)
+    unstable = (ending.decay > 1.01) & (abs(ending.left) > 2)
+    unfinished = jnp.where(unstable, jnp.inf, unfinished)
     return unfinished, jnp.where(stuck, ending.left, 0) if can_linger(
         process.warranty
     ) else as_float(0)
@@ -119,6 +120,7 @@ def _tally_chain(steps: int, blast: Explosion, chain: Chain) -> Tally:
         claims = chances.sum()
     unfinished, lingering = judge_ending(process, jax.lax.stop_gradient(ending))
     size = abs(jax.lax.stop_gradient(claims))
+    unfinished += size * negligible(chain.sizes.positions) / 10
     # On several axes a probability is a difference of the margins', which may be much larger.
     corner = jnp.minimum(chain.bounds[-1], chain.layout.endless[:, 0, 0])
     cancelled = -jnp.expm1(process.lifetime.log_survival(*corner)) if process.axes > 1 else 0
@@ -157,17 +159,22 @@ def _terms(grid: Grid, process: Process) -> Terms:
 @kept
 def tally(warranty: Warranty, grid: Grid) -> Tally:
     check_supported(warranty)
+    check_shapes(warranty, warranty.repair_axes)
     check_memory(Process(warranty), grid.nodes)
     weights, terms = over_rates(warranty, grid.nodes, partial(_terms, grid))
-    totals = (weights[:, None] * terms.totals).sum(axis=0)
+    totals = (weights * terms.totals.T).sum(axis=-1)
     weights, terms = jax.lax.stop_gradient((weights, terms))
+
+    def total(values: jax.Array, weights: jax.Array = weights) -> jax.Array:
+        return (weights * values.T).sum(axis=-1)
+
     mixture = Process(warranty).has_rate
     return Tally(
         totals,
-        (weights[:, None] * terms.probes).sum(axis=0),
-        abs(weights @ terms.unfinished) + jnp.minimum(abs(weights), 1) @ terms.unfinished,
-        abs(weights) @ terms.rounding if mixture else jnp.linalg.norm(weights * terms.rounding),
-        weights @ terms.explosion if mixture else terms.explosion[0],
-        (weights * terms.lingering).sum() if can_linger(warranty) else as_float(0),
+        total(terms.probes),
+        abs(total(terms.unfinished)) + total(terms.unfinished, jnp.minimum(abs(weights), 1)),
+        total(terms.rounding) if mixture else jnp.linalg.norm(weights * terms.rounding),
+        total(terms.explosion) if mixture else terms.explosion[0],
+        total(terms.lingering) if can_linger(warranty) else as_float(0),
         as_float(is_valid(jax.lax.stop_gradient(warranty))),
     )

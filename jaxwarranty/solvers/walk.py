@@ -23,11 +23,13 @@ class Ending(NamedTuple):
         probes: two grids may agree on a total by chance, but hardly on each of these.
         left: the chance of being under cover still.
         decay: `left` over its value one claim earlier.
+        drift: how much the last claim changed the measure, relative to its size.
     """
 
     probes: jax.Array
     left: jax.Array
     decay: jax.Array
+    drift: jax.Array
 
 
 def negligible(nodes: int) -> float:
@@ -39,6 +41,15 @@ def _size(measure: jax.Array) -> jax.Array:
     return abs(measure).sum()
 
 
+def _progress(measure: jax.Array, before: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The measure's size, its decay and its drift."""
+    size, earlier, change = (
+        abs(jnp.stack([measure, before, measure - before])).reshape(3, -1).sum(1)
+    )
+    earlier = jnp.where(earlier > 0, earlier, 1)
+    return size, size / earlier, change / earlier
+
+
 def _series(
     carry: Callable[[jax.Array], jax.Array], first: jax.Array, passes: int, share: float
 ) -> tuple[jax.Array, Ending]:
@@ -46,21 +57,22 @@ def _series(
     start = _size(first)
 
     def unfinished(state: Any) -> jax.Array:
-        count, _, _, size, before, _ = state
+        count, term, before, *_ = state
+        size, decay, drift = _progress(term, before)
         # The rest of a geometric series; a series that stands still or blows up never ends.
-        rest = size > share * start * abs(1 - size / before)
-        moving = abs(size - before) > 4 * jnp.finfo(size.dtype).eps * size
+        rest = size > share * start * abs(1 - decay)
+        moving = drift > 100 * jnp.finfo(size.dtype).eps
         return (count < passes) & rest & moving & (size < 1e8 * start)
 
     def add(state: Any) -> Any:
-        count, term, total, size, _, probes = state
-        term = carry(term)
+        count, before, _, total, probes = state
+        term = carry(before)
         probes = probes + jnp.where(jnp.arange(PROBES) == count % PROBES, term.sum(), 0)
-        return count + 1, term, total + term, _size(term), size, probes
+        return count + 1, term, before, total + term, probes
 
-    state = 1, first, first, start, 2 * start, jnp.zeros(PROBES, first.dtype).at[0].set(first.sum())
-    _, term, total, size, before, probes = jax.lax.while_loop(unfinished, add, state)
-    return total, Ending(probes, term.sum(), size / jnp.where(before > 0, before, 1))
+    state = 1, first, 2 * first, first, jnp.pad(first.sum()[None], (0, PROBES - 1))
+    _, term, before, total, probes = jax.lax.while_loop(unfinished, add, state)
+    return total, Ending(probes, term.sum(), *_progress(term, before)[1:])
 
 
 def invert(
@@ -125,16 +137,19 @@ def claim_by_claim(
         following = (shared_carry or step.transport())(measure)
         return following, scale, visit(memory, Turn(number, scale, measure, step))
 
-    def turn(state: Any, number: jax.Array) -> Any:
+    def turn(carried: Any, number: jax.Array) -> Any:
+        state, _ = carried
         active = (_size(state[0]) > floor) & (number <= horizon)
-        state = jax.lax.cond(active, take, lambda m, *rest: (0 * m, *rest[:-1]), *state, number)
-        return state, state[0].sum()
+        after = jax.lax.cond(active, take, lambda m, *rest: (0 * m, *rest[:-1]), *state, number)
+        return (after, state[0]), after[0].sum()
 
-    state = first, by_axis((1,) * process.axes), memory
-    (_, _, memory), later = jax.lax.scan(turn, state, jnp.arange(2, steps + 1))
+    carried = (first, by_axis((1,) * process.axes), memory), 2 * first
+    ((last, _, memory), before), later = jax.lax.scan(turn, carried, jnp.arange(2, steps + 1))
     chances = jnp.concatenate([first.sum()[None], later])
-    fixed = jax.lax.stop_gradient(chances)
-    probes = jnp.pad(fixed, (0, -steps % PROBES)).reshape(-1, PROBES).sum(axis=0)
-    before = fixed[max(steps - 2, 0)]
-    left = fixed[-1] * (steps != process.claim_limit)
-    return memory, chances, Ending(probes, left, abs(left / jnp.where(before != 0, before, 1)))
+    probes = jnp.pad(chances, (0, -steps % PROBES)).reshape(-1, PROBES).sum(axis=0)
+    left = chances[-1] * (steps != process.claim_limit)
+    return (
+        memory,
+        chances,
+        Ending(probes, left, *_progress(*jax.lax.stop_gradient((last, before)))[1:]),
+    )
