@@ -1,5 +1,6 @@
 """The command that forecasts a fleet's claims and cost."""
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -75,8 +76,11 @@ def _numbers(text: str | None, name: str) -> float | list[float] | None:
     if text is None:
         return None
     entries = text.replace(",", " ").split()
-    if any(len(entry) > 1 and entry.isdigit() and entry[0] == "0" for entry in entries):
-        raise InputError(f"--{name} is a list with commas between; write 1000, not 1,000")
+    if re.search(r",0\d|^\d\d?,\d{3}$", text):
+        raise InputError(
+            f"--{name} is a list with commas between, so write 1200, not 1,200; "
+            'for two numbers, write "1, 200"'
+        )
     try:
         numbers = [float(entry) for entry in entries]
     except ValueError:

@@ -103,22 +103,31 @@ def plot_cost(best: "Optimum", over: Mapping[str, Any], ax: Axes | None = None) 
             label="expected cost an item",
             format=FuncFormatter(lambda x, _: amount(x, digits)),
         )
-    (star,) = ax.plot(
-        *spot, "*", color=ORANGE, markersize=17, markeredgecolor="white", clip_on=False, zorder=5
-    )
-    legend(
-        ax,
-        [star],
-        [f"cheapest: {amount(best.cost)}"],
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        borderaxespad=0.2,
-    )
+    _mark(ax, spot, f"cheapest: {amount(best.cost)}")
     label(ax, *names[:2])
     if remarks:
         ax.set_xlabel(f"{ax.get_xlabel()}\n({'; '.join(remarks)})", parse_math=False)
     plain_ticks(ax.xaxis, ax.yaxis)
     return ax
+
+
+def _mark(ax: Axes, spot: list[float], text: str) -> None:
+    """A star, with `text` on the side that has more room."""
+    ax.plot(
+        *spot, "*", color=ORANGE, markersize=17, markeredgecolor="white", clip_on=False, zorder=5
+    )
+    left, low = (
+        x < sum(ends) / 2 for x, ends in zip(spot, (ax.get_xlim(), ax.get_ylim()), strict=True)
+    )
+    ax.annotate(
+        text,
+        (spot[0], spot[1]),
+        (12 if left else -12, 14 if low else -14),
+        textcoords="offset points",
+        ha="left" if left else "right",
+        va="bottom" if low else "top",
+        bbox={"facecolor": "white", "edgecolor": ORANGE, "boxstyle": "round"},
+    )
 
 
 def _shades(count: int) -> np.ndarray:

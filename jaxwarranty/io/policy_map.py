@@ -36,7 +36,7 @@ def plot_policy(policy: "Policy", ax: Axes | None = None, *, age: str = "age") -
         "aspect": "auto",
         "interpolation": "nearest",
     }
-    names = f"{age} at the failure", f"virtual {age} at the failure"
+    names = f"{age} at the failure", "virtual age at the failure"
     if isinstance(menu := warranty.cost, MenuCost):
         colours = colormaps["viridis_r"](np.linspace(0.05, 0.9, len(menu.degrees)))
         chosen = np.ma.array(_menu_entries(menu, degrees), mask=hidden)
@@ -58,7 +58,7 @@ def plot_policy(policy: "Policy", ax: Axes | None = None, *, age: str = "age") -
     for axis, (name, panel) in enumerate(panels.items()):
         values = np.ma.array(degrees[..., axis], mask=hidden)
         image = axes_or_new(panel).imshow(values, cmap="viridis_r", vmin=0, vmax=1, **style)
-        label(panel, names[0], "" if axis else names[1])
+        label(panel, names[0] if panel is ax else age, "" if axis else names[1])
         panel.text(0.04, 0.96, name, transform=panel.transAxes, va="top")
         panel.tick_params(labelleft=not axis)
         plain_ticks(panel.xaxis, panel.yaxis)

@@ -17,6 +17,7 @@ from jaxwarranty.io import plots
 from jaxwarranty.io import report_words as words
 from jaxwarranty.io.canvas import axes_or_new
 from jaxwarranty.io.files import check_writable, write_whole
+from jaxwarranty.io.names import time_unit
 from jaxwarranty.io.report_findings import CURRENT, Findings, find
 from jaxwarranty.io.study import Study, _reporting_limits, naming, read_study
 from jaxwarranty.io.study_forecast import files_of
@@ -108,7 +109,9 @@ def _pictures(found: Findings, age: str, usage: str, time: str) -> dict[str, str
     )
     if found.policy:
         draw("policy", plots.plot_policy, found.policy, age=age)
-    if found.forecast:
+    if found.forecast and found.forecast.status >= Status.DIVERGES:
+        found.left_out["forecast"] = found.forecast.message
+    elif found.forecast:
         draw("forecast", plots.plot_forecast, found.forecast, time=time, height=3.2)
         draw(
             "reserve",
@@ -128,7 +131,9 @@ def _page(found: Findings) -> str:
 
     def with_unit(name: str, *keys: str) -> str:
         told = [data[key] for key in keys if isinstance(data.get(key), str)]
-        return f"{name} ({told[0]})" if told and told[0].lower() not in (name, "none") else name
+        if not told or told[0].lower() in ("age", "usage", "none"):
+            return name
+        return f"{name} ({('age' in keys and time_unit(told[0])) or told[0]})"
 
     age, usage = with_unit("age", "age_unit", "age"), with_unit("usage", "usage")
     time = with_unit("time from today", "age_unit", "age")
