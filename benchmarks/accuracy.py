@@ -21,12 +21,12 @@ from random_warranties import ENGINES, Case, cases
 import jaxwarranty as jw
 from jaxwarranty.solvers.compiled import keep_compiled_code
 from jaxwarranty.solvers.process import Process
-from jaxwarranty.solvers.sizes import table_entries
+from jaxwarranty.solvers.sizes import is_affordable
 from jaxwarranty.solvers.tally import tally
 
 
 def closed_form(warranty: jw.Warranty) -> np.ndarray | None:
-    if warranty.lifetime.axes > 1 or warranty.cost.discount_rate:
+    if warranty.lifetime.axes > 1 or warranty.cost.discount_rate or warranty.claim_limit:
         return None
     hazard = (warranty.coverage.age / getattr(warranty.lifetime, "scale", 1)) ** getattr(
         warranty.lifetime, "shape", 0
@@ -53,7 +53,7 @@ def reference(warranty: jw.Warranty, grid: jw.Grid) -> tuple[str, np.ndarray, An
     process = Process(warranty)
     stride = 0.6 if process.axes == 1 else 0.75
     nodes = round(round(grid.nodes / stride) / stride)
-    if table_entries(process, nodes) <= 40_000_000 and nodes <= 430:
+    if is_affordable(process, nodes) and nodes <= 430:
         return "finer grid", np.array(tally(warranty, jw.Grid(nodes, grid.steps)).totals), 0.0
     means, errors = simulated(warranty, 400_000)
     return "simulation", means, 3 * errors
@@ -77,7 +77,7 @@ def check(case: Case, tolerance: float, bits: int = 64) -> dict[str, Any]:
     return row | {
         "reference": kind,
         "within": bool((miss <= errors).all()),
-        "off": float((miss / abs(truth)).max() / tolerance),
+        "off": float((miss / np.maximum(abs(truth), abs(totals))).max() / tolerance),
         "share_of_error": float((miss / errors).max()),
         "agrees": bool((abs(totals - means) <= 5 * spread + errors).all()),
     }

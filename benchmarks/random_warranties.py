@@ -1,6 +1,7 @@
 """Seeded random warranties for every engine, about half of them hard on purpose."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -132,6 +133,16 @@ def _renewing(draw: Draw) -> jw.Warranty:
     return draw.priced(margin, jw.Interval(limit, renewing=True), jw.Replace())
 
 
+def _renewing_kijima(draw: Draw) -> jw.Warranty:
+    cover = replace(_renewing(draw).coverage, max_claims=20)
+    return draw.priced(draw.margins()[0], cover, jw.Kijima2(draw.degrees))
+
+
+def _pro_rata(draw: Draw) -> jw.Warranty:
+    cost = jw.ProRataCost(100, 80, free=draw.random.uniform(0, 0.8))
+    return replace(_standard("replace")(draw), cost=cost)
+
+
 def _lognormal(draw: Draw) -> jw.Warranty:
     lifetime = jw.Lognormal(np.log(draw.scales[0]), 1 / draw.shapes[0])
     cover = jw.Interval(*draw.limits(_RUNS["kijima-2"]))
@@ -185,6 +196,8 @@ ENGINES: dict[str, tuple[int, Callable[[Draw], jw.Warranty]]] = {
     "two axes, Kijima II, Gumbel–Barnett": (2, _standard("kijima-2", "GB")),
     "two axes, quasi-renewal, 10 claims": (2, _quasi_renewal("LB", 10)),
     "three axes, replace": (3, _standard("replace", "LB", jw.Box)),
+    "one axis, renewing, Kijima II, 20 claims": (1, _renewing_kijima),
+    "one axis, free then pro-rata": (1, _pro_rata),
 }
 
 

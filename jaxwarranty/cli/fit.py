@@ -7,6 +7,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+import numpy as np
 import typer
 
 from jaxwarranty.cli.common import (
@@ -79,7 +80,7 @@ def fit(
     with working("Reading and fitting"):
         claims = read_claims(file, **options)
         model: dict[str, Any] = {"copula": copula, "repair": repair, "coverage": coverage}
-        found = fit(claims, lifetime, **model)
+        found = fit(claims, _with_usual_rate(lifetime, claims), **model)
         keys = _keys(found)
         if rank:
             keys["ranking"] = _ranking(claims, model)
@@ -94,6 +95,17 @@ def fit(
         print_json(keys)
     else:
         _print(found, keys)
+
+
+def _with_usual_rate(lifetime: str, claims: "Claims") -> Any:
+    """States an accelerated life at a rate among the data's, where it is well determined."""
+    if lifetime.lower() != "accelerated" or claims.usage is None:
+        return lifetime
+    known = (claims.usage > 0) & (claims.age > 0)
+    if not known.any():
+        return lifetime
+    rate = np.median(claims.usage[known] / claims.age[known])
+    return {"type": "accelerated", "nominal_rate": float(f"{rate:.2g}")}
 
 
 def _coverage(age: float | None, usage: float | None) -> Coverage | None:
@@ -135,7 +147,8 @@ def _print(found: "Fit", keys: dict[str, Any]) -> None:
     parts = [found.lifetime, *vars(found.lifetime).values(), found.repair]
     kinds = [kind for part in parts if (kind := getattr(part, "kind", None))]
     print(
-        f"Model: {', '.join(kinds)}. Log-likelihood {found.log_likelihood:.4f}, AIC {found.aic:.2f}.\n"
+        f"Model: {', '.join(kinds)}. "
+        f"Log-likelihood {found.log_likelihood:.4f}, AIC {found.aic:.2f}.\n"
     )
     print_parameters(Model(found.lifetime, found.repair), found.uncertainty)
     if "ranking" in keys:

@@ -67,7 +67,8 @@ def influences(
     from jaxwarranty.decisions.sensitivity import sensitivity
 
     with working("Differentiating the cost"):
-        return sensitivity(warranty, study.uncertainty, result=result)
+        uncertainty = study.uncertainty and study.uncertainty.carried_over(study.warranty, warranty)
+        return sensitivity(warranty, uncertainty, result=result)
 
 
 def study_keys(study: Study, found: "Sensitivity | None") -> dict[str, Any]:

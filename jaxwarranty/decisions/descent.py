@@ -66,14 +66,22 @@ def descend(objective: Objective, starts: Minima, radius: float = 0.15) -> Minim
     return Minima(points, values, slopes)
 
 
+def _unit(rows: np.ndarray) -> np.ndarray:
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-9)
+
+
 def feel_along(objective: Objective, start: Minima) -> Minima:
     """Improves one point without trusting its gradient, as at a kink or along a wall."""
     best, radius, random = start, 0.05, np.random.default_rng(0)
     size = start.points.shape[1]
     for _ in range(60):
-        directions = random.standard_normal((4 * size, size))
-        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-        trials = np.clip(best.points + radius * np.r_[directions, -directions], 0, 1)
+        # Along a wall, the way down is a narrow wedge, nearly level with the gradient.
+        down = -best.slopes[0] / max(np.linalg.norm(best.slopes[0]), 1e-300)
+        level = random.standard_normal((3 * size, size))
+        level = _unit(level - np.outer(level @ down, down))
+        tilted = np.r_[level, -level] + down * 10 ** random.uniform(-2.5, 0, (6 * size, 1))
+        directions = np.r_[np.eye(size), -np.eye(size), _unit(tilted)]
+        trials = np.unique(np.clip(best.points + radius * directions, 0, 1).round(14), axis=0)
         values, slopes = objective(trials)
         if values.min() < best.values[0]:
             best = Minima(*(x[[values.argmin()]] for x in (trials, values, slopes)))

@@ -16,10 +16,11 @@ from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.claims import Claims
 from jaxwarranty.fitting.rows import rows_of
 from jaxwarranty.fitting.uncertainty import Uncertainty, normal_score
+from jaxwarranty.model.part import whole_number
 from jaxwarranty.model.paths import plain_numbers
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.result import Status
-from jaxwarranty.solvers.simulate import _check_warranty, _whole
+from jaxwarranty.solvers.simulate import check_concrete
 
 
 class Band(NamedTuple):
@@ -117,9 +118,9 @@ def forecast(
     if counting not in ("all-claims", "first-failures"):
         raise InputError(f"counting must be all-claims or first-failures, not {counting!r}")
     normal_score(confidence)
-    seed = _whole("seed", seed, 0, 2**64 - 1)
+    seed = whole_number("seed", seed, 0, 2**64 - 1)
     with jax.enable_x64(True):
-        _check_warranty(warranty := plain_numbers(warranty))
+        check_concrete(warranty := plain_numbers(warranty))
         if counting == "first-failures":
             warranty = replace(warranty, coverage=replace(warranty.coverage, max_claims=1))
         plan = plan_of(warranty.coverage, sales, period, periods, sold_at)

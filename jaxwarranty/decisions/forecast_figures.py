@@ -12,7 +12,7 @@ from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.uncertainty import Uncertainty
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.result import Status
-from jaxwarranty.solvers.simulate import _may_be_endless, simulate
+from jaxwarranty.solvers.simulate import may_be_endless, simulate
 from jaxwarranty.solvers.solve import solve
 
 _MOST_BATCHES = 16 * REPLICATES
@@ -31,7 +31,7 @@ class Figures(NamedTuple):
 
 def refuse_divergence(warranty: Warranty) -> None:
     """An explosion may be too rare for any sample to show, so the grid solver has the first say."""
-    if _may_be_endless(warranty):
+    if may_be_endless(warranty):
         result: Any
         try:
             result = solve(warranty, tolerance=1e-2)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.coverage import Coverage, Either
-from jaxwarranty.solvers.simulate import _whole
+from jaxwarranty.model.part import whole_number
 
 MOST_PERIODS = 400
 _SOLD_AT = {"start": 0.0, "middle": 0.5, "end": 1.0}
@@ -49,7 +49,7 @@ def plan_of(coverage: Coverage, sales: Any, period: Any, periods: Any, sold_at: 
     period = float(coverage.limits[0]) / 12 if period is None else period
     if np.ndim(length := amounts(period, "period")) or not length > 0:
         raise InputError(f"period must be one number above 0, not {period!r}")
-    periods = 0 if periods is None else _whole("periods", periods, 1, MOST_PERIODS)
+    periods = 0 if periods is None else whole_number("periods", periods, 1, MOST_PERIODS)
     counts = amounts([] if sales is None else sales, "sales")
     if not counts.ndim and not periods:
         raise InputError("one number for sales means every period, so give periods too")

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.model.calculus import hazard_given_failure
-from jaxwarranty.model.rules import Failure, Point
+from jaxwarranty.model.rules import Point
 from jaxwarranty.model.usage_rate import RateLifetime
 from jaxwarranty.model.warranty import Warranty
-from jaxwarranty.solvers.effects import Effect, Item, effect_of
+from jaxwarranty.solvers.effects import Effect, Item, effect_of, take_failure
 from jaxwarranty.solvers.endless import Watch, watch_claim
 
 _CHUNK = 2048
@@ -97,16 +97,8 @@ def claim(
     warranty: Warranty, effect: Effect, old: Item, watch: Watch, gap: Point, chance: Any, today: Any
 ) -> Claimed:
     """Takes an item, `today` old, through the failure that ends `gap`."""
-    position = tuple(x + step for x, step in zip(old.position, gap, strict=True))
-    full_position, full_gap = effect.on_all_axes(old, position), effect.on_all_axes(old, gap)
-    number, coverage = old.claims + 1, warranty.coverage
-    covered = coverage.contains(*(full_gap if coverage.renewing else full_position))
-    covered &= number <= (warranty.claim_limit or number)
-    mended = effect.mend(old, Failure(number, full_position, old.virtual, gap, old.zone, chance))
-    survived = tuple(map(jnp.zeros_like, gap))
-    new = mended.item._replace(position=position, survived=survived, claims=number)
-    new = jax.tree.map(lambda x, like: jnp.full_like(like, x), new, old)
-    cost = warranty.charge(full_position, full_gap, mended.degree, mended.wear)
+    mended, _, covered, cost = take_failure(warranty, effect, old, gap, chance)
+    new = mended.item
     cost *= jnp.exp(warranty.cost.discount_rate * today)
     watch, endless = watch_claim(warranty, effect, watch, old, new, gap)
     return Claimed(new, watch, cost, covered, endless, mended.forgot)

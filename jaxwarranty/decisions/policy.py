@@ -202,8 +202,8 @@ def best_policy(
     status = Status.CONVERGED if error <= tolerance * abs(costs[-1]) else Status.INACCURATE
     if not np.isfinite(result.cost) and np.isinf(error):
         costs[-1], status = np.inf, Status.DIVERGES
-    found = costs[-1], error, status, constant, float(result.cost)
-    return Policy(_with_degree(warranty, rule), *found, differentiate)
+    chosen, baseline = _with_degree(warranty, rule), float(result.cost)
+    return Policy(chosen, costs[-1], error, status, constant, baseline, differentiate)
 
 
 def _refine(

@@ -20,7 +20,8 @@ class Influence(NamedTuple):
 
     Attributes:
         slope: ∂cost / ∂input.
-        elasticity: the cost's change in percent when the input grows by one percent.
+        elasticity: the cost's change in percent when the input grows by one percent. For a
+            lognormal's `mu`, whose own size depends on the unit, it is the median that grows.
         shift: its change when a fitted input grows by one standard error; else None.
     """
 
@@ -81,7 +82,7 @@ def sensitivity(
             path,
             values[path],
             slope,
-            slope * values[path] / cost if cost else 0.0,
+            slope * (1 if path.endswith(".mu") else values[path]) / cost if cost else 0.0,
             slope * errors[path] if path in errors else None,
         )
         for path, slope in slope_of.items()

@@ -65,6 +65,13 @@ class Uncertainty:
         """The square roots of the covariance's diagonal, by path."""
         return dict(zip(self.paths, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
 
+    def carried_over(self, fitted: Part, changed: Part) -> "Uncertainty | None":
+        """For `changed`, in which a number that was set anew is chosen, and so not uncertain."""
+        before, after = ({path: x for path, x, _ in parameters(w)} for w in (fitted, changed))
+        kept = [i for i, path in enumerate(self.paths) if after.get(path) == before[path]]
+        paths = tuple(self.paths[i] for i in kept)
+        return Uncertainty(paths, self.covariance[kept][:, kept]) if kept else None
+
     def intervals(self, warranty: Part, confidence: float = 0.95) -> dict[str, tuple[float, float]]:
         """estimate ± z · standard error on the normal scale, cut at a range's closed ends."""
         space, centre, slopes = self._around(warranty)

@@ -67,12 +67,8 @@ def plot_strategies(
 
 def plot_sensitivity(found: "Sensitivity", ax: Axes | None = None) -> Axes:
     """The eight inputs that move the cost most, from what `sensitivity` returns."""
-    per_slope = next((i.elasticity / i.slope / i.value for i in found.inputs if i.elasticity), 0)
-    # 1% of a logarithm depends on the unit, so a lognormal's median stands in for its mu.
     effects = {
-        re.sub(r"\.mu$", ".median", i.path): i.slope * per_slope
-        if i.path.endswith(".mu")
-        else i.elasticity
+        re.sub(r"\.mu$", ".median", i.path): i.elasticity
         for i in found.inputs
         if i.path != "lifetime.nominal_rate"
     }

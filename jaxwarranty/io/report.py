@@ -19,7 +19,7 @@ from jaxwarranty.io.canvas import axes_or_new
 from jaxwarranty.io.files import check_writable, write_whole
 from jaxwarranty.io.names import time_unit
 from jaxwarranty.io.report_findings import CURRENT, Findings, find
-from jaxwarranty.io.study import Study, _reporting_limits, naming, read_study
+from jaxwarranty.io.study import Study, naming, read_study, reporting_limits
 from jaxwarranty.io.study_forecast import files_of
 from jaxwarranty.model.part import parameters
 from jaxwarranty.solvers.result import Status
@@ -94,7 +94,7 @@ def _pictures(found: Findings, age: str, usage: str, time: str) -> dict[str, str
         found.left_out["probability"] = "the study has no data"
     else:
         data = plots.plot_probability, study.claims, study.warranty.lifetime
-        limits = _reporting_limits(study, study.claims)[0]
+        limits = reporting_limits(study, study.claims)[0]
         draw("probability", *data, coverage=limits, name=age)
         if study.warranty.lifetime.axes > 1:
             draw("usage", *data, axis=1, coverage=limits, name=usage)

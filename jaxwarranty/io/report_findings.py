@@ -11,11 +11,9 @@ from jaxwarranty.decisions.optimize import Optimum, optimize
 from jaxwarranty.decisions.policy import Policy, best_policy
 from jaxwarranty.decisions.sensitivity import Sensitivity, sensitivity
 from jaxwarranty.errors import InputError
-from jaxwarranty.fitting.uncertainty import Uncertainty
 from jaxwarranty.io.study import Study
 from jaxwarranty.io.study_forecast import forecast_study
 from jaxwarranty.model.cost import MenuCost
-from jaxwarranty.model.part import parameters
 from jaxwarranty.model.repair import Kijima1, Kijima2
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.result import Result, Status
@@ -190,11 +188,5 @@ def _sensitivity(study: Study, option: Option, current: bool) -> Sensitivity:
         raise InputError("this repair can only be simulated")
     uncertainty = study.uncertainty
     if uncertainty is not None and not current:
-        # A number that the strategy sets is chosen, and so no longer uncertain.
-        given, own = (
-            {p: x for p, x, _ in parameters(w)} for w in (study.warranty, option.warranty)
-        )
-        kept = [i for i, path in enumerate(uncertainty.paths) if own.get(path) == given[path]]
-        paths = tuple(uncertainty.paths[i] for i in kept)
-        uncertainty = Uncertainty(paths, uncertainty.covariance[kept][:, kept]) if kept else None
+        uncertainty = uncertainty.carried_over(study.warranty, option.warranty)
     return sensitivity(option.warranty, uncertainty, result=option.result)

@@ -182,7 +182,7 @@ def _fitted(path: Path, tables: dict[str, Any], gaps: list[str]) -> Study:
     )
     claims = draft.claims
     assert claims is not None
-    coverage, notes, warnings = _reporting_limits(draft, claims)
+    coverage, notes, warnings = reporting_limits(draft, claims)
     # A repair that is given in full only matters to the fit where it explains repeated claims.
     repair, rule = tables.get("repair"), draft.warranty.repair.rule
     unexplained = isinstance(draft.warranty.repair, OneAxisRepair) or isinstance(rule, Coin)
@@ -195,7 +195,7 @@ def _fitted(path: Path, tables: dict[str, Any], gaps: list[str]) -> Study:
     return study
 
 
-def _reporting_limits(
+def reporting_limits(
     study: Study, claims: "Claims"
 ) -> tuple[Coverage | None, list[str], list[str]]:
     """The region outside which the data's failures went unreported; notes; warnings."""
@@ -213,7 +213,7 @@ def _reporting_limits(
     if not inside[failed].all() or (inside.all() and not unknown):
         return None, [], []
     if unknown or "export_date" in data:
-        note = "failures were reported only inside [coverage]; if that is wrong, set coverage in [data]"
+        note = "failures were reported only inside [coverage]; if not, set coverage in [data]"
         return coverage, [note], []
     warning = (
         "survivors are older than the coverage but no failure is; if failures there went "

@@ -10,7 +10,7 @@ from jaxwarranty.decisions.forecast import Forecast, forecast
 from jaxwarranty.decisions.forecast_plan import amounts
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.claims import Claims
-from jaxwarranty.io.study import Study, _reporting_limits
+from jaxwarranty.io.study import Study, reporting_limits
 
 _FLEET = ["ages", "counts", "usages"]
 _OPTIONS = ["sales", "period", "periods", "sold_at", "counting", "confidence", "seed"]
@@ -25,7 +25,7 @@ def forecast_study(study: Study, **overrides: Any) -> Forecast:
     columns = {name: options.pop(name) for name in _FLEET if name in options}
     fleet, warnings = _given_fleet(columns) if columns else study.claims, []
     if fleet is not None and not columns:
-        watched, own = _reporting_limits(study, fleet)[0], study.warranty.coverage
+        watched, own = reporting_limits(study, fleet)[0], study.warranty.coverage
         options["reported_outside"] = watched is None
         if watched is not None and (watched.kind, watched.limits) != (own.kind, own.limits):
             warnings.append(

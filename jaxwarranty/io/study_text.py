@@ -21,7 +21,7 @@ _PLAIN |= dict.fromkeys(map(ord, "\xa0\u2009\u202f\u3000"), " ") | dict.fromkeys
 )
 _HINTS = {
     r"\\": "write a path with / or in 'single quotes'",
-    r"=\s*-?\d+[,. ']\d": "write numbers with a decimal point and no separators, as in 100000 or 0.5",
+    r"=\s*-?\d+[,. ']\d": "write numbers with a point and no separators, as in 100000 or 0.5",
     r"=\s*(True|False|TRUE|FALSE)": "write true and false in lower case",
     r"=\s*[A-Za-z]": 'put text in "quotes"',
 }
@@ -41,7 +41,7 @@ def read_tables(path: Path) -> dict[str, Any]:
     version = tables.get("format", FORMAT)
     if type(version) is not int or not 1 <= version <= FORMAT:
         raise InputError(
-            f"{path} has format {version!r}, but this version reads format {FORMAT}; upgrade jaxwarranty"
+            f"{path} has format {version!r}, but only format {FORMAT} is known; upgrade jaxwarranty"
         )
     return tables
 

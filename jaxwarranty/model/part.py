@@ -200,7 +200,7 @@ def check_shapes(node: Part, axes: int) -> None:
                 whole = name in ("theta", "coefficients") and len(shape) == 1
                 if shape and not (listed and (whole or shape in ((1,), (axes,)))):
                     raise InputError(
-                        f"{name} is an array of shape {shape}; to try many values, use vmap or sweep"
+                        f"{name} has shape {shape}; to try many values, use vmap or sweep"
                     )
 
 
@@ -224,3 +224,14 @@ def check_axes(value: PerAxis, axes: int, name: str) -> None:
             f"{name} has {len(value)} entries but the repairs act on {axes} "
             f"{'axis' if axes == 1 else 'axes'}; give one number, or one for each axis"
         )
+
+
+def whole_number(name: str, value: Any, low: int, high: int) -> int:
+    numeric = isinstance(value, int | float | np.number | jax.Array) and np.ndim(value) == 0
+    if (
+        isinstance(value, bool)
+        or not (numeric and low <= np.asarray(value).item() <= high)
+        or value % 1
+    ):
+        raise InputError(f"{name} must be a whole number from {low} to {high:,}, not {value!r}")
+    return int(value)

@@ -22,7 +22,10 @@ _folder: Path | None = None
 @functools.cache
 def quick_options() -> dict[str, Any]:
     """Options that compile for a CPU in about half the time, if this XLA knows them."""
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    options: dict[str, Any] = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 1,
+    }
     if jax.default_backend() == "cpu":
         with suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda: ()).lower().compile(options)

@@ -154,3 +154,20 @@ def effect_of(warranty: Warranty, slots: int) -> Effect:
     if isinstance(warranty.repair, IntensityReduction):
         return _Intensity(warranty, slots)
     return Effect(warranty, slots)
+
+
+def take_failure(
+    warranty: Warranty, effect: Effect, old: Item, gap: Point, chance: Number
+) -> tuple[Mended, Point, jax.Array, jax.Array]:
+    """The repair of the failure that ends `gap`; its position, whether it is covered, its cost."""
+    position = tuple(x + step for x, step in zip(old.position, gap, strict=True))
+    full_position, full_gap = effect.on_all_axes(old, position), effect.on_all_axes(old, gap)
+    number, coverage = old.claims + 1, warranty.coverage
+    covered = coverage.contains(*(full_gap if coverage.renewing else full_position))
+    covered &= number <= (warranty.claim_limit or number)
+    mended = effect.mend(old, Failure(number, full_position, old.virtual, gap, old.zone, chance))
+    survived = tuple(map(jnp.zeros_like, gap))
+    new = mended.item._replace(position=position, survived=survived, claims=number)
+    new = jax.tree.map(lambda x, like: jnp.full_like(like, x), new, old)
+    cost = warranty.charge(full_position, full_gap, mended.degree, mended.wear)
+    return mended._replace(item=new), full_position, covered, cost

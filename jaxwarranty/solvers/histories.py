@@ -16,11 +16,11 @@ import numpy as np
 
 from jaxwarranty.model.numerics import as_float
 from jaxwarranty.model.part import Number
-from jaxwarranty.model.rules import Failure, Point
+from jaxwarranty.model.rules import Point
 from jaxwarranty.model.usage_rate import RateLifetime
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.devices import map_over_devices
-from jaxwarranty.solvers.effects import Effect, Item, effect_of
+from jaxwarranty.solvers.effects import Effect, Item, effect_of, take_failure
 from jaxwarranty.solvers.endless import Watch, new_watch, watch_claim
 
 BLOCK = 16_384
@@ -29,7 +29,6 @@ MAX_CLAIMS = 100_000
 
 _LANES = 512
 _SLOTS = (16, 128, 1024, 8192)
-_MAX_RATE_DRAWS = 20_000
 
 
 class Fate(enum.IntEnum):
@@ -56,8 +55,6 @@ class Block(NamedTuple):
     first: Number
     """The number of the block's first item."""
     size: Number
-    start: Item | None = None
-    """Where each item starts; new items if None. A NaN rate is drawn."""
     record: Any = ()
     """What `Job.note` writes in."""
 
@@ -117,7 +114,7 @@ def _run_block(block: Block, job: Job) -> Outcome:
     root = jax.random.wrap_key_data(jnp.asarray(job.seed), impl="threefry2x32")
     numbers = block.first + jnp.arange(BLOCK, dtype=jnp.uint32)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(root, numbers)
-    starts = _starting_items(job.warranty, effect, block.start, keys)
+    starts = _new_items(job.warranty, keys)
 
     def admit(row: jax.Array) -> _Lanes:
         item = jax.tree.map(lambda leaf: leaf[jnp.minimum(row, BLOCK - 1)], starts)
@@ -163,49 +160,26 @@ def _uniforms(keys: jax.Array, draw: Number, count: int) -> jax.Array:
     return jax.vmap(for_item, out_axes=1)(keys, jnp.broadcast_to(draw, keys.shape))
 
 
-def _starting_items(warranty: Warranty, effect: Effect, given: Item | None, keys: Any) -> Item:
+def _new_items(warranty: Warranty, keys: jax.Array) -> Item:
     zeros, none = (jnp.zeros(BLOCK),) * warranty.repair_axes, jnp.zeros(BLOCK, jnp.int32)
-    new = Item(zeros, zeros, tuple(x + 1 for x in zeros), zeros, none, none, zeros[0] + jnp.nan)
-    item, model = new if given is None else given, warranty.lifetime
-    if not isinstance(model, RateLifetime):
-        return item
-
-    def draw(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        # Rates count their draws down from the top, and claims up from 0.
-        level, luck = -jnp.log(_uniforms(keys, ~state[0], 2))
-        trial = item._replace(rate=model.rate.inverse_hazard(level))
-        # Having survived is evidence about the rate: keep a draw with that survival's chance.
-        risk = Effect.hazard_ahead(effect, trial, item.survived)
-        risk -= Effect.hazard_ahead(effect, trial, zeros)
-        return state[0] + 1, jnp.where(jnp.isnan(state[1]) & (luck >= risk), trial.rate, state[1])
-
-    def missing(state: tuple[jax.Array, jax.Array]) -> jax.Array:
-        return jnp.any(jnp.isnan(state[1])) & (state[0] < _MAX_RATE_DRAWS)
-
-    return item._replace(rate=jax.lax.while_loop(missing, draw, (jnp.uint32(0), item.rate))[1])
+    rate = zeros[0] + jnp.nan
+    if isinstance(warranty.lifetime, RateLifetime):
+        # The rate takes the last draw, and claims count theirs up from 0.
+        rate = warranty.lifetime.rate.inverse_hazard(
+            -jnp.log(_uniforms(keys, ~jnp.uint32(0), 2)[0])
+        )
+    return Item(zeros, zeros, tuple(x + 1 for x in zeros), zeros, none, none, rate)
 
 
 def _advance(
     warranty: Warranty, effect: Effect, lanes: _Lanes, keys: jax.Array
 ) -> tuple[_Lanes, Event, jax.Array, jax.Array]:
     """Takes each lane through its next failure. Also says which items are done, and how."""
-    old, coverage, limit = lanes.item, warranty.coverage, warranty.claim_limit
+    old, limit = lanes.item, warranty.claim_limit
     chance, *uniforms = _uniforms(keys, lanes.claims, warranty.repair_axes + 1)
     gap = effect.next_gap(old, tuple(-jnp.log(uniform) for uniform in uniforms))
-    position = tuple(x + step for x, step in zip(old.position, gap, strict=True))
-    full_position, full_gap = effect.on_all_axes(old, position), effect.on_all_axes(old, gap)
-    number = old.claims + 1
-    covered = coverage.contains(*(full_gap if coverage.renewing else full_position))
-    if limit is not None:
-        covered &= number <= limit
-
-    mended = effect.mend(old, Failure(number, full_position, old.virtual, gap, old.zone, chance))
-    survived = tuple(map(jnp.zeros_like, gap))
-    new = mended.item._replace(position=position, survived=survived, claims=number)
-    new = jax.tree.map(lambda x, like: jnp.full_like(like, x), new, old)
-    cost = jnp.where(
-        covered, warranty.charge(full_position, full_gap, mended.degree, mended.wear), 0
-    )
+    mended, full_position, covered, cost = take_failure(warranty, effect, old, gap, chance)
+    new, number, cost = mended.item, old.claims + 1, jnp.where(covered, cost, 0)
     watch, endless = watch_claim(warranty, effect, lanes.watch, old, new, gap)
     lanes = _Lanes(lanes.row, new, watch, lanes.claims + covered, lanes.cost + cost)
 
@@ -215,7 +189,7 @@ def _advance(
         (goes_on & (lanes.claims >= MAX_CLAIMS), Fate.TOO_LONG),
         (goes_on & endless, Fate.ENDLESS),
         (goes_on & mended.forgot, Fate.FORGOT),
-        (jnp.isnan(sum(full_gap)) | ~jnp.isfinite(cost), Fate.NOT_A_NUMBER),
+        (jnp.isnan(sum(full_position)) | ~jnp.isfinite(cost), Fate.NOT_A_NUMBER),
     ):
         fate = jnp.where(happened, int(ending), fate)
     degree = tuple(jnp.full_like(cost, x) for x in mended.degree)

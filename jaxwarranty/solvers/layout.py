@@ -101,7 +101,12 @@ def _renewing_reach(process: Process, gap: jax.Array, oldest: jax.Array) -> list
     stays = -jnp.expm1(-jnp.maximum(hazard, hazard[..., :1])).max(axis=(0, 1))
     log_chance = jnp.cumsum(jnp.log(stays + 1e-30) * as_float(np.diff(_COUNTS, prepend=0)))
     ends = jnp.minimum(jnp.sum(log_chance > as_float([[-1], [-30]]), axis=1), len(counts) - 1)
-    return [gap * (count + 1) for count in counts[ends]]
+    typical, far = jnp.minimum(counts[ends], process.claim_limit or np.inf) + 1
+    # However long the cover lasts, a virtual age or a scale takes shape in the first few gaps.
+    return [
+        gap * (typical if isinstance(process.repair, Replace) else jnp.minimum(typical, 3)),
+        gap * far,
+    ]
 
 
 def lay_out(process: Process, corner: jax.Array, nodes: int) -> Layout:

@@ -131,10 +131,14 @@ class Process(NamedTuple):
         rule = self.repair.rule
         if isinstance(rule, Zones):
             return (len(rule.degrees) + 2) ** 2
-        boxes = 1
-        if self.renewing and not self.has_rate:
-            boxes = len(jax.eval_shape(lambda c: c.boxes(nodes).weights, self.warranty.coverage))
+        boxes = self.boxes_count(nodes) if self.renewing else 1
         return boxes * (2 if isinstance(rule, Coin) else 1)
+
+    def boxes_count(self, nodes: int) -> int:
+        coverage = self.warranty.coverage
+        return (
+            1 if self.has_rate else len(jax.eval_shape(lambda c: c.boxes(nodes), coverage).weights)
+        )
 
     def moves(self, region: Boxes) -> tuple[jax.Array, Moves]:
         """The corner that bounds each mode's positions, and the moves within `region`."""

@@ -2,13 +2,11 @@
 
 import dataclasses
 import math
-from typing import Any
 
-import jax
 import numpy as np
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.model.part import check_values, is_traced, parameters
+from jaxwarranty.model.part import check_shapes, check_values, is_traced, whole_number
 from jaxwarranty.model.repair import Dynamic, GapScaling, Replace
 from jaxwarranty.model.rules import ByClaim
 from jaxwarranty.model.warranty import Warranty
@@ -73,9 +71,9 @@ def simulate(
     >>> abs(result.claims - 4) < 4 * result.claims_error
     True
     """
-    _check_warranty(warranty)
-    items = _whole("items", items, 2, 2**32 - 2**20)
-    seed, paths = _whole("seed", seed, 0, 2**64 - 1), _whole("paths", paths, 0, items)
+    check_concrete(warranty)
+    items = whole_number("items", items, 2, 2**32 - 2**20)
+    seed, paths = whole_number("seed", seed, 0, 2**64 - 1), whole_number("paths", paths, 0, items)
     tally = _Tally()
     kept = [np.zeros(0, int)]
     for outcome in run_blocks(warranty, seed, items):
@@ -126,7 +124,7 @@ def _summarize(warranty: Warranty, tally: _Tally, paths: Paths) -> Simulation:
     elif mean[0] == 0:
         status = Status.INACCURATE
         message = f"none of the {items:,} items made a claim; simulate more, or use solve"
-    elif _may_be_endless(warranty):
+    elif may_be_endless(warranty):
         message = (
             "no simulated item failed without end, but this warranty may allow it, with a chance "
             f"below about {3 / items:.1g}; the expectation would then be infinite, unless you "
@@ -149,7 +147,7 @@ def _summarize(warranty: Warranty, tally: _Tally, paths: Paths) -> Simulation:
     )
 
 
-def _may_be_endless(warranty: Warranty) -> bool:
+def may_be_endless(warranty: Warranty) -> bool:
     repair, rule = warranty.repair, warranty.repair.rule
     if warranty.claim_limit is not None or isinstance(repair, Replace):
         return False
@@ -160,33 +158,10 @@ def _may_be_endless(warranty: Warranty) -> bool:
     return not isinstance(repair, Dynamic) or bool(np.min(repair.coefficients) < 0)
 
 
-def _check_warranty(warranty: Warranty) -> None:
+def check_concrete(warranty: Warranty) -> None:
     if not isinstance(warranty, Warranty):
         raise InputError(f"simulate takes a Warranty, not {type(warranty).__name__}")
     if is_traced(warranty):
         raise InputError("simulate cannot run under jit, vmap or grad; use solve there")
     check_values(warranty)
-    for path, value, _ in parameters(warranty):
-        if np.ndim(value) and not _takes_a_list(warranty, path):
-            raise InputError(f"simulate takes one warranty at a time, but {path} is an array")
-
-
-def _takes_a_list(warranty: Warranty, path: str) -> bool:
-    node: Any = warranty
-    for key in path.split("."):
-        field = node.__dataclass_fields__[key]
-        node = getattr(node, key)
-        if not dataclasses.is_dataclass(node):
-            return "range" not in field.metadata or field.metadata["depth"] > 0
-    return False
-
-
-def _whole(name: str, value: Any, low: int, high: int) -> int:
-    numeric = isinstance(value, int | float | np.number | jax.Array) and np.ndim(value) == 0
-    if (
-        isinstance(value, bool)
-        or not (numeric and low <= np.asarray(value).item() <= high)
-        or value % 1
-    ):
-        raise InputError(f"{name} must be a whole number from {low} to {high:,}, not {value!r}")
-    return int(value)
+    check_shapes(warranty, warranty.repair_axes)

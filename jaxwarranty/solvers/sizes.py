@@ -39,13 +39,36 @@ def sizes_of(process: Process, nodes: int) -> Sizes:
     return Sizes(nodes, 1, round(gaps), first)
 
 
+def slant_nodes(nodes: int) -> int:
+    """Along a triangle's edge."""
+    return 3 * nodes // 4 + 4
+
+
+def rate_nodes(nodes: int) -> int:
+    """Over the usage rate, between two corners of the coverage."""
+    return 2 * nodes + 4
+
+
 def table_entries(process: Process, nodes: int) -> int:
     """The numbers in the largest arrays of one solution."""
     sizes = sizes_of(process, nodes)
     states = sizes.positions * sizes.virtual_ages
     rows = states * (sizes.gaps + 2)
-    table = rows**process.axes if process.axes > 1 else states**2 + 2 * rows * sizes.positions
-    return table * process.moves_count(nodes)
+    table = rows**process.axes if process.axes > 1 else states**2 + rows * sizes.positions
+    return table * process.moves_count(slant_nodes(nodes))
+
+
+def work(process: Process, nodes: int) -> int:
+    """The table entries of all the terms that one solution takes in turn."""
+    terms = 1 if process.renewing else process.boxes_count(slant_nodes(nodes))
+    if process.has_rate:
+        terms = rate_nodes(nodes) * (1 + len(process.warranty.coverage.turning_rates()))
+    return terms * table_entries(process, nodes)
+
+
+def is_affordable(process: Process, nodes: int) -> bool:
+    """Refinement stops at about a gigabyte, or a minute."""
+    return table_entries(process, nodes) <= 40_000_000 and work(process, nodes) <= 200_000_000
 
 
 def bytes_needed(process: Process, nodes: int) -> int:

@@ -13,16 +13,13 @@ from jaxwarranty.solvers.compiled import kept
 from jaxwarranty.solvers.judge import Verdict, judge
 from jaxwarranty.solvers.process import Process
 from jaxwarranty.solvers.result import Grid, Result, Status
-from jaxwarranty.solvers.sizes import coarser, rungs, table_entries
+from jaxwarranty.solvers.sizes import coarser, is_affordable, rungs, work
 from jaxwarranty.solvers.tally import check_supported, tally
 from jaxwarranty.solvers.walk import negligible
 
 MOST_STEPS = 2560
 
-_MOST_ENTRIES = 40_000_000
-"""Refinement stops at about a gigabyte."""
-
-_SLOW_ENTRIES = 10_000_000
+_SLOW_WORK = 15_000_000
 """A larger grid takes many seconds, so it is tried only if it may reach the tolerance."""
 
 
@@ -115,7 +112,7 @@ def _ladder(structure: jax.tree_util.PyTreeDef, digits: int) -> list[int]:
     process = Process(jax.tree.unflatten(structure, [1.0] * structure.num_leaves))
     check_supported(process.warranty)
     first, *finer = rungs(process.axes)
-    grids = [first, *(nodes for nodes in finer if table_entries(process, nodes) <= _MOST_ENTRIES)]
+    grids = [first, *(nodes for nodes in finer if is_affordable(process, nodes))]
     skipped = (digits > 4) + (digits > 7)
     if process.axes == 1:  # where one more compilation costs far more than a finer grid
         skipped = max(skipped, digits > 3)
@@ -146,11 +143,11 @@ def _refine(warranty: Warranty, tolerance: float) -> Result:
     while result.status == Status.INACCURATE:
         grid, last = result.grid, last or tally(warranty, result.grid)
         best = min(best, result, key=_relative_error)
-        cut_short = last.unfinished > 10 * negligible(grid.nodes) * abs(result.claims)
+        cut_short = last.unfinished > 30 * negligible(grid.nodes) * abs(result.claims)
         if cut_short and 8 * last.unfinished > result.claims_error and grid.steps < MOST_STEPS:
             result, last = _on_grid(warranty, Grid(grid.nodes, 4 * grid.steps), tolerance), None
             continue
-        slow = bool(finer) and table_entries(process, finer[0]) > _SLOW_ENTRIES
+        slow = bool(finer) and process.axes > 1 and work(process, finer[0]) > _SLOW_WORK
         hopeless = slow and _relative_error(best) > 30 * tolerance
         if not finer or hopeless or result.claims_error < 2 * last.rounding:
             return best

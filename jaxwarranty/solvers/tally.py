@@ -30,7 +30,7 @@ from jaxwarranty.solvers.process import Process
 from jaxwarranty.solvers.result import Grid
 from jaxwarranty.solvers.sizes import check_memory
 from jaxwarranty.solvers.terms import Terms, over_boxes, over_rates
-from jaxwarranty.solvers.walk import PROBES, Ending, Turn, claim_by_claim, negligible, occupation
+from jaxwarranty.solvers.walk import PROBES, Ending, Turn, claim_by_claim, occupation
 
 
 class Tally(NamedTuple):
@@ -39,7 +39,7 @@ class Tally(NamedTuple):
     Attributes:
         totals: the expected claims and cost.
         probes: parts of the expected claims; see `Ending`.
-        unfinished: a bound on the claims beyond the last one followed.
+        unfinished: a bound on the claims beyond the last one followed, and a floor for the error.
         rounding: the claims' likely rounding error.
         explosion: the chance of failing without end, where the lattice has measured it.
         lingering: the chance that never left the cover, as this grid sees it.
@@ -84,6 +84,11 @@ def check_supported(warranty: Warranty) -> None:
         raise InputError(f"no grid solver treats {obstacle}; use simulate")
 
 
+def _unproven(nodes: int) -> float:
+    """Two grids that agree more closely than this may do so by luck."""
+    return 15 * 10.0 ** -(4.5 + nodes / 4)
+
+
 def can_linger(warranty: Warranty) -> bool:
     """Whether an item may stay under cover for ever, other than by ever-shorter gaps."""
     endless = warranty.coverage.renewing or isinstance(warranty.repair, Dynamic)
@@ -120,7 +125,7 @@ def _tally_chain(steps: int, blast: Explosion, chain: Chain) -> Tally:
         claims = chances.sum()
     unfinished, lingering = judge_ending(process, jax.lax.stop_gradient(ending))
     size = abs(jax.lax.stop_gradient(claims))
-    unfinished += size * negligible(chain.sizes.positions) / 10
+    unfinished += size * _unproven(chain.sizes.positions)
     # On several axes a probability is a difference of the margins', which may be much larger.
     corner = jnp.minimum(chain.bounds[-1], chain.layout.endless[:, 0, 0])
     cancelled = -jnp.expm1(process.lifetime.log_survival(*corner)) if process.axes > 1 else 0
@@ -152,7 +157,8 @@ def _terms(grid: Grid, process: Process) -> Terms:
         )
     totals = quadrature(process, as_float(process.coverage.limits[0]), grid.nodes)
     zero, rounding = as_float(0), 64 * jnp.finfo(totals.dtype).eps * totals[0]
-    tally = Tally(totals, jnp.zeros(PROBES, float), zero, rounding, zero, zero, zero)
+    unproven = _unproven(grid.nodes) * totals[0]
+    tally = Tally(totals, jnp.zeros(PROBES, float), unproven, rounding, zero, zero, zero)
     return as_float([1]), jax.tree.map(lambda x: x[None], tally)
 
 

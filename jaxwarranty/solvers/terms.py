@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxwarranty.model.coverage import Boxes
+from jaxwarranty.model.coverage import Boxes, Either
 from jaxwarranty.model.numerics import as_float
 from jaxwarranty.model.usage_rate import RateLifetime
 from jaxwarranty.model.warranty import Warranty
@@ -18,7 +18,7 @@ from jaxwarranty.solvers.chain import Chain
 from jaxwarranty.solvers.layout import lay_out
 from jaxwarranty.solvers.poisson import graded_gauss
 from jaxwarranty.solvers.process import Process
-from jaxwarranty.solvers.sizes import sizes_of
+from jaxwarranty.solvers.sizes import rate_nodes, sizes_of, slant_nodes
 from jaxwarranty.solvers.transition import each
 
 Terms = tuple[jax.Array, Any]
@@ -45,14 +45,18 @@ def over_rates(warranty: Warranty, nodes: int, solve: Callable[[Process], Terms]
     """The terms of `solve`, at each usage rate if the lifetime has one."""
     if not isinstance(warranty.lifetime, RateLifetime):
         return solve(Process(warranty))
-    weights, rates = _rates(warranty, 2 * nodes + 4)
+    weights, rates = _rates(warranty, rate_nodes(nodes))
+    if isinstance(cover := warranty.coverage, Either):
+        # The slowest users are covered almost for ever. The cut moves out with the grid, so
+        # that two grids disagree if it matters.
+        rates = jnp.maximum(rates, cover.usage / cover.age * 2 / nodes**2)
     inner, values = jax.lax.map(lambda rate: solve(Process(warranty, rate)), rates)
     return weights * inner[:, 0], jax.tree.map(lambda x: x[:, 0], values)
 
 
 def over_boxes(process: Process, nodes: int, solve: Callable[[Chain], Any]) -> Terms:
     """The values of `solve` for the chain in each box of the coverage."""
-    region = process.boxes(nodes + 2)
+    region = process.boxes(slant_nodes(nodes))
     layout = lay_out(process, region.corners.max(axis=0), nodes)
     sizes = sizes_of(process, nodes)
     if process.renewing:

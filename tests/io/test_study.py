@@ -69,7 +69,8 @@ def test_mistakes_name_the_file_and_the_remedy(tmp_path, old, new, words):
 def test_an_export_is_fitted_within_its_coverage(tmp_path):
     rows = ["age,status", "1,failed", "2,failed", "2.5,failed", *["6,running"] * 20]
     (tmp_path / "claims.csv").write_text("\n".join(rows))
-    text = '[lifetime]\ntype="exponential"\n[coverage]\ntype="interval"\nage=3\n[data]\nfile="claims.csv"\n'
+    text = '[lifetime]\ntype="exponential"\n[coverage]\ntype="interval"\nage=3\n'
+    text += '[data]\nfile="claims.csv"\n'
     unsure, limited = read(tmp_path, text), read(tmp_path, text + "coverage = true")
     assert unsure.warranty.lifetime.scale == pytest.approx(125.5 / 3)
     assert "coverage = true" in unsure.warnings[-1]

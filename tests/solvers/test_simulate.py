@@ -15,8 +15,6 @@ from jaxwarranty.model.distributions import Normal
 from jaxwarranty.model.gaussian import Gaussian
 from jaxwarranty.model.joint import Lee
 from jaxwarranty.model.weibull_copulas import MarshallOlkin
-from jaxwarranty.solvers.histories import Fate
-from jaxwarranty.solvers.records import Start, claims_by_age
 from jaxwarranty.solvers.result import Status
 from jaxwarranty.solvers.sampling import draw_gap
 from jaxwarranty.solvers.simulate import simulate
@@ -203,18 +201,6 @@ def test_gaps_follow_the_conditional_survival(lifetime, virtuals):
             assert np.all(gaps >= corner[:, None], axis=0).mean() == pytest.approx(
                 expected, abs=0.02
             )
-
-
-def test_claims_by_age_for_items_in_the_field():
-    # The rate of an item that has survived to age 2 is exponential with mean 1/3.
-    lifetime = jw.UsageRate(jw.Exponential(1), (0, 1, 0, 0, 0, 0))
-    warranty = jw.Warranty(lifetime, jw.Interval(4.5), jw.Minimal(), jw.LinearCost(7))
-    start = Start(survived=2.0, rate=np.tile([np.nan, 2.0], 20_000))
-    claims, cost, fate = claims_by_age(warranty, start, [1, 2, 3, 5], items=40_000)
-    assert np.all(fate == Fate.LEFT)
-    np.testing.assert_allclose(claims[::2].mean(axis=0), [0, 1 / 3, 1 / 2], rtol=0.05)
-    np.testing.assert_allclose(claims[1::2].mean(axis=0), [0, 2, 3], rtol=0.02)
-    np.testing.assert_allclose(cost, 7 * claims)
 
 
 def test_a_lifetime_that_gives_nan_is_invalid():

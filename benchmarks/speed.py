@@ -1,0 +1,199 @@
+"""jaxwarranty beside its peers: warm, in one run, at equal relative error.
+
+pip install ".[benchmarks]" && python benchmarks/speed.py [SECTION ...]
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import jax
+import numpy as np
+import peers
+from timing import JOBS, duration, machine, seconds, working_memory
+
+import jaxwarranty as jw
+from jaxwarranty.io.study import write_study
+from jaxwarranty.solvers.tally import tally
+
+
+def row(job: str, against: str, theirs: float, ours: float, target: str) -> None:
+    ratio = theirs / ours if "at most" not in target else ours / theirs
+    shown = f"{ratio:,.0f}" if ratio >= 20 else f"{ratio:.1f}"
+    print(
+        f"| {job} | {duration(ours)} | {against} | {duration(theirs)} | {shown}× | {target} |",
+        flush=True,
+    )
+
+
+@cache
+def nodes_for(name: str) -> int:
+    return JOBS[name].smallest_grid()
+
+
+def against(name: str, peer: str, theirs: float, target: str) -> None:
+    """On the smallest grid that is accurate enough, and as `solve` finds and proves one."""
+    job, nodes = JOBS[name], nodes_for(name)
+    fixed = jax.jit(lambda warranty: jw.solve(warranty, grid=nodes).claims)
+    row(f"{name}, {nodes} nodes", peer, theirs, seconds(lambda: fixed(job.warranty)), target)
+    refined = seconds(lambda: jw.solve(job.warranty, tolerance=job.tolerance).claims)
+    row(
+        f"the same, refined to {job.tolerance:g}".replace("0.0001", "1e-4").replace("-06", "-6"),
+        "",
+        theirs,
+        refined,
+        "",
+    )
+
+
+def steps_needed(scheme: Callable[[int], float], name: str, trial: int) -> int:
+    """The fewest steps, in strides of 2%, at which a second-order scheme meets the tolerance."""
+    job = JOBS[name]
+    truth = job.truth()
+    steps = int(trial * (abs(scheme(trial) / truth - 1) / job.tolerance) ** 0.5)
+    while abs(scheme(steps) / truth - 1) > job.tolerance:
+        steps = int(steps * 1.02) + 1
+    return steps
+
+
+def extrapolated(simulate: Callable[[], float], items: int, name: str) -> float:
+    """The time at which one standard error meets the tolerance, by the square-root law."""
+    job = JOBS[name]
+    spread = jw.distribution(job.warranty, grid=12)
+    error, truth = float(spread.claims_variance / items) ** 0.5, job.truth()
+    if abs(simulate() - truth) > 5 * error:
+        sys.exit(f"the peer's answer to {name} is wrong")
+    return seconds(simulate) * (error / truth / job.tolerance) ** 2
+
+
+def one_axis_renewal() -> None:
+    name = "one-axis renewal"
+    steps = steps_needed(lambda n: peers.relife_renewal(1.16, 2.0, 3.0, n), name, 200)
+    alone = seconds(lambda: peers.relife_renewal(1.16, 2.0, 3.0, steps))
+    against(name, f"relife, {steps} steps", alone, "20×")
+
+    scales, warranty = np.linspace(1.16, 1.2, 4096), JOBS[name].warranty
+
+    def at(scale: jax.Array) -> jax.Array:
+        return jw.solve(
+            replace(warranty, lifetime=jw.Weibull(scale, 2)), grid=nodes_for(name)
+        ).claims
+
+    batch = jax.jit(jax.vmap(at))
+    theirs = min(
+        seconds(lambda size=size: peers.relife_renewal(scales[:size], 2.0, 3.0, steps)) / size
+        for size in (256, 1024, 4096)
+    )
+    ours = min(seconds(lambda size=size: batch(scales[:size])) / size for size in (256, 1024, 4096))
+    row("the same, a case in a batch", "relife's batch", theirs, ours, "50×")
+
+
+def one_axis_kijima() -> None:
+    name, items = "one-axis Kijima II", 100_000
+    theirs = extrapolated(lambda: peers.surpyval_kijima(2, 2.5, 0.5, 5, items), items, name)
+    against(name, "surpyval", theirs, "10,000×")
+
+
+def baik_survival(age: np.ndarray, usage: np.ndarray) -> np.ndarray:
+    return np.exp(-np.sqrt((age / 2) ** 3 + (usage / 3) ** 4))
+
+
+def two_axis_renewal() -> None:
+    name = "two-axis renewal"
+    steps = steps_needed(lambda n: peers.riemann_stieltjes(baik_survival, 5, 10, n), name, 256)
+    theirs = seconds(lambda: peers.riemann_stieltjes(baik_survival, 5, 10, steps))
+    against(name, f"Riemann–Stieltjes, {steps}² steps", theirs, "100×")
+
+
+def thesis_simulation(items: int) -> float:
+    return peers.numba_kijima((2.0, 1.75), (1.4, 1.5), 0.7, (0.5, 0.5), (5.0, 6.0), items)[0]
+
+
+def two_axis_kijima() -> None:
+    name, items = "two-axis Kijima II", 2_000_000
+    theirs = extrapolated(lambda: thesis_simulation(items), items, name)
+    against(name, "Numba, two threads", theirs, "500×")
+
+
+def gradients() -> None:
+    for name, job in JOBS.items():
+        grid = jw.solve(job.warranty, tolerance=job.tolerance).grid
+
+        def cost(warranty: jw.Warranty, grid: jw.Grid = grid) -> jax.Array:
+            return jw.solve(warranty, grid=grid).cost
+
+        programs = [
+            jax.jit(f).lower(job.warranty).compile() for f in (cost, jax.value_and_grad(cost))
+        ]
+        value, both = (seconds(lambda f=f, job=job: f(job.warranty)) for f in programs)
+        little, more = map(working_memory, programs)
+        memory = f"memory {more / 1e6:.2g} MB, {more / little:.1f}×"
+        row(f"{name} with all gradients ({memory})", "the value alone", value, both, "at most 3×")
+
+
+def search() -> None:
+    """The mesh gets the cheapest grid that is accurate to 1e-4; one row in ten of it is timed."""
+    name = "two-axis Kijima II"
+    warranty = replace(JOBS[name].warranty, cost=jw.LinearCost(100, (24, 24)))
+    grid, marks = jw.Grid(nodes_for(name)), np.linspace(0, 1, 101)
+
+    def cost(degrees: jax.Array) -> jax.Array:
+        return tally(replace(warranty, repair=jw.Kijima2(tuple(degrees))), grid).totals[1]
+
+    mesh = np.stack(np.meshgrid(marks, marks), axis=-1).reshape(-1, 2)
+    costs = jax.jit(lambda points: jax.lax.map(cost, points))
+    found = mesh[np.argmin(costs(mesh))]
+    best = jw.optimize(warranty, {"repair.degree": (0, 1)}).best["repair.degree"]
+    if abs(found - best).max() > 0.01:
+        sys.exit(f"the mesh finds {found}, but optimize {best}")
+    ours = seconds(lambda: jw.optimize(warranty, {"repair.degree": (0, 1)}).cost)
+    theirs = seconds(lambda: costs(mesh[::10])) * len(mesh) / len(mesh[::10])
+    row(f"best two degrees ({best[0]:.3f}, {best[1]:.3f})", "a 0.01 mesh", theirs, ours, "50×")
+
+
+def start_up() -> None:
+    def run(*arguments: str, cache: str = "off") -> float:
+        start, environment = time.perf_counter(), os.environ | {"JAXWARRANTY_CACHE": cache}
+        subprocess.run(
+            [sys.executable, *arguments], env=environment, check=True, capture_output=True
+        )
+        return time.perf_counter() - start
+
+    importing = float(np.median([run("-c", "import jax") for _ in range(7)]))
+    for name, job in JOBS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            write_study(study := Path(folder) / "study.toml", jw.to_dict(job.warranty))
+            command = "-m", "jaxwarranty", "solve", str(study)
+            cold = np.median([run(*command, cache=f"{folder}/{index}") for index in range(3)])
+            warm = np.median([run(*command, cache=f"{folder}/0") for _ in range(5)])
+        row(f"`jaxwarranty solve`, {name}, warm", "`import jax`", importing, warm, "at most 2.5×")
+        row("the same, cold", "`import jax`", importing, cold, "at most 8×")
+
+
+SECTIONS = (
+    one_axis_renewal,
+    one_axis_kijima,
+    two_axis_renewal,
+    two_axis_kijima,
+    gradients,
+    search,
+    start_up,
+)
+
+if __name__ == "__main__":
+    known = {section.__name__: section for section in SECTIONS}
+    if set(sys.argv[1:]) - set(known):
+        sys.exit(f"the sections are: {', '.join(known)}")
+    jax.config.update("jax_enable_x64", True)
+    print(
+        f"{machine()}\n\n"
+        "| job | time | against | its time | ratio | target |\n|---|--:|---|--:|--:|--:|"
+    )
+    for chosen in sys.argv[1:] or known:
+        known[chosen]()

@@ -1,0 +1,118 @@
+"""`optimize`, `compare` and `sensitivity`."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import jaxwarranty as jw
+from jaxwarranty.decisions.descent import Minima, descend, feel_along
+from jaxwarranty.model.paths import set_paths
+
+DEGREE = {"repair.degree": (0, 1)}
+
+
+def kijima(shape=2.5, per_degree=150, unit=1):
+    lifetime, cost = jw.Weibull(2 * unit, shape), jw.LinearCost(100, per_degree)
+    return jw.Warranty(lifetime, jw.Interval(5 * unit), jw.Kijima2(0.5), cost)
+
+
+def on_mesh(warranty, path, values):
+    return [jw.solve(set_paths(warranty, {path: float(x)}), tolerance=1e-4).cost for x in values]
+
+
+@pytest.mark.parametrize("per_degree", [50, 150, 230, 300, 600])
+def test_no_point_of_a_fine_mesh_is_cheaper(per_degree):
+    warranty = kijima(per_degree=per_degree)
+    best = jw.optimize(warranty, DEGREE)
+    assert best.status == jw.Status.CONVERGED
+    assert best.cost <= min(on_mesh(warranty, "repair.degree", np.linspace(0, 1, 101))) * (1 + 1e-6)
+
+
+def test_bounds_are_reached_exactly():
+    assert jw.optimize(kijima(), DEGREE).best == {"repair.degree": 1.0}
+    assert jw.optimize(kijima(shape=0.8), DEGREE).warranty.repair.degree == 0.0
+    assert jw.optimize(kijima(), {"repair.degree": (0.2, 0.7)}).best == {"repair.degree": 0.7}
+
+
+def test_units_do_not_move_the_optimum():
+    years, hours = (jw.optimize(kijima(per_degree=300, unit=unit), DEGREE) for unit in (1, 8766))
+    assert 0 < years.warranty.repair.degree < 1
+    assert hours.warranty.repair.degree == pytest.approx(years.warranty.repair.degree, abs=1e-4)
+
+
+def test_it_keeps_out_of_diverging_regions():
+    cost = jw.LinearCost(0, 1)
+    warranty = jw.Warranty(jw.Weibull(3.56, 2), jw.Interval(3), jw.QuasiRenewal(0.5), cost)
+    best = jw.optimize(warranty, DEGREE)
+    assert best.status == jw.Status.CONVERGED
+    below = replace(warranty, repair=jw.QuasiRenewal(best.warranty.repair.degree - 0.002))
+    assert jw.solve(below, tolerance=1e-4).status == jw.Status.DIVERGES
+    assert jw.optimize(warranty, {"repair.degree": (0.3, 0.5)}).status == jw.Status.DIVERGES
+
+
+def test_zone_limits_move():
+    warranty = replace(kijima(), repair=jw.Kijima2(jw.Zones((0.5, 1), (1,))))
+    best = jw.optimize(warranty, {"repair.degree.limits": (0, 5)})
+    for index, limit in enumerate(best.best["repair.degree.limits"]):
+        nearby = on_mesh(
+            best.warranty, f"repair.degree.limits.{index}", [limit - 0.03, limit + 0.03]
+        )
+        assert 0 < limit < 5
+        assert best.cost < min(nearby)
+
+
+def valley(points):
+    offset = points - [0.3, 1.2]
+    slopes = offset @ np.array([[30.0, 4], [4, 2]])
+    return (offset * slopes).sum(axis=1) / 2, slopes
+
+
+def test_descent_finds_a_minimum_on_a_face():
+    points = np.array([[0.9, 0.1], [0.0, 0.0]])
+    found = descend(valley, Minima(points, *valley(points)))
+    assert found.points[found.values.argmin()] == pytest.approx([0.3 + 0.8 / 30, 1], abs=1e-4)
+
+
+def test_a_slanted_wall_is_followed():
+    def walled(points):
+        values, slopes = (points**2).sum(axis=1), 2 * points
+        return np.where(points @ [1, 2] < 1, np.inf, values), slopes
+
+    start = np.array([[0.8, 0.1]])
+    assert feel_along(walled, Minima(start, *walled(start))).values[0] == pytest.approx(
+        0.2, rel=2e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("over", "words"),
+    [
+        ({}, "name what to optimise"),
+        ({"repair.degre": (0, 1)}, r"did you mean 'repair\.degree'"),
+        ({"repair.degree": (0, 2)}, "at most 1"),
+        ({"repair.degree": (1, 0)}, "in order"),
+        ({"repair.degree": 0.5}, "two numbers"),
+        ({"repair.degree.0": (0, 1)}, "single number"),
+    ],
+)
+def test_bad_bounds_are_named(over, words):
+    with pytest.raises(jw.InputError, match=words):
+        jw.optimize(kijima(), over)
+
+
+def test_cost_ratio_and_break_even():
+    table = jw.compare(kijima())
+    renewals, patches = float(table["replace"].result.claims), 2.5**2.5
+    assert table["minimal"].cost_ratio == pytest.approx((1 + 0.4 * patches) / (1 + renewals))
+    assert table["minimal"].break_even == pytest.approx(250 * renewals / patches)
+    assert table["replace"].cost_ratio == 1
+
+
+def test_the_interval_follows_the_delta_method():
+    warranty = replace(kijima(), repair=jw.Kijima2(0))
+    found = jw.sensitivity(warranty, jw.Uncertainty(("lifetime.scale",), [[0.01]]))
+    cost, relative = 100 * 2.5**2.5, 2.5 * 0.1 / 2
+    assert found.standard_error == pytest.approx(cost * relative, rel=1e-3)
+    assert found.interval[1] == pytest.approx(cost * np.exp(1.96 * relative), rel=1e-3)
+    assert {i.path for i in found.inputs[:2]} == {"lifetime.scale", "coverage.age"}

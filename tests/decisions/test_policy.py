@@ -1,0 +1,87 @@
+"""`best_policy` against its check value, simulation and the strategies that it must beat."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import jaxwarranty as jw
+
+WARRANTY = jw.Warranty(jw.Weibull(2, 2.5), jw.Interval(5), jw.Kijima2(0.5), jw.LinearCost(100, 150))
+MENU = jw.MenuCost(
+    (0, 0.6, 1), (100, 150, 250), ("patch", "overhaul", "replace"), discount_rate=0.1
+)
+
+
+@pytest.fixture(scope="module")
+def policy():
+    return jw.best_policy(WARRANTY)
+
+
+def assert_simulation_agrees(policy, items=100_000):
+    drawn = jw.simulate(policy.warranty, items=items)
+    assert policy.status == jw.Status.CONVERGED
+    assert policy.cost == pytest.approx(drawn.cost, abs=4 * drawn.cost_error + policy.cost_error)
+    assert policy.cost <= policy.best_constant_cost + policy.cost_error
+    return drawn
+
+
+def test_the_check_value(policy):
+    assert (policy.best_constant_cost, policy.cost) == pytest.approx((602.36, 517.39), abs=0.01)
+    drawn = assert_simulation_agrees(policy)
+    assert policy.claims == pytest.approx(drawn.claims, abs=4 * drawn.claims_error)
+
+
+def test_no_zone_strategy_beats_it(policy):
+    zones = replace(WARRANTY, repair=jw.Kijima2(jw.Zones((0.5, 1), (1,))))
+    assert policy.cost < jw.optimize(zones, {"repair.degree.limits": (0, 5)}).cost
+
+
+def test_the_gradient_agrees_with_differences(policy):
+    def cost(shape):
+        return jw.best_policy(replace(WARRANTY, lifetime=jw.Weibull(2, shape))).cost
+
+    slopes = policy.gradient
+    assert slopes.lifetime.shape == pytest.approx((cost(2.55) - cost(2.45)) / 0.1, rel=0.01)
+    # The cost is homogeneous in the prices.
+    assert 100 * slopes.cost.fixed + 150 * slopes.cost.per_degree == pytest.approx(
+        policy.cost, 1e-4
+    )
+
+
+def test_late_failures_are_patched_and_worn_items_replaced(policy):
+    assert policy.degree(np.array([4.9, 2.5]), 2.5)[:, 0].tolist() == [0, 1]
+    table = policy.table()
+    assert (table["virtual_age"] <= table["age"]).all()
+    assert table["degree"] == pytest.approx(policy.degree(table["age"], table["virtual_age"])[:, 0])
+
+
+def test_kijima_1_with_a_menu_and_a_claim_limit():
+    cover = jw.Interval(5, max_claims=5)
+    policy = jw.best_policy(
+        jw.Warranty(WARRANTY.lifetime, cover, jw.Kijima1(0), MENU), tolerance=1e-3
+    )
+    assert_simulation_agrees(policy)
+    table = policy.table()
+    assert set(table["repair"]) == set(MENU.names)
+    assert set(table["repair"][table["claim"] == 5]) == {"patch"}
+
+
+def test_two_axes():
+    lifetime = jw.Joint(jw.Weibull(2, 1.4), jw.Weibull(1.75, 1.5), jw.GumbelBarnett(0.7))
+    menu = jw.MenuCost(((0, 0), (1, 0), (0, 1), (1, 1)), (100, 130, 130, 170))
+    policy = jw.best_policy(jw.Warranty(lifetime, jw.Rectangle(5, 6), jw.Kijima2((0, 0)), menu))
+    assert_simulation_agrees(policy, 50_000)
+    assert policy.saving > 0.02 * policy.cost
+    assert {"virtual_usage", "age_degree", "usage_degree"} < set(policy.table())
+
+
+def test_usage_rate():
+    lifetime = jw.Accelerated(jw.Weibull(1, 3), WARRANTY.lifetime, 0.8)
+    policy = jw.best_policy(jw.Warranty(lifetime, jw.Rectangle(5, 5), jw.Kijima2(0), MENU))
+    assert_simulation_agrees(policy)
+
+
+def test_other_repairs_are_refused():
+    with pytest.raises(jw.InputError, match="kijima-1 or kijima-2"):
+        jw.best_policy(replace(WARRANTY, repair=jw.Replace()))

@@ -1,0 +1,39 @@
+"""The papers' tables, against their independently recomputed values.
+
+By default a sample of rows runs; `--exhaustive` runs them all.
+"""
+
+import pytest
+from reproduce_papers import TABLES, rows
+
+SAMPLES = {
+    "lu-bhattacharyya": [7, 24],
+    "automobile-component": [12],
+    "quasi-renewal-1d": [3, 6, *range(18, 36), *range(68, 104, 5)],
+    "quasi-renewal-2d": [14, 17, 49],
+    "quasi-renewal-optima": [80, 88, 89, 95, 100, 112],
+    "bathtub": [0, 3, 29, 50, 55, 62, 75, 90],
+    "virtual-age-2d": [0, 1, 10, 11, 12, *range(20, 121, 10)],
+}
+
+
+@pytest.mark.parametrize("table", TABLES)
+def test_recomputed_columns(table, request):
+    every = rows(table)
+    chosen = every if request.config.option.exhaustive else [every[i] for i in SAMPLES[table]]
+    lines = [line for row in chosen for line in TABLES[table](row)]
+    assert lines
+    assert [line for line in lines if not line.agrees] == []
+
+
+@pytest.mark.parametrize(
+    ("age", "usage", "share", "printed"),
+    [(5, 10, 1, 4.824), (3, 5, 0.5, 1.144), (1, 3, 0.33, 0.869)],
+)
+def test_baiks_cost_ratio_follows_from_his_hazard_integral(age, usage, share, printed):
+    (row,) = (r for r in rows("lu-bhattacharyya") if (r["age"], r["usage"]) == (age, usage))
+    computed = {
+        line.label.split(" ", 3)[3]: line.computed for line in TABLES["lu-bhattacharyya"](row)
+    }
+    ratio = (1 + share * computed["hazard integral"]) / (1 + computed["replace"])
+    assert ratio == pytest.approx(printed, abs=0.003)
