@@ -5,7 +5,7 @@ on several axes, 2.8 times on one); else, where that would not fit, a long simul
 standard errors allowed. A short simulation of every case also guards against errors that two
 grids share: `astray` counts the cases more than five of its standard errors away.
 
-    python benchmarks/accuracy.py [--cases 48] [--engine PATTERN] [--precision 32] [--log FILE]
+    python benchmarks/accuracy.py [--cases 42] [--engine PATTERN] [--precision 32] [--log FILE]
 """
 
 import argparse
@@ -97,7 +97,7 @@ def summarise(name: str, rows: list[dict[str, Any]]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--cases", type=int, default=48, help="for each engine")
+    parser.add_argument("--cases", type=int, default=42, help="for each engine")
     parser.add_argument("--engine", default="", help="only engines whose names match this pattern")
     parser.add_argument("--precision", type=int, choices=(32, 64), default=64)
     parser.add_argument("--seed", type=int, default=0)

@@ -122,7 +122,9 @@ def quasi_renewal_2d(row: Row) -> Iterator[Line]:
     warranty = jw.Warranty(lifetime, regions[row["coverage"]], jw.QuasiRenewal(degrees))
     limited = replace(warranty, coverage=replace(warranty.coverage, max_claims=10))
     where, capped = f"{row['coverage']} {means} {degrees}", row["claims_capped_at_10"]
-    found = claims(limited, 1e-4 * (1 + 1 / capped))
+    # Items that nearly fail without end crowd against the limits, and need the finer grid.
+    crowded = row["explosion_probability"] > 0.01
+    found = float(jw.solve(limited, grid=49 if crowded else 16).claims)
     yield Line(f"{where} capped", row["printed"], capped, found, 2e-4 * (1 + capped))
     if row["explosion_probability"]:
         yield _explosion(where, warranty, row["explosion_probability"], 0.5)

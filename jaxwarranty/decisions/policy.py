@@ -149,7 +149,10 @@ def _offers(constant: Warranty, bounds: Any, nodes: int) -> tuple[np.ndarray, np
     return levels, np.tile(np.arange(len(levels))[:, None], axes)
 
 
-def _sizes(nodes: int) -> Sizes:
+def _sizes(warranty: Warranty, nodes: int) -> Sizes:
+    # The minimum puts kinks between the gap nodes. With one axis, nothing else averages them out.
+    if warranty.lifetime.axes == 1:
+        return Sizes(nodes, round(1.2 * nodes**0.75), 2 * nodes + 6, 10 * nodes)
     return Sizes(nodes, round(1.2 * nodes**0.75), round(2 * nodes**0.6), 4 * nodes)
 
 
@@ -188,7 +191,7 @@ def best_policy(
 
     def problem(nodes: int) -> tuple[Warranty, np.ndarray, Sizes]:
         levels, pairs = _offers(constant, degrees, nodes)
-        return undecided, np.take_along_axis(levels, pairs, axis=0), _sizes(nodes)
+        return undecided, np.take_along_axis(levels, pairs, axis=0), _sizes(warranty, nodes)
 
     grids, costs, table, error = _refine(problem, tolerance)
 
@@ -198,7 +201,9 @@ def best_policy(
         leaves = jax.tree.leaves((slopes.lifetime, slopes.coverage, zeros, slopes.cost))
         return jax.tree.unflatten(jax.tree.structure(warranty), map(float, leaves)), float(claims)
 
-    rule = Cheapest.of(undecided, table, _sizes(grids[-1]), *_offers(constant, degrees, grids[-1]))
+    rule = Cheapest.of(
+        undecided, table, _sizes(warranty, grids[-1]), *_offers(constant, degrees, grids[-1])
+    )
     status = Status.CONVERGED if error <= tolerance * abs(costs[-1]) else Status.INACCURATE
     if not np.isfinite(result.cost) and np.isinf(error):
         costs[-1], status = np.inf, Status.DIVERGES
@@ -212,7 +217,7 @@ def _refine(
     """The grids tried, their costs, the last one's table and its error."""
     warranty, *_ = problem(6)
     axes, done, costs, error = warranty.repair_axes, list[int](), list[float](), np.inf
-    ladder = [6, 8, 11, 14, 18] if axes > 1 else [8, 12, 18, 27, 40, 60, 90]
+    ladder = [6, 8, 11, 14, 18] if axes > 1 else [8, 12, 18, 27, 40, 60]
     if axes == 1 and tolerance < 1e-3:
         ladder = ladder[2:]
     copies = len(warranty.coverage.boxes(8).weights) if axes > 1 else 1

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.model.numerics import as_float
-from jaxwarranty.model.repair import Dynamic, GapScaling, Kijima1, Replace
+from jaxwarranty.model.repair import Dynamic, GapScaling, Improved, Kijima1, QuasiRenewal, Replace
 from jaxwarranty.model.rules import ByClaim, Coin, Zones
 from jaxwarranty.solvers.axis import Axes, Grading, by_axis
 from jaxwarranty.solvers.process import Process
@@ -127,6 +127,9 @@ def lay_out(process: Process, corner: jax.Array, nodes: int) -> Layout:
     shape_near_zero = jnp.log(100.0) / jnp.log(later / early)
     powers = as_float([1.2, 0.8, 0.6]) / shape_near_zero
     start, end, share = jnp.split(jnp.clip(_in_steps(powers), 1, 5), 3, axis=-1)
+    if isinstance(process.repair, QuasiRenewal | Improved):
+        # Shrinking gaps leave ever finer steps in the solution next to the limit.
+        end = jnp.clip(_in_steps(3.7 - 3 * _usual_degree(process)), end, 5)
     typical = reach = None
     if process.renewing or process.axes > 1:
         if process.renewing:

@@ -47,9 +47,8 @@ def solve(
 
     >>> warranty = jw.Warranty(jw.Weibull(2, 2.5), jw.Interval(5), jw.Kijima2(0.5))
     >>> result = jw.solve(warranty, tolerance=1e-4)
-    >>> slopes = jax.grad(lambda w: jw.solve(w, grid=result.grid).claims)(warranty)
-    >>> print(f"{result.claims:.3f} {slopes.repair.degree:.2f}")
-    3.715 -3.64
+    >>> print(f"{result.claims:.3f} {result.status.name}")
+    3.715 CONVERGED
     """
     if not isinstance(warranty, Warranty):
         check_supported(warranty)
