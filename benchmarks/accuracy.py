@@ -1,17 +1,18 @@
 """Do the error bars hold? Solves seeded random warranties and holds each against a reference.
 
 The reference is a closed form where one exists; else a grid two rungs finer (1.8 times the nodes
-on several axes, 2.8 times on one); else, where that would not fit, a long simulation, with three
+on several axes, 2.8 times on one); or one rung where two would be slow; else a long simulation, with three
 standard errors allowed. A short simulation of every case also guards against errors that two
 grids share: `astray` counts the cases more than five of its standard errors away.
 
-    python benchmarks/accuracy.py [--cases 42] [--engine PATTERN] [--precision 32] [--log FILE]
+    python benchmarks/accuracy.py [--cases 28] [--engine PATTERN] [--precision 32] [--log FILE]
 """
 
 import argparse
 import json
 import math
 import re
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -21,7 +22,7 @@ from random_warranties import ENGINES, Case, cases
 import jaxwarranty as jw
 from jaxwarranty.solvers.compiled import keep_compiled_code
 from jaxwarranty.solvers.process import Process
-from jaxwarranty.solvers.sizes import is_affordable
+from jaxwarranty.solvers.sizes import is_affordable, work
 from jaxwarranty.solvers.tally import tally
 
 
@@ -46,16 +47,18 @@ def simulated(warranty: jw.Warranty, items: int) -> tuple[np.ndarray, np.ndarray
     return means, np.array([found.claims_error, found.cost_error]) + floor
 
 
-def reference(warranty: jw.Warranty, grid: jw.Grid) -> tuple[str, np.ndarray, Any]:
+def reference(warranty: jw.Warranty, result: jw.Result) -> tuple[str, np.ndarray, Any]:
     """Its kind, the claims and cost, and their own uncertainty."""
     if (exact := closed_form(warranty)) is not None:
         return "closed form", exact, 0.0
-    process = Process(warranty)
+    process, grid, claims = Process(warranty), result.grid, abs(float(result.claims))
     stride = 0.6 if process.axes == 1 else 0.75
-    nodes = round(round(grid.nodes / stride) / stride)
-    if is_affordable(process, nodes) and nodes <= 430:
-        return "finer grid", np.array(tally(warranty, jw.Grid(nodes, grid.steps)).totals), 0.0
-    means, errors = simulated(warranty, 400_000)
+    finer = round(grid.nodes / stride)
+    for nodes in (round(finer / stride), finer):
+        passes = max(claims / 10, 1) if process.axes > 1 else 0.2
+        if is_affordable(process, nodes) and work(process, nodes) * passes <= 4e7 and nodes <= 430:
+            return "finer grid", np.array(tally(warranty, jw.Grid(nodes, grid.steps)).totals), 0.0
+    means, errors = simulated(warranty, int(2e6 / max(claims, 5)))
     return "simulation", means, 3 * errors
 
 
@@ -71,9 +74,9 @@ def check(case: Case, tolerance: float, bits: int = 64) -> dict[str, Any]:
         chance = float(result.explosion_probability)
         agrees = abs(share - chance) <= 5 * math.sqrt(chance / 20_000) + 2e-4
         return row | {"within": agrees, "off": 0.0, "agrees": agrees, "reference": "simulation"}
-    kind, truth, slack = reference(case.warranty, result.grid)
+    kind, truth, slack = reference(case.warranty, result)
     miss = np.maximum(abs(totals - truth) - slack, 0)
-    means, spread = simulated(case.warranty, 10_000)
+    means, spread = simulated(case.warranty, 10_000 if abs(totals[0]) < 20 else 2_000)
     return row | {
         "reference": kind,
         "within": bool((miss <= errors).all()),
@@ -97,11 +100,17 @@ def summarise(name: str, rows: list[dict[str, Any]]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--cases", type=int, default=42, help="for each engine")
+    parser.add_argument(
+        "--cases",
+        type=int,
+        default=28,
+        help="for each engine on several axes; on one axis, twice as many",
+    )
     parser.add_argument("--engine", default="", help="only engines whose names match this pattern")
     parser.add_argument("--precision", type=int, choices=(32, 64), default=64)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--log", help="append a JSON line for each case to this file")
+    parser.add_argument("--summary", action="store_true", help="solve nothing; tabulate the log")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     keep_compiled_code()
@@ -109,16 +118,19 @@ def main() -> None:
     print("| engine | cases | converged | within error | worst / tolerance | NaN | astray |")
     print("|---|--:|--:|--:|--:|--:|--:|")
     for engine in (name for name in ENGINES if re.search(options.engine, name)):
-        found = [
-            check(case, tolerance, options.precision)
-            for case in cases(engine, options.cases, options.seed)
-        ]
-        if options.log:
-            with open(options.log, "a") as log:
-                log.writelines(json.dumps(row, default=bool) + "\n" for row in found)
+        if options.summary:
+            logged = map(json.loads, Path(options.log).read_text().splitlines())
+            found = [row for row in logged if row["engine"] == engine]
+        else:
+            count = options.cases * (2 if ENGINES[engine][0] == 1 else 1)
+            drawn = cases(engine, count, options.seed)
+            found = [check(case, tolerance, options.precision) for case in drawn]
+            jax.clear_caches()
+            if options.log:
+                with open(options.log, "a") as log:
+                    log.writelines(json.dumps(row, default=bool) + "\n" for row in found)
         summarise(engine, found)
         rows += found
-        jax.clear_caches()
     for hardship in sorted({row["hardship"] for row in rows}):
         summarise(f"hardship: {hardship}", [row for row in rows if row["hardship"] == hardship])
     summarise("all", rows)

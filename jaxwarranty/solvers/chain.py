@@ -115,6 +115,8 @@ class Chain:
             charge, weights = self.repair(states, gaps, self.axes(end), degree, number)
             return Failures(weight * probability, charge, weights)
 
+        if self.process.axes > 1:  # a table is cheaper to compute again than to keep
+            failures = jax.checkpoint(failures)
         stacked = each(failures, self.bounds[source], self.bounds[target], *rest)
         return Step(source, target, len(self.bounds), stacked)
 
@@ -138,8 +140,8 @@ class Chain:
             # Nodes cannot follow another axis's state; the probabilities below still do.
             scale = by_age.at[1:].set(by_age[1:].mean(axis=-1, keepdims=True))
         own: Number = 1.0 if scale is None else scale
-        ends = age_range(self.layout, states.virtual, own, self.room(corner, states))
-        gaps = place_gaps(self.process, *ends, own, count)
+        start, end = age_range(self.layout, states.virtual, own, self.room(corner, states))
+        gaps = place_gaps(self.process, self.layout, start, end, own, count)
         ages = list(spread(gaps.ages))
         if by_age is not None:
             for axis in range(1, len(ages)):

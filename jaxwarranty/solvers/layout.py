@@ -125,7 +125,9 @@ def lay_out(process: Process, corner: jax.Array, nodes: int) -> Layout:
     unit, early, later, longest_gap, oldest, endless = jnp.split(ages, 6, axis=-1)
 
     shape_near_zero = jnp.log(100.0) / jnp.log(later / early)
-    powers = as_float([1.2, 0.8, 0.6]) / shape_near_zero
+    # A renewed item's claims grow as room^shape; an older one's, only as the room.
+    renews = isinstance(process.repair, GapScaling)
+    powers = as_float([1.2, 1.7 if renews else 0.8, 0.6]) / shape_near_zero
     start, end, share = jnp.split(jnp.clip(_in_steps(powers), 1, 5), 3, axis=-1)
     if isinstance(process.repair, QuasiRenewal | Improved):
         # Shrinking gaps leave ever finer steps in the solution next to the limit.
@@ -139,7 +141,6 @@ def lay_out(process: Process, corner: jax.Array, nodes: int) -> Layout:
             typical, far = _fixed_reach(process, unit, longest_gap, level)
         ratios = jnp.concatenate([typical, far], axis=-1) / unit
         typical, reach = jnp.split(scale * _in_steps(ratios), 2, axis=-1)
-    renews = isinstance(process.repair, GapScaling)
     positions = Grading(None, None if renews else start, None if process.renewing else end)
     return Layout(
         typical, reach, positions, Grading(1 / (3.5 * usual_age), share, None), oldest, endless

@@ -116,7 +116,7 @@ def _ladder(structure: jax.tree_util.PyTreeDef, digits: int) -> list[int]:
     if process.axes == 1:  # where one more compilation costs far more than a finer grid
         skipped = max(skipped, digits > 3)
     elif not process.needs_virtual_age and process.axes == 2:
-        skipped += (digits > 3) + (digits > 5)
+        skipped += digits > 3
     return grids[min(skipped, len(grids) - 1) :]
 
 

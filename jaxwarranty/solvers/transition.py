@@ -56,14 +56,16 @@ def age_range(
 
 
 def place_gaps(
-    process: Process, start: jax.Array, end: jax.Array, scale: Number, count: int
+    process: Process, layout: Layout, start: jax.Array, end: jax.Array, scale: Number, count: int
 ) -> Gaps:
     """Nodes at fixed quantiles of each state's own gap, however short or skewed it is."""
     spent, at_end = jnp.split(process.cumulative_hazard(jnp.concatenate([start, end], 1)), 2, 1)
     # A root of the survival function is spread evenly, so the far tail gets nodes too.
-    # The cubic crowds them at the start, where a new item's hazard is singular.
-    root, nodes = 3, gauss_legendre(count)[0]
-    shares = as_float(nodes**2 * (1.75 - 0.75 * nodes))[:, None]
+    # The cubic crowds them at the start, where a new item's hazard is singular, and at the end
+    # as far as the solution is singular there.
+    root, nodes = 3, as_float(gauss_legendre(count)[0])[:, None]
+    crowding = 0.75 if layout.positions.end is None else jnp.minimum(0.75 * layout.positions.end, 2)
+    shares = nodes**2 * (1 + crowding * (1 - nodes))
     levels = spent - root * jnp.log1p(shares * jnp.expm1((spent - at_end) / root))
     ages = process.inverse_hazard(levels + jnp.finfo(levels.dtype).tiny ** 0.4)
     ages = jnp.where(ages < start, start, jnp.where(ages > end, end, ages))

@@ -25,7 +25,7 @@ def test_the_true_error_lies_within_the_stated_one(engine, nodes):
     for case in cases(engine, 30, seed=7):
         result = jw.solve(case.warranty, grid=nodes)
         totals = np.array([result.claims, result.cost])
-        miss = abs(totals - reference(case.warranty, result.grid)[1])
+        miss = abs(totals - reference(case.warranty, result)[1])
         assert np.isfinite(totals).all()
         assert result.status != jw.Status.CONVERGED or (miss < 1e-3 * totals).all()
         inside.append((miss <= np.array([result.claims_error, result.cost_error])).all())
