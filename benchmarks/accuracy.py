@@ -1,8 +1,8 @@
 """Do the error bars hold? Solves seeded random warranties and holds each against a reference.
 
-The reference is a closed form where one exists; else a grid two rungs finer (1.8 times the nodes
-on several axes, 2.8 times on one); or one rung where two would be slow; else a long simulation, with three
-standard errors allowed. A short simulation of every case also guards against errors that two
+The reference is a closed form where one exists; else a grid two rungs finer (1.8 times the nodes on
+several axes, 2.8 times on one), or one rung where two would be slow; else a long simulation, with
+three standard errors allowed. A short simulation of every case also guards against errors that two
 grids share: `astray` counts the cases more than five of its standard errors away.
 
     python benchmarks/accuracy.py [--cases 28] [--engine PATTERN] [--precision 32] [--log FILE]
@@ -34,7 +34,7 @@ def closed_form(warranty: jw.Warranty) -> np.ndarray | None:
     )
     if isinstance(warranty.repair, jw.Minimal):
         return hazard * np.array([1, warranty.cost.fixed])
-    if warranty.coverage.renewing:
+    if warranty.coverage.renewing and isinstance(warranty.repair, jw.Replace):
         return math.expm1(hazard) * np.array([1, warranty.cost.fixed + warranty.cost.per_degree])
     return None
 

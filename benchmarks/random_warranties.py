@@ -134,8 +134,10 @@ def _renewing(draw: Draw) -> jw.Warranty:
 
 
 def _renewing_kijima(draw: Draw) -> jw.Warranty:
-    cover = replace(_renewing(draw).coverage, max_claims=20)
-    return draw.priced(draw.margins()[0], cover, jw.Kijima2(draw.degrees))
+    # Gaps after a repair are shorter than a new item's, so start from a lower chance.
+    margin, degree = draw.margins()[0], 0.3 + 0.7 * draw.degrees[0]
+    limit = margin.scale * min(draw.failures, 2) ** (1 / margin.shape) * degree
+    return draw.priced(margin, jw.Interval(limit, renewing=True), jw.Kijima2(degree))
 
 
 def _pro_rata(draw: Draw) -> jw.Warranty:
@@ -196,7 +198,7 @@ ENGINES: dict[str, tuple[int, Callable[[Draw], jw.Warranty]]] = {
     "two axes, Kijima II, Gumbel–Barnett": (2, _standard("kijima-2", "GB")),
     "two axes, quasi-renewal, 10 claims": (2, _quasi_renewal("LB", 10)),
     "three axes, replace": (3, _standard("replace", "LB", jw.Box)),
-    "one axis, renewing, Kijima II, 20 claims": (1, _renewing_kijima),
+    "one axis, renewing, Kijima II": (1, _renewing_kijima),
     "one axis, free then pro-rata": (1, _pro_rata),
 }
 

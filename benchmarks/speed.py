@@ -138,7 +138,7 @@ def gradients() -> None:
 
 
 def search() -> None:
-    """The mesh gets the smallest grid that is within 1e-4 at the optimum; a tenth of it is timed."""
+    """The mesh has the smallest grid that is within 1e-4 at the optimum; a tenth is timed."""
     name = "two-axis Kijima II"
     warranty = replace(JOBS[name].warranty, cost=jw.LinearCost(100, (100, 100)))
     optimum = jw.optimize(warranty, {"repair.degree": (0, 1)})

@@ -7,8 +7,7 @@ import re
 import statistics
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any
@@ -31,6 +30,7 @@ from jaxwarranty.cli.common import (
 from jaxwarranty.cli.workloads import VERSION, WORKLOADS, Workload
 from jaxwarranty.errors import InputError, suggestion
 from jaxwarranty.io.files import check_writable, write_whole
+from jaxwarranty.solvers.compiled import compiling_afresh
 from jaxwarranty.solvers.result import Status
 
 FORMAT = 1
@@ -63,7 +63,7 @@ def benchmark(
         check_writable(output, [compare])
     set_up(device, precision)
     found: dict[str, Any] = {}
-    with _compiling_afresh():
+    with compiling_afresh():
         for name in names:
             print(f"Timing {name}", file=sys.stderr, flush=True)
             if found:
@@ -83,20 +83,6 @@ def benchmark(
         Status.INACCURATE if wrong else Status.CONVERGED,
         f"Wrong answers from {', '.join(wrong)}; trust neither these times nor this set-up.",
     )
-
-
-@contextmanager
-def _compiling_afresh() -> Iterator[None]:
-    from jax.experimental.compilation_cache.compilation_cache import reset_cache
-
-    before = jax.config.jax_enable_compilation_cache  # type: ignore[attr-defined]
-    jax.config.update("jax_enable_compilation_cache", False)
-    reset_cache()  # JAX remembers whether the cache is in use
-    try:
-        yield
-    finally:
-        jax.config.update("jax_enable_compilation_cache", before)
-        reset_cache()
 
 
 def _measure(workload: Workload, precision: int) -> dict[str, Any]:

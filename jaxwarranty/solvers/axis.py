@@ -68,10 +68,12 @@ class Axes(NamedTuple):
     """States with a position up to `span`, and a virtual age up to that position.
 
     The virtual age is held as a share of the position, which makes the triangle of reachable
-    states a square with the origin's singularity spread along one edge.
+    states a square with the origin's singularity spread along one edge. A renewing cover bounds
+    it by a `top` of its own, whatever the position; it is then a share of that.
     """
 
     span: jax.Array
+    top: jax.Array | None
     positions: Grading
     shares: Grading
 
@@ -80,10 +82,16 @@ class Axes(NamedTuple):
         position = self.positions.to_position(jnp.repeat(along, len(across)), self.span)
         if len(across) == 1:
             return States(position, position)
-        return States(position, self.shares.to_position(jnp.tile(across, len(along)), position))
+        shares = jnp.tile(across, len(along))
+        return States(position, self.shares.to_position(shares, self._top(position)))
+
+    def _top(self, position: jax.Array) -> jax.Array:
+        return position if self.top is None else self.top
 
     def weights(self, nodes: tuple[Nodes, Nodes], states: States) -> Weights:
         along = interpolation(self.positions.to_unit(states.position, self.span), nodes[0])
         if len(nodes[1]) == 1:
             return along, None
-        return along, interpolation(self.shares.to_unit(states.virtual, states.position), nodes[1])
+        return along, interpolation(
+            self.shares.to_unit(states.virtual, self._top(states.position)), nodes[1]
+        )

@@ -5,8 +5,8 @@ import hashlib
 import os
 import pickle
 import platform
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -68,22 +68,39 @@ def _setting() -> str:
     return repr((sources.hexdigest(), versions, device.device_kind, processor, flags))
 
 
-def _load_or_compile(jitted: Any, name: str, arguments: tuple[Any, ...], folder: Path) -> Any:
+@contextmanager
+def compiling_afresh() -> Iterator[None]:
+    """Bypasses JAX's own cache."""
+    from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
+    before = jax.config.jax_enable_compilation_cache  # type: ignore[attr-defined]
+    jax.config.update("jax_enable_compilation_cache", False)
+    reset_cache()  # JAX remembers whether the cache is in use
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_compilation_cache", before)
+        reset_cache()
+
+
+def _first_run(jitted: Any, arguments: tuple[Any, ...], path: Path) -> tuple[Any, Any]:
+    """The program, loaded from `path` or else compiled and stored there, and its result."""
     from jax.experimental import serialize_executable
 
-    path = folder / hashlib.sha256((_setting() + name).encode()).hexdigest()
     # Whatever is wrong with a stored program, compiling it again is the remedy.
     with suppress(Exception):
         stored = path.read_bytes()
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
-            return serialize_executable.deserialize_and_load(*pickle.loads(stored[32:]))
-    program = jitted.lower(*arguments).compile(quick_options())
+            program = serialize_executable.deserialize_and_load(*pickle.loads(stored[32:]))
+            return program, jax.block_until_ready(program(*arguments))
+    with compiling_afresh():  # a program out of JAX's cache loses its code when stored again
+        program = jitted.lower(*arguments).compile(quick_options())
     with suppress(Exception):
         content = pickle.dumps(serialize_executable.serialize(program))
         draft = path.with_suffix(f".{os.getpid()}")
         draft.write_bytes(hashlib.sha256(content).digest() + content)
         draft.replace(path)
-    return program
+    return program, program(*arguments)
 
 
 def kept(function: F) -> F:
@@ -107,8 +124,10 @@ def kept(function: F) -> F:
                 return jitted(*arguments)
         leaves, structure = jax.tree.flatten(arguments)
         name = repr((function.__name__, structure, [jax.typeof(leaf) for leaf in leaves]))
-        if name not in programs:
-            programs[name] = _load_or_compile(jitted, name, arguments, _folder)
-        return programs[name](*arguments)
+        if name in programs:
+            return programs[name](*arguments)
+        path = _folder / hashlib.sha256((_setting() + name).encode()).hexdigest()
+        programs[name], result = _first_run(jitted, arguments, path)
+        return result
 
     return call  # type: ignore[return-value]

@@ -11,9 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.model.numerics import as_float
-from jaxwarranty.model.repair import Dynamic, GapScaling, Improved, Kijima1, QuasiRenewal, Replace
+from jaxwarranty.model.repair import (
+    Dynamic,
+    GapScaling,
+    Improved,
+    Kijima1,
+    Kijima2,
+    QuasiRenewal,
+    Replace,
+)
 from jaxwarranty.model.rules import ByClaim, Coin, Zones
 from jaxwarranty.solvers.axis import Axes, Grading, by_axis
+from jaxwarranty.solvers.explosion import NO_EXPLOSION
 from jaxwarranty.solvers.process import Process
 
 _COUNTS = 2.0 ** np.arange(0, 17, 0.25)
@@ -30,12 +39,14 @@ class Layout(NamedTuple):
     Attributes:
         typical: a position at which the cover usually ends; None if the limit binds.
         reach: a position that hardly any covered failure exceeds; None if the limit binds.
+        top: see `Axes`.
         oldest: the virtual age at the hazard ceiling.
         endless: a virtual age that no item survives to.
     """
 
     typical: jax.Array | None
     reach: jax.Array | None
+    top: jax.Array | None
     positions: Grading
     shares: Grading
     oldest: jax.Array
@@ -46,10 +57,10 @@ class Layout(NamedTuple):
         if self.reach is not None:
             span = self.reach if renewing else jnp.where(span <= self.reach, span, self.reach)
         if self.typical is None:
-            return Axes(span, self.positions, self.shares)
+            return Axes(span, self.top, self.positions, self.shares)
         # Puts the typical end of the cover at least two thirds of the way along the nodes.
         bend = 4 * jnp.maximum(1 - 1.5 * self.typical / span, 0) ** 2 / self.typical
-        return Axes(span, self.positions._replace(bend=bend), self.shares)
+        return Axes(span, self.top, self.positions._replace(bend=bend), self.shares)
 
 
 def _in_steps(ratio: jax.Array) -> jax.Array:
@@ -93,14 +104,24 @@ def _fixed_reach(
     return [ends[:, :1], ends[:, 1:] + longest_gap]
 
 
+def _most_held(process: Process, gap: jax.Array) -> jax.Array:
+    """If no gap exceeds `gap`, the bound on virtual age / (1 − degree) under a constant degree."""
+    return gap / (_usual_degree(process) * isinstance(process.repair, Kijima2) + 1e-6)
+
+
 def _renewing_reach(process: Process, gap: jax.Array, oldest: jax.Array) -> list[jax.Array]:
     """Follows an item whose every gap is as long as the cover allows, until its fate is sure."""
     counts = as_float(_COUNTS)
-    ages = jnp.minimum(gap * (counts - 1) * (not isinstance(process.repair, GapScaling)), oldest)
+    ages = gap * (counts - 1) * (not isinstance(process.repair, GapScaling))
+    if kept := process.kept_share:
+        ages = by_axis(kept) * jnp.minimum(ages, _most_held(process, gap))
+    ages = jnp.minimum(ages, oldest)
     hazard = process.cumulative_hazard(ages + gap) - process.cumulative_hazard(ages)
-    stays = -jnp.expm1(-jnp.maximum(hazard, hazard[..., :1])).max(axis=(0, 1))
+    stays = -jnp.expm1(-jnp.maximum(hazard, hazard[..., :1])).min(axis=(0, 1))
     log_chance = jnp.cumsum(jnp.log(stays + 1e-30) * as_float(np.diff(_COUNTS, prepend=0)))
-    ends = jnp.minimum(jnp.sum(log_chance > as_float([[-1], [-30]]), axis=1), len(counts) - 1)
+    ends = jnp.minimum(
+        jnp.sum(log_chance > as_float([[-1], [np.log(NO_EXPLOSION)]]), axis=1), len(counts) - 1
+    )
     typical, far = jnp.minimum(counts[ends], process.claim_limit or np.inf) + 1
     # However long the cover lasts, a virtual age or a scale takes shape in the first few gaps.
     return [
@@ -132,7 +153,7 @@ def lay_out(process: Process, corner: jax.Array, nodes: int) -> Layout:
     if isinstance(process.repair, QuasiRenewal | Improved):
         # Shrinking gaps leave ever finer steps in the solution next to the limit.
         end = jnp.clip(_in_steps(3.7 - 3 * _usual_degree(process)), end, 5)
-    typical = reach = None
+    typical = reach = top = None
     if process.renewing or process.axes > 1:
         if process.renewing:
             gap = jnp.minimum(corner[:, None, None], longest_gap)
@@ -141,7 +162,9 @@ def lay_out(process: Process, corner: jax.Array, nodes: int) -> Layout:
             typical, far = _fixed_reach(process, unit, longest_gap, level)
         ratios = jnp.concatenate([typical, far], axis=-1) / unit
         typical, reach = jnp.split(scale * _in_steps(ratios), 2, axis=-1)
+        if process.renewing and process.kept_share and process.needs_virtual_age:
+            top = jnp.minimum(scale * _in_steps(1.1 * _most_held(process, gap) / unit), reach)
     positions = Grading(None, None if renews else start, None if process.renewing else end)
     return Layout(
-        typical, reach, positions, Grading(1 / (3.5 * usual_age), share, None), oldest, endless
+        typical, reach, top, positions, Grading(1 / (3.5 * usual_age), share, None), oldest, endless
     )

@@ -154,3 +154,5 @@ def test_a_second_run_loads_its_programs_and_survives_a_damaged_one(study, tmp_p
     assert (second.stdout, second.stderr, stored.stat().st_mtime_ns) == (first.stdout, "", written)
     stored.write_bytes(stored.read_bytes()[:-100])
     assert run().stdout == first.stdout
+    mended = stored.stat().st_mtime_ns
+    assert (run().stdout, stored.stat().st_mtime_ns) == (first.stdout, mended)

@@ -65,6 +65,18 @@ def test_a_renewing_cover_gives_a_geometric_count():
     holds(jw.solve(one_axis(2, 3, renewing=True), tolerance=1e-4), math.expm1(2.25))
 
 
+@pytest.mark.parametrize("limit", [{}, {"max_claims": 6}])
+def test_a_renewing_cover_resolves_the_virtual_age(limit):
+    warranty = one_axis(2.5, 1.5, jw.Kijima2(0.5), renewing=True, **limit)
+    # The chance of going on, from each virtual age on a fine mesh, claim by claim.
+    ages, edges = np.linspace(0, 1.5, 301), np.linspace(0, 1.5, 601)
+    survival = np.exp((ages[:, None] / 2) ** 2.5 - ((ages[:, None] + edges) / 2) ** 2.5)
+    following, claims = (ages[:, None] + (edges[1:] + edges[:-1]) / 2) / 2, 0 * ages
+    for _ in range(limit.get("max_claims", 200)):
+        claims = (-np.diff(survival) * (1 + np.interp(following, ages, claims))).sum(axis=1)
+    assert jw.solve(warranty, grid=12).claims == pytest.approx(claims[0], rel=1e-5)
+
+
 def test_a_partial_rebate_pays_once():
     warranty = replace(one_axis(2, 3), cost=jw.PartialRebate(60))
     exact = integrate.quad(lambda t: 60 * (1 - t / 3) * stats.weibull_min.pdf(t, 2, scale=2), 0, 3)
