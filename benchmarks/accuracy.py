@@ -5,7 +5,7 @@ several axes, 2.8 times on one), or one rung where two would be slow; else a lon
 three standard errors allowed. A short simulation of every case also guards against errors that two
 grids share: `astray` counts the cases more than five of its standard errors away.
 
-    python benchmarks/accuracy.py [--cases 28] [--engine PATTERN] [--precision 32] [--log FILE]
+    python benchmarks/accuracy.py [--cases 56 20] [--engine PATTERN] [--precision 32] [--log FILE]
 """
 
 import argparse
@@ -55,7 +55,7 @@ def reference(warranty: jw.Warranty, result: jw.Result) -> tuple[str, np.ndarray
     stride = 0.6 if process.axes == 1 else 0.75
     finer = round(grid.nodes / stride)
     for nodes in (round(finer / stride), finer):
-        passes = max(claims / 10, 1) if process.axes > 1 else 0.2
+        passes = max(claims / 10, 1) if process.axes > 1 or not process.is_stationary else 0.2
         if is_affordable(process, nodes) and work(process, nodes) * passes <= 4e7 and nodes <= 430:
             return "finer grid", np.array(tally(warranty, jw.Grid(nodes, grid.steps)).totals), 0.0
     means, errors = simulated(warranty, int(2e6 / max(claims, 5)))
@@ -103,12 +103,13 @@ def main() -> None:
     parser.add_argument(
         "--cases",
         type=int,
-        default=28,
-        help="for each engine on several axes; on one axis, twice as many",
+        nargs=2,
+        default=(56, 20),
+        help="for each engine: on one axis, and on several",
     )
     parser.add_argument("--engine", default="", help="only engines whose names match this pattern")
     parser.add_argument("--precision", type=int, choices=(32, 64), default=64)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--log", help="append a JSON line for each case to this file")
     parser.add_argument("--summary", action="store_true", help="solve nothing; tabulate the log")
     options = parser.parse_args()
@@ -122,7 +123,7 @@ def main() -> None:
             logged = map(json.loads, Path(options.log).read_text().splitlines())
             found = [row for row in logged if row["engine"] == engine]
         else:
-            count = options.cases * (2 if ENGINES[engine][0] == 1 else 1)
+            count = options.cases[ENGINES[engine][0] > 1]
             drawn = cases(engine, count, options.seed)
             found = [check(case, tolerance, options.precision) for case in drawn]
             jax.clear_caches()

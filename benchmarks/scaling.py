@@ -4,7 +4,6 @@ pip install ".[benchmarks]" && python benchmarks/scaling.py [PICTURE.png]
 """
 
 import sys
-from dataclasses import replace
 
 import jax
 import numpy as np
@@ -20,9 +19,9 @@ from jaxwarranty.solvers.tally import tally
 from jaxwarranty.solvers.walk import negligible
 
 GRIDS = {
-    "one-axis renewal": (5, 7, 12, 20, 33, 55, 92, 207),
-    "one-axis Kijima II": (5, 7, 12, 20, 33, 55, 92),
-    "two-axis renewal": (5, 7, 9, 12, 16, 21, 28, 37, 49),
+    "one-axis renewal": (5, 7, 12, 20, 55, 207),
+    "one-axis Kijima II": (5, 7, 12, 20, 33, 55),
+    "two-axis renewal": (5, 9, 12, 16, 28, 49),
     "two-axis Kijima II": (5, 7, 9, 12, 16, 21),
 }
 
@@ -120,21 +119,6 @@ def main() -> None:
         ax.legend()
     if sys.argv[1:]:
         figure.savefig(sys.argv[1], dpi=90)
-
-    print("\n| job | limits | claims | nodes at 1e-4 | time |\n|---|--:|--:|--:|--:|")
-    for name, job in JOBS.items():
-        for factor in (1, 3, 10):
-            longer = replace(
-                job.warranty,
-                coverage=jax.tree.map(lambda x, f=factor: f * x, job.warranty.coverage),
-            )
-            result = jw.solve(longer, tolerance=1e-4)
-            time = seconds(lambda w=longer: jw.solve(w, tolerance=1e-4).claims, 0.3)
-            nodes = str(result.grid.nodes) + " (not reached)" * bool(result.status)
-            print(
-                f"| {name} | {factor}× | {result.claims:.3g} | {nodes} | {duration(time)} |",
-                flush=True,
-            )
 
 
 if __name__ == "__main__":

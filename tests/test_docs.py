@@ -1,14 +1,19 @@
 """The manual's code runs, its study files open, and its links lead somewhere."""
 
 import re
+import shlex
 import shutil
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
 import pytest
 
 import jaxwarranty as jw
+from jaxwarranty.cli.main import main
 from jaxwarranty.model.part import Part
+from jaxwarranty.solvers import compiled
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -33,6 +38,27 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), names)
     assert names["jw"] is jw
+
+
+def test_the_tutorial_runs(request, tmp_path, monkeypatch, capsys):
+    """By default its first command, since the others compile for minutes."""
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(compiled, "_folder", None)
+    sessions = blocks(ROOT / "docs" / "tutorial.md", "console")
+    for session in sessions if request.config.option.exhaustive else sessions[:1]:
+        command, *shown = session.splitlines()
+        with pytest.raises(SystemExit) as stop:
+            main(shlex.split(command)[2:])
+        assert not stop.value.code
+        assert shown[-1].split()[0] in capsys.readouterr().out
+
+
+def test_the_simulated_fleet_is_what_its_script_writes(tmp_path):
+    shutil.copy(ROOT / "examples" / "make_fleet.py", tmp_path)
+    subprocess.run([sys.executable, "make_fleet.py"], cwd=tmp_path, check=True)
+    for name in ("fleet-claims.csv", "fleet-sales.csv"):
+        assert (tmp_path / name).read_text() == (ROOT / "examples" / name).read_text()
 
 
 @pages_with("toml")

@@ -57,7 +57,7 @@ class Coverage(Part):
         raise NotImplementedError
 
     def boxes(self, nodes: int) -> Boxes:
-        """The region as boxes; a slanted edge takes `nodes` pairs of them."""
+        """The region as boxes; a slanted edge takes about `nodes` pairs of them."""
         raise NotImplementedError
 
     def turning_rates(self) -> tuple[Number, ...]:
@@ -148,15 +148,16 @@ class Triangle(_AgeAndUsage, kind="triangle"):
         return ()
 
     def boxes(self, nodes: int) -> Boxes:
-        # The measure of the triangle is ∫ ∂M/∂t (t, u(t)) dt along its edge, where M is the
-        # measure of a box: Gauss nodes, drawn to both ends, of a central difference.
-        x, weights = gauss_legendre(nodes)
-        share, weights = np.sin(np.pi * x / 2) ** 2, weights * np.pi / 2 * np.sin(np.pi * x)
-        step = float(jnp.finfo(as_float(0).dtype).eps) ** 0.28 * share
-        ages = self.age * as_float(np.concatenate([share + step, share - step]))
-        usages = self.usage * as_float(np.tile(1 - share, 2))
-        signed = np.concatenate([weights, -weights]) / np.tile(2 * step, 2)
-        return Boxes(as_float(signed), jnp.stack([ages, usages], axis=1))
+        # The triangle is the box up to its edge's middle, and a tip on each axis. A tip's measure
+        # is ∫ ∂M/∂t (t, u(t)) dt along the edge, where M is the measure of a box: Gauss nodes,
+        # drawn to the tip's end, of a central difference.
+        x, weights = gauss_legendre(nodes // 2)
+        across, weights = x**2 * (1.5 - 0.5 * x) / 2, weights * x * (3 - 1.5 * x) / 2
+        step = float(jnp.finfo(as_float(0).dtype).eps) ** 0.3
+        tip = np.c_[np.r_[1 - across + step, 1 - across - step], np.tile(across, 2)]
+        signed = np.r_[1, np.tile(np.r_[weights, -weights] / (2 * step), 2)]
+        shares = np.r_[[[0.5, 0.5]], tip, tip[:, ::-1]]
+        return Boxes(as_float(signed), as_float(shares) * as_float(self.limits))
 
 
 class Box(Coverage, kind="box"):

@@ -10,8 +10,8 @@ from jaxwarranty.solvers.explosion import NO_EXPLOSION
 from jaxwarranty.solvers.result import Status
 from jaxwarranty.solvers.tally import Tally
 
-_SAFETY = 1.5
-"""The fine grid is within this multiple of the change if it has at most 0.6 of the coarse error."""
+_BEST_GAIN = 0.1
+"""A change smaller than this share of the one before it is put down to luck."""
 
 
 class Verdict(NamedTuple):
@@ -25,15 +25,24 @@ class Verdict(NamedTuple):
     explosion_probability: jax.Array
 
 
+def _change(coarse: Tally, fine: Tally, per_claim: jax.Array) -> jax.Array:
+    in_parts = per_claim * abs(fine.probes - coarse.probes).sum()
+    return jnp.maximum(abs(fine.totals - coarse.totals), in_parts)
+
+
 @kept
-def judge(coarse: Tally, fine: Tally, tolerance: float) -> Verdict:
+def judge(coarse: Tally, fine: Tally, tolerance: float, earlier: Tally | None = None) -> Verdict:
+    """`earlier` is the grid below `coarse`, if refinement has been there."""
     totals = fine.totals
     coarse, fine = jax.lax.stop_gradient((coarse, fine))
     size = abs(fine.totals)
     per_claim = size / jnp.where(size[0] > 0, size[0], 1)
-    in_parts = per_claim * abs(fine.probes - coarse.probes).sum()
-    change = jnp.maximum(abs(fine.totals - coarse.totals), in_parts)
-    errors = _SAFETY * change + per_claim * (2 * fine.unfinished + fine.rounding)
+    change = _change(coarse, fine, per_claim)
+    if earlier is not None:
+        # A grid that was far off says nothing about the rate.
+        before = _change(earlier, coarse, per_claim)
+        change = jnp.maximum(change, _BEST_GAIN * jnp.where(before < 0.01 * size, before, 0))
+    errors = fine.safety * change + per_claim * (2 * fine.unfinished + fine.rounding)
     errors = jnp.where(jnp.isfinite(errors), errors, jnp.inf)
     met = jnp.all((errors <= tolerance * size) & (errors < jnp.inf))
 

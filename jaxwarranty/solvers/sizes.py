@@ -41,7 +41,7 @@ def sizes_of(process: Process, nodes: int) -> Sizes:
 
 def slant_nodes(nodes: int) -> int:
     """Along a triangle's edge."""
-    return 3 * nodes // 4 + 4
+    return 2 * (nodes // 2) + 4
 
 
 def rate_nodes(nodes: int) -> int:

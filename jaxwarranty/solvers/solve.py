@@ -87,7 +87,7 @@ _verdict_at_once = kept(_verdict)
 
 def _on_grid(warranty: Warranty, grid: Grid, tolerance: float) -> Result:
     # The smallest grids take less time than a call does, so they share one.
-    small = warranty.repair_axes == 1 and grid.nodes <= 20
+    small = warranty.lifetime.axes == 1 and grid.nodes <= 20
     verdict = (_verdict_at_once if small else _verdict)(warranty, grid, tolerance)
     return _result(warranty, verdict, grid)
 
@@ -138,19 +138,24 @@ def _refine(warranty: Warranty, tolerance: float) -> Result:
         )
     first, *finer = ladder(warranty, tolerance)
     result = best = _on_grid(warranty, Grid(first), tolerance)
-    process, last = Process(warranty), None
+    process, coarse, last = Process(warranty), None, None
     while result.status == Status.INACCURATE:
         grid, last = result.grid, last or tally(warranty, result.grid)
         best = min(best, result, key=_relative_error)
         cut_short = last.unfinished > 30 * negligible(grid.nodes) * abs(result.claims)
         if cut_short and 8 * last.unfinished > result.claims_error and grid.steps < MOST_STEPS:
-            result, last = _on_grid(warranty, Grid(grid.nodes, 4 * grid.steps), tolerance), None
+            result = _on_grid(warranty, Grid(grid.nodes, 4 * grid.steps), tolerance)
+            coarse = last = None
             continue
         slow = bool(finer) and process.axes > 1 and work(process, finer[0]) > _SLOW_WORK
         hopeless = slow and _relative_error(best) > 30 * tolerance
         if not finer or hopeless or result.claims_error < 2 * last.rounding:
             return best
         grid = Grid(finer.pop(0), grid.steps)
+        # On one axis the first rung's coarse grid is not at hand, and not worth compiling again.
+        earlier = coarse or (
+            tally(warranty, coarser_grid(process.axes, result.grid)) if process.axes > 1 else None
+        )
         coarse, last = last, tally(warranty, grid)
-        result = _result(warranty, judge(coarse, last, tolerance), grid)
+        result = _result(warranty, judge(coarse, last, tolerance, earlier), grid)
     return result

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.numerics import as_float
-from jaxwarranty.model.part import check_shapes, is_valid
+from jaxwarranty.model.part import Number, check_shapes, is_valid
 from jaxwarranty.model.repair import (
     BathtubRepair,
     Dynamic,
@@ -44,6 +44,7 @@ class Tally(NamedTuple):
         explosion: the chance of failing without end, where the lattice has measured it.
         lingering: the chance that never left the cover, as this grid sees it.
         valid: 1 if every parameter is in range, else 0.
+        safety: the multiple of the change from the coarser grid that bounds the error.
     """
 
     totals: jax.Array
@@ -52,7 +53,8 @@ class Tally(NamedTuple):
     rounding: jax.Array
     explosion: jax.Array
     lingering: jax.Array
-    valid: jax.Array
+    valid: Number = 1.0
+    safety: Number = 1.0
 
 
 def _obstacle(warranty: Warranty) -> str | None:
@@ -133,9 +135,7 @@ def _tally_chain(steps: int, blast: Explosion, chain: Chain) -> Tally:
     if isinstance(process.repair, VirtualAge) and not process.renewing:
         rounding += jnp.where(size > hazard_ceiling() * 0.6, size, 0)
     totals = jnp.stack([claims, cost])
-    return Tally(
-        totals, ending.probes, unfinished, rounding, blast.probability, lingering, size * 0
-    )
+    return Tally(totals, ending.probes, unfinished, rounding, blast.probability, lingering)
 
 
 def closed_form(process: Process) -> bool:
@@ -158,15 +158,15 @@ def _terms(grid: Grid, process: Process) -> Terms:
     totals = quadrature(process, as_float(process.coverage.limits[0]), grid.nodes)
     zero, rounding = as_float(0), 64 * jnp.finfo(totals.dtype).eps * totals[0]
     unproven = _unproven(grid.nodes) * totals[0]
-    tally = Tally(totals, jnp.zeros(PROBES, float), unproven, rounding, zero, zero, zero)
-    return as_float([1]), jax.tree.map(lambda x: x[None], tally)
+    tally = Tally(totals, jnp.zeros(PROBES, float), unproven, rounding, zero, zero)
+    return as_float([1]), jax.tree.map(lambda x: as_float(x)[None], tally)
 
 
 @kept
 def tally(warranty: Warranty, grid: Grid) -> Tally:
     check_supported(warranty)
     check_shapes(warranty, warranty.repair_axes)
-    check_memory(Process(warranty), grid.nodes)
+    check_memory(process := Process(warranty), grid.nodes)
     weights, terms = over_rates(warranty, grid.nodes, partial(_terms, grid))
     totals = (weights * terms.totals.T).sum(axis=-1)
     weights, terms = jax.lax.stop_gradient((weights, terms))
@@ -174,7 +174,7 @@ def tally(warranty: Warranty, grid: Grid) -> Tally:
     def total(values: jax.Array, weights: jax.Array = weights) -> jax.Array:
         return (weights * values.T).sum(axis=-1)
 
-    mixture = Process(warranty).has_rate
+    mixture = process.has_rate
     return Tally(
         totals,
         total(terms.probes),
@@ -183,4 +183,6 @@ def tally(warranty: Warranty, grid: Grid) -> Tally:
         total(terms.explosion) if mixture else terms.explosion[0],
         total(terms.lingering) if can_linger(warranty) else as_float(0),
         as_float(is_valid(jax.lax.stop_gradient(warranty))),
+        # Measured: on two axes, a grid with virtual ages gains more over the one before.
+        as_float(1.5 if process.axes > 1 and process.needs_virtual_age else 2.5),
     )

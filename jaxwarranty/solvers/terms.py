@@ -62,7 +62,7 @@ def over_boxes(process: Process, nodes: int, solve: Callable[[Chain], Any]) -> T
     if process.renewing:
         # The region then applies to each gap, so its boxes are moves of a single chain.
         values = solve(Chain(process, layout, region, sizes))
-        return as_float([1]), jax.tree.map(lambda x: x[None], values)
+        return as_float([1]), jax.tree.map(lambda x: jnp.asarray(x)[None], values)
 
     def in_box(corner: jax.Array) -> Any:
         return solve(Chain(process, layout, Boxes(as_float([1]), corner[None]), sizes))

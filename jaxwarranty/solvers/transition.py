@@ -146,4 +146,6 @@ def each(function: Callable, *batches: Any) -> Any:
     """`vmap`, but a batch of one skips the batch dimension, which slows matrix products."""
     if len(jax.tree.leaves(batches)[0]) > 1:
         return jax.vmap(function)(*batches)
-    return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], batches)))
+    return jax.tree.map(
+        lambda x: jnp.asarray(x)[None], function(*jax.tree.map(lambda x: x[0], batches))
+    )

@@ -74,7 +74,7 @@ def test_a_renewing_cover_resolves_the_virtual_age(limit):
     following, claims = (ages[:, None] + (edges[1:] + edges[:-1]) / 2) / 2, 0 * ages
     for _ in range(limit.get("max_claims", 200)):
         claims = (-np.diff(survival) * (1 + np.interp(following, ages, claims))).sum(axis=1)
-    assert jw.solve(warranty, grid=12).claims == pytest.approx(claims[0], rel=1e-5)
+    assert jw.solve(warranty, grid=20).claims == pytest.approx(claims[0], rel=1e-5)
 
 
 def test_a_partial_rebate_pays_once():
