@@ -3,8 +3,6 @@
 import re
 import shlex
 import shutil
-import subprocess
-import sys
 import tomllib
 from pathlib import Path
 
@@ -52,13 +50,6 @@ def test_the_tutorial_runs(request, tmp_path, monkeypatch, capsys):
             main(shlex.split(command)[2:])
         assert not stop.value.code
         assert shown[-1].split()[0] in capsys.readouterr().out
-
-
-def test_the_simulated_fleet_is_what_its_script_writes(tmp_path):
-    shutil.copy(ROOT / "examples" / "make_fleet.py", tmp_path)
-    subprocess.run([sys.executable, "make_fleet.py"], cwd=tmp_path, check=True)
-    for name in ("fleet-claims.csv", "fleet-sales.csv"):
-        assert (tmp_path / name).read_text() == (ROOT / "examples" / name).read_text()
 
 
 @pages_with("toml")

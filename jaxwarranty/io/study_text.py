@@ -39,7 +39,9 @@ def read_tables(path: Path) -> dict[str, Any]:
     except (RecursionError, ValueError) as error:
         raise InputError(f"{path}: {_explain(error, text)}") from None
     version = tables.get("format", FORMAT)
-    if type(version) is not int or not 1 <= version <= FORMAT:
+    if type(version) is not int or version < 1:
+        raise InputError(f"{path}: format must be a whole number, as in format = {FORMAT}")
+    if version > FORMAT:
         raise InputError(
             f"{path} has format {version!r}, but only format {FORMAT} is known; upgrade jaxwarranty"
         )

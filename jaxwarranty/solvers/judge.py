@@ -42,7 +42,8 @@ def judge(coarse: Tally, fine: Tally, tolerance: float, earlier: Tally | None = 
         # A grid that was far off says nothing about the rate.
         before = _change(earlier, coarse, per_claim)
         change = jnp.maximum(change, _BEST_GAIN * jnp.where(before < 0.01 * size, before, 0))
-    errors = fine.safety * change + per_claim * (2 * fine.unfinished + fine.rounding)
+    errors = fine.safety * change + fine.unproven * size
+    errors += per_claim * (2 * fine.unfinished + fine.rounding)
     errors = jnp.where(jnp.isfinite(errors), errors, jnp.inf)
     met = jnp.all((errors <= tolerance * size) & (errors < jnp.inf))
 

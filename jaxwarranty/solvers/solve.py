@@ -15,7 +15,6 @@ from jaxwarranty.solvers.process import Process
 from jaxwarranty.solvers.result import Grid, Result, Status
 from jaxwarranty.solvers.sizes import coarser, is_affordable, rungs, work
 from jaxwarranty.solvers.tally import check_supported, tally
-from jaxwarranty.solvers.walk import negligible
 
 MOST_STEPS = 2560
 
@@ -142,8 +141,7 @@ def _refine(warranty: Warranty, tolerance: float) -> Result:
     while result.status == Status.INACCURATE:
         grid, last = result.grid, last or tally(warranty, result.grid)
         best = min(best, result, key=_relative_error)
-        cut_short = last.unfinished > 30 * negligible(grid.nodes) * abs(result.claims)
-        if cut_short and 8 * last.unfinished > result.claims_error and grid.steps < MOST_STEPS:
+        if 8 * last.unfinished > result.claims_error and grid.steps < MOST_STEPS:
             result = _on_grid(warranty, Grid(grid.nodes, 4 * grid.steps), tolerance)
             coarse = last = None
             continue

@@ -39,12 +39,13 @@ class Tally(NamedTuple):
     Attributes:
         totals: the expected claims and cost.
         probes: parts of the expected claims; see `Ending`.
-        unfinished: a bound on the claims beyond the last one followed, and a floor for the error.
+        unfinished: a bound on the claims beyond the last one followed.
         rounding: the claims' likely rounding error.
         explosion: the chance of failing without end, where the lattice has measured it.
         lingering: the chance that never left the cover, as this grid sees it.
         valid: 1 if every parameter is in range, else 0.
         safety: the multiple of the change from the coarser grid that bounds the error.
+        unproven: two grids whose relative difference is below this may agree by luck.
     """
 
     totals: jax.Array
@@ -55,6 +56,7 @@ class Tally(NamedTuple):
     lingering: jax.Array
     valid: Number = 1.0
     safety: Number = 1.0
+    unproven: Number = 0.0
 
 
 def _obstacle(warranty: Warranty) -> str | None:
@@ -86,11 +88,6 @@ def check_supported(warranty: Warranty) -> None:
         raise InputError(f"no grid solver treats {obstacle}; use simulate")
 
 
-def _unproven(nodes: int) -> float:
-    """Two grids that agree more closely than this may do so by luck."""
-    return 15 * 10.0 ** -(4.5 + nodes / 4)
-
-
 def can_linger(warranty: Warranty) -> bool:
     """Whether an item may stay under cover for ever, other than by ever-shorter gaps."""
     endless = warranty.coverage.renewing or isinstance(warranty.repair, Dynamic)
@@ -105,9 +102,8 @@ def judge_ending(process: Process, ending: Ending) -> tuple[jax.Array, jax.Array
         unfinished = jnp.minimum(unfinished, abs(ending.left) * process.claim_limit)
     unstable = (ending.decay > 1.01) & (abs(ending.left) > 2)
     unfinished = jnp.where(unstable, jnp.inf, unfinished)
-    return unfinished, jnp.where(stuck, ending.left, 0) if can_linger(
-        process.warranty
-    ) else as_float(0)
+    lingering = jnp.where(stuck, ending.left, 0) if can_linger(process.warranty) else as_float(0)
+    return unfinished, lingering
 
 
 def _tally_chain(steps: int, blast: Explosion, chain: Chain) -> Tally:
@@ -127,7 +123,6 @@ def _tally_chain(steps: int, blast: Explosion, chain: Chain) -> Tally:
         claims = chances.sum()
     unfinished, lingering = judge_ending(process, jax.lax.stop_gradient(ending))
     size = abs(jax.lax.stop_gradient(claims))
-    unfinished += size * _unproven(chain.sizes.positions)
     # On several axes a probability is a difference of the margins', which may be much larger.
     corner = jnp.minimum(chain.bounds[-1], chain.layout.endless[:, 0, 0])
     cancelled = -jnp.expm1(process.lifetime.log_survival(*corner)) if process.axes > 1 else 0
@@ -157,8 +152,7 @@ def _terms(grid: Grid, process: Process) -> Terms:
         )
     totals = quadrature(process, as_float(process.coverage.limits[0]), grid.nodes)
     zero, rounding = as_float(0), 64 * jnp.finfo(totals.dtype).eps * totals[0]
-    unproven = _unproven(grid.nodes) * totals[0]
-    tally = Tally(totals, jnp.zeros(PROBES, float), unproven, rounding, zero, zero)
+    tally = Tally(totals, jnp.zeros(PROBES, float), zero, rounding, zero, zero)
     return as_float([1]), jax.tree.map(lambda x: as_float(x)[None], tally)
 
 
@@ -185,4 +179,5 @@ def tally(warranty: Warranty, grid: Grid) -> Tally:
         as_float(is_valid(jax.lax.stop_gradient(warranty))),
         # Measured: on two axes, a grid with virtual ages gains more over the one before.
         as_float(1.5 if process.axes > 1 and process.needs_virtual_age else 2.5),
+        as_float(60 * 10.0 ** -(4.5 + grid.nodes / 4)),
     )
