@@ -54,6 +54,10 @@ class Cost(Part):
     def present_value(self, claim: Claim) -> jax.Array:
         return self.price_of(claim) * jnp.exp(-self.discount_rate * as_float(claim.age))
 
+    def taper(self) -> "tuple[Cost, Number] | None":
+        """For a price that falls evenly to 0: the full price, and the share used when it starts."""
+        return None
+
     def check_axes(self, repair_axes: int) -> None:
         for name, value in vars(self).items():
             if name != "parameters":
@@ -86,6 +90,9 @@ class ProRataCost(LinearCost, kind="pro-rata"):
         share = (1 - claim.share_used) / (1 - self.free)
         return super().price_of(claim) * jnp.minimum(share, 1.0)
 
+    def taper(self) -> tuple[Cost, Number]:
+        return LinearCost(self.fixed, self.per_degree, discount_rate=self.discount_rate), self.free
+
 
 class Rebate(Cost, kind="rebate"):
     """Refunds `price` at the first failure, which ends the cover."""
@@ -102,6 +109,9 @@ class PartialRebate(Rebate, kind="partial-rebate"):
 
     def price_of(self, claim: Claim) -> Number:
         return self.price * (1 - claim.share_used)
+
+    def taper(self) -> tuple[Cost, Number]:
+        return Rebate(self.price, discount_rate=self.discount_rate), 0.0
 
 
 class PowerCost(Cost, kind="power"):

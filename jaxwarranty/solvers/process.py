@@ -65,6 +65,11 @@ class Process(NamedTuple):
         return isinstance(self.warranty.lifetime, RateLifetime)
 
     @property
+    def tapers(self) -> bool:
+        """Whether the cost is a mean of plain costs over scaled covers."""
+        return not self.renewing and self.warranty.cost.taper() is not None
+
+    @property
     def lifetime(self) -> Lifetime:
         lifetime = self.warranty.lifetime
         return lifetime.given(self.rate) if isinstance(lifetime, RateLifetime) else lifetime

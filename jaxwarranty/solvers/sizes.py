@@ -44,6 +44,11 @@ def slant_nodes(nodes: int) -> int:
     return 2 * (nodes // 2) + 4
 
 
+def taper_nodes(nodes: int) -> int:
+    """Over the scaled covers that make up a pro-rata cost."""
+    return 2 * nodes // 3 + 1
+
+
 def rate_nodes(nodes: int) -> int:
     """Over the usage rate, between two corners of the coverage."""
     return 2 * nodes + 4
@@ -63,6 +68,8 @@ def work(process: Process, nodes: int) -> int:
     terms = 1 if process.renewing else process.boxes_count(slant_nodes(nodes))
     if process.has_rate:
         terms = rate_nodes(nodes) * (1 + len(process.warranty.coverage.turning_rates()))
+    if process.tapers:
+        terms *= taper_nodes(nodes) + 1
     return terms * table_entries(process, nodes)
 
 

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.model.numerics import as_float
+from jaxwarranty.model.numerics import as_float, gauss_legendre
 from jaxwarranty.model.part import Number, check_shapes, is_valid
 from jaxwarranty.model.repair import (
     BathtubRepair,
@@ -28,7 +29,7 @@ from jaxwarranty.solvers.layout import hazard_ceiling
 from jaxwarranty.solvers.poisson import bathtub_phases, minimal_repairs
 from jaxwarranty.solvers.process import Process
 from jaxwarranty.solvers.result import Grid
-from jaxwarranty.solvers.sizes import check_memory
+from jaxwarranty.solvers.sizes import check_memory, taper_nodes
 from jaxwarranty.solvers.terms import Terms, over_boxes, over_rates
 from jaxwarranty.solvers.walk import PROBES, Ending, Turn, claim_by_claim, occupation
 
@@ -161,6 +162,32 @@ def tally(warranty: Warranty, grid: Grid) -> Tally:
     check_supported(warranty)
     check_shapes(warranty, warranty.repair_axes)
     check_memory(process := Process(warranty), grid.nodes)
+    found = (_tapered if process.tapers else _summed)(warranty, grid)
+    return found._replace(
+        valid=as_float(is_valid(jax.lax.stop_gradient(warranty))),
+        # Measured: on two axes, a grid with virtual ages gains more over the one before.
+        safety=as_float(1.5 if process.axes > 1 and process.needs_virtual_age else 2.5),
+        unproven=as_float(60 * 10.0 ** -(4.5 + grid.nodes / 4)),
+    )
+
+
+def _tapered(warranty: Warranty, grid: Grid) -> Tally:
+    """A pro-rata share has kinks, but it is the share of the covers λ · region, for λ from `free`
+    to 1, that hold the claim. So the cost is the mean of their smooth, full costs.
+    """
+    full_cost, free = warranty.cost.taper()  # type: ignore[misc]
+    x, weights = gauss_legendre(taper_nodes(grid.nodes))
+
+    def within(factor: jax.Array) -> Tally:
+        coverage = jax.tree.map(lambda limit: factor * limit, warranty.coverage)
+        return _summed(Warranty(warranty.lifetime, coverage, warranty.repair, full_cost), grid)
+
+    found = jax.lax.map(jax.checkpoint(within), free + (1 - free) * as_float(np.r_[1, x**2]))
+    whole, cost = jax.tree.map(lambda rows: rows[0], found), found.totals[1:, 1]
+    return whole._replace(totals=whole.totals.at[1].set((as_float(2 * x * weights) * cost).sum()))
+
+
+def _summed(warranty: Warranty, grid: Grid) -> Tally:
     weights, terms = over_rates(warranty, grid.nodes, partial(_terms, grid))
     totals = (weights * terms.totals.T).sum(axis=-1)
     weights, terms = jax.lax.stop_gradient((weights, terms))
@@ -168,7 +195,7 @@ def tally(warranty: Warranty, grid: Grid) -> Tally:
     def total(values: jax.Array, weights: jax.Array = weights) -> jax.Array:
         return (weights * values.T).sum(axis=-1)
 
-    mixture = process.has_rate
+    mixture = Process(warranty).has_rate
     return Tally(
         totals,
         total(terms.probes),
@@ -176,8 +203,4 @@ def tally(warranty: Warranty, grid: Grid) -> Tally:
         total(terms.rounding) if mixture else jnp.linalg.norm(weights * terms.rounding),
         total(terms.explosion) if mixture else terms.explosion[0],
         total(terms.lingering) if can_linger(warranty) else as_float(0),
-        as_float(is_valid(jax.lax.stop_gradient(warranty))),
-        # Measured: on two axes, a grid with virtual ages gains more over the one before.
-        as_float(1.5 if process.axes > 1 and process.needs_virtual_age else 2.5),
-        as_float(60 * 10.0 ** -(4.5 + grid.nodes / 4)),
     )

@@ -77,6 +77,12 @@ def test_a_renewing_cover_resolves_the_virtual_age(limit):
     assert jw.solve(warranty, grid=20).claims == pytest.approx(claims[0], rel=1e-5)
 
 
+def test_free_then_pro_rata_has_no_kink_error():
+    warranty = replace(one_axis(2, 4, jw.Minimal()), cost=jw.ProRataCost(100, free=0.3))
+    exact = 100 * 4 * (1 - 0.3**3) / (3 * 0.7)
+    assert jw.solve(warranty, grid=12).cost == pytest.approx(exact, rel=1e-10)
+
+
 def test_a_partial_rebate_pays_once():
     warranty = replace(one_axis(2, 3), cost=jw.PartialRebate(60))
     exact = integrate.quad(lambda t: 60 * (1 - t / 3) * stats.weibull_min.pdf(t, 2, scale=2), 0, 3)
