@@ -58,8 +58,8 @@ class Policy:
     def gradient(self) -> Warranty:
         """The cost's derivatives, shaped like the given warranty; its repair holds zeros.
 
-        They are computed on first use, on the grid below the final one, so expect two to three
-        correct digits.
+        They are computed on first use. A change of choice makes the integrand jump, so expect
+        elasticities good to about 0.005.
         """
         return self._slopes[0]
 
@@ -196,7 +196,9 @@ def best_policy(
     grids, costs, table, error = _refine(problem, tolerance)
 
     def differentiate() -> tuple[Warranty, float]:
-        slopes, claims = least_cost_slopes(*problem(grids[-2]))
+        slopes, claims = least_cost_slopes(
+            *problem(grids[-1 if warranty.lifetime.axes == 1 else -2])
+        )
         zeros = jax.tree.map(lambda _: 0.0, warranty.repair)
         leaves = jax.tree.leaves((slopes.lifetime, slopes.coverage, zeros, slopes.cost))
         return jax.tree.unflatten(jax.tree.structure(warranty), map(float, leaves)), float(claims)
