@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
 from jaxwarranty.model.lifetime import Univariate
-from jaxwarranty.model.numerics import as_float, gauss_legendre, power
+from jaxwarranty.model.numerics import as_float, gauss_legendre
 from jaxwarranty.model.part import NON_NEGATIVE, POSITIVE, REAL, Number, Range, number
 from jaxwarranty.model.roots import inverse
 from jaxwarranty.model.special import (
@@ -32,6 +32,14 @@ def _capped_exp(x: Number) -> jax.Array:
 def _from_zero(x: jax.Array, shape: Number, inside: jax.Array) -> jax.Array:
     """A function that starts as x^shape. At 0 its slope is 1 for shape 1, and else taken as 0."""
     return jnp.where(x <= 0, jnp.where(shape == 1, x, 0.0), inside)
+
+
+def _integrated_power(coefficient: Number, x: Number, exponent: Number) -> jax.Array:
+    """∫ coefficient · t^exponent from 0 to x₊. In large units the power alone would overflow."""
+    shape, size = exponent + 1, jax.lax.stop_gradient(jnp.where(coefficient > 0, coefficient, 1.0))
+    inside = coefficient / size * _capped_exp(shape * safe_log(x) + jnp.log(size))
+    edge = jnp.where(shape == 1, coefficient * jnp.maximum(x, 0.0), 0.0)
+    return jnp.where(x <= 0, edge, inside / shape)
 
 
 def _log_density_from_zero(age: jax.Array, scale: Number, shape: Number, inside: Number) -> Number:
@@ -195,13 +203,11 @@ class Bathtub(Univariate, kind="bathtub"):
 
     def early_hazard_left(self, age: Number) -> jax.Array:
         """The early phase's share of the cumulative hazard that lies beyond `age`."""
-        left = jnp.maximum(self.early_end - age, 0.0)
-        return self.early / (self.early_power + 1) * power(left, self.early_power + 1)
+        return _integrated_power(self.early, self.early_end - age, self.early_power)
 
     def wear_hazard(self, age: Number) -> jax.Array:
         """The wear-out phase's share of the cumulative hazard up to `age`."""
-        worn, shape = jnp.maximum(age - self.wear_start, 0.0), self.wear_power + 1
-        return self.wear / shape * _from_zero(worn, shape, _capped_exp(shape * safe_log(worn)))
+        return _integrated_power(self.wear, age - self.wear_start, self.wear_power)
 
     def cumulative_hazard(self, age: Number) -> jax.Array:
         age = bounded(age)

@@ -73,16 +73,16 @@ def bathtub_phases(process: Process, limit: jax.Array, nodes: int) -> jax.Array:
         ends = start, jnp.clip(life.wear_start, start, limit), limit
         start, added = start[..., None], added[..., None]
 
-        def survival(age: jax.Array) -> jax.Array:
-            return jnp.exp(hazard(start, added, 0.0) - hazard(age, added, 0.0))
+        def survival_less_one(age: jax.Array) -> jax.Array:
+            return jnp.expm1(hazard(start, added, 0.0) - hazard(age, added, 0.0))
 
-        ages, weights = _stieltjes(survival, ends, count)
+        ages, weights = _stieltjes(survival_less_one, ends, count)
         wear = jnp.maximum(ages + added - life.early_end, 0)
         after = minimal(ages, limit, added, rule.late * wear)
         return (weights * (_claim(process, ages, rule.late, wear) + after)).sum(-1)
 
     early_end = jnp.minimum(life.early_end, limit)
-    ages, weights = _stieltjes(life.survival, (as_float(0), early_end), count)
+    ages, weights = _stieltjes(lambda age: -life.cdf(age), (as_float(0), early_end), count)
     added = rule.early * (life.early_end - ages)
     settled = jnp.minimum(life.early_end - added, limit)
     early = _claim(process, ages, rule.early, life.early_end - ages)
