@@ -75,13 +75,14 @@ def check(case: Case, tolerance: float, bits: int = 64) -> dict[str, Any]:
         agrees = abs(share - chance) <= 5 * math.sqrt(chance / 20_000) + 2e-4
         return row | {"within": agrees, "off": 0.0, "agrees": agrees, "reference": "simulation"}
     kind, truth, slack = reference(case.warranty, result)
+    if bits == 32:  # claims below the least 32-bit number are rightly 0
+        slack = slack + truth * (truth[0] < np.finfo(np.float32).tiny)
     miss = np.maximum(abs(totals - truth) - slack, 0)
     means, spread = simulated(case.warranty, 10_000 if abs(totals[0]) < 20 else 2_000)
     return row | {
         "reference": kind,
         "within": bool((miss <= errors).all()),
         "off": float((miss / np.maximum(abs(truth), abs(totals))).max() / tolerance),
-        "share_of_error": float((miss / errors).max()),
         "agrees": bool((abs(totals - means) <= 5 * spread + errors).all()),
     }
 

@@ -14,7 +14,7 @@ from jaxwarranty.model.rules import Rule
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.result import Result
 from jaxwarranty.solvers.solve import default_tolerance, solve
-from jaxwarranty.solvers.tally import check_supported
+from jaxwarranty.solvers.support import check_supported
 
 
 class Strategy(NamedTuple):

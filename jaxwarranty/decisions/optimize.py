@@ -17,7 +17,8 @@ from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.result import Grid, Result, Status
 from jaxwarranty.solvers.sizes import rungs
 from jaxwarranty.solvers.solve import check_tolerance, default_tolerance, solve
-from jaxwarranty.solvers.tally import check_supported, tally
+from jaxwarranty.solvers.support import check_supported
+from jaxwarranty.solvers.tally import tally
 
 
 @dataclass(frozen=True)

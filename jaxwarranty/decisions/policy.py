@@ -23,7 +23,7 @@ from jaxwarranty.solvers.bellman import least_cost, least_cost_slopes
 from jaxwarranty.solvers.result import Result, Status
 from jaxwarranty.solvers.sizes import Sizes
 from jaxwarranty.solvers.solve import check_tolerance, default_tolerance, solve
-from jaxwarranty.solvers.tally import check_supported
+from jaxwarranty.solvers.support import check_supported
 
 _MOST_CLAIMS = 200
 _MOST_WORK = 1e11

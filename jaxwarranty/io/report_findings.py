@@ -19,7 +19,7 @@ from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.result import Result, Status
 from jaxwarranty.solvers.simulate import Simulation, simulate
 from jaxwarranty.solvers.solve import default_tolerance, solve
-from jaxwarranty.solvers.tally import check_supported
+from jaxwarranty.solvers.support import check_supported
 
 CURRENT, OPTIMISED = "current repairs", "optimised repairs"
 

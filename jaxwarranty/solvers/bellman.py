@@ -127,7 +127,7 @@ def _with_derivatives(step: _Decision, frozen: _Decision, tables: jax.Array) -> 
         return jax.lax.scan(earlier, tables[-1], tables[1:], reverse=True)[0]
 
     def tangent(linear: Any, right: jax.Array) -> jax.Array:
-        return invert(linear, right, _MOST_PASSES, 100 * _ACCURACY)[0]
+        return invert(lambda x: x - linear(x), right, _MOST_PASSES, 100 * _ACCURACY)[0]
 
     choice = frozen.best(tables[0])[1]
     return jax.lax.custom_root(

@@ -1,5 +1,6 @@
 """The discretised chain of failures inside one region."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -45,9 +46,13 @@ class Step(NamedTuple):
     modes: int
     failures: Failures
 
-    def transport(self, factor: Number = 1.0) -> Any:
-        """The map from one claim's measure of states to the next, weighted by `factor`."""
-        arrays = each(operator, self.failures.probability * factor, self.failures.weights)
+    def transport(self, factor: Number = 1.0, dense: bool = True) -> Any:
+        """The map from one claim's measure of states to the next, weighted by `factor`.
+
+        A `dense` map is quicker to apply again and again, but dearer to build and differentiate.
+        """
+        build = partial(operator, dense=dense)
+        arrays = each(build, self.failures.probability * factor, self.failures.weights)
 
         def carry(measure: jax.Array) -> jax.Array:
             if len(self.source) == 1:
@@ -102,7 +107,7 @@ class Chain:
     def first(self) -> tuple[Step, jax.Array]:
         """The first failure, and the measure of the states that it leaves."""
         new = self.step(1, None)
-        return new, new.transport()(self.unit_measure())
+        return new, new.transport(dense=False)(self.unit_measure())
 
     def step(self, number: Number = 2, scale: Number | None = 1.0) -> Step:
         """The `number`-th failure."""

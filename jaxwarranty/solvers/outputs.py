@@ -178,7 +178,7 @@ def _moments(warranty: Warranty, grid: Grid) -> tuple[jax.Array, ...]:
             step, charge = turn.step, turn.step.failures.charge
             price = step.reward(charge)
             square += (turn.measure * step.reward(charge**2) + 2 * paid * price).sum()
-            paid = step.transport()(paid) + step.transport(charge)(turn.measure)
+            paid = step.transport()(paid) + step.transport(charge, dense=False)(turn.measure)
             return cost + (turn.measure * price).sum(), square, paid
 
         (new, first), unit = chain.first(), chain.unit_measure()

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwarranty.model.coverage import Boxes, Coverage, Interval
+from jaxwarranty.model.cost import LinearCost, MenuCost, ProRataCost
+from jaxwarranty.model.coverage import Boxes, Coverage, Interval, Rectangle
 from jaxwarranty.model.lifetime import Lifetime
 from jaxwarranty.model.numerics import as_float
 from jaxwarranty.model.part import Number
@@ -107,6 +108,18 @@ class Process(NamedTuple):
         if isinstance(self.repair, GapScaling):
             return isinstance(self.repair, Replace | Dynamic)
         return not isinstance(self.repair.rule, ByClaim) or self.constant_degree is not None
+
+    @property
+    def is_plain_renewal(self) -> bool:
+        """Replacement within limits on every axis, at a price that ignores the gap."""
+        coverage, cost = self.warranty.coverage, self.warranty.cost
+        return (
+            isinstance(self.repair, Replace)
+            and type(coverage) in (Interval, Rectangle)
+            and coverage.axes >= self.axes
+            and type(cost) in (LinearCost, ProRataCost, MenuCost)
+            and not (self.renewing or self.claim_limit)
+        )
 
     def cumulative_hazard(self, ages: jax.Array) -> jax.Array:
         """Each margin's, along the first dimension."""

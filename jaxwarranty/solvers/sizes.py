@@ -39,6 +39,11 @@ def sizes_of(process: Process, nodes: int) -> Sizes:
     return Sizes(nodes, 1, round(gaps), first)
 
 
+def convolves(process: Process, nodes: int) -> bool:
+    """Whether the renewal kernel serves. Its coefficients grow as the cube of the nodes."""
+    return process.is_plain_renewal and nodes <= 33
+
+
 def slant_nodes(nodes: int) -> int:
     """Along a triangle's edge."""
     return 2 * (nodes // 2) + 4

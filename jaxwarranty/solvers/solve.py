@@ -14,7 +14,8 @@ from jaxwarranty.solvers.judge import Verdict, judge
 from jaxwarranty.solvers.process import Process
 from jaxwarranty.solvers.result import Grid, Result, Status
 from jaxwarranty.solvers.sizes import coarser, is_affordable, rungs, work
-from jaxwarranty.solvers.tally import check_supported, tally
+from jaxwarranty.solvers.support import check_precision, check_supported
+from jaxwarranty.solvers.tally import tally
 
 MOST_STEPS = 2560
 
@@ -31,6 +32,8 @@ def default_grid(warranty: Warranty) -> Grid:
     process = Process(warranty)
     if process.axes == 1:
         return Grid(20 if process.has_rate else 33)
+    if process.is_plain_renewal:
+        return Grid(28)
     return Grid(12 if process.axes == 3 else 16 if process.needs_virtual_age else 21)
 
 
@@ -51,6 +54,7 @@ def solve(
     """
     if not isinstance(warranty, Warranty):
         check_supported(warranty)
+    check_precision(warranty)
     if grid is None and tolerance is not None:
         return _refine(warranty, check_tolerance(tolerance))
     grid = default_grid(warranty) if grid is None else as_grid(grid)

@@ -7,20 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwarranty.errors import InputError
 from jaxwarranty.model.numerics import as_float, gauss_legendre
 from jaxwarranty.model.part import Number, check_shapes, is_valid
 from jaxwarranty.model.repair import (
     BathtubRepair,
     Dynamic,
-    GapScaling,
     Minimal,
-    OneAxisRepair,
-    Phases,
-    QuasiRenewal,
     VirtualAge,
 )
-from jaxwarranty.model.rules import ByAge, ByClaim, Coin, Zones
+from jaxwarranty.model.special import by_precision
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.chain import Chain
 from jaxwarranty.solvers.compiled import kept
@@ -28,8 +23,10 @@ from jaxwarranty.solvers.explosion import Explosion, explosion
 from jaxwarranty.solvers.layout import hazard_ceiling
 from jaxwarranty.solvers.poisson import bathtub_phases, minimal_repairs
 from jaxwarranty.solvers.process import Process
+from jaxwarranty.solvers.renewal import misses_discount, renewals
 from jaxwarranty.solvers.result import Grid
-from jaxwarranty.solvers.sizes import check_memory, taper_nodes
+from jaxwarranty.solvers.sizes import check_memory, convolves, taper_nodes
+from jaxwarranty.solvers.support import check_supported
 from jaxwarranty.solvers.terms import Terms, over_boxes, over_rates
 from jaxwarranty.solvers.walk import PROBES, Ending, Turn, claim_by_claim, occupation
 
@@ -60,35 +57,6 @@ class Tally(NamedTuple):
     unproven: Number = 0.0
 
 
-def _obstacle(warranty: Warranty) -> str | None:
-    repair, rule, renewing = warranty.repair, warranty.repair.rule, warranty.coverage.renewing
-    if isinstance(repair, BathtubRepair) and isinstance(rule, Phases):
-        limited = renewing or warranty.claim_limit
-        return "the bathtub-repair with a claim limit or a renewing cover" if limited else None
-    if isinstance(repair, OneAxisRepair):
-        return f"the {repair.kind}" + " without the phases rule" * isinstance(repair, BathtubRepair)
-    if not isinstance(repair, VirtualAge | GapScaling):
-        return f"the repair {type(repair).__name__}"
-    if not isinstance(rule, ByClaim | ByAge | Zones | Coin):
-        return f"degrees picked by a {type(rule).__name__}"
-    if isinstance(rule, ByAge) and isinstance(repair, QuasiRenewal):
-        return "quasi-renewal with degrees by age"
-    if isinstance(rule, ByAge) and isinstance(repair, VirtualAge) and warranty.repair_axes > 1:
-        return f"{repair.kind} with degrees by age on several axes"
-    if isinstance(rule, Zones) and renewing:
-        return "zones under a renewing cover"
-    if warranty.repair_axes == 3 and isinstance(repair, VirtualAge):
-        return f"{repair.kind} repair on three axes"
-    return None
-
-
-def check_supported(warranty: Warranty) -> None:
-    if not isinstance(warranty, Warranty):
-        raise InputError(f"expected a Warranty, not {type(warranty).__name__}")
-    if obstacle := _obstacle(warranty):
-        raise InputError(f"no grid solver treats {obstacle}; use simulate")
-
-
 def can_linger(warranty: Warranty) -> bool:
     """Whether an item may stay under cover for ever, other than by ever-shorter gaps."""
     endless = warranty.coverage.renewing or isinstance(warranty.repair, Dynamic)
@@ -107,21 +75,28 @@ def judge_ending(process: Process, ending: Ending) -> tuple[jax.Array, jax.Array
     return unfinished, lingering
 
 
-def _tally_chain(steps: int, blast: Explosion, chain: Chain) -> Tally:
+def _walk(chain: Chain, steps: int, horizon: Number) -> tuple[jax.Array, jax.Array, Ending]:
+    """The expected claims and cost, and how their sum ended."""
     process = chain.process
+    if convolves(process, chain.sizes.positions):
+        return renewals(chain, 64 * steps)
     new, first = chain.first()
     cost = new.reward(new.failures.charge).sum()
     if process.is_stationary and not process.claim_limit:
         step = chain.step()
         visits, ending = occupation(chain, step, first, 64 * steps)
-        claims, cost = visits.sum(), cost + (visits * step.reward(step.failures.charge)).sum()
-    else:
+        return visits.sum(), cost + (visits * step.reward(step.failures.charge)).sum(), ending
 
-        def pay(cost: jax.Array, turn: Turn) -> jax.Array:
-            return cost + (turn.measure * turn.step.reward(turn.step.failures.charge)).sum()
+    def pay(cost: jax.Array, turn: Turn) -> jax.Array:
+        return cost + (turn.measure * turn.step.reward(turn.step.failures.charge)).sum()
 
-        cost, chances, ending = claim_by_claim(chain, first, steps, blast.horizon, pay, cost)
-        claims = chances.sum()
+    cost, chances, ending = claim_by_claim(chain, first, steps, horizon, pay, cost)
+    return chances.sum(), cost, ending
+
+
+def _tally_chain(steps: int, blast: Explosion, chain: Chain) -> Tally:
+    process = chain.process
+    claims, cost, ending = _walk(chain, steps, blast.horizon)
     unfinished, lingering = judge_ending(process, jax.lax.stop_gradient(ending))
     size = abs(jax.lax.stop_gradient(claims))
     # On several axes a probability is a difference of the margins', which may be much larger.
@@ -131,7 +106,9 @@ def _tally_chain(steps: int, blast: Explosion, chain: Chain) -> Tally:
     if isinstance(process.repair, VirtualAge) and not process.renewing:
         rounding += jnp.where(size > hazard_ceiling() * 0.6, size, 0)
     totals = jnp.stack([claims, cost])
-    return Tally(totals, ending.probes, unfinished, rounding, blast.probability, lingering)
+    blind = convolves(process, chain.sizes.positions) and misses_discount(chain)
+    evidence = ending.probes, unfinished, rounding, blast.probability, lingering
+    return Tally(totals, *evidence, unproven=jnp.where(blind, jnp.inf, 0))
 
 
 def closed_form(process: Process) -> bool:
@@ -163,11 +140,15 @@ def tally(warranty: Warranty, grid: Grid) -> Tally:
     check_shapes(warranty, warranty.repair_axes)
     check_memory(process := Process(warranty), grid.nodes)
     found = (_tapered if process.tapers else _summed)(warranty, grid)
+    claims, limits = jax.lax.stop_gradient((found.totals[0], warranty.coverage.limits))
+    # Lifetimes hold larger ages and hazards still, so that their gradients stay finite.
+    held = as_float([claims, *(jnp.where(jnp.isinf(x), 0, x) for x in limits)]).max()
     return found._replace(
+        rounding=found.rounding + jnp.where(held > by_precision(1e59, 1e10), abs(claims), 0),
         valid=as_float(is_valid(jax.lax.stop_gradient(warranty))),
         # Measured: on two axes, a grid with virtual ages gains more over the one before.
         safety=as_float(1.5 if process.axes > 1 and process.needs_virtual_age else 2.5),
-        unproven=as_float(60 * 10.0 ** -(4.5 + grid.nodes / 4)),
+        unproven=found.unproven + as_float(60 * 10.0 ** -(4.5 + grid.nodes / 4)),
     )
 
 
@@ -203,4 +184,5 @@ def _summed(warranty: Warranty, grid: Grid) -> Tally:
         total(terms.rounding) if mixture else jnp.linalg.norm(weights * terms.rounding),
         total(terms.explosion) if mixture else terms.explosion[0],
         total(terms.lingering) if can_linger(warranty) else as_float(0),
+        unproven=terms.unproven.max(),
     )

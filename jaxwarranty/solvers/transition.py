@@ -100,14 +100,19 @@ def _matrices(weights: Weights) -> list[jax.Array]:
     return list(product.reshape(len(along), along.shape[1] * along.shape[2], -1))
 
 
-def operator(probability: jax.Array, weights: Weights) -> tuple[jax.Array, ...]:
-    """The arrays that `push` needs to carry a measure over one failure."""
+def operator(probability: jax.Array, weights: Weights, dense: bool) -> tuple[jax.Array, ...]:
+    """The arrays that `push` needs to carry a measure over one failure.
+
+    On one axis they can be multiplied out into one `dense` matrix.
+    """
     along, across = weights
     if len(along) > 1:
         return probability, *_matrices(weights)
-    weighted = probability[..., None] * along[0]
     if across is None:
-        return (weighted.sum(axis=0),)
+        return ((probability[..., None] * along[0]).sum(axis=0),)
+    if not dense:
+        return probability, *(x.reshape(probability.size, -1) for x in (along, across))
+    weighted = probability[..., None] * along[0]
     return (einsum("qsi,qsj->sij", weighted, across[0]).reshape(probability.shape[1], -1),)
 
 
@@ -116,6 +121,9 @@ def push(arrays: tuple[jax.Array, ...], measure: jax.Array) -> jax.Array:
     probability, *matrices = arrays
     if not matrices:
         return matmul(measure, probability)
+    if measure.ndim == 1:
+        along, across = matrices
+        return matmul(along.T, (probability * measure).reshape(-1, 1) * across).ravel()
     flow = (probability * over_gaps(measure)).reshape([len(matrix) for matrix in matrices])
     # The repair acts on each axis alone, so one matrix product an axis serves all states.
     if len(matrices) == 2:

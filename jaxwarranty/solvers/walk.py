@@ -56,43 +56,49 @@ def _series(
     """first + carry(first) + carry(carry(first)) + …"""
     start = _size(first)
 
-    def unfinished(state: Any) -> jax.Array:
-        count, term, before, *_ = state
+    def add(state: Any) -> Any:
+        _, count, before, total, ending = state
+        term = carry(before)
         size, decay, drift = _progress(term, before)
         # The rest of a geometric series; a series that stands still or blows up never ends.
         rest = size > share * start * abs(1 - decay)
         moving = drift > 100 * jnp.finfo(size.dtype).eps
-        return (count < passes) & rest & moving & (size < 1e8 * start)
+        going = (count + 1 < passes) & rest & moving & (size < 1e8 * start)
+        probes = ending.probes + jnp.where(jnp.arange(PROBES) == count % PROBES, term.sum(), 0)
+        return going, count + 1, term, total + term, Ending(probes, term.sum(), decay, drift)
 
-    def add(state: Any) -> Any:
-        count, before, _, total, probes = state
-        term = carry(before)
-        probes = probes + jnp.where(jnp.arange(PROBES) == count % PROBES, term.sum(), 0)
-        return count + 1, term, before, total + term, probes
-
-    state = 1, first, 2 * first, first, jnp.pad(first.sum()[None], (0, PROBES - 1))
-    _, term, before, total, probes = jax.lax.while_loop(unfinished, add, state)
-    return total, Ending(probes, term.sum(), *_progress(term, before)[1:])
+    probes = jnp.pad(first.sum()[None], (0, PROBES - 1))
+    state = True, 1, first, first, Ending(probes, start, start, start)
+    *_, total, ending = jax.lax.while_loop(lambda state: state[0], add, state)
+    return total, ending
 
 
 def invert(
-    linear: Callable, right: jax.Array, passes: int, share: float
+    carry: Callable, first: jax.Array, passes: int, share: float, lean: Callable | None = None
 ) -> tuple[jax.Array, Ending]:
-    """Solves linear(x) = right, where x − linear(x) carries x over one claim.
+    """Solves x = first + carry(x), where `carry` takes x over one claim.
 
-    As a linear system, its derivatives cost one more series and keep no history.
+    As a linear system, its derivatives cost one more series and keep no history. They go through
+    `lean`, if that is given: the same map in a form that is cheaper to differentiate.
     """
 
-    def by_series(apply: Callable, right: jax.Array) -> tuple[jax.Array, Ending]:
-        return _series(lambda x: x - apply(x), right, passes, share)
+    def forward(_: Callable, first: jax.Array) -> tuple[jax.Array, Ending]:
+        return _series(carry, first, passes, share)
 
-    return jax.lax.custom_linear_solve(linear, right, by_series, by_series, has_aux=True)
+    def backward(_: Callable, last: jax.Array) -> tuple[jax.Array, Ending]:
+        transposed = jax.linear_transpose(carry, last)
+        return _series(lambda x: transposed(x)[0], last, passes, share)
+
+    return jax.lax.custom_linear_solve(
+        lambda x: x - (lean or carry)(x), first, forward, backward, has_aux=True
+    )
 
 
 def occupation(chain: Chain, step: Step, first: jax.Array, passes: int) -> tuple[jax.Array, Ending]:
     """The expected visits to each state, when all claims after the first take the same step."""
-    carry = step.transport()
-    return invert(lambda x: x - carry(x), first, passes, negligible(chain.sizes.positions))
+    share = negligible(chain.sizes.positions)
+    lean = step.transport(dense=False) if chain.process.axes == 1 else None
+    return invert(step.transport(), first, passes, share, lean)
 
 
 class Turn(NamedTuple):
@@ -134,7 +140,7 @@ def claim_by_claim(
     def take(measure: jax.Array, scale: jax.Array, memory: Any, number: jax.Array) -> Any:
         scale = rescale(scale, number - 1)
         step = shared or chain.step(number, scale)
-        following = (shared_carry or step.transport())(measure)
+        following = (shared_carry or step.transport(dense=False))(measure)
         return following, scale, visit(memory, Turn(number, scale, measure, step))
 
     def turn(carried: Any, number: jax.Array) -> Any:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxwarranty as jw
-from jaxwarranty.solvers.tally import check_supported
+from jaxwarranty.solvers.support import check_supported
 
 AGE, USAGE = jw.Weibull(2, 1.8), jw.Weibull(3, 1.4)
 LIFETIMES = {

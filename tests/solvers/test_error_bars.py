@@ -67,23 +67,37 @@ def test_probabilities_sum_to_one_and_give_the_mean(shape, degree, age):
 
 
 ONE_AXIS = jw.Warranty(jw.Weibull(2e4, 2), jw.Interval(5e4), jw.Kijima2(0.5))
-BATHTUB = jw.Bathtub(0.15, 3, 0.6, 2.4, 6, 0.5, 2.1)
+KM = 1e5  # so that the wear-out's power of the age is far beyond any hazard
+BATHTUB = jw.Bathtub(0.15 / KM, 3 * KM, 0.6 / KM**3.4, 2.4, 6 * KM, 0.5 / KM**3.1, 2.1)
+PHASES = jw.BathtubRepair(jw.Phases(0.3, 0.8))
 ENGINES = {
     "series, one axis": ONE_AXIS,
     "series, two axes": two_axes(1.4, 0.5),
     "claim by claim": replace(ONE_AXIS, repair=jw.QuasiRenewal(0.92)),
-    "quadrature": jw.Warranty(BATHTUB, jw.Interval(10), jw.BathtubRepair(jw.Phases(0.3, 0.8))),
+    "quadrature": jw.Warranty(BATHTUB, jw.Interval(10 * KM), PHASES),
+    "convolution": replace(two_axes(0.7, 1), repair=jw.Replace()),
 }
+RARE = replace(ENGINES["quadrature"], lifetime=jw.Bathtub(1e-12, 3 * KM, 1e-18, 1.2, 6 * KM, 0, 2))
 
 
-@pytest.mark.parametrize("name", ENGINES)
-def test_32_bit_reaches_its_tolerance_with_an_honest_error(name):
-    exact = float(jw.solve(ENGINES[name], tolerance=1e-5).claims)
+@pytest.mark.parametrize("warranty", [*ENGINES.values(), RARE], ids=[*ENGINES, "rare failures"])
+def test_32_bit_reaches_its_tolerance_with_an_honest_error(warranty):
+    exact = float(jw.solve(warranty, tolerance=1e-5).claims)
     with jax.enable_x64(False):
-        result = jw.solve(ENGINES[name], tolerance=1e-3)
+        result = jw.solve(warranty, tolerance=1e-3)
     assert result.claims.dtype == np.float32
     assert result.status == jw.Status.CONVERGED
     assert abs(float(result.claims) - exact) <= float(result.claims_error)
+
+
+def test_32_bit_owns_up_to_numbers_beyond_its_range():
+    cycles = jw.Warranty(jw.Exponential(1e12), jw.Interval(2e12))
+    faint = replace(RARE, lifetime=replace(BATHTUB, wear=1e-42))
+    assert jw.solve(cycles, grid=12).claims == pytest.approx(2)
+    with jax.enable_x64(False):
+        assert jw.solve(cycles, grid=12).status == jw.Status.INACCURATE
+        with pytest.raises(jw.InputError, match=r"lifetime\.wear = 1e-42 is too small for 32-bit"):
+            jw.solve(faint)
 
 
 RATE = jw.Accelerated(jw.Lognormal(0, 0.4), jw.Weibull(2, 2), 0.8)

@@ -13,6 +13,8 @@ COST = jw.LinearCost(100, 60, discount_rate=0.05)
 RATE = jw.Accelerated(jw.Weibull(1, 3), LIFE, 0.8)
 WARRANTIES = {
     "kijima-2 on two axes": jw.Warranty(JOINT, jw.Rectangle(5, 6), jw.Kijima2((0.5, 0.3)), COST),
+    "kijima-2 on one axis": jw.Warranty(LIFE, jw.Interval(5), jw.Kijima2(0.4), COST),
+    "renewal": jw.Warranty(JOINT, jw.Rectangle(5, 6), jw.Replace(), COST),
     "quasi-renewal": jw.Warranty(LIFE, jw.Interval(4, max_claims=6), jw.QuasiRenewal(0.8), COST),
     "zones": jw.Warranty(LIFE, jw.Interval(5), jw.Kijima1(jw.Zones((1, 3.5), (0.7,))), COST),
     "usage rate": jw.Warranty(RATE, jw.Rectangle(3, 4), jw.Kijima1(0.4), COST),
