@@ -14,14 +14,14 @@ from timing import JOBS, Job, duration, machine, seconds, working_memory
 
 import jaxwarranty as jw
 from jaxwarranty.solvers.process import Process
-from jaxwarranty.solvers.sizes import sizes_of, table_entries
+from jaxwarranty.solvers.sizes import convolves, sizes_of, table_entries
 from jaxwarranty.solvers.tally import tally
 from jaxwarranty.solvers.walk import negligible
 
 GRIDS = {
-    "one-axis renewal": (5, 7, 12, 20, 55, 207),
+    "one-axis renewal": (5, 8, 12, 20, 33, 207),
     "one-axis Kijima II": (5, 7, 12, 20, 33, 55),
-    "two-axis renewal": (5, 9, 12, 16, 28, 49),
+    "two-axis renewal": (5, 9, 12, 21, 33, 87),
     "two-axis Kijima II": (5, 7, 9, 12, 16, 21),
 }
 
@@ -71,20 +71,25 @@ def throughputs() -> tuple[float, float]:
     )
 
 
-def work(warranty: jw.Warranty, nodes: int) -> tuple[float, float]:
-    """The operations in matrix products, and the least bytes that the tables must move."""
+def work(warranty: jw.Warranty, nodes: int) -> tuple[int, int, int]:
+    """The largest table's entries, the operations in matrix products, and the least bytes moved."""
     process, chances = Process(warranty), jw.distribution(warranty, grid=12).probabilities
-    sizes = sizes_of(process, nodes)
+    sizes, entries = sizes_of(process, nodes), table_entries(process, nodes)
     passes = int(np.sum(1 - np.cumsum(chances) > max(negligible(nodes), 1e-7))) + 1
     states = sizes.positions * sizes.virtual_ages
     rows = states * sizes.gaps
+    if convolves(process, nodes):
+        entries = (sizes.first_gaps + 1) * nodes**2
+        if process.axes == 1:
+            read = entries + passes * nodes**2
+            return entries, 2 * read, 8 * read
+        products = 2 * entries * (sizes.first_gaps + 1 + 2 * passes * nodes)
+        return entries, products, 8 * entries * (2 * passes + 2)
     if process.axes == 1:
-        return 2 * rows * states + 2 * passes * states**2, 8 * (
-            2 * rows * sizes.positions + passes * states**2
-        )
-    return 2 * passes * rows * states * (rows + states) + 4 * rows**2 * sizes.gaps, 8 * rows**2 * (
-        passes + 2
-    )
+        read = passes * states**2
+        return entries, 2 * (rows * states + read), 8 * (2 * rows * sizes.positions + read)
+    products = 2 * passes * rows * states * (rows + states) + 4 * rows**2 * sizes.gaps
+    return entries, products, 8 * rows**2 * (passes + 2)
 
 
 def main() -> None:
@@ -95,15 +100,15 @@ def main() -> None:
         "| job | nodes | table entries | error | time | memory | of matrix rate | of memory rate |"
     )
     print("|---|--:|--:|--:|--:|--:|--:|--:|")
-    figure = Figure(figsize=(9, 6), layout="constrained")
+    figure = Figure(figsize=(9, 6.5), layout="constrained")
     for (name, job), ax in zip(JOBS.items(), figure.subplots(2, 2).flat, strict=True):
         found = {nodes: measure(job.warranty, nodes) for nodes in GRIDS[name]}
         truth = found[GRIDS[name][-1]][0]
         errors = {nodes: abs(claims / truth - 1) for nodes, (claims, *_) in found.items()}
         for nodes, (_, time, memory) in found.items():
-            flops, moved = work(job.warranty, nodes)
+            entries, flops, moved = work(job.warranty, nodes)
             print(
-                f"| {name} | {nodes} | {table_entries(Process(job.warranty), nodes):,} "
+                f"| {name} | {nodes} | {entries:,} "
                 f"| {f'{errors[nodes]:.0e}' if errors[nodes] else ''} "
                 f"| {duration(time)} | {memory / 1e6:.3g} MB "
                 f"| {flops / time / operations:.0%} | {moved / time / traffic:.0%} |",
@@ -115,8 +120,9 @@ def main() -> None:
         )
         label, times, peer_errors = peer_curve(name, job)
         ax.loglog(times, peer_errors, "s-", label=label)
-        ax.set(title=name, xlabel="seconds", ylabel="relative error")
-        ax.legend()
+        ax.set(xlabel="seconds", ylabel="relative error")
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+        ax.set_title(name, pad=26)
     if sys.argv[1:]:
         figure.savefig(sys.argv[1], dpi=90)
 

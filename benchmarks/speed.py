@@ -10,13 +10,13 @@ import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import jax
 import numpy as np
 import peers
-from timing import JOBS, duration, machine, seconds, working_memory
+from timing import JOBS, duration, in_turn, machine, seconds, working_memory
 
 import jaxwarranty as jw
 from jaxwarranty.io.study import write_study
@@ -37,19 +37,18 @@ def nodes_for(name: str) -> int:
     return JOBS[name].smallest_grid()
 
 
-def against(name: str, peer: str, theirs: float, target: str) -> None:
+def against(name: str, peer: str, run: Callable[[], float], target: str, runs: float = 1) -> None:
     """On the smallest grid that is accurate enough, and as `solve` finds and proves one."""
     job, nodes = JOBS[name], nodes_for(name)
-    fixed = jax.jit(lambda warranty: jw.solve(warranty, grid=nodes).claims)
-    row(f"{name}, {nodes} nodes", peer, theirs, seconds(lambda: fixed(job.warranty)), target)
-    refined = seconds(lambda: jw.solve(job.warranty, tolerance=job.tolerance).claims)
-    row(
-        f"the same, refined to {job.tolerance:g}".replace("0.0001", "1e-4").replace("-06", "-6"),
-        "",
-        theirs,
-        refined,
-        "",
+    program = jax.jit(lambda warranty: jw.solve(warranty, grid=nodes).claims)
+    theirs, fixed, refined = in_turn(
+        run,
+        lambda: program(job.warranty),
+        lambda: jw.solve(job.warranty, tolerance=job.tolerance).claims,
     )
+    tolerance = np.format_float_scientific(job.tolerance, trim="-", exp_digits=1)
+    row(f"{name}, {nodes} nodes", peer, runs * theirs, fixed, target)
+    row(f"the same, refined to {tolerance}", "", runs * theirs, refined, target)
 
 
 def steps_needed(scheme: Callable[[int], float], name: str, trial: int) -> int:
@@ -62,20 +61,20 @@ def steps_needed(scheme: Callable[[int], float], name: str, trial: int) -> int:
     return steps
 
 
-def extrapolated(simulate: Callable[[], float], items: int, name: str) -> float:
-    """The time at which one standard error meets the tolerance, by the square-root law."""
+def runs_needed(simulate: Callable[[], float], items: int, name: str) -> float:
+    """After how many runs one standard error meets the tolerance, by the square-root law."""
     job = JOBS[name]
     spread = jw.distribution(job.warranty, grid=12)
     error, truth = float(spread.claims_variance / items) ** 0.5, job.truth()
     if abs(simulate() - truth) > 5 * error:
         sys.exit(f"the peer's answer to {name} is wrong")
-    return seconds(simulate) * (error / truth / job.tolerance) ** 2
+    return (error / truth / job.tolerance) ** 2
 
 
 def one_axis_renewal() -> None:
     name = "one-axis renewal"
     steps = steps_needed(lambda n: peers.relife_renewal(1.16, 2.0, 3.0, n), name, 200)
-    alone = seconds(lambda: peers.relife_renewal(1.16, 2.0, 3.0, steps))
+    alone = partial(peers.relife_renewal, 1.16, 2.0, 3.0, steps)
     against(name, f"relife, {steps} steps", alone, "20×")
 
     scales, warranty = np.linspace(1.16, 1.2, 4096), JOBS[name].warranty
@@ -85,19 +84,19 @@ def one_axis_renewal() -> None:
             replace(warranty, lifetime=jw.Weibull(scale, 2)), grid=nodes_for(name)
         ).claims
 
-    batch = jax.jit(jax.vmap(at))
-    theirs = min(
-        seconds(lambda size=size: peers.relife_renewal(scales[:size], 2.0, 3.0, steps)) / size
+    calls = partial(peers.relife_renewal, shape=2.0, age=3.0, steps=steps), jax.jit(jax.vmap(at))
+    each = [
+        np.array(in_turn(*(partial(call, scales[:size]) for call in calls))) / size
         for size in (256, 1024, 4096)
-    )
-    ours = min(seconds(lambda size=size: batch(scales[:size])) / size for size in (256, 1024, 4096))
+    ]
+    theirs, ours = np.min(each, axis=0)
     row("the same, a case in a batch", "relife's batch", theirs, ours, "50×")
 
 
 def one_axis_kijima() -> None:
     name, items = "one-axis Kijima II", 100_000
-    theirs = extrapolated(lambda: peers.surpyval_kijima(2, 2.5, 0.5, 5, items), items, name)
-    against(name, "surpyval", theirs, "10,000×")
+    run = partial(peers.surpyval_kijima, 2, 2.5, 0.5, 5, items)
+    against(name, "surpyval", run, "10,000×", runs_needed(run, items, name))
 
 
 def baik_survival(age: np.ndarray, usage: np.ndarray) -> np.ndarray:
@@ -107,8 +106,8 @@ def baik_survival(age: np.ndarray, usage: np.ndarray) -> np.ndarray:
 def two_axis_renewal() -> None:
     name = "two-axis renewal"
     steps = steps_needed(lambda n: peers.riemann_stieltjes(baik_survival, 5, 10, n), name, 256)
-    theirs = seconds(lambda: peers.riemann_stieltjes(baik_survival, 5, 10, steps))
-    against(name, f"Riemann–Stieltjes, {steps}² steps", theirs, "100×")
+    run = partial(peers.riemann_stieltjes, baik_survival, 5, 10, steps)
+    against(name, f"Riemann–Stieltjes, {steps}² steps", run, "100×")
 
 
 def thesis_simulation(items: int) -> float:
@@ -117,8 +116,8 @@ def thesis_simulation(items: int) -> float:
 
 def two_axis_kijima() -> None:
     name, items = "two-axis Kijima II", 2_000_000
-    theirs = extrapolated(lambda: thesis_simulation(items), items, name)
-    against(name, "Numba, two threads", theirs, "500×")
+    run = partial(thesis_simulation, items)
+    against(name, "Numba, two threads", run, "500×", runs_needed(run, items, name))
 
 
 def gradients() -> None:
@@ -131,7 +130,7 @@ def gradients() -> None:
         programs = [
             jax.jit(f).lower(job.warranty).compile() for f in (cost, jax.value_and_grad(cost))
         ]
-        value, both = (seconds(lambda f=f, job=job: f(job.warranty)) for f in programs)
+        value, both = in_turn(*(partial(program, job.warranty) for program in programs))
         little, more = map(working_memory, programs)
         memory = f"memory {more / 1e6:.2g} MB, {more / little:.1f}×"
         row(f"{name} with all gradients ({memory})", "the value alone", value, both, "at most 3×")

@@ -4,6 +4,7 @@ import platform
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from statistics import median
 from typing import Any, NamedTuple
 
 import jax
@@ -59,7 +60,13 @@ def seconds(call: Callable[[], Any], budget: float = 1.0) -> float:
         start = time.perf_counter()
         jax.block_until_ready(call())
         times.append(time.perf_counter() - start)
-    return sorted(times)[len(times) // 2]
+    return median(times)
+
+
+def in_turn(*calls: Callable[[], Any]) -> list[float]:
+    """`seconds` for each call, in alternating bursts, so that a busy spell slows them alike."""
+    rounds = [[seconds(call, 0.2) for call in calls] for _ in range(5)]
+    return [median(times) for times in zip(*rounds, strict=True)]
 
 
 def working_memory(compiled: Any) -> int:

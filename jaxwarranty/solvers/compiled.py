@@ -7,10 +7,12 @@ import pickle
 import platform
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import compress
 from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 from jaxwarranty.model.part import is_traced
 
@@ -103,31 +105,48 @@ def _first_run(jitted: Any, arguments: tuple[Any, ...], path: Path) -> tuple[Any
     return program, program(*arguments)
 
 
+def _on_concrete(function: Callable[..., Any], structure: Any, plain: tuple[bool, ...]) -> Any:
+    """`function` of an array of its `plain` floats, and a list of its other leaves."""
+
+    def unpacked(floats: jax.Array, others: list[Any]) -> Any:
+        packed, rest = iter(floats), iter(others)
+        return function(*structure.unflatten([next(packed if x else rest) for x in plain]))
+
+    unpacked.__name__ = function.__name__
+    quick, programs = jax.jit(unpacked, compiler_options=quick_options()), dict[str, Any]()
+
+    def call(*arguments: Any) -> Any:
+        if _folder is None or jax.device_count() > 1:
+            return quick(*arguments)
+        types = repr([jax.typeof(leaf) for leaf in jax.tree.leaves(arguments)])
+        if types in programs:
+            return programs[types](*arguments)
+        name = repr((_setting(), function.__name__, structure, plain, types))
+        path = _folder / hashlib.sha256(name.encode()).hexdigest()
+        programs[types], result = _first_run(jax.jit(unpacked), arguments, path)
+        return result
+
+    return call
+
+
 def kept(function: F) -> F:
     """`jax.jit`, through the cache when it is on. Static arguments must be static pytrees."""
-    jitted, programs = jax.jit(function), dict[str, Any]()
-
-    @functools.cache
-    def quick() -> Any:
-        return jax.jit(function, compiler_options=quick_options())
+    jitted = jax.jit(function)
+    concrete = functools.lru_cache(maxsize=512)(functools.partial(_on_concrete, function))
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if is_traced(arguments):
-            return jitted(*arguments)
-        if _folder is None or jax.device_count() > 1:
-            try:
-                return quick()(*arguments)
-            except ValueError as error:  # concrete arguments, but inside another jit
-                if "compiler_options" not in str(error):
-                    raise
-                return jitted(*arguments)
         leaves, structure = jax.tree.flatten(arguments)
-        name = repr((function.__name__, structure, [jax.typeof(leaf) for leaf in leaves]))
-        if name in programs:
-            return programs[name](*arguments)
-        path = _folder / hashlib.sha256((_setting() + name).encode()).hexdigest()
-        programs[name], result = _first_run(jitted, arguments, path)
-        return result
+        others = [leaf for leaf in leaves if not isinstance(leaf, float)]
+        if others and is_traced(others):
+            return jitted(*arguments)
+        # Sending floats to the device one by one takes longer than a small solution does.
+        plain = tuple([isinstance(leaf, float) for leaf in leaves])
+        try:
+            return concrete(structure, plain)(np.fromiter(compress(leaves, plain), float), others)
+        except ValueError as error:  # concrete arguments, but inside another jit
+            if "compiler_options" not in str(error):
+                raise
+            return jitted(*arguments)
 
     return call  # type: ignore[return-value]

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.model.part import check_values, is_traced
+from jaxwarranty.model.part import check_values
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.compiled import kept
 from jaxwarranty.solvers.judge import Verdict, judge
@@ -119,7 +119,7 @@ def _ladder(structure: jax.tree_util.PyTreeDef, digits: int) -> list[int]:
     if process.axes == 1:  # where one more compilation costs far more than a finer grid
         skipped = max(skipped, digits > 3)
     elif not process.needs_virtual_age and process.axes == 2:
-        skipped += digits > 3
+        skipped += (digits > 3) + (digits > 5 and process.is_plain_renewal)
     return grids[min(skipped, len(grids) - 1) :]
 
 
@@ -134,13 +134,13 @@ def _relative_error(result: Result) -> float:
 
 
 def _refine(warranty: Warranty, tolerance: float) -> Result:
-    if is_traced(warranty):
+    first, *finer = ladder(warranty, tolerance)
+    result = best = _on_grid(warranty, Grid(first), tolerance)
+    if isinstance(result.cost, jax.core.Tracer):
         raise InputError(
             "refining to a tolerance needs concrete values; under jit, vmap or grad, pass "
             "grid=result.grid from an earlier solve"
         )
-    first, *finer = ladder(warranty, tolerance)
-    result = best = _on_grid(warranty, Grid(first), tolerance)
     process, coarse, last = Process(warranty), None, None
     while result.status == Status.INACCURATE:
         grid, last = result.grid, last or tally(warranty, result.grid)
