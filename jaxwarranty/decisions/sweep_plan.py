@@ -23,7 +23,7 @@ from jaxwarranty.model.paths import get_path, leaves_under, plain_numbers
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.result import Grid
 from jaxwarranty.solvers.solve import as_grid, check_tolerance, default_tolerance
-from jaxwarranty.solvers.support import check_supported
+from jaxwarranty.solvers.support import check_precision, check_supported
 
 # By exact class, since a subclass may use the same fields in another way.
 _PRICES: dict[type, tuple[str, ...]] = {
@@ -149,6 +149,7 @@ def plan_sweep(
     grid: Grid | int | None = None,
 ) -> Plan:
     check_supported(warranty)
+    check_precision(warranty)
     warranty = plain_numbers(warranty)
     if not isinstance(axes, Mapping) or not axes:
         raise InputError('name what to sweep, with its values, as in "coverage.age" = [1, 2, 3]')

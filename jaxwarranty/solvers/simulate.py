@@ -13,6 +13,7 @@ from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.histories import MAX_CLAIMS, Fate, Outcome, run_blocks
 from jaxwarranty.solvers.records import Paths, sample_paths
 from jaxwarranty.solvers.result import Status
+from jaxwarranty.solvers.support import check_precision
 
 _ADVICE = "set max_claims on the coverage"
 _FAILURES = {
@@ -72,6 +73,7 @@ def simulate(
     True
     """
     check_concrete(warranty)
+    check_precision(warranty)
     items = whole_number("items", items, 2, 2**32 - 2**20)
     seed, paths = whole_number("seed", seed, 0, 2**64 - 1), whole_number("paths", paths, 0, items)
     tally = _Tally()

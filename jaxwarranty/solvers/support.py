@@ -1,5 +1,7 @@
 """Which warranties the grid solvers treat."""
 
+import math
+
 import jax
 import numpy as np
 
@@ -14,9 +16,15 @@ from jaxwarranty.model.repair import (
     VirtualAge,
 )
 from jaxwarranty.model.rules import ByAge, ByClaim, Coin, Zones
+from jaxwarranty.model.special import by_precision
 from jaxwarranty.model.warranty import Warranty
 
 _LEAST_32_BIT = float(np.finfo(np.float32).tiny)
+
+
+def largest_limit() -> float:
+    """Lifetimes clip ages and hazards somewhat beyond this, so that their gradients stay finite."""
+    return by_precision(1e59, 1e10)
 
 
 def _obstacle(warranty: Warranty) -> str | None:
@@ -49,12 +57,13 @@ def check_supported(warranty: Warranty) -> None:
 
 
 def check_precision(warranty: Warranty) -> None:
-    """Raise for a number that 32-bit arithmetic would take for 0."""
+    """Raise for a number beyond the range of 32-bit arithmetic."""
     if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         return
     for name, value, _ in parameters(warranty):
-        if isinstance(value, float) and 0 < value < _LEAST_32_BIT:
+        most = largest_limit() if name.startswith("coverage.") else math.inf
+        if isinstance(value, float) and (0 < value < _LEAST_32_BIT or value > most):
             raise InputError(
-                f"{name} = {value:g} is too small for 32-bit precision; use 64-bit, or larger "
-                "units such as thousands of km"
+                f"{name} = {value:g} is beyond the range of 32-bit precision; use 64-bit, or "
+                "larger units such as thousands of km"
             )

@@ -15,7 +15,6 @@ from jaxwarranty.model.repair import (
     Minimal,
     VirtualAge,
 )
-from jaxwarranty.model.special import by_precision
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.chain import Chain
 from jaxwarranty.solvers.compiled import kept
@@ -26,7 +25,7 @@ from jaxwarranty.solvers.process import Process
 from jaxwarranty.solvers.renewal import misses_discount, renewals
 from jaxwarranty.solvers.result import Grid
 from jaxwarranty.solvers.sizes import check_memory, convolves, taper_nodes
-from jaxwarranty.solvers.support import check_supported
+from jaxwarranty.solvers.support import check_supported, largest_limit
 from jaxwarranty.solvers.terms import Terms, over_boxes, over_rates
 from jaxwarranty.solvers.walk import PROBES, Ending, Turn, claim_by_claim, occupation
 
@@ -140,11 +139,10 @@ def tally(warranty: Warranty, grid: Grid) -> Tally:
     check_shapes(warranty, warranty.repair_axes)
     check_memory(process := Process(warranty), grid.nodes)
     found = (_tapered if process.tapers else _summed)(warranty, grid)
-    claims, limits = jax.lax.stop_gradient((found.totals[0], warranty.coverage.limits))
-    # Lifetimes hold larger ages and hazards still, so that their gradients stay finite.
-    held = as_float([claims, *(jnp.where(jnp.isinf(x), 0, x) for x in limits)]).max()
+    claims = jax.lax.stop_gradient(found.totals[0])
+    clipped = as_float([claims, *warranty.coverage.limits]).max() > largest_limit()
     return found._replace(
-        rounding=found.rounding + jnp.where(held > by_precision(1e59, 1e10), abs(claims), 0),
+        rounding=found.rounding + jnp.where(clipped, abs(claims), 0),
         valid=as_float(is_valid(jax.lax.stop_gradient(warranty))),
         # Measured: on two axes, a grid with virtual ages gains more over the one before.
         safety=as_float(1.5 if process.axes > 1 and process.needs_virtual_age else 2.5),

@@ -77,6 +77,7 @@ ENGINES = {
     "quadrature": jw.Warranty(BATHTUB, jw.Interval(10 * KM), PHASES),
     "convolution": replace(two_axes(0.7, 1), repair=jw.Replace()),
 }
+CYCLES = jw.Warranty(jw.Exponential(1e12), jw.Interval(2e12))
 RARE = replace(ENGINES["quadrature"], lifetime=jw.Bathtub(1e-12, 3 * KM, 1e-18, 1.2, 6 * KM, 0, 2))
 
 
@@ -90,14 +91,20 @@ def test_32_bit_reaches_its_tolerance_with_an_honest_error(warranty):
     assert abs(float(result.claims) - exact) <= float(result.claims_error)
 
 
-def test_32_bit_owns_up_to_numbers_beyond_its_range():
-    cycles = jw.Warranty(jw.Exponential(1e12), jw.Interval(2e12))
+@pytest.mark.parametrize(
+    "verb", [jw.solve, jw.simulate, lambda warranty: jw.sweep(warranty, {"cost.fixed": [1, 2]})]
+)
+def test_32_bit_refuses_numbers_beyond_its_range(verb):
     faint = replace(RARE, lifetime=replace(BATHTUB, wear=1e-42))
-    assert jw.solve(cycles, grid=12).claims == pytest.approx(2)
+    for warranty, name in ((faint, "lifetime.wear = 1e-42"), (CYCLES, "coverage.age = 2e.12")):
+        with jax.enable_x64(False), pytest.raises(jw.InputError, match=f"{name} is beyond"):
+            verb(warranty)
+
+
+def test_32_bit_flags_a_traced_limit_beyond_its_range():
+    assert jw.solve(CYCLES, grid=12).claims == pytest.approx(2)
     with jax.enable_x64(False):
-        assert jw.solve(cycles, grid=12).status == jw.Status.INACCURATE
-        with pytest.raises(jw.InputError, match=r"lifetime\.wear = 1e-42 is too small for 32-bit"):
-            jw.solve(faint)
+        assert jax.jit(lambda w: jw.solve(w, grid=12))(CYCLES).status == jw.Status.INACCURATE
 
 
 RATE = jw.Accelerated(jw.Lognormal(0, 0.4), jw.Weibull(2, 2), 0.8)
