@@ -3,6 +3,7 @@
 import os
 import shutil
 import tempfile
+from contextlib import suppress
 
 # Compilation takes most of the tests' time. These flags halve it, and all test
 # processes share one fresh cache, which also keeps them out of the user's own.
@@ -32,6 +33,14 @@ def pytest_addoption(parser):
 def pytest_unconfigure():
     if _OWNS_CACHE:
         shutil.rmtree(os.environ["JAXWARRANTY_CACHE"], ignore_errors=True)
+
+
+@pytest.fixture(autouse=True)
+def _room_for_programs():
+    """Linux allows a process 65,530 memory maps, and a compiled program may take hundreds."""
+    with suppress(OSError), open("/proc/self/maps") as maps:
+        if sum(1 for _ in maps) > 45_000:
+            jax.clear_caches()
 
 
 @pytest.fixture(autouse=True)

@@ -9,12 +9,7 @@ import numpy as np
 
 from jaxwarranty.model.numerics import as_float, gauss_legendre
 from jaxwarranty.model.part import Number, check_shapes, is_valid
-from jaxwarranty.model.repair import (
-    BathtubRepair,
-    Dynamic,
-    Minimal,
-    VirtualAge,
-)
+from jaxwarranty.model.repair import BathtubRepair, Dynamic, Minimal, VirtualAge
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.chain import Chain
 from jaxwarranty.solvers.compiled import kept

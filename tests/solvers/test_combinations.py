@@ -86,6 +86,9 @@ def build(name):
         mend = jw.Kijima2(jw.Zones(corners, (0.8,)))
     elif repair == "dynamic" and isinstance(lifetime, jw.Joint) and lifetime.axes == 2:
         mend = replace(mend, ratio=(1, 0.8))
+    if coverage == "either" and isinstance(lifetime, jw.UsageRate):
+        # With more slow users, who stay covered for ages, the expected claims would be infinite.
+        lifetime = replace(lifetime, rate=jw.Lognormal(0.3, 0.3))
     cover = replace(COVERAGES[coverage], **LIMITS[limit])
     cost = COSTS[SAMPLE.index(name) % len(COSTS) if name in SAMPLE else len(name) % len(COSTS)]
     if isinstance(cost, jw.PowerCost) and coverage == "either":
@@ -117,6 +120,8 @@ def pytest_generate_tests(metafunc):
 def test_solve_agrees_with_simulate(name):
     warranty = build(name)
     solved = jw.solve(warranty, grid=12 if warranty.repair_axes == 1 else 8)
+    if solved.cost_error > 0.02 * solved.cost:  # a kink in the price needs a finer grid
+        solved = jw.solve(warranty, grid=20 if warranty.repair_axes == 1 else 12)
     drawn = jw.simulate(warranty, items=100_000)
     for total in ("claims", "cost"):
         value, error = (float(getattr(solved, key)) for key in (total, f"{total}_error"))
