@@ -26,8 +26,13 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--exhaustive", action="store_true", help="every combination and table row, not a sample"
+        "--exhaustive", action="store_true", help="the slow tests, every combination and table row"
     )
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.option.exhaustive:
+        items[:] = [item for item in items if not item.get_closest_marker("exhaustive")]
 
 
 def pytest_unconfigure():
@@ -39,7 +44,7 @@ def pytest_unconfigure():
 def _room_for_programs():
     """Linux allows a process 65,530 memory maps, and a compiled program may take hundreds."""
     with suppress(OSError), open("/proc/self/maps") as maps:
-        if sum(1 for _ in maps) > 45_000:
+        if sum(1 for _ in maps) > 52_000:
             jax.clear_caches()
 
 

@@ -22,9 +22,11 @@ def blocks(page, language):
 
 
 def pages_with(language):
-    return pytest.mark.parametrize(
-        "page", [p for p in PAGES if blocks(p, language)], ids=lambda p: p.name
-    )
+    def case(page):
+        slow = language == "python" and page.name == "policy.md"
+        return pytest.param(page, id=page.name, marks=[pytest.mark.exhaustive] * slow)
+
+    return pytest.mark.parametrize("page", [case(p) for p in PAGES if blocks(p, language)])
 
 
 @pages_with("python")

@@ -32,6 +32,7 @@ def test_the_check_value(policy):
     assert policy.claims == pytest.approx(drawn.claims, abs=4 * drawn.claims_error)
 
 
+@pytest.mark.exhaustive
 def test_no_zone_strategy_beats_it(policy):
     zones = replace(WARRANTY, repair=jw.Kijima2(jw.Zones((0.5, 1), (1,))))
     assert policy.cost < jw.optimize(zones, {"repair.degree.limits": (0, 5)}).cost
@@ -76,6 +77,7 @@ def test_two_axes():
     assert {"virtual_usage", "age_degree", "usage_degree"} < set(policy.table())
 
 
+@pytest.mark.exhaustive
 def test_usage_rate():
     lifetime = jw.Accelerated(jw.Weibull(1, 3), WARRANTY.lifetime, 0.8)
     policy = jw.best_policy(jw.Warranty(lifetime, jw.Rectangle(5, 5), jw.Kijima2(0), MENU))

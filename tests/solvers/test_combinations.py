@@ -76,6 +76,12 @@ SAMPLE = [
     "usage-rate triangle plain quasi-renewal",
     "three-axis box capped quasi-renewal",
 ]
+SLOW = {
+    "joint rectangle plain brown-proschan",
+    "joint either plain kijima-2",
+    "joint interval plain minimal",
+    "usage-rate triangle plain quasi-renewal",
+}
 
 
 def build(name):
@@ -112,8 +118,9 @@ def supported():
 
 def pytest_generate_tests(metafunc):
     if "name" in metafunc.fixturenames:
+        quick = [name for name in SAMPLE if name not in SLOW]
         metafunc.parametrize(
-            "name", list(supported()) if metafunc.config.option.exhaustive else SAMPLE
+            "name", list(supported()) if metafunc.config.option.exhaustive else quick
         )
 
 

@@ -19,6 +19,7 @@ WARRANTIES = {
     "zones": jw.Warranty(LIFE, jw.Interval(5), jw.Kijima1(jw.Zones((1, 3.5), (0.7,))), COST),
     "usage rate": jw.Warranty(RATE, jw.Rectangle(3, 4), jw.Kijima1(0.4), COST),
 }
+SLOW = "usage rate", "zones"
 
 
 def cost_function(warranty):
@@ -32,7 +33,10 @@ def two_axes():
     return numbers, jax.jit(jax.value_and_grad(cost))
 
 
-@pytest.mark.parametrize("name", WARRANTIES)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(x, marks=[pytest.mark.exhaustive] * (x in SLOW)) for x in WARRANTIES],
+)
 def test_reverse_mode_agrees_with_differences(name, two_axes):
     numbers, cost = cost_function(WARRANTIES[name])
     both = two_axes[1] if "two axes" in name else jax.jit(jax.value_and_grad(cost))

@@ -10,9 +10,9 @@ SAMPLES = {
     "lu-bhattacharyya": [7, 24],
     "automobile-component": [12],
     "quasi-renewal-1d": [*range(18, 36), *range(68, 104, 5)],
-    "quasi-renewal-2d": [2, 14],
+    "quasi-renewal-2d": [2],
     "quasi-renewal-optima": [80, 88, 89, 95, 100, 112],
-    "bathtub": [0, 29, 50, 62, 90],
+    "bathtub": [0, 62],
     "virtual-age-2d": [0, 1, 10, 11, 12, *range(20, 121, 10)],
 }
 
