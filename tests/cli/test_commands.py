@@ -100,6 +100,7 @@ def test_compare_keeps_names_as_text(command, study):
     ] == pytest.approx(60 * 2.5**2.5)
 
 
+@pytest.mark.exhaustive
 def test_policy_writes_its_table_and_map(command, study):
     run = command("policy", study(), "--json", "--table", "table.csv", "--plot", "map.png")
     assert (run.json["cost"], run.json["best_constant_cost"]) == pytest.approx(

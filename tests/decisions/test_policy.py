@@ -38,6 +38,7 @@ def test_no_zone_strategy_beats_it(policy):
     assert policy.cost < jw.optimize(zones, {"repair.degree.limits": (0, 5)}).cost
 
 
+@pytest.mark.exhaustive
 def test_the_gradient_agrees_with_differences(policy):
     def cost(shape):
         return jw.best_policy(replace(WARRANTY, lifetime=jw.Weibull(2, shape))).cost
@@ -68,6 +69,7 @@ def test_kijima_1_with_a_menu_and_a_claim_limit():
     assert set(table["repair"][table["claim"] == 5]) == {"patch"}
 
 
+@pytest.mark.exhaustive
 def test_two_axes():
     lifetime = jw.Joint(jw.Weibull(2, 1.4), jw.Weibull(1.75, 1.5), jw.GumbelBarnett(0.7))
     menu = jw.MenuCost(((0, 0), (1, 0), (0, 1), (1, 1)), (100, 130, 130, 170))

@@ -39,6 +39,7 @@ def test_minimal_repair_counts_are_poisson():
     assert (found.claims_variance, found.cost_variance) == pytest.approx((mean, 9 * mean), rel=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_the_variance_of_a_discounted_cost_matches_simulation():
     cost = jw.LinearCost(100, 150, discount_rate=0.3)
     warranty = jw.Warranty(LIFE, jw.Interval(5, max_claims=4), jw.BrownProschan(0.4), cost)

@@ -17,7 +17,10 @@ SAMPLES = {
 }
 
 
-@pytest.mark.parametrize("table", TABLES)
+@pytest.mark.parametrize(
+    "table",
+    [pytest.param(x, marks=[pytest.mark.exhaustive] * (x == "quasi-renewal-2d")) for x in TABLES],
+)
 def test_recomputed_columns(table, request):
     every = rows(table)
     chosen = every if request.config.option.exhaustive else [every[i] for i in SAMPLES[table]]
