@@ -20,10 +20,10 @@ import numpy as np
 from random_warranties import ENGINES, Case, cases
 
 import jaxwarranty as jw
-from jaxwarranty.solvers.compiled import keep_compiled_code
-from jaxwarranty.solvers.process import Process
-from jaxwarranty.solvers.sizes import is_affordable, work
-from jaxwarranty.solvers.tally import tally
+from jaxwarranty.runtime.compile_cache import keep_compiled_code
+from jaxwarranty.solvers.grid.evaluate import tally
+from jaxwarranty.solvers.grid.process import Process
+from jaxwarranty.solvers.grid.sizes import is_affordable, work
 
 
 def closed_form(warranty: jw.Warranty) -> np.ndarray | None:

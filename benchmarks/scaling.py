@@ -13,10 +13,10 @@ from speed import baik_survival, thesis_simulation
 from timing import JOBS, Job, duration, machine, seconds, working_memory
 
 import jaxwarranty as jw
-from jaxwarranty.solvers.process import Process
-from jaxwarranty.solvers.sizes import convolves, sizes_of, table_entries
-from jaxwarranty.solvers.tally import tally
-from jaxwarranty.solvers.walk import negligible
+from jaxwarranty.solvers.grid.claim_sum import negligible
+from jaxwarranty.solvers.grid.evaluate import tally
+from jaxwarranty.solvers.grid.process import Process
+from jaxwarranty.solvers.grid.sizes import convolves, sizes_of, table_entries
 
 GRIDS = {
     "one-axis renewal": (5, 8, 12, 20, 33, 207),

@@ -19,8 +19,8 @@ import peers
 from timing import JOBS, duration, in_turn, machine, seconds, working_memory
 
 import jaxwarranty as jw
-from jaxwarranty.io.study import write_study
-from jaxwarranty.solvers.tally import tally
+from jaxwarranty.io.study.study import write_study
+from jaxwarranty.solvers.grid.evaluate import tally
 
 
 def row(job: str, against: str, theirs: float, ours: float, target: str) -> None:

@@ -40,8 +40,8 @@ def job(name, points):
 def measure(name, points, stream):
     import jax
 
-    from jaxwarranty.decisions.sweep import sweep
-    from jaxwarranty.io.sweep_stream import stream_sweep
+    from jaxwarranty.decisions.sweep.sweep import sweep
+    from jaxwarranty.io.sweeps.stream import stream_sweep
 
     jax.config.update("jax_enable_x64", True)
     warranty, axes = job(name, points)

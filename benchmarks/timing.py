@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 
 import jaxwarranty as jw
-from jaxwarranty.solvers.tally import tally
+from jaxwarranty.solvers.grid.evaluate import tally
 
 COST = jw.LinearCost(100, 100)
 BAIK = jw.Joint(jw.Weibull(2, 1.5), jw.Weibull(3, 2), jw.LuBhattacharyya(0.5))

@@ -4,7 +4,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.model.copulas import GumbelBarnett, Independent, LuBhattacharyya
 from jaxwarranty.model.cost import (
     Claim,
     CustomCost,
@@ -16,11 +15,27 @@ from jaxwarranty.model.cost import (
     Rebate,
 )
 from jaxwarranty.model.coverage import Box, Either, Interval, Rectangle, Strips, Triangle
-from jaxwarranty.model.custom import CustomLifetime
-from jaxwarranty.model.distributions import Bathtub, Exponential, Gamma, Lognormal, Normal, Weibull
-from jaxwarranty.model.gaussian import Gaussian
-from jaxwarranty.model.joint import Joint, Lee
-from jaxwarranty.model.lifetime import Lifetime, Univariate
+from jaxwarranty.model.lifetimes.base import Lifetime, Univariate
+from jaxwarranty.model.lifetimes.copulas import GumbelBarnett, Independent, LuBhattacharyya
+from jaxwarranty.model.lifetimes.custom import CustomLifetime
+from jaxwarranty.model.lifetimes.distributions import (
+    Bathtub,
+    Exponential,
+    Gamma,
+    Lognormal,
+    Normal,
+    Weibull,
+)
+from jaxwarranty.model.lifetimes.gaussian import Gaussian
+from jaxwarranty.model.lifetimes.joint import Joint, Lee
+from jaxwarranty.model.lifetimes.usage_rate import Accelerated, UsageRate
+from jaxwarranty.model.lifetimes.weibull_copulas import (
+    LuBhattacharyyaMixed,
+    LuBhattacharyyaOdds,
+    LuBhattacharyyaProduct,
+    MarshallOlkin,
+    Sarkar,
+)
 from jaxwarranty.model.repair import (
     BathtubRepair,
     BrownProschan,
@@ -36,25 +51,17 @@ from jaxwarranty.model.repair import (
 )
 from jaxwarranty.model.rules import ByAge, ByClaim, Zones
 from jaxwarranty.model.tables import from_dict, to_dict
-from jaxwarranty.model.usage_rate import Accelerated, UsageRate
 from jaxwarranty.model.warranty import Warranty
-from jaxwarranty.model.weibull_copulas import (
-    LuBhattacharyyaMixed,
-    LuBhattacharyyaOdds,
-    LuBhattacharyyaProduct,
-    MarshallOlkin,
-    Sarkar,
-)
 from jaxwarranty.solvers.result import Grid, Result, Status
 from jaxwarranty.solvers.solve import solve
 
 if TYPE_CHECKING:
     from jaxwarranty.decisions.compare import compare
-    from jaxwarranty.decisions.forecast import Forecast, forecast
-    from jaxwarranty.decisions.optimize import Optimum, optimize
-    from jaxwarranty.decisions.policy import Policy, best_policy
+    from jaxwarranty.decisions.forecast.forecast import Forecast, forecast
+    from jaxwarranty.decisions.optimize.optimize import Optimum, optimize
+    from jaxwarranty.decisions.policy.best_policy import Policy, best_policy
     from jaxwarranty.decisions.sensitivity import sensitivity
-    from jaxwarranty.decisions.sweep import Sweep, sweep
+    from jaxwarranty.decisions.sweep.sweep import Sweep, sweep
     from jaxwarranty.fitting.cells import cell_hazard, empirical_renewal
     from jaxwarranty.fitting.claims import Claims
     from jaxwarranty.fitting.empirical import kaplan_meier, mean_cumulative
@@ -63,32 +70,32 @@ if TYPE_CHECKING:
     from jaxwarranty.fitting.goodness import goodness_of_fit
     from jaxwarranty.fitting.ranking import rank_lifetimes
     from jaxwarranty.fitting.uncertainty import Uncertainty
-    from jaxwarranty.io.claims import read_claims
-    from jaxwarranty.io.model_plots import plot_claims, plot_cost, plot_probability
+    from jaxwarranty.io.claims.read import read_claims
     from jaxwarranty.io.plots import plot_forecast, plot_policy, plot_sensitivity, plot_strategies
-    from jaxwarranty.io.report import report
-    from jaxwarranty.io.study import Study, read_study
-    from jaxwarranty.io.sweep_files import read_sweep
-    from jaxwarranty.io.sweep_plots import plot_sweep
-    from jaxwarranty.io.sweep_stream import stream_sweep
-    from jaxwarranty.solvers.cluster import join_cluster
+    from jaxwarranty.io.plots.model import plot_claims, plot_cost, plot_probability
+    from jaxwarranty.io.plots.sweep import plot_sweep
+    from jaxwarranty.io.report.page import report
+    from jaxwarranty.io.study.study import Study, read_study
+    from jaxwarranty.io.sweeps.files import read_sweep
+    from jaxwarranty.io.sweeps.stream import stream_sweep
+    from jaxwarranty.runtime.cluster import join_cluster
+    from jaxwarranty.solvers.monte_carlo.simulate import Simulation, simulate
     from jaxwarranty.solvers.outputs import curve, distribution
-    from jaxwarranty.solvers.schemes import (
+    from jaxwarranty.solvers.paper_schemes import (
         hazard_integral,
         mean_value,
         riemann_stieltjes,
         simpson_convolution,
     )
-    from jaxwarranty.solvers.simulate import Simulation, simulate
 
 # Loaded on first use, so that `solve` does not wait for optax, scipy, pandas or matplotlib.
 _LAZY = {
     "decisions.compare": ("compare",),
-    "decisions.forecast": ("Forecast", "forecast"),
-    "decisions.optimize": ("Optimum", "optimize"),
-    "decisions.policy": ("Policy", "best_policy"),
+    "decisions.forecast.forecast": ("Forecast", "forecast"),
+    "decisions.optimize.optimize": ("Optimum", "optimize"),
+    "decisions.policy.best_policy": ("Policy", "best_policy"),
     "decisions.sensitivity": ("sensitivity",),
-    "decisions.sweep": ("Sweep", "sweep"),
+    "decisions.sweep.sweep": ("Sweep", "sweep"),
     "fitting.cells": ("cell_hazard", "empirical_renewal"),
     "fitting.claims": ("Claims",),
     "fitting.empirical": ("kaplan_meier", "mean_cumulative"),
@@ -97,23 +104,23 @@ _LAZY = {
     "fitting.goodness": ("goodness_of_fit",),
     "fitting.ranking": ("rank_lifetimes",),
     "fitting.uncertainty": ("Uncertainty",),
-    "io.claims": ("read_claims",),
-    "io.model_plots": ("plot_claims", "plot_cost", "plot_probability"),
+    "io.claims.read": ("read_claims",),
+    "io.plots.model": ("plot_claims", "plot_cost", "plot_probability"),
     "io.plots": ("plot_forecast", "plot_policy", "plot_sensitivity", "plot_strategies"),
-    "io.report": ("report",),
-    "io.study": ("Study", "read_study"),
-    "io.sweep_files": ("read_sweep",),
-    "io.sweep_plots": ("plot_sweep",),
-    "io.sweep_stream": ("stream_sweep",),
-    "solvers.cluster": ("join_cluster",),
+    "io.report.page": ("report",),
+    "io.study.study": ("Study", "read_study"),
+    "io.sweeps.files": ("read_sweep",),
+    "io.plots.sweep": ("plot_sweep",),
+    "io.sweeps.stream": ("stream_sweep",),
+    "runtime.cluster": ("join_cluster",),
     "solvers.outputs": ("curve", "distribution"),
-    "solvers.schemes": (
+    "solvers.paper_schemes": (
         "hazard_integral",
         "mean_value",
         "riemann_stieltjes",
         "simpson_convolution",
     ),
-    "solvers.simulate": ("Simulation", "simulate"),
+    "solvers.monte_carlo.simulate": ("Simulation", "simulate"),
 }
 
 __all__ = [

@@ -11,7 +11,7 @@ import pytest
 import jaxwarranty as jw
 from jaxwarranty.cli.main import main
 from jaxwarranty.model.part import Part
-from jaxwarranty.solvers import compiled
+from jaxwarranty.runtime import compile_cache as compiled
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

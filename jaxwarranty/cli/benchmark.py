@@ -30,7 +30,7 @@ from jaxwarranty.cli.common import (
 from jaxwarranty.cli.workloads import VERSION, WORKLOADS, Workload
 from jaxwarranty.errors import InputError, suggestion
 from jaxwarranty.io.files import check_writable, write_whole
-from jaxwarranty.solvers.compiled import compiling_afresh
+from jaxwarranty.runtime.compile_cache import compiling_afresh
 from jaxwarranty.solvers.result import Status
 
 FORMAT = 1

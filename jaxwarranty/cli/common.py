@@ -15,9 +15,9 @@ import numpy as np
 import typer
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.io.study import Study, naming, read_study
-from jaxwarranty.solvers.cluster import join_cluster
-from jaxwarranty.solvers.compiled import keep_compiled_code
+from jaxwarranty.io.study.study import Study, naming, read_study
+from jaxwarranty.runtime.cluster import join_cluster
+from jaxwarranty.runtime.compile_cache import keep_compiled_code
 from jaxwarranty.solvers.result import Status
 
 StudyPath = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file (TOML).")]

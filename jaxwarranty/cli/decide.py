@@ -26,8 +26,8 @@ from jaxwarranty.model.tables import to_dict
 from jaxwarranty.solvers.result import Status
 
 if TYPE_CHECKING:
-    from jaxwarranty.decisions.optimize import Optimum
-    from jaxwarranty.decisions.policy import Policy
+    from jaxwarranty.decisions.optimize.optimize import Optimum
+    from jaxwarranty.decisions.policy.best_policy import Policy
 
 
 def optimize(
@@ -40,7 +40,7 @@ def optimize(
 ) -> None:
     """The cheapest values of the paths in the study's optimize table; by default, the degree."""
     from jaxwarranty.decisions.compare import alternatives
-    from jaxwarranty.decisions.optimize import optimize
+    from jaxwarranty.decisions.optimize.optimize import optimize
 
     with opened(path, device, precision) as study:
         with working("Searching for the cheapest repairs"):
@@ -107,7 +107,7 @@ def policy(
     precision: Precision = 64,
 ) -> None:
     """The cheapest policy of all: a degree for each remaining cover and virtual age."""
-    from jaxwarranty.decisions.policy import best_policy
+    from jaxwarranty.decisions.policy.best_policy import best_policy
     from jaxwarranty.io.files import check_writable, write_columns
 
     for target in filter(None, (table, plot)):

@@ -22,9 +22,9 @@ from jaxwarranty.cli.common import (
 from jaxwarranty.cli.results import print_parameters
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.spec import Model
+from jaxwarranty.io.claims.options import ReadOptions
 from jaxwarranty.io.files import check_writable
-from jaxwarranty.io.options import ReadOptions
-from jaxwarranty.io.study import write_study
+from jaxwarranty.io.study.study import write_study
 from jaxwarranty.model.coverage import Coverage, Interval, Rectangle
 from jaxwarranty.model.tables import to_dict
 from jaxwarranty.model.warranty import Warranty
@@ -70,7 +70,7 @@ def fit(
 ) -> None:
     """Fit a lifetime, and from repeated claims a repair, to a claims file."""
     from jaxwarranty.fitting.fit import fit
-    from jaxwarranty.io.claims import read_claims
+    from jaxwarranty.io.claims.read import read_claims
 
     set_up(None, 64)
     options = {name: value for name, value in options.items() if value is not None}

@@ -20,10 +20,10 @@ from jaxwarranty.cli.common import (
 )
 from jaxwarranty.errors import InputError
 from jaxwarranty.io.files import check_writable, write_columns
-from jaxwarranty.io.report_words import amount, forecast_accuracy, percent
+from jaxwarranty.io.words import amount, forecast_accuracy, percent
 
 if TYPE_CHECKING:
-    from jaxwarranty.decisions.forecast import Band, Forecast
+    from jaxwarranty.decisions.forecast.forecast import Band, Forecast
 
 
 def _text(metavar: str, help: str) -> Any:
@@ -51,7 +51,7 @@ def forecast(
     device: Device = None,
 ) -> None:
     """Claims and cost in each coming period, and the reserve. Flags override the study's table."""
-    from jaxwarranty.io.study_forecast import files_of, forecast_study
+    from jaxwarranty.io.study.forecast import files_of, forecast_study
 
     lists = {"sales": sales, "ages": ages, "counts": counts, "usages": usages}
     flags: dict[str, Any] = {name: _numbers(text, name) for name, text in lists.items()}

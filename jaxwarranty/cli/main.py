@@ -7,7 +7,7 @@ import typer
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.errors import FitError
-from jaxwarranty.solvers.cluster import VARIABLES, cluster_requested
+from jaxwarranty.runtime.cluster import VARIABLES, cluster_requested
 
 _COMMANDS = {
     "fit": "fit",

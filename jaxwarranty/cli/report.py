@@ -18,7 +18,7 @@ from jaxwarranty.cli.common import (
 from jaxwarranty.cli.forecast import forecast_keys
 from jaxwarranty.cli.results import study_keys, total_keys
 from jaxwarranty.io.files import check_writable
-from jaxwarranty.io.report_words import amount, percent
+from jaxwarranty.io.words import amount, percent
 from jaxwarranty.model.tables import to_dict
 
 
@@ -41,7 +41,7 @@ def report(
     device: Device = None,
 ) -> None:
     """One HTML page for a manager: the recommended repairs, the reserve, and the evidence."""
-    from jaxwarranty.io.report import recommendation, report
+    from jaxwarranty.io.report.page import recommendation, report
 
     def progress(step: str) -> None:
         if sys.stderr.isatty():

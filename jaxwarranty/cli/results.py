@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from jaxwarranty.cli.common import figure, print_table, working
-from jaxwarranty.io.study import Study
+from jaxwarranty.io.study.study import Study
 from jaxwarranty.model.paths import get_path
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.result import Result, Status

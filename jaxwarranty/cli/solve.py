@@ -64,7 +64,7 @@ def simulate(
     precision: Precision = 64,
 ) -> None:
     """The same by Monte Carlo, with standard errors: an independent check."""
-    from jaxwarranty.solvers.simulate import simulate
+    from jaxwarranty.solvers.monte_carlo.simulate import simulate
 
     with opened(path, device, precision) as study, working("Simulating"):
         result = simulate(study.warranty, items=items, seed=seed, paths=paths)

@@ -26,19 +26,19 @@ from jaxwarranty.cli.common import (
     print_remarks,
     print_table,
 )
-from jaxwarranty.decisions.sweep import FIELDS, STATUS_NAMES, Progress, Sweep, flat_columns
-from jaxwarranty.decisions.sweep import sweep as sweep_in_memory
+from jaxwarranty.decisions.sweep.sweep import FIELDS, STATUS_NAMES, Progress, Sweep, flat_columns
+from jaxwarranty.decisions.sweep.sweep import sweep as sweep_in_memory
 from jaxwarranty.errors import InputError
 from jaxwarranty.io.files import check_writable
-from jaxwarranty.io.sweep_axes import sweep_axes
-from jaxwarranty.io.sweep_files import read_sweep
-from jaxwarranty.io.sweep_plots import plot_sweep, plotted_paths
-from jaxwarranty.io.sweep_stream import SweepSummary, add_rows, stream_sweep
-from jaxwarranty.solvers.cluster import on_first_process
+from jaxwarranty.io.plots.sweep import plot_sweep, plotted_paths
+from jaxwarranty.io.study.sweep_axes import sweep_axes
+from jaxwarranty.io.sweeps.files import read_sweep
+from jaxwarranty.io.sweeps.stream import SweepSummary, add_rows, stream_sweep
+from jaxwarranty.runtime.cluster import on_first_process
 from jaxwarranty.solvers.result import Status
 
 if TYPE_CHECKING:
-    from jaxwarranty.io.study import Study
+    from jaxwarranty.io.study.study import Study
 
 _MOST_PRINTED, _MOST_JSON, _MOST_PLOTTED = 2_000, 250_000, 4_000_000
 
@@ -86,7 +86,7 @@ def sweep(
                 table = sweep_in_memory(study.warranty, axes, progress=report, **options)
                 summary = add_rows(SweepSummary(), flat_columns(table))
     if plot and jax.process_index() == 0:
-        from jaxwarranty.io.canvas import save_plot
+        from jaxwarranty.io.plots.canvas import save_plot
 
         save_plot(plot, plot_sweep, table or read_sweep(str(output)))
     status = Status(max(code for code, name in enumerate(STATUS_NAMES) if summary.counts[name]))

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxwarranty.decisions.sweep import sweep
-from jaxwarranty.model.copulas import GumbelBarnett, LuBhattacharyya
+from jaxwarranty.decisions.sweep.sweep import sweep
 from jaxwarranty.model.coverage import Interval, Rectangle
-from jaxwarranty.model.distributions import Weibull
-from jaxwarranty.model.joint import Joint
+from jaxwarranty.model.lifetimes.copulas import GumbelBarnett, LuBhattacharyya
+from jaxwarranty.model.lifetimes.distributions import Weibull
+from jaxwarranty.model.lifetimes.joint import Joint
 from jaxwarranty.model.repair import Kijima2, Replace
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.result import Grid
@@ -91,7 +91,7 @@ def _gradient() -> Callable[[], Any]:
 
 
 def _simulation() -> Callable[[], Any]:
-    from jaxwarranty.solvers.simulate import simulate
+    from jaxwarranty.solvers.monte_carlo.simulate import simulate
 
     return lambda: simulate(_THESIS, items=_ITEMS, seed=0).claims
 

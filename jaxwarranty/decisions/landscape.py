@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.model.warranty import Warranty
-from jaxwarranty.solvers.devices import map_over_devices
-from jaxwarranty.solvers.explosion import NO_EXPLOSION
-from jaxwarranty.solvers.process import Process
+from jaxwarranty.runtime.devices import map_over_devices
+from jaxwarranty.solvers.grid.evaluate import tally
+from jaxwarranty.solvers.grid.explosion import NO_EXPLOSION
+from jaxwarranty.solvers.grid.process import Process
 from jaxwarranty.solvers.result import Grid
-from jaxwarranty.solvers.tally import tally
 
 BATCH = 8
 """Every call fills batches of this size, so that nothing compiles twice."""

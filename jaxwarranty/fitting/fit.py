@@ -9,22 +9,22 @@ import numpy as np
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.claims import Claims
-from jaxwarranty.fitting.estimate import estimate
-from jaxwarranty.fitting.observation import Observation, observe
+from jaxwarranty.fitting.likelihood.observation import Observation, observe
+from jaxwarranty.fitting.likelihood.singular import has_mass_on_curve
 from jaxwarranty.fitting.rows import Rows, rows_of
-from jaxwarranty.fitting.singular import has_mass_on_curve
+from jaxwarranty.fitting.search.estimate import estimate
+from jaxwarranty.fitting.search.starts import guesses
 from jaxwarranty.fitting.spec import Model, Spec, model_of
-from jaxwarranty.fitting.starts import guesses
 from jaxwarranty.fitting.uncertainty import Uncertainty
 from jaxwarranty.model.coverage import Coverage
-from jaxwarranty.model.joint import Joint
-from jaxwarranty.model.lifetime import Lifetime
+from jaxwarranty.model.lifetimes.base import Lifetime
+from jaxwarranty.model.lifetimes.joint import Joint
+from jaxwarranty.model.lifetimes.usage_rate import RateLifetime
+from jaxwarranty.model.lifetimes.weibull_copulas import Sarkar
 from jaxwarranty.model.part import Part
 from jaxwarranty.model.paths import set_paths
 from jaxwarranty.model.repair import Repair
 from jaxwarranty.model.tables import part_from_table
-from jaxwarranty.model.usage_rate import RateLifetime
-from jaxwarranty.model.weibull_copulas import Sarkar
 
 
 @dataclass(frozen=True, eq=False)

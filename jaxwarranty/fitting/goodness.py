@@ -11,17 +11,17 @@ from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.distances import cramer_von_mises, one_axis_distances
 from jaxwarranty.fitting.errors import FitError
 from jaxwarranty.fitting.fit import Fit
-from jaxwarranty.fitting.likelihood import Likelihood, value_and_gradient
-from jaxwarranty.fitting.newton import maximize
+from jaxwarranty.fitting.likelihood.spells import Layout, Spells
+from jaxwarranty.fitting.likelihood.total import Likelihood, value_and_gradient
 from jaxwarranty.fitting.rows import Rows
-from jaxwarranty.fitting.search import Search
+from jaxwarranty.fitting.search.coordinates import Search
+from jaxwarranty.fitting.search.newton import maximize
+from jaxwarranty.fitting.search.starts import guesses
 from jaxwarranty.fitting.spec import Model
-from jaxwarranty.fitting.spells import Layout, Spells
-from jaxwarranty.fitting.starts import guesses
-from jaxwarranty.model.lifetime import Lifetime
+from jaxwarranty.model.lifetimes.base import Lifetime
+from jaxwarranty.model.lifetimes.usage_rate import RateLifetime
 from jaxwarranty.model.paths import set_paths
-from jaxwarranty.model.usage_rate import RateLifetime
-from jaxwarranty.solvers.sampling import draw_gap
+from jaxwarranty.solvers.monte_carlo.draw import draw_gap
 
 MOST_UNITS = {1: 50_000, 2: 5_000}
 """By the number of axes. Every replicate simulates and refits each unit."""

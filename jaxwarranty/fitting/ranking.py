@@ -8,7 +8,7 @@ from jaxwarranty.fitting.claims import Claims
 from jaxwarranty.fitting.errors import FitError
 from jaxwarranty.fitting.fit import Fit, fit
 from jaxwarranty.fitting.spec import Spec
-from jaxwarranty.model.usage_rate import RateLifetime
+from jaxwarranty.model.lifetimes.usage_rate import RateLifetime
 
 FAMILIES = ("exponential", "weibull", "gamma", "lognormal", "normal")
 

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.model.copulas import Copula
-from jaxwarranty.model.joint import Joint
-from jaxwarranty.model.lifetime import Lifetime, Univariate
+from jaxwarranty.model.lifetimes.base import Lifetime, Univariate
+from jaxwarranty.model.lifetimes.copulas import Copula
+from jaxwarranty.model.lifetimes.joint import Joint
+from jaxwarranty.model.lifetimes.usage_rate import RateLifetime, UsageRate
 from jaxwarranty.model.part import Part, Range, parameters, part
 from jaxwarranty.model.repair import Repair
 from jaxwarranty.model.tables import class_of, part_from_table
-from jaxwarranty.model.usage_rate import RateLifetime, UsageRate
 
 Spec = str | Mapping[str, Any] | Part
 """A type name, a study table, or a part to start from."""

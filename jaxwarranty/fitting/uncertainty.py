@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxwarranty.errors import InputError, suggestion
 from jaxwarranty.fitting.errors import FitError
-from jaxwarranty.fitting.space import Space, working_range
+from jaxwarranty.fitting.search.space import Space, working_range
 from jaxwarranty.model.part import Part, parameters
 from jaxwarranty.model.paths import set_paths
 from jaxwarranty.model.tables import check_keys

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.model.numerics import as_float, power
 from jaxwarranty.model.part import (
     NON_NEGATIVE,
     POSITIVE,
@@ -22,6 +21,7 @@ from jaxwarranty.model.part import (
     setting,
 )
 from jaxwarranty.model.rules import Point
+from jaxwarranty.numerics.elementary import as_float, power
 
 
 class Claim(NamedTuple):

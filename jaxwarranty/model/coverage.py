@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.model.numerics import as_float, gauss_legendre
 from jaxwarranty.model.part import POSITIVE, Number, Part, number, setting
+from jaxwarranty.numerics.elementary import as_float, gauss_legendre
 
 
 class Boxes(NamedTuple):

@@ -10,9 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.errors import InputError
-
-Number: TypeAlias = Any
-"""A float, or an array or tracer that stands for one."""
+from jaxwarranty.numerics.types import Number
 
 PerAxis: TypeAlias = Any
 """One `Number` for every axis, or a tuple with one for each."""

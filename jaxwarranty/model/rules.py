@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.model.numerics import as_float
 from jaxwarranty.model.part import (
     NON_NEGATIVE,
     REAL,
@@ -18,6 +17,7 @@ from jaxwarranty.model.part import (
     number,
     per_axis,
 )
+from jaxwarranty.numerics.elementary import as_float
 
 Point = tuple[Number, ...]
 """One number, or one array of numbers, for each axis."""

@@ -9,12 +9,12 @@ import jax
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.cost import Claim, Cost, LinearCost, MenuCost
 from jaxwarranty.model.coverage import Coverage
-from jaxwarranty.model.distributions import Bathtub
-from jaxwarranty.model.lifetime import Lifetime
+from jaxwarranty.model.lifetimes.base import Lifetime
+from jaxwarranty.model.lifetimes.distributions import Bathtub
+from jaxwarranty.model.lifetimes.usage_rate import RateLifetime
 from jaxwarranty.model.part import Part, part, per_axis
 from jaxwarranty.model.repair import BathtubRepair, Phases, Repair, Replace
 from jaxwarranty.model.rules import Point
-from jaxwarranty.model.usage_rate import RateLifetime
 
 _AXES = {1: "one axis", 2: "two axes", 3: "three axes"}
 

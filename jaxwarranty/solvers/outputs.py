@@ -10,15 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.model.numerics import as_float
 from jaxwarranty.model.part import is_traced
 from jaxwarranty.model.repair import BathtubRepair
 from jaxwarranty.model.rules import Point
 from jaxwarranty.model.warranty import Warranty
-from jaxwarranty.solvers.chain import Chain
-from jaxwarranty.solvers.compiled import kept
-from jaxwarranty.solvers.explosion import explosion
-from jaxwarranty.solvers.process import Process
+from jaxwarranty.numerics.elementary import as_float
+from jaxwarranty.runtime.compile_cache import kept
+from jaxwarranty.solvers.grid.chain import Chain
+from jaxwarranty.solvers.grid.claim_sum import Turn, claim_by_claim, occupation
+from jaxwarranty.solvers.grid.decomposition import Terms, over_boxes, over_rates
+from jaxwarranty.solvers.grid.evaluate import closed_form, quadrature
+from jaxwarranty.solvers.grid.explosion import explosion
+from jaxwarranty.solvers.grid.process import Process
+from jaxwarranty.solvers.grid.transition import each, over_gaps
 from jaxwarranty.solvers.result import Grid, Status
 from jaxwarranty.solvers.solve import (
     MOST_STEPS,
@@ -28,10 +32,6 @@ from jaxwarranty.solvers.solve import (
     ladder,
     solve,
 )
-from jaxwarranty.solvers.tally import closed_form, quadrature
-from jaxwarranty.solvers.terms import Terms, over_boxes, over_rates
-from jaxwarranty.solvers.transition import each, over_gaps
-from jaxwarranty.solvers.walk import Turn, claim_by_claim, occupation
 
 
 class Curve(NamedTuple):

@@ -9,13 +9,13 @@ import numpy as np
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.part import check_values
 from jaxwarranty.model.warranty import Warranty
-from jaxwarranty.solvers.compiled import kept
-from jaxwarranty.solvers.judge import Verdict, judge
-from jaxwarranty.solvers.process import Process
+from jaxwarranty.runtime.compile_cache import kept
+from jaxwarranty.solvers.grid.error_estimate import Verdict, judge
+from jaxwarranty.solvers.grid.evaluate import tally
+from jaxwarranty.solvers.grid.process import Process
+from jaxwarranty.solvers.grid.sizes import coarser, is_affordable, rungs, work
 from jaxwarranty.solvers.result import Grid, Result, Status
-from jaxwarranty.solvers.sizes import coarser, is_affordable, rungs, work
 from jaxwarranty.solvers.support import check_precision, check_supported
-from jaxwarranty.solvers.tally import tally
 
 MOST_STEPS = 2560
 

@@ -16,8 +16,8 @@ from jaxwarranty.model.repair import (
     VirtualAge,
 )
 from jaxwarranty.model.rules import ByAge, ByClaim, Coin, Zones
-from jaxwarranty.model.special import by_precision
 from jaxwarranty.model.warranty import Warranty
+from jaxwarranty.numerics.special import by_precision
 
 _LEAST_32_BIT = float(np.finfo(np.float32).tiny)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 import pytest
 
 from jaxwarranty.cli.main import main
-from jaxwarranty.solvers import compiled
+from jaxwarranty.runtime import compile_cache as compiled
 
 
 class Run(NamedTuple):

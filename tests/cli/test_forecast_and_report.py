@@ -14,7 +14,7 @@ import pytest
 import jaxwarranty as jw
 from jaxwarranty.cli.main import main
 from jaxwarranty.io import plots
-from jaxwarranty.io.report import recommendation, report
+from jaxwarranty.io.report.page import recommendation, report
 
 MARKUP = "<b id=evil>$x^$</b>"
 LIFE = 'lifetime = { type = "weibull", scale = 4, shape = 2 }\n'

@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 
 from jaxwarranty.cli.main import main
-from jaxwarranty.solvers.cluster import VARIABLES
+from jaxwarranty.runtime.cluster import VARIABLES
 
 STUDY = """
 lifetime = { type = "weibull", scale = 2, shape = 2 }
@@ -147,7 +147,7 @@ import json
 import jax, pytest
 import jaxwarranty as jw
 from jaxwarranty.cli.main import main
-from jaxwarranty.io.sweep_stream import stream_sweep
+from jaxwarranty.io.sweeps.stream import stream_sweep
 
 def command(*arguments):
     try:

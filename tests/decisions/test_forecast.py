@@ -5,9 +5,9 @@ import pytest
 from scipy import integrate, stats
 
 import jaxwarranty as jw
-from jaxwarranty.decisions.forecast import forecast
+from jaxwarranty.decisions.forecast.forecast import forecast
 from jaxwarranty.fitting.uncertainty import Uncertainty
-from jaxwarranty.model.distributions import Lognormal
+from jaxwarranty.model.lifetimes.distributions import Lognormal
 
 MINIMAL = jw.Warranty(jw.Weibull(4, 2), jw.Interval(3), jw.Minimal(), jw.LinearCost(100))
 KIJIMA = jw.Warranty(jw.Weibull(1.5, 2.5), jw.Interval(3), jw.Kijima2(0.4), jw.LinearCost(100, 50))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxwarranty as jw
-from jaxwarranty.decisions.descent import Minima, descend, feel_along
+from jaxwarranty.decisions.optimize.descent import Minima, descend, feel_along
 from jaxwarranty.model.paths import set_paths
 
 DEGREE = {"repair.degree": (0, 1)}

@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxwarranty as jw
-from jaxwarranty.decisions import sweep_solver
-from jaxwarranty.decisions.sweep import flat_columns, sweep
-from jaxwarranty.decisions.sweep_plan import plan_sweep
+from jaxwarranty.decisions.sweep import solver as sweep_solver
+from jaxwarranty.decisions.sweep.plan import plan_sweep
+from jaxwarranty.decisions.sweep.sweep import flat_columns, sweep
 from jaxwarranty.model.cost import MenuCost
 from jaxwarranty.model.part import parameters
 from jaxwarranty.model.paths import set_paths

@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.io.claims import read_claims
+from jaxwarranty.io.claims.read import read_claims
 
 SALES = "vin,sale date\na,2024-01-01\nb,2024-02-01"
 END = {"export_date": "2024-12-31"}

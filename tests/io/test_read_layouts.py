@@ -12,8 +12,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.io.claims import read_claims
-from jaxwarranty.io.options import ReadOptions
+from jaxwarranty.io.claims.options import ReadOptions
+from jaxwarranty.io.claims.read import read_claims
 
 ROOT = Path(__file__).parents[2]
 nan = np.nan

@@ -9,11 +9,11 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxwarranty as jw
-from jaxwarranty.decisions.sweep import flat_columns, sweep
-from jaxwarranty.io import sweep_stream
-from jaxwarranty.io.sweep_files import read_sweep
-from jaxwarranty.io.sweep_plots import plot_sweep
-from jaxwarranty.io.sweep_stream import stream_sweep
+from jaxwarranty.decisions.sweep.sweep import flat_columns, sweep
+from jaxwarranty.io.plots.sweep import plot_sweep
+from jaxwarranty.io.sweeps import stream as sweep_stream
+from jaxwarranty.io.sweeps.files import read_sweep
+from jaxwarranty.io.sweeps.stream import stream_sweep
 
 FROZEN = Path(__file__).with_name("sweep-format-1.csv")
 MINIMAL = jw.Warranty(jw.Weibull(2, 2), jw.Interval(4), jw.Minimal(), jw.LinearCost(10))

@@ -12,19 +12,19 @@ from jax.flatten_util import ravel_pytree
 from scipy import integrate, special, stats
 
 import jaxwarranty as jw
-from jaxwarranty.model.custom import CustomLifetime
-from jaxwarranty.model.distributions import Gamma, Lognormal, Normal
-from jaxwarranty.model.gaussian import Gaussian
-from jaxwarranty.model.joint import Lee
-from jaxwarranty.model.lifetime import Lifetime, Univariate
-from jaxwarranty.model.part import POSITIVE, Part, number
-from jaxwarranty.model.weibull_copulas import (
+from jaxwarranty.model.lifetimes.base import Lifetime, Univariate
+from jaxwarranty.model.lifetimes.custom import CustomLifetime
+from jaxwarranty.model.lifetimes.distributions import Gamma, Lognormal, Normal
+from jaxwarranty.model.lifetimes.gaussian import Gaussian
+from jaxwarranty.model.lifetimes.joint import Lee
+from jaxwarranty.model.lifetimes.weibull_copulas import (
     LuBhattacharyyaMixed,
     LuBhattacharyyaOdds,
     LuBhattacharyyaProduct,
     MarshallOlkin,
     Sarkar,
 )
+from jaxwarranty.model.part import POSITIVE, Part, number
 
 # These programs run once on a few points, so optimising them would only cost time.
 jit = partial(

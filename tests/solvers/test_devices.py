@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 import jaxwarranty as jw
-from jaxwarranty.solvers.simulate import simulate
+from jaxwarranty.solvers.monte_carlo.simulate import simulate
 
 SCRIPT = """
 import functools, os, sys
@@ -28,8 +28,8 @@ jax.distributed.initialize(
 
 import numpy as np
 import jaxwarranty as jw
-from jaxwarranty.solvers.devices import map_over_devices
-from jaxwarranty.solvers.simulate import simulate
+from jaxwarranty.runtime.devices import map_over_devices
+from jaxwarranty.solvers.monte_carlo.simulate import simulate
 
 assert jax.device_count() == 4
 rows = map_over_devices(lambda row, k: {"x": row["a"] * k}, {"a": np.arange(7.0)}, 3.0)

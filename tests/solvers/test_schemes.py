@@ -10,7 +10,7 @@ import pytest
 from scipy.stats import poisson
 
 import jaxwarranty as jw
-from jaxwarranty.solvers.schemes import (
+from jaxwarranty.solvers.paper_schemes import (
     hazard_integral,
     mean_value,
     riemann_stieltjes,

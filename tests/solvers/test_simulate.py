@@ -10,14 +10,14 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import jaxwarranty as jw
-from jaxwarranty.model.custom import CustomLifetime
-from jaxwarranty.model.distributions import Normal
-from jaxwarranty.model.gaussian import Gaussian
-from jaxwarranty.model.joint import Lee
-from jaxwarranty.model.weibull_copulas import MarshallOlkin
+from jaxwarranty.model.lifetimes.custom import CustomLifetime
+from jaxwarranty.model.lifetimes.distributions import Normal
+from jaxwarranty.model.lifetimes.gaussian import Gaussian
+from jaxwarranty.model.lifetimes.joint import Lee
+from jaxwarranty.model.lifetimes.weibull_copulas import MarshallOlkin
+from jaxwarranty.solvers.monte_carlo.draw import draw_gap
+from jaxwarranty.solvers.monte_carlo.simulate import simulate
 from jaxwarranty.solvers.result import Status
-from jaxwarranty.solvers.sampling import draw_gap
-from jaxwarranty.solvers.simulate import simulate
 
 W = jw.Weibull
 
@@ -48,7 +48,7 @@ def test_long_and_empty_histories(monkeypatch):
     near(simulate(kijima(0.0, age=140.0), items=100), 4900)
     assert simulate(kijima(0.0, age=1e-6), items=100).status == Status.INACCURATE
     # No other test has this claim limit, so the lowered reach is compiled for this case alone.
-    monkeypatch.setattr("jaxwarranty.solvers.histories.MAX_CLAIMS", 50)
+    monkeypatch.setattr("jaxwarranty.solvers.monte_carlo.engine.MAX_CLAIMS", 50)
     beyond_reach = simulate(jw.Warranty(jw.Exponential(1), jw.Interval(1e3, max_claims=987_654)))
     assert beyond_reach.status == Status.INACCURATE
     assert np.isnan(beyond_reach.claims)

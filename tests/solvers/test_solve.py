@@ -10,7 +10,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxwarranty as jw
-from jaxwarranty.solvers.tally import tally
+from jaxwarranty.solvers.grid.evaluate import tally
 
 THESIS = jw.Joint(jw.Weibull(2, 1.4), jw.Weibull(1.75, 1.5), jw.GumbelBarnett(0.7))
 BAIK = jw.Joint(jw.Weibull(2, 1.5), jw.Weibull(3, 2), jw.LuBhattacharyya(0.5))

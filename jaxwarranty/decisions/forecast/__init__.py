@@ -1,0 +1,1 @@
+"""A fleet's claims and cost to come."""

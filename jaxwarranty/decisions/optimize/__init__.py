@@ -1,0 +1,1 @@
+"""The cheapest values of a warranty's numbers."""

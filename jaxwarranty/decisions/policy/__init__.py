@@ -1,0 +1,1 @@
+"""The cheapest repair for every state."""

@@ -1,0 +1,1 @@
+"""Claims and cost over a grid of parameters."""

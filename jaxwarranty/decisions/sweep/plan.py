@@ -1,0 +1,201 @@
+"""What a sweep asks for, and which of its points need a solution of their own.
+
+The expected cost is linear in most prices: cost = b₀ + Σ priceᵢ · bᵢ. So only the other axes are
+solved, each solution gives the basis b, and a point on a price axis is a weighted sum.
+"""
+
+import hashlib
+import math
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxwarranty.errors import InputError
+from jaxwarranty.model.cost import LinearCost, PartialRebate, PowerCost, ProRataCost, Rebate
+from jaxwarranty.model.part import Part, parameters
+from jaxwarranty.model.paths import get_path, leaves_under, plain_numbers
+from jaxwarranty.model.warranty import Warranty
+from jaxwarranty.numerics.elementary import as_float
+from jaxwarranty.solvers.result import Grid
+from jaxwarranty.solvers.solve import as_grid, check_tolerance, default_tolerance
+from jaxwarranty.solvers.support import check_precision, check_supported
+
+# By exact class, since a subclass may use the same fields in another way.
+_PRICES: dict[type, tuple[str, ...]] = {
+    LinearCost: ("fixed", "per_degree"),
+    ProRataCost: ("fixed", "per_degree"),
+    Rebate: ("price",),
+    PartialRebate: ("price",),
+    PowerCost: ("fixed", "per_age", "per_degree", "per_degree_age", "per_wear"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A checked sweep. A row is all the numbers of one warranty, in the order of its leaves."""
+
+    warranty: Warranty
+    axes: dict[str, np.ndarray]
+    gradients: tuple[str, ...]
+    tolerance: float
+    grid: Grid | None
+
+    @cached_property
+    def numbers(self) -> np.ndarray:
+        return np.array(jax.tree.leaves(self.warranty), float)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Differs between any two sweeps, but for the insides of a user's own functions."""
+        structure = re.sub(r" at 0x\w+", "", str(jax.tree.structure(self.warranty)))
+        settings = list(self.axes), self.shape, self.gradients, self.tolerance, self.grid
+        digest = hashlib.sha256(repr((structure, settings, as_float(0).dtype.name)).encode())
+        for numbers in (self.numbers, *self.axes.values()):
+            digest.update(numbers.astype("<f8").tobytes())
+        return digest.hexdigest()
+
+    @cached_property
+    def _masks(self) -> dict[str, np.ndarray]:
+        paths = [*self.axes, *self.gradients]
+        return {path: self._mask(leaves_under(self.warranty, path)) for path in paths}
+
+    def _mask(self, leaves: list[str]) -> np.ndarray:
+        return np.array([name in leaves for name, _, _ in parameters(self.warranty)])
+
+    @cached_property
+    def prices(self) -> np.ndarray:
+        """Marks the numbers in which the cost is linear."""
+        fields = _PRICES.get(type(self.warranty.cost), ())
+        return self._mask([x for f in fields for x in leaves_under(self.warranty, f"cost.{f}")])
+
+    @cached_property
+    def open_prices(self) -> np.ndarray:
+        """Marks the prices that are swept or differentiated; each has a basis cost."""
+        return self.prices & np.any([*self._masks.values()], axis=0)
+
+    def is_price(self, path: str) -> bool:
+        return bool(self.prices[self._masks[path]].all())
+
+    def direction(self, path: str) -> np.ndarray:
+        return self._masks[path].astype(float)
+
+    @cached_property
+    def solved_axes(self) -> list[str]:
+        return [path for path in self.axes if not self.is_price(path)]
+
+    @cached_property
+    def solved_gradients(self) -> list[str]:
+        return [path for path in self.gradients if not self.is_price(path)]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes.values()))
+
+    @property
+    def points(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def solutions(self) -> int:
+        return math.prod(len(self.axes[path]) for path in self.solved_axes)
+
+    def positions(self, index: np.ndarray, paths: Iterable[str]) -> dict[str, np.ndarray]:
+        """Where flat indices into the grid of `paths` lie along each of them."""
+        shape = {path: len(self.axes[path]) for path in paths}
+        found = np.unravel_index(index, tuple(shape.values())) if shape else ()
+        return dict(zip(shape, found, strict=True))
+
+    def solution_of(self, index: np.ndarray) -> np.ndarray:
+        """The solution that serves each point."""
+        found, positions = np.zeros_like(index), self.positions(index, self.axes)
+        for path in self.solved_axes:
+            found = found * len(self.axes[path]) + positions[path]
+        return found
+
+    def rows(self, index: np.ndarray, paths: Iterable[str]) -> np.ndarray:
+        rows = np.tile(self.numbers, (len(index), 1))
+        for path, position in self.positions(index, paths).items():
+            rows[:, self._masks[path]] = self.axes[path][position, None]
+        return rows
+
+    def in_range(self, rows: np.ndarray) -> np.ndarray:
+        columns = zip(parameters(self.warranty), rows.T, strict=True)
+        return np.all([allowed.holds(column) for (_, _, allowed), column in columns], axis=0)
+
+    def weights(self, rows: np.ndarray) -> np.ndarray:
+        """What each basis cost counts for in these rows."""
+        return np.c_[np.ones(len(rows)), rows[:, self.open_prices]]
+
+    @cached_property
+    def extreme_weights(self) -> np.ndarray:
+        """The least and the greatest weight that any valid point gives each basis cost."""
+        rows = np.tile(self.numbers, (2, 1))
+        for path, values in self.axes.items():
+            if self.is_price(path) and (valid := values[(values >= 0) & (values < np.inf)]).size:
+                rows[:, self._masks[path]] = [[valid.min()], [valid.max()]]
+        return self.weights(rows)
+
+
+def plan_sweep(
+    warranty: Warranty,
+    axes: Mapping[str, Any],
+    gradients: bool | Iterable[str] = False,
+    tolerance: float | None = None,
+    grid: Grid | int | None = None,
+) -> Plan:
+    check_supported(warranty)
+    check_precision(warranty)
+    warranty = plain_numbers(warranty)
+    if not isinstance(axes, Mapping) or not axes:
+        raise InputError('name what to sweep, with its values, as in "coverage.age" = [1, 2, 3]')
+    owners: dict[str, str] = {}
+    for path in axes:
+        for leaf in _leaves(warranty, path):
+            if owners.setdefault(leaf, path) != path:
+                raise InputError(f"'{owners[leaf]}' and '{path}' both sweep {leaf}; drop one")
+        if isinstance(get_path(warranty, path), Part | dict):
+            example = leaves_under(warranty, path)[0]
+            raise InputError(f"'{path}' is a whole part; sweep one number, such as '{example}'")
+    return Plan(
+        warranty,
+        {path: _values(path, values) for path, values in axes.items()},
+        _gradient_paths(warranty, list(axes), gradients),
+        default_tolerance() if tolerance is None else check_tolerance(tolerance),
+        None if grid is None else as_grid(grid),
+    )
+
+
+def _leaves(warranty: Warranty, path: Any) -> list[str]:
+    if not isinstance(path, str):
+        raise InputError(f"a path is text, such as 'coverage.age', not {path!r}")
+    if path == "coverage.max_claims":
+        raise InputError(f"'{path}' shapes the compiled program; run one sweep for each value")
+    return leaves_under(warranty, path)
+
+
+def _values(path: str, values: Any) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+    except (ValueError, TypeError):  # ragged, or traced
+        array = np.asarray(None)
+    mixed = isinstance(values, list | tuple) and any(isinstance(x, bool) for x in values)
+    if array.ndim != 1 or not array.size or array.dtype.kind not in "iuf" or mixed:
+        raise InputError(
+            f"the values of '{path}' must be a flat list of one or more numbers, not {values!r:.60}"
+        )
+    return array.astype(float)
+
+
+def _gradient_paths(warranty: Warranty, swept: list[str], asked: Any) -> tuple[str, ...]:
+    if asked is None or isinstance(asked, bool):
+        return tuple(swept) if asked else ()
+    if not isinstance(asked, Iterable):
+        raise InputError(f"gradients must be True, False or a list of paths, not {asked!r}")
+    paths = [asked] if isinstance(asked, str) else asked
+    found = [x for path in paths for x in ([path] if path in swept else _leaves(warranty, path))]
+    return tuple(dict.fromkeys(found))

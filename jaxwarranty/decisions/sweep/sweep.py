@@ -1,0 +1,123 @@
+"""Claims and cost over a Cartesian grid of any parameters."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from jaxwarranty.decisions.sweep.plan import plan_sweep
+from jaxwarranty.decisions.sweep.solver import Solver, gradient_column, pieces, price_points
+from jaxwarranty.errors import InputError
+from jaxwarranty.model.warranty import Warranty
+from jaxwarranty.numerics.elementary import as_float
+from jaxwarranty.solvers.grid.sizes import memory_limit
+from jaxwarranty.solvers.result import Grid, Status
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Progress: TypeAlias = Callable[[int, int], object]
+
+FIELDS = "claims", "cost", "claims_error", "cost_error", "status", "explosion_probability"
+STATUS_NAMES = [status.name.lower() for status in Status]
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """What `sweep` returns: NumPy arrays with one dimension for each axis, in the order given.
+
+    Attributes:
+        axes: the values of each swept path.
+        claims, cost, claims_error, cost_error, explosion_probability: as in a `Result`.
+        status: each point's `Status`, as an integer: `table.status == jw.Status.CONVERGED`.
+        claims_gradient, cost_gradient: the derivatives by path, if asked for; NaN where a point
+            diverges or is invalid.
+    """
+
+    axes: dict[str, np.ndarray]
+    claims: np.ndarray
+    cost: np.ndarray
+    claims_error: np.ndarray = field(repr=False)
+    cost_error: np.ndarray = field(repr=False)
+    status: np.ndarray
+    explosion_probability: np.ndarray = field(repr=False)
+    claims_gradient: dict[str, np.ndarray] = field(repr=False)
+    cost_gradient: dict[str, np.ndarray] = field(repr=False)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row a point, the last axis running fastest, with the status in words."""
+        import pandas as pd
+
+        columns = flat_columns(self)
+        words = pd.Categorical.from_codes(columns["status"], pd.Index(STATUS_NAMES))
+        return pd.DataFrame({**columns, "status": words})
+
+
+def flat_columns(table: Sweep) -> dict[str, np.ndarray]:
+    mesh = np.meshgrid(*table.axes.values(), indexing="ij", copy=False)
+    columns = dict(zip(table.axes, mesh, strict=True)) | {x: getattr(table, x) for x in FIELDS}
+    for path in table.cost_gradient:
+        columns[gradient_column("claims", path)] = table.claims_gradient[path]
+        columns[gradient_column("cost", path)] = table.cost_gradient[path]
+    return {name: column.ravel() for name, column in columns.items()}
+
+
+def from_columns(
+    axes: dict[str, np.ndarray], columns: Mapping[str, np.ndarray], gradients: Iterable[str]
+) -> Sweep:
+    shape, paths = tuple(map(len, axes.values())), list(gradients)
+    arrays: dict[str, Any] = {name: columns[name].reshape(shape) for name in FIELDS}
+    for total in ("claims", "cost"):
+        slopes = {path: columns[gradient_column(total, path)].reshape(shape) for path in paths}
+        arrays[f"{total}_gradient"] = slopes
+    return Sweep(axes, **arrays)
+
+
+def sweep(
+    warranty: Warranty,
+    axes: Mapping[str, Any],
+    *,
+    gradients: bool | Iterable[str] = False,
+    tolerance: float | None = None,
+    grid: Grid | int | None = None,
+    progress: Progress | None = None,
+) -> Sweep:
+    """Solve the warranty at every combination of the values in `axes`, a list for each path.
+
+    Each point has its own error and status; a value out of range makes only its points `INVALID`.
+    One compiled program serves them all. Those that miss `tolerance` are tried on up to two finer
+    grids, unless `grid` fixes it. Axes that only change prices need no further solutions.
+
+    `gradients` is True for the swept paths, or a list of paths. `progress(done, total)` is told
+    how many solutions are finished. For a sweep too large to hold, use `stream_sweep`.
+
+    >>> warranty = jw.Warranty(jw.Weibull(2, 2), jw.Interval(4), jw.Minimal())
+    >>> table = jw.sweep(warranty, {"coverage.age": [2, 4], "cost.fixed": [10, 20, 30]})
+    >>> table.cost.round(2).tolist()
+    [[10.0, 20.0, 30.0], [40.0, 80.0, 120.0]]
+    """
+    plan = plan_sweep(warranty, axes, gradients, tolerance, grid)
+    solver, dtype = Solver(plan), as_float(0).dtype
+    needed = plan.points * (len(FIELDS) + 2 * len(plan.gradients)) * dtype.itemsize
+    needed += plan.solutions * solver.record.itemsize
+    if needed > memory_limit() / 2:
+        raise InputError(
+            f"a sweep of {plan.points:,} points needs about {needed / 1e9:,.0f} GB, over half of "
+            f"the {memory_limit() / 1e9:,.0f} GB of memory; use fewer values, or stream it to a "
+            "file with stream_sweep or --output"
+        )
+    report = progress or (lambda done, total: None)
+    solutions, done = np.empty(plan.solutions, solver.record), 0
+    report(done, plan.solutions)
+    for block in solver.blocks():
+        solutions[done : done + len(block)] = block
+        done += len(block)
+        report(done, plan.solutions)
+    columns: dict[str, np.ndarray] = {}
+    for index in pieces(plan.points):
+        for name, piece in price_points(plan, index, solutions).items():
+            if name not in columns:
+                columns[name] = np.empty(plan.points, piece.dtype if name == "status" else dtype)
+            columns[name][index] = piece
+    return from_columns(plan.axes, columns, plan.gradients)

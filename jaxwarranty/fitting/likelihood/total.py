@@ -1,0 +1,77 @@
+"""The log-likelihood and its gradient, compiled once for each structure and batch length."""
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxwarranty.fitting.likelihood.rates import rate_terms
+from jaxwarranty.fitting.likelihood.spells import SHORTEST, Layout, Spells, batches
+from jaxwarranty.fitting.likelihood.terms import joint_terms, one_axis_terms
+from jaxwarranty.fitting.rows import Rows
+from jaxwarranty.fitting.spec import Model
+from jaxwarranty.model.coverage import Coverage
+from jaxwarranty.model.lifetimes.usage_rate import RateLifetime
+from jaxwarranty.model.part import parameters
+
+
+def _total(model: Model, coverage: Coverage | None, spells: Spells, layout: Layout) -> jax.Array:
+    lifetime, repair = model.lifetime, model.repair if layout.repeats else None
+    if isinstance(lifetime, RateLifetime):
+        terms = rate_terms(lifetime, repair, coverage, spells, layout)
+    elif lifetime.axes > 1:
+        terms = joint_terms(lifetime, repair, coverage, spells, layout)
+    else:
+        terms = one_axis_terms(lifetime, repair, spells, layout)
+    return jnp.sum(spells.weight * terms)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def value_and_gradient(
+    structure: Any,
+    free: tuple[int, ...],
+    layout: Layout,
+    values: jax.Array,
+    numbers: jax.Array,
+    coverage: Coverage | None,
+    spells: Spells,
+) -> jax.Array:
+    """The log-likelihood, then its slopes in `values`, which replace the `free` of `numbers`."""
+
+    def total(values: jax.Array) -> jax.Array:
+        leaves = [values[free.index(i)] if i in free else numbers[i] for i in range(numbers.size)]
+        return _total(structure.unflatten(leaves), coverage, spells, layout)
+
+    # Forward mode compiles a third faster, and reverse mode runs faster.
+    differentiate = jax.jacfwd if spells.age.size <= SHORTEST else jax.grad
+    gradient, value = differentiate(lambda values: (total(values),) * 2, has_aux=True)(values)
+    return jnp.concatenate([value[None], gradient])
+
+
+class Likelihood:
+    """A function of the numbers at `paths`. Build and call it with 64-bit on."""
+
+    def __init__(
+        self, model: Model, paths: Sequence[str], groups: Iterable[Rows], coverage: Coverage | None
+    ) -> None:
+        leaves, self.structure = jax.tree.flatten(model)
+        numbered = jax.tree.unflatten(self.structure, range(len(leaves)))
+        places = {path: place for path, place, _ in parameters(numbered)}
+        self.free = tuple(places[path] for path in paths)
+        self.numbers = jax.device_put(np.array(leaves, dtype=float))
+        self.coverage = jax.device_put(jax.tree.map(np.float64, coverage))
+        self.batches = [
+            (layout, jax.device_put(spells)) for rows in groups for layout, spells in batches(rows)
+        ]
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """The log-likelihood, then its gradient."""
+        fixed = self.structure, self.free
+        parts = [
+            value_and_gradient(*fixed, layout, values, self.numbers, self.coverage, spells)
+            for layout, spells in self.batches
+        ]
+        return np.sum([np.asarray(part) for part in parts], axis=0)

@@ -1,0 +1,83 @@
+"""Finding the header among the titles, export details and units around it."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jaxwarranty.errors import InputError
+from jaxwarranty.io.claims.names import MEASURES, role, same_name, words
+
+HEAD_ROWS = 60
+MAX_COLUMNS = 2_000
+MAX_ROWS = 10_000_000
+
+
+class Header(NamedTuple):
+    """`row` counts from 0, and `known` is how many of its names mean something to us."""
+
+    row: int
+    known: int
+
+
+def find_header(head: Sequence[Sequence[str]], named: Sequence[str]) -> Header | None:
+    """The row of words with the most usual (or `named`) column names; then the widest."""
+    best, best_score = None, (0, 0)
+    under_words = False
+    for index, row in enumerate(head):
+        cells = [cell.strip() for cell in row[:MAX_COLUMNS] if cell.strip()]
+        # A lone letter is more often a value (Y or N) than a name.
+        roles = [role(cell) for cell in set(cells) if len(cell) > 1]
+        given = sum(any(same_name(cell, name) for cell in cells) for name in named)
+        known = len(set(roles) - {None}) + given
+        figures = sum(bool(re.fullmatch(r"[-+]?[\d.,/: -]*\d(e[-+]?\d+)?", c)) for c in cells)
+        # A Nevada chart has periods for names, after its column of shipments.
+        chart = len(cells) > 2 and (given or "sold" in roles or "count" in roles)
+        chart = chart and not {"age", "status"} & set(roles)
+        if figures and not chart and best and best.known and 2 < best_score[1] <= len(cells):
+            break  # the data have begun
+        is_units = under_words and is_units_row(row)
+        is_names = chart or not figures or (known > figures and "age" in roles)
+        if is_names and not is_units and (known, len(cells)) > best_score:
+            best, best_score = Header(index, known), (known, len(cells))
+        under_words = best is not None and best.row == index and len(cells) > 1 and known > 0
+    return best
+
+
+def is_units_row(row: Sequence[str]) -> bool:
+    """True for a row such as "days, km" or "[h], [-]"."""
+    cells = [cell.strip() for cell in row if words(cell)]
+    measure = rf"(in )?(\d+ )*({MEASURES})|date|yyyy mm dd|dd mm yyyy|mm dd yyyy|text"
+    return bool(cells) and all(
+        re.fullmatch(measure, words(cell)) or re.fullmatch(r"[(\[]\D*[)\]]", cell) for cell in cells
+    )
+
+
+def column_names(row: Sequence[str]) -> list[str]:
+    """The header's names, made distinct."""
+    seen: Counter[str] = Counter()
+    names: dict[str, None] = {}
+    for index, cell in enumerate(row):
+        name = base = " ".join(cell.split()) or f"column {index + 1}"
+        while name in names:
+            seen[base] += 1
+            name = f"{base} ({seen[base] + 1})"
+        names[name] = None
+    return list(names)
+
+
+def check_size(name: str, rows: int, columns: int) -> None:
+    """Refuses a table that is over the limits."""
+    if rows > MAX_ROWS or columns > MAX_COLUMNS or rows * columns > 20 * MAX_ROWS:
+        raise InputError(
+            f"{name} has {rows:,} rows and {columns:,} columns, over the limit of {MAX_ROWS:,} "
+            f"rows, {MAX_COLUMNS:,} columns or {20 * MAX_ROWS:,} cells; "
+            "leave out unused columns, or merge equal rows and add a count column"
+        )
+
+
+def no_header(name: str) -> InputError:
+    return InputError(
+        f"{name} has no header in its first {HEAD_ROWS} rows; "
+        "put column names such as 'age,status' above the data"
+    )

@@ -1,0 +1,161 @@
+"""One self-contained HTML page about a study."""
+
+import base64
+import io
+import math
+import os
+import warnings
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import Any
+
+import jinja2
+import matplotlib
+import matplotlib.style
+
+from jaxwarranty.io import plots, words
+from jaxwarranty.io.claims.names import time_unit
+from jaxwarranty.io.files import check_writable, write_whole
+from jaxwarranty.io.plots.canvas import axes_or_new
+from jaxwarranty.io.report.findings import CURRENT, Findings, find
+from jaxwarranty.io.study.forecast import files_of
+from jaxwarranty.io.study.study import Study, naming, read_study, reporting_limits
+from jaxwarranty.model.part import parameters
+from jaxwarranty.solvers.result import Status
+
+# Text stays text, so the reader's browser supplies any script's letters.
+_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "jaxwarranty", "font.size": 11.5}
+
+
+def report(
+    study: Study | str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    *,
+    policy: bool = True,
+    progress: Callable[[str], None] = lambda step: None,
+) -> Findings:
+    """Write a page for a manager: the recommended repairs, the reserve, and the evidence.
+
+    `policy=False` skips the best policy, the slowest part. `progress` is told each step's name.
+    For example: `jw.report("study.toml", "study.html").forecast.reserve`.
+    """
+    study = study if isinstance(study, Study) else read_study(study)
+    check_writable(output, files_of(study))
+    with naming(study.path):
+        found = find(study, policy, progress)
+        progress("Drawing")
+        page = _page(found)
+    write_whole(output, page)
+    return found
+
+
+def recommendation(found: Findings) -> str:
+    """The page's first sentence."""
+    chosen, given = found.chosen, found.study.warranty
+    if chosen.result.status >= Status.DIVERGES or math.isnan(chosen.result.cost):
+        return "No strategy can be recommended: none that was tried has a finite, known cost."
+    advice = words.repair_words(chosen.warranty.repair)
+    if found.choice == CURRENT:
+        return f"Keep the current repairs. {advice}."
+    before = {path: value for path, value, _ in parameters(given)}
+    if found.optimum is None or chosen.warranty is not found.optimum.warranty:
+        return f"Switch to “{found.choice}”. {advice}."
+    others = [
+        f" Set the {words.parameter_name(path)} to {words.amount(value)}."
+        for path, value, _ in parameters(chosen.warranty)
+        if not path.startswith("repair") and value != before[path]
+    ]
+    return f"{advice}.{''.join(others)}"
+
+
+def _picture(plot: Callable[..., Any], *arguments: Any, height: float = 3.9, **options: Any) -> str:
+    """The plot as the address of an image, inside which nothing can run."""
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure: Any = plot(*arguments, ax=axes_or_new(None), **options).figure
+        figure.set_figheight(height)
+        figure.savefig(file := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(file.getvalue()).decode()
+
+
+def _pictures(found: Findings, age: str, usage: str, time: str) -> dict[str, str]:
+    study, pictures = found.study, {}
+
+    def draw(section: str, *arguments: Any, **options: Any) -> None:
+        with found.attempt(section):
+            pictures[section] = _picture(*arguments, **options)
+
+    if found.chosen.simulated:
+        found.left_out["claims"] = "this repair can only be simulated"
+    else:
+        draw("claims", plots.plot_claims, found.chosen.warranty, age=age, usage=usage)
+    if study.claims is None:
+        found.left_out["probability"] = "the study has no data"
+    else:
+        data = plots.plot_probability, study.claims, study.warranty.lifetime
+        limits = reporting_limits(study, study.claims)[0]
+        draw("probability", *data, coverage=limits, name=age)
+        if study.warranty.lifetime.axes > 1:
+            draw("usage", *data, axis=1, coverage=limits, name=usage)
+    if found.optimum:
+        draw("cost", plots.plot_cost, found.optimum, study.bounds)
+    draw(
+        "strategies",
+        plots.plot_strategies,
+        found.options,
+        chosen=found.choice,
+        height=1 + 0.55 * len(found.options),
+    )
+    if found.policy:
+        draw("policy", plots.plot_policy, found.policy, age=age)
+    if found.forecast and found.forecast.status >= Status.DIVERGES:
+        found.left_out["forecast"] = found.forecast.message
+    elif found.forecast:
+        draw("forecast", plots.plot_forecast, found.forecast, time=time, height=3.2)
+        draw(
+            "reserve",
+            plots.plot_forecast,
+            found.forecast,
+            what="cumulative_cost",
+            time=time,
+            height=3.2,
+        )
+    if found.sensitivity:
+        draw("sensitivity", plots.plot_sensitivity, found.sensitivity)
+    return pictures
+
+
+def _page(found: Findings) -> str:
+    study, data = found.study, found.study.tables.get("data", {})
+
+    def with_unit(name: str, *keys: str) -> str:
+        told = [data[key] for key in keys if isinstance(data.get(key), str)]
+        if not told or told[0].lower() in ("age", "usage", "none"):
+            return name
+        return f"{name} ({('age' in keys and time_unit(told[0])) or told[0]})"
+
+    age, usage = with_unit("age", "age_unit", "age"), with_unit("usage", "usage")
+    time = with_unit("time from today", "age_unit", "age")
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jaxwarranty.io.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"amount": words.amount, "percent": words.percent}
+    notes = study.notes or (study.claims.notes if study.claims else ())
+    return environment.get_template("report.html").render(
+        found=found,
+        pictures=_pictures(found, age, usage, time),
+        recommendation=recommendation(found),
+        current=found.options[CURRENT],
+        cover=words.cover_words(study.warranty.coverage, age, usage),
+        time=time,
+        values=[(path, value) for path, value, _ in parameters(study.warranty)],
+        intervals=study.uncertainty.intervals(study.warranty) if study.uncertainty else {},
+        notes=[*notes, *(found.forecast.notes if found.forecast else ())],
+        words=words,
+        finite=math.isfinite,
+        version=version("jaxwarranty"),
+    )

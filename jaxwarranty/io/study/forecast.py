@@ -1,0 +1,56 @@
+"""A study's `[forecast]` table."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxwarranty.decisions.forecast.forecast import Forecast, forecast
+from jaxwarranty.decisions.forecast.plan import amounts
+from jaxwarranty.errors import InputError
+from jaxwarranty.fitting.claims import Claims
+from jaxwarranty.io.study.study import Study, reporting_limits
+
+_FLEET = ["ages", "counts", "usages"]
+_OPTIONS = ["sales", "period", "periods", "sold_at", "counting", "confidence", "seed"]
+
+
+def forecast_study(study: Study, **overrides: Any) -> Forecast:
+    """The forecast for `[forecast]`'s own ages, or else for the survivors in `[data]`."""
+    options = study.settings("forecast", _FLEET + _OPTIONS)
+    if "ages" in overrides:  # the table's counts and usages belong to the table's ages
+        options = {key: value for key, value in options.items() if key not in _FLEET}
+    options |= overrides
+    columns = {name: options.pop(name) for name in _FLEET if name in options}
+    fleet, warnings = _given_fleet(columns) if columns else study.claims, []
+    if fleet is not None and not columns:
+        watched, own = reporting_limits(study, fleet)[0], study.warranty.coverage
+        options["reported_outside"] = watched is None
+        if watched is not None and (watched.kind, watched.limits) != (own.kind, own.limits):
+            warnings.append(
+                "The data were reported under other limits than [coverage], but the forecast "
+                "takes each unit's claims so far to be all that [coverage] would have paid."
+            )
+    found = forecast(study.warranty, fleet, uncertainty=study.uncertainty, **options)
+    return replace(found, warnings=(*found.warnings, *warnings))
+
+
+def _given_fleet(columns: dict[str, Any]) -> Claims | None:
+    if "ages" not in columns:
+        raise InputError("the forecast's counts and usages need ages beside them")
+    given = {name: np.atleast_1d(amounts(value, name)) for name, value in columns.items()}
+    ages = given["ages"]
+    for name, column in given.items():
+        if len(column) != len(ages):
+            raise InputError(f"{name} must have one entry for each of the {len(ages)} ages")
+    if not len(ages):
+        return None
+    return Claims(ages, np.zeros(len(ages), bool), given.get("usages"), given.get("counts"))
+
+
+def files_of(study: Study) -> list[Path]:
+    """The study and its data files, which no output may replace."""
+    data = study.tables.get("data", {})
+    names = [data[key].replace("\\", "/") for key in ("file", "sales") if key in data]
+    return [study.path, *(study.path.parent / name for name in names)]

@@ -1,0 +1,1 @@
+"""When a new item fails."""

@@ -1,0 +1,185 @@
+"""What every lifetime offers, all derived from its log-survival function."""
+
+import itertools
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxwarranty.errors import InputError
+from jaxwarranty.model.part import Number, Part, PerAxis, part, setting
+from jaxwarranty.numerics.calculus import along, gradient, hazard_given_failure, mean_beyond
+from jaxwarranty.numerics.elementary import as_float, slope
+from jaxwarranty.numerics.roots import inverse
+from jaxwarranty.numerics.special import safe_log
+
+
+class Lifetime(Part):
+    """When a new item fails, in age or in age and usage. A subclass gives `axes` and
+    `log_survival`. Methods take one coordinate for each axis, and work elementwise.
+    """
+
+    @property
+    def axes(self) -> int:
+        """How many coordinates a failure has."""
+        raise NotImplementedError
+
+    def log_survival(self, *point: Number) -> jax.Array:
+        """log P(every coordinate of the failure exceeds `point`), elementwise; 0 at the origin."""
+        raise NotImplementedError
+
+    def survival(self, *point: Number) -> jax.Array:
+        """S(t, u) = P(T > t, U > u)."""
+        return jnp.exp(self.log_survival(*self._checked(point)))
+
+    def margin(self, axis: int) -> "Univariate":
+        """The lifetime along one axis alone."""
+        return Margin(self, axis)
+
+    def cdf(self, *point: Number) -> jax.Array:
+        """F(t, u) = P(T ≤ t, U ≤ u)."""
+        point, total = self._checked(point), as_float(0.0)
+        for kept in list(itertools.product((False, True), repeat=self.axes))[1:]:
+            corner = [x if keep else jnp.zeros_like(x) for x, keep in zip(point, kept, strict=True)]
+            total += (-1) ** sum(kept) * jnp.expm1(self.log_survival(*corner))
+        return jnp.where(total < 0, 0.0, total)
+
+    def log_density(self, *point: Number) -> jax.Array:
+        """log f, where f = ∂²S/∂t∂u. Any mass on a curve is left out."""
+        return -hazard_given_failure(self._total_hazard, self.axes, *self._checked(point))
+
+    def density(self, *point: Number) -> jax.Array:
+        """f(t) = −S′(t); on two axes, f(t, u) = ∂²S/∂t∂u."""
+        return jnp.exp(self.log_density(*point))
+
+    def hazard(self, *point: Number) -> jax.Array:
+        """h = f / S; on two axes, Basu's bivariate hazard."""
+        return jnp.exp(self.log_density(*point) - self.log_survival(*point))
+
+    def hazard_gradient(self, *point: Number) -> tuple[jax.Array, ...]:
+        """(−∂ log S/∂t, −∂ log S/∂u): each axis's hazard, given survival on the others."""
+        return gradient(self._total_hazard, *self._checked(point))
+
+    def conditional_reliability(self, ahead: PerAxis, survived: PerAxis) -> jax.Array:
+        """S(survived + ahead) / S(survived). On several axes, both are tuples."""
+        step, start = (
+            self._checked(x if isinstance(x, tuple) else (x,)) for x in (ahead, survived)
+        )
+        end = [x + dx for x, dx in zip(start, step, strict=True)]
+        return jnp.exp(self.log_survival(*end) - self.log_survival(*start))
+
+    def mean_life(self) -> PerAxis:
+        """E[T]; on several axes, a tuple of each axis's mean."""
+        return tuple(self.margin(axis).mean_life() for axis in range(self.axes))
+
+    def mean_residual_life(self, *point: Number) -> PerAxis:
+        """E[T − t | T > t]; on two axes, (E[T − t], E[U − u]) given T > t and U > u."""
+        means = _mean_residuals(self, self._checked(point))
+        return means[0] if self.axes == 1 else means
+
+    def mean_usage_at(self, age: Number) -> jax.Array:
+        """E[U | T = age]: the mean usage of the items that fail at `age` > 0."""
+        if self.axes == 1:
+            raise InputError("mean_usage_at needs a lifetime with a usage axis")
+        return _mean_usage(self, as_float(age))
+
+    def has_increasing_failure_rate(self, *, jointly: bool = True) -> bool:
+        """Whether the hazard never falls, on a grid of quantiles from 10⁻⁶ to 1 − 10⁻¹³.
+
+        On several axes, `jointly` asks that no part of the hazard gradient falls along any axis,
+        so that `conditional_reliability` falls with both age and usage (Varnosafaderani's
+        definition 6.1). Without it, each part need only rise along its own axis (6.3).
+        """
+        rates = [np.asarray(rate) for rate in _hazard_gradient_on_grid(self)]
+        slack = np.finfo(rates[0].dtype).eps ** 0.5
+        return all(
+            np.all(np.maximum.accumulate(rate, axis) * (1 - slack) <= rate)
+            for own, rate in enumerate(rates)
+            for axis in (range(self.axes) if jointly else [own])
+        )
+
+    def _total_hazard(self, *point: Number) -> jax.Array:
+        return -self.log_survival(*point)
+
+    def _checked(self, point: tuple[Number, ...]) -> tuple[jax.Array, ...]:
+        if len(point) != self.axes:
+            raise InputError(
+                f"this lifetime takes {self.axes} coordinate(s), one an axis, not {len(point)}"
+            )
+        return tuple(map(as_float, point))
+
+
+@jax.jit
+def _mean_residuals(lifetime: Lifetime, point: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    hazard = lifetime._total_hazard
+    return tuple(mean_beyond(along(hazard, point, axis), x) for axis, x in enumerate(point))
+
+
+@jax.jit
+def _mean_usage(lifetime: Lifetime, age: jax.Array) -> jax.Array:
+    given_age = partial(hazard_given_failure, lifetime._total_hazard, 1)
+    return mean_beyond(along(given_age, (age, *[0.0] * (lifetime.axes - 1)), 1), 0.0)
+
+
+@jax.jit
+def _hazard_gradient_on_grid(lifetime: Lifetime) -> tuple[jax.Array, ...]:
+    levels = jnp.geomspace(1e-6, 30.0, (1000, 100, 30)[lifetime.axes - 1])
+    ages = [lifetime.margin(axis).inverse_hazard(levels) for axis in range(lifetime.axes)]
+    return lifetime.hazard_gradient(*jnp.meshgrid(*ages, indexing="ij"))
+
+
+class Univariate(Lifetime):
+    """A lifetime on one axis. A subclass gives `cumulative_hazard` or `log_survival`."""
+
+    @property
+    def axes(self) -> int:
+        return 1
+
+    def cumulative_hazard(self, age: Number) -> jax.Array:
+        """H(t) = −log S(t)."""
+        if type(self).log_survival is Univariate.log_survival:
+            raise NotImplementedError("define cumulative_hazard or log_survival")
+        return -self.log_survival(age)
+
+    def log_survival(self, *point: Number) -> jax.Array:
+        return -self.cumulative_hazard(*point)
+
+    def margin(self, axis: int) -> "Univariate":
+        return self
+
+    def inverse_hazard(self, level: Number) -> jax.Array:
+        """The age at which the cumulative hazard reaches `level`."""
+        return inverse(self.cumulative_hazard, level)
+
+    def quantile(self, probability: Number) -> jax.Array:
+        """The age by which this share of items has failed; NaN outside [0, 1]."""
+        share = as_float(probability)
+        inside = (share >= 0) & (share < 1)
+        age = self.inverse_hazard(-jnp.log1p(-jnp.where(inside, share, 0.5)))
+        return jnp.where(inside, age, jnp.where(share == 1, jnp.inf, jnp.nan))
+
+    def log_density(self, *point: Number) -> jax.Array:
+        (age,) = self._checked(point)
+        value, rate = jax.jvp(self.cumulative_hazard, (age,), (jnp.ones_like(age),))
+        return jnp.where(rate <= 0, -jnp.inf, safe_log(rate) - value)
+
+    def hazard(self, *point: Number) -> jax.Array:
+        """h(t) = H′(t)."""
+        (age,) = self._checked(point)
+        return jnp.where(age == 0, self.density(0.0), slope(self.cumulative_hazard, age))
+
+    def mean_life(self) -> jax.Array:
+        return self.mean_residual_life(0.0)
+
+
+class Margin(Univariate):
+    """One axis of a lifetime that has several."""
+
+    joint: Lifetime = part(Lifetime)
+    axis: int = setting()
+
+    def cumulative_hazard(self, age: Number) -> jax.Array:
+        zero = jnp.zeros_like(age)
+        point = [age if axis == self.axis else zero for axis in range(self.joint.axes)]
+        return -self.joint.log_survival(*point)

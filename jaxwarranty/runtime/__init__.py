@@ -1,0 +1,1 @@
+"""Where programs are compiled, stored and run."""

@@ -1,0 +1,73 @@
+"""Spreads a batch of independent jobs over every device, on one machine or several."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxwarranty.runtime.compile_cache import quick_options
+
+
+def map_over_devices(
+    function: Callable[..., Any], batch: Any, *shared: Any, vectorize: bool = True
+) -> Any:
+    """`function(row, *shared)` for each row along the leading axis of the pytree `batch`.
+
+    The rows are split evenly over `jax.devices()`. Under `jax.distributed`, every process must
+    make the same call, and each gets the whole result. Results are NumPy arrays, stacked by row.
+
+    The compiled program is kept for each `function` object, so pass the same one every time and
+    put what varies in `shared`. With `vectorize` off, a device takes its rows one after another.
+
+    >>> map_over_devices(lambda row, power: row**power, jax.numpy.arange(3), 2).tolist()
+    [0, 1, 4]
+    """
+    devices = tuple(jax.devices())
+    program = _program(function, devices, vectorize)
+    if len(devices) == 1:
+        return jax.device_get(program(batch, shared))
+
+    rows = len(jax.tree.leaves(batch)[0])
+    # Padding repeats the last row, which is known to be a sound input.
+    padded = np.minimum(np.arange(rows + -rows % len(devices)), rows - 1)
+    split, whole = _shardings(devices)
+    batch = jax.tree.map(lambda leaf: _place(np.asarray(leaf)[padded], split), batch)
+    shared = jax.tree.map(lambda leaf: _place(np.asarray(leaf), whole), shared)
+    result = program(batch, shared)
+    return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0))[:rows], result)
+
+
+def _shardings(devices: tuple[Any, ...]) -> tuple[NamedSharding, NamedSharding]:
+    mesh = Mesh(np.array(devices), ("rows",))
+    return NamedSharding(mesh, PartitionSpec("rows")), NamedSharding(mesh, PartitionSpec())
+
+
+def _place(array: np.ndarray, sharding: NamedSharding) -> jax.Array:
+    return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+
+@lru_cache(maxsize=64)
+def _program(
+    function: Callable[..., Any], devices: tuple[Any, ...], vectorize: bool
+) -> Callable[..., Any]:
+    def on_device(batch: Any, shared: tuple[Any, ...]) -> Any:
+        def one(row: Any) -> Any:
+            return function(row, *shared)
+
+        return jax.vmap(one)(batch) if vectorize else jax.lax.map(one, batch)
+
+    if len(devices) == 1:
+        return jax.jit(on_device, compiler_options=quick_options())
+    # shard_map, so that a loop on one device never waits for the loops on the others.
+    split, whole = _shardings(devices)
+    sharded = jax.shard_map(
+        on_device,
+        mesh=split.mesh,
+        in_specs=(split.spec, whole.spec),
+        out_specs=split.spec,
+        check_vma=False,
+    )
+    return jax.jit(sharded, out_shardings=whole, compiler_options=quick_options())

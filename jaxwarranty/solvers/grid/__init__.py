@@ -1,0 +1,1 @@
+"""The renewal equations as recurrences on a grid."""

@@ -1,0 +1,161 @@
+"""Sums a chain over all its claims."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxwarranty.model.part import Number
+from jaxwarranty.model.repair import GapScaling
+from jaxwarranty.numerics.elementary import as_float
+from jaxwarranty.solvers.grid.axis import by_axis
+from jaxwarranty.solvers.grid.chain import Chain, Step
+
+PROBES = 8
+"""P(N ≥ k) is summed into this many bins, by k modulo their number."""
+
+
+class Ending(NamedTuple):
+    """How a sum over claims stopped.
+
+    Attributes:
+        probes: two grids may agree on a total by chance, but hardly on each of these.
+        left: the chance of being under cover still.
+        decay: `left` over its value one claim earlier.
+        drift: how much the last claim changed the measure, relative to its size.
+    """
+
+    probes: jax.Array
+    left: jax.Array
+    decay: jax.Array
+    drift: jax.Array
+
+
+def negligible(nodes: int) -> float:
+    """The share of a sum that may be left out: well below this grid's other errors."""
+    return max(10.0 ** -min(4.5 + nodes / 4, 13), float(jnp.finfo(as_float(0).dtype).eps))
+
+
+def _size(measure: jax.Array) -> jax.Array:
+    return abs(measure).sum()
+
+
+def _progress(measure: jax.Array, before: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The measure's size, its decay and its drift."""
+    size, earlier, change = (
+        abs(jnp.stack([measure, before, measure - before])).reshape(3, -1).sum(1)
+    )
+    earlier = jnp.where(earlier > 0, earlier, 1)
+    return size, size / earlier, change / earlier
+
+
+def _series(
+    carry: Callable[[jax.Array], jax.Array], first: jax.Array, passes: int, share: float
+) -> tuple[jax.Array, Ending]:
+    """first + carry(first) + carry(carry(first)) + …"""
+    start = _size(first)
+
+    def add(state: Any) -> Any:
+        _, count, before, total, ending = state
+        term = carry(before)
+        size, decay, drift = _progress(term, before)
+        # The rest of a geometric series; a series that stands still or blows up never ends.
+        rest = size > share * start * abs(1 - decay)
+        moving = drift > 100 * jnp.finfo(size.dtype).eps
+        going = (count + 1 < passes) & rest & moving & (size < 1e8 * start)
+        probes = ending.probes + jnp.where(jnp.arange(PROBES) == count % PROBES, term.sum(), 0)
+        return going, count + 1, term, total + term, Ending(probes, term.sum(), decay, drift)
+
+    probes = jnp.pad(first.sum()[None], (0, PROBES - 1))
+    state = True, 1, first, first, Ending(probes, start, start, start)
+    *_, total, ending = jax.lax.while_loop(lambda state: state[0], add, state)
+    return total, ending
+
+
+def invert(
+    carry: Callable, first: jax.Array, passes: int, share: float, lean: Callable | None = None
+) -> tuple[jax.Array, Ending]:
+    """Solves x = first + carry(x), where `carry` takes x over one claim.
+
+    As a linear system, its derivatives cost one more series and keep no history. They go through
+    `lean`, if that is given: the same map in a form that is cheaper to differentiate.
+    """
+
+    def forward(_: Callable, first: jax.Array) -> tuple[jax.Array, Ending]:
+        return _series(carry, first, passes, share)
+
+    def backward(_: Callable, last: jax.Array) -> tuple[jax.Array, Ending]:
+        transposed = jax.linear_transpose(carry, last)
+        return _series(lambda x: transposed(x)[0], last, passes, share)
+
+    return jax.lax.custom_linear_solve(
+        lambda x: x - (lean or carry)(x), first, forward, backward, has_aux=True
+    )
+
+
+def occupation(chain: Chain, step: Step, first: jax.Array, passes: int) -> tuple[jax.Array, Ending]:
+    """The expected visits to each state, when all claims after the first take the same step."""
+    share = negligible(chain.sizes.positions)
+    lean = step.transport(dense=False) if chain.process.axes == 1 else None
+    return invert(step.transport(), first, passes, share, lean)
+
+
+class Turn(NamedTuple):
+    """The chain just before its `number`-th failure."""
+
+    number: Number
+    scale: Number | None
+    measure: jax.Array
+    step: Step
+
+
+def claim_by_claim(
+    chain: Chain,
+    first: jax.Array,
+    steps: int,
+    horizon: Number,
+    visit: Callable[[Any, Turn], Any],
+    memory: Any,
+) -> tuple[Any, jax.Array, Ending]:
+    """Folds `visit` over claims 2 to `steps`, but not past `horizon` or a negligible rest.
+
+    Returns the folded `memory`, and P(N ≥ k) for k from 1.
+    """
+    process = chain.process
+    steps = min(steps, process.claim_limit or steps)
+    shared = chain.step() if process.is_stationary else None
+    shared_carry = shared.transport() if shared else None
+    floor = negligible(chain.sizes.positions) * jax.lax.stop_gradient(_size(first))
+    if process.renewing:  # here a tiny chance of never leaving decides whether the sum diverges
+        floor = jnp.minimum(floor, 1e-11)
+
+    def rescale(scale: jax.Array, number: Number) -> jax.Array:
+        if shared or not isinstance(process.repair, GapScaling):
+            return scale
+        degree = by_axis(process.degree_at(0.0, number))
+        return jnp.clip(process.repair.next_scale(scale, degree), 1e-12, 1e12)
+
+    @jax.checkpoint
+    def take(measure: jax.Array, scale: jax.Array, memory: Any, number: jax.Array) -> Any:
+        scale = rescale(scale, number - 1)
+        step = shared or chain.step(number, scale)
+        following = (shared_carry or step.transport(dense=False))(measure)
+        return following, scale, visit(memory, Turn(number, scale, measure, step))
+
+    def turn(carried: Any, number: jax.Array) -> Any:
+        state, _ = carried
+        active = (_size(state[0]) > floor) & (number <= horizon)
+        after = jax.lax.cond(active, take, lambda m, *rest: (0 * m, *rest[:-1]), *state, number)
+        return (after, state[0]), after[0].sum()
+
+    carried = (first, by_axis((1,) * process.axes), memory), 2 * first
+    ((last, _, memory), before), later = jax.lax.scan(turn, carried, jnp.arange(2, steps + 1))
+    chances = jnp.concatenate([first.sum()[None], later])
+    probes = jnp.pad(chances, (0, -steps % PROBES)).reshape(-1, PROBES).sum(axis=0)
+    left = chances[-1] * (steps != process.claim_limit)
+    return (
+        memory,
+        chances,
+        Ending(probes, left, *_progress(*jax.lax.stop_gradient((last, before)))[1:]),
+    )

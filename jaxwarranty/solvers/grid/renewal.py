@@ -1,0 +1,109 @@
+"""Replacement, where every gap has the same law, so that one more claim is a convolution.
+
+Between polynomials, a convolution is linear in the lifetime's distribution function F, with
+coefficients that are the same for every warranty. So the lifetime is evaluated on one small
+grid, where the chain needs one for each state. A measure is held as masses on the Gauss nodes.
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import legendre, polynomial
+
+from jaxwarranty.numerics.elementary import as_float, gauss_legendre
+from jaxwarranty.numerics.polynomials import einsum, matmul
+from jaxwarranty.solvers.grid.chain import Chain
+from jaxwarranty.solvers.grid.claim_sum import Ending, invert, negligible
+
+Convolution = tuple[jax.Array, Callable[[jax.Array], jax.Array]]
+"""The first failure's measure, and the map that adds a gap to a measure."""
+
+
+def _samples(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Quadrature on (0, 1), crowded at 0 where F is singular, and then 1 with no weight."""
+    roots, weights = gauss_legendre(count)
+    return np.append(roots**2, 1), np.append(2 * roots * weights, 0)
+
+
+def _lagrange(count: int) -> np.ndarray:
+    """A column of Legendre coefficients for each node's polynomial."""
+    return np.linalg.inv(legendre.legvander(2 * gauss_legendre(count)[0] - 1, count - 1))
+
+
+def _values(series: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return legendre.legvander(2 * x - 1, len(series) - 1) @ series
+
+
+@cache
+def _first(count: int, samples: int) -> np.ndarray:
+    """By (sample, node), from F to the first failure's masses. By parts, so without a density."""
+    series, (gaps, widths) = _lagrange(count), _samples(samples)
+    inner = widths[:-1, None] * _values(2 * legendre.legder(series), gaps[:-1])
+    return np.vstack([-inner, _values(series, gaps[-1:])])
+
+
+@cache
+def _shift(count: int, samples: int, faded: int) -> np.ndarray:
+    """By (sample, node before, node after), from F to Galerkin's matrix for adding a gap.
+
+    A shape below 1, or a limit that hardly binds, leaves an error whose sign alternates with the
+    degree. Euler's mean, which fades out the last `faded` degrees, cancels it.
+    """
+    series, (nodes, weights) = _lagrange(count), gauss_legendre(count)
+    fading = np.pad(np.cumsum(polynomial.polypow([0.5, 0.5], faded))[:-1], (count - faded, 0))
+    densities = (1 - fading[:, None]) * series / weights
+    gaps, widths = (x[:, None] for x in _samples(samples))
+    rooms = 1 - gaps
+    slopes = _values(2 * legendre.legder(series), gaps + rooms * nodes)
+    inside = _values(densities, rooms * nodes).mT @ (slopes * (rooms * weights)[..., None])
+    leaving = _values(densities, rooms).mT * _values(series, np.ones(1))
+    return widths[..., None] * (leaving - inside)
+
+
+def _on_one_axis(failed: jax.Array, count: int) -> Convolution:
+    samples = len(failed) - 1
+    shift = as_float(_shift(count, samples, count // 5).reshape(samples + 1, -1))
+    matrix = matmul(failed, shift).reshape(count, count)
+    first = matmul(failed, as_float(_first(count, samples)))
+    return first, lambda x: (matrix * x[:, None]).sum(axis=0)
+
+
+def _on_two_axes(failed: jax.Array, count: int, loose: jax.Array) -> Convolution:
+    """`loose` tells, for each axis, whether the claims end far short of its span."""
+    samples = len(failed) - 1
+    strong, mild = (as_float(_shift(count, samples, count // k)) for k in (2, 5))
+    age, usage = (jnp.where(far, strong, mild) for far in loose)
+    # Laid out so that each claim takes two matrix products and no transposition.
+    age, usage = einsum("mc,mji->icj", failed, age).reshape(-1, count), usage.reshape(-1, count)
+    masses = as_float(_first(count, samples))
+    first = matmul(masses.T, matmul(failed, masses))
+    return first, lambda x: matmul(matmul(age, x).reshape(count, -1), usage)
+
+
+def renewals(chain: Chain, passes: int) -> tuple[jax.Array, jax.Array, Ending]:
+    """The expected claims and cost in the chain's box, and how their sum ended."""
+    process, count = chain.process, chain.sizes.positions
+    spans, samples = _spans(chain), as_float(_samples(chain.sizes.first_gaps)[0])
+    failed = process.lifetime.cdf(*jnp.ix_(*(span * samples for span in spans)))
+    if (typical := chain.layout.typical) is None:
+        first, carry = _on_one_axis(failed, count)
+    else:
+        first, carry = _on_two_axes(failed, count, typical.ravel() < spans / 5)
+    visits, ending = invert(carry, first, passes, negligible(count))
+    position = jnp.ix_(*(span * as_float(gauss_legendre(count)[0]) for span in spans))
+    # These costs do not depend on the gap, so any will do.
+    charge = process.charge(position, position, (1.0,) * process.axes, position)
+    return visits.sum(), (visits * charge).sum(), ending
+
+
+def _spans(chain: Chain) -> jax.Array:
+    return chain.axes(chain.bounds[0]).span.ravel()
+
+
+def misses_discount(chain: Chain) -> jax.Array:
+    """Whether the discount is so steep that it may fall between 0 and the first nodes."""
+    steepness = chain.process.warranty.cost.discount_rate * _spans(chain)[0]
+    return steepness > chain.sizes.positions**2 / 2

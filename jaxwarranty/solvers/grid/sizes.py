@@ -1,0 +1,107 @@
+"""How many nodes a grid has in each direction, and whether it fits in memory."""
+
+import os
+from dataclasses import dataclass
+
+import jax
+
+from jaxwarranty.errors import InputError
+from jaxwarranty.numerics.elementary import as_float
+from jaxwarranty.solvers.grid.process import Process
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Sizes:
+    """Node counts on each axis: of positions, virtual ages, gaps, and gaps of a new item."""
+
+    positions: int
+    virtual_ages: int
+    gaps: int
+    first_gaps: int
+
+
+def coarser(axes: int, nodes: int) -> int:
+    """The grid that a result on `nodes` is compared with. One axis can afford long strides."""
+    return max(round((0.6 if axes == 1 else 0.75) * nodes), 4)
+
+
+def rungs(axes: int) -> tuple[int, ...]:
+    """Refinement climbs these. Each is `coarser` than the next, so none is solved twice."""
+    return (12, 20, 33, 55, 92, 153, 255) if axes == 1 else (9, 12, 16, 21, 28, 37, 49, 65, 87, 116)
+
+
+def sizes_of(process: Process, nodes: int) -> Sizes:
+    first = (3 if process.axes == 3 else 5) * nodes // 2 + 4
+    if process.needs_virtual_age:
+        return Sizes(nodes, round(1.1 * nodes**0.75), round(1.9 * nodes**0.6), first)
+    gaps = 1.75 * nodes**0.75 if process.axes == 1 else 1.7 * nodes**0.67
+    return Sizes(nodes, 1, round(gaps), first)
+
+
+def convolves(process: Process, nodes: int) -> bool:
+    """Whether the renewal kernel serves. Its coefficients grow as the cube of the nodes."""
+    return process.is_plain_renewal and nodes <= 33
+
+
+def slant_nodes(nodes: int) -> int:
+    """Along a triangle's edge."""
+    return 2 * (nodes // 2) + 4
+
+
+def taper_nodes(nodes: int) -> int:
+    """Over the scaled covers that make up a pro-rata cost."""
+    return 2 * nodes // 3 + 1
+
+
+def rate_nodes(nodes: int) -> int:
+    """Over the usage rate, between two corners of the coverage."""
+    return 2 * nodes + 4
+
+
+def table_entries(process: Process, nodes: int) -> int:
+    """The numbers in the largest arrays of one solution."""
+    sizes = sizes_of(process, nodes)
+    states = sizes.positions * sizes.virtual_ages
+    rows = states * (sizes.gaps + 2)
+    table = rows**process.axes if process.axes > 1 else states**2 + rows * sizes.positions
+    return table * process.moves_count(slant_nodes(nodes))
+
+
+def work(process: Process, nodes: int) -> int:
+    """The table entries of all the terms that one solution takes in turn."""
+    terms = 1 if process.renewing else process.boxes_count(slant_nodes(nodes))
+    if process.has_rate:
+        terms = rate_nodes(nodes) * (1 + len(process.warranty.coverage.turning_rates()))
+    if process.tapers:
+        terms *= taper_nodes(nodes) + 1
+    return terms * table_entries(process, nodes)
+
+
+def is_affordable(process: Process, nodes: int) -> bool:
+    """Refinement stops at about a gigabyte, or a minute."""
+    return table_entries(process, nodes) <= 40_000_000 and work(process, nodes) <= 200_000_000
+
+
+def bytes_needed(process: Process, nodes: int) -> int:
+    """An upper estimate of the working memory of one solution, without gradients."""
+    return 5 * as_float(0).dtype.itemsize * table_entries(process, nodes)
+
+
+def memory_limit() -> int:
+    """The bytes that the default device can hold."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return int(limit)
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return 16 * 2**30
+
+
+def check_memory(process: Process, nodes: int) -> None:
+    needed, limit = bytes_needed(process, nodes), memory_limit()
+    if needed > limit:
+        fits = max((n for n in rungs(process.axes) if bytes_needed(process, n) <= limit), default=5)
+        raise InputError(
+            f"a grid of {nodes} nodes needs about {needed / 1e9:,.0f} GB but the device has "
+            f"{limit / 1e9:,.0f} GB; use at most {fits} nodes, or give a tolerance instead"
+        )

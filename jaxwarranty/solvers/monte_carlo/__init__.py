@@ -1,0 +1,1 @@
+"""Simulation, which shares only the model with the grid."""

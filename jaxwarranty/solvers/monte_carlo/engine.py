@@ -1,0 +1,197 @@
+"""The simulation engine: runs blocks of items from claim to claim until their cover ends.
+
+A few hundred lanes advance together, and a lane whose item is done takes the next one, so little
+work is spent waiting for long histories. Every random number follows from the seed, the item's
+number and the claim's number, so no result depends on lanes, blocks or devices.
+"""
+
+import dataclasses
+import enum
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxwarranty.model.lifetimes.usage_rate import RateLifetime
+from jaxwarranty.model.part import Number
+from jaxwarranty.model.rules import Point
+from jaxwarranty.model.warranty import Warranty
+from jaxwarranty.numerics.elementary import as_float
+from jaxwarranty.runtime.devices import map_over_devices
+from jaxwarranty.solvers.monte_carlo.divergence import Watch, new_watch, watch_claim
+from jaxwarranty.solvers.monte_carlo.item import Effect, Item, effect_of, take_failure
+
+BLOCK = 16_384
+MAX_CLAIMS = 100_000
+"""The most claims that one item is followed for."""
+
+_LANES = 512
+_SLOTS = (16, 128, 1024, 8192)
+
+
+class Fate(enum.IntEnum):
+    """How an item's history ended. Anything after `ENDLESS` stops its block."""
+
+    LEFT = 0
+    ENDLESS = 1
+    TOO_LONG = 2
+    FORGOT = 3
+    NOT_A_NUMBER = 4
+
+
+class Event(NamedTuple):
+    """One claim in each lane. `row` is the item's place in its block; `BLOCK` for no claim."""
+
+    row: jax.Array
+    number: jax.Array
+    position: Point
+    degree: Point
+    cost: jax.Array
+
+
+class Block(NamedTuple):
+    first: Number
+    """The number of the block's first item."""
+    size: Number
+    record: Any = ()
+    """What `Job.note` writes in."""
+
+
+class Outcome(NamedTuple):
+    claims: Any
+    cost: Any
+    fate: Any
+    record: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Job:
+    warranty: Warranty
+    seed: np.ndarray
+    note: Callable[[Any, Event], Any] | None = dataclasses.field(metadata={"static": True})
+    slots: int = dataclasses.field(metadata={"static": True})
+
+
+def run_blocks(
+    warranty: Warranty,
+    seed: int,
+    items: int,
+    prepare: Callable[[Block], Block] = lambda block: block,
+    note: Callable[[Any, Event], Any] | None = None,
+) -> Iterator[Outcome]:
+    """The outcome of each block in turn. `note(record, event)` returns the updated record."""
+    words = np.array(divmod(seed, 2**32), np.uint32)
+    stride, level = BLOCK * jax.device_count(), 0
+    for offset in range(0, items, stride):
+        firsts = range(offset, min(offset + stride, items), BLOCK)
+        blocks = [prepare(Block(np.uint32(i), np.int32(min(BLOCK, items - i)))) for i in firsts]
+        batch = jax.tree.map(lambda *leaves: np.stack(leaves), *blocks)
+        while True:
+            job = Job(warranty, words, note, _SLOTS[level])
+            outcomes = map_over_devices(_run_block, batch, job, vectorize=False)
+            if level == len(_SLOTS) - 1 or not np.any(outcomes.fate == Fate.FORGOT):
+                break
+            level += 1
+        for index, block in enumerate(blocks):
+            *totals, record = jax.tree.map(lambda leaf, index=index: leaf[index], outcomes)
+            claims, cost, fate = (total[: block.size] for total in totals)
+            yield Outcome(claims, cost, fate, record)
+
+
+class _Lanes(NamedTuple):
+    row: jax.Array
+    item: Item
+    watch: Watch
+    claims: jax.Array
+    cost: jax.Array
+
+
+def _run_block(block: Block, job: Job) -> Outcome:
+    effect = effect_of(job.warranty, job.slots)
+    root = jax.random.wrap_key_data(jnp.asarray(job.seed), impl="threefry2x32")
+    numbers = block.first + jnp.arange(BLOCK, dtype=jnp.uint32)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(root, numbers)
+    starts = _new_items(job.warranty, keys)
+
+    def admit(row: jax.Array) -> _Lanes:
+        item = jax.tree.map(lambda leaf: leaf[jnp.minimum(row, BLOCK - 1)], starts)
+        item = item._replace(memory=effect.first_memory(item))
+        return _Lanes(row, item, new_watch(item), jnp.zeros_like(row), jnp.zeros(row.shape))
+
+    def step(state: tuple[_Lanes, Number, Outcome, Number]) -> tuple[Any, ...]:
+        lanes, waiting, outcome, _ = state
+        busy = lanes.row < block.size
+        lane_keys = keys[jnp.minimum(lanes.row, BLOCK - 1)]
+        lanes, event, done, fate = _advance(job.warranty, effect, lanes, lane_keys)
+        event = event._replace(row=jnp.where(busy, event.row, BLOCK))
+        row = jnp.where(done & busy, lanes.row, BLOCK)
+        outcome = Outcome(
+            outcome.claims.at[row].set(lanes.claims, mode="drop"),
+            outcome.cost.at[row].set(lanes.cost, mode="drop"),
+            outcome.fate.at[row].set(fate, mode="drop"),
+            job.note(outcome.record, event) if job.note else outcome.record,
+        )
+        free = done | ~busy
+        queue = jnp.minimum(waiting + jnp.cumsum(free, dtype=jnp.int32), BLOCK + 1)
+        lanes = jax.tree.map(
+            lambda new, old: jnp.where(free, new.T, old.T).T, admit(queue - 1), lanes
+        )
+        return lanes, queue[-1], outcome, jnp.any(busy & (fate > Fate.ENDLESS))
+
+    def unfinished(state: tuple[_Lanes, Number, Outcome, Number]) -> jax.Array:
+        return jnp.any(state[0].row < block.size) & ~state[3]
+
+    none = jnp.zeros(BLOCK, jnp.int32)
+    empty = Outcome(none, jnp.zeros(BLOCK), none, block.record)
+    first = admit(jnp.arange(_LANES, dtype=jnp.int32)), jnp.int32(_LANES), empty, jnp.bool(False)
+    return jax.lax.while_loop(unfinished, step, first)[2]
+
+
+def _uniforms(keys: jax.Array, draw: Number, count: int) -> jax.Array:
+    """`count` rows of numbers in (0, 1) that belong to this `draw` of each item."""
+    least = float(jnp.finfo(as_float(0).dtype).eps) / 2
+
+    def for_item(key: jax.Array, draw: jax.Array) -> jax.Array:
+        return jax.random.uniform(jax.random.fold_in(key, draw), (count,), minval=least)
+
+    return jax.vmap(for_item, out_axes=1)(keys, jnp.broadcast_to(draw, keys.shape))
+
+
+def _new_items(warranty: Warranty, keys: jax.Array) -> Item:
+    zeros, none = (jnp.zeros(BLOCK),) * warranty.repair_axes, jnp.zeros(BLOCK, jnp.int32)
+    rate = zeros[0] + jnp.nan
+    if isinstance(warranty.lifetime, RateLifetime):
+        # The rate takes the last draw, and claims count theirs up from 0.
+        rate = warranty.lifetime.rate.inverse_hazard(
+            -jnp.log(_uniforms(keys, ~jnp.uint32(0), 2)[0])
+        )
+    return Item(zeros, zeros, tuple(x + 1 for x in zeros), zeros, none, none, rate)
+
+
+def _advance(
+    warranty: Warranty, effect: Effect, lanes: _Lanes, keys: jax.Array
+) -> tuple[_Lanes, Event, jax.Array, jax.Array]:
+    """Takes each lane through its next failure. Also says which items are done, and how."""
+    old, limit = lanes.item, warranty.claim_limit
+    chance, *uniforms = _uniforms(keys, lanes.claims, warranty.repair_axes + 1)
+    gap = effect.next_gap(old, tuple(-jnp.log(uniform) for uniform in uniforms))
+    mended, full_position, covered, cost = take_failure(warranty, effect, old, gap, chance)
+    new, number, cost = mended.item, old.claims + 1, jnp.where(covered, cost, 0)
+    watch, endless = watch_claim(warranty, effect, lanes.watch, old, new, gap)
+    lanes = _Lanes(lanes.row, new, watch, lanes.claims + covered, lanes.cost + cost)
+
+    goes_on = covered if limit is None else covered & (number < limit)
+    fate = jnp.zeros_like(lanes.row)
+    for happened, ending in (
+        (goes_on & (lanes.claims >= MAX_CLAIMS), Fate.TOO_LONG),
+        (goes_on & endless, Fate.ENDLESS),
+        (goes_on & mended.forgot, Fate.FORGOT),
+        (jnp.isnan(sum(full_position)) | ~jnp.isfinite(cost), Fate.NOT_A_NUMBER),
+    ):
+        fate = jnp.where(happened, int(ending), fate)
+    degree = tuple(jnp.full_like(cost, x) for x in mended.degree)
+    event = Event(jnp.where(covered, lanes.row, BLOCK), lanes.claims, full_position, degree, cost)
+    return lanes, event, ~goes_on | (fate != Fate.LEFT), fate

@@ -1,0 +1,169 @@
+"""Monte Carlo: the independent check on the grid solvers, and the way to what they cannot do."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from jaxwarranty.errors import InputError
+from jaxwarranty.model.part import check_shapes, check_values, is_traced, whole_number
+from jaxwarranty.model.repair import Dynamic, GapScaling, Replace
+from jaxwarranty.model.rules import ByClaim
+from jaxwarranty.model.warranty import Warranty
+from jaxwarranty.solvers.monte_carlo.engine import MAX_CLAIMS, Fate, Outcome, run_blocks
+from jaxwarranty.solvers.monte_carlo.paths import Paths, sample_paths
+from jaxwarranty.solvers.result import Status
+from jaxwarranty.solvers.support import check_precision
+
+_ADVICE = "set max_claims on the coverage"
+_FAILURES = {
+    Fate.TOO_LONG: (
+        Status.INACCURATE,
+        f"an item was still covered after {MAX_CLAIMS:,} claims, and may never leave; {_ADVICE}",
+    ),
+    Fate.FORGOT: (
+        Status.INACCURATE,
+        f"an item had too many repairs for intensity reduction to remember; {_ADVICE}",
+    ),
+    Fate.NOT_A_NUMBER: (
+        Status.INVALID,
+        "the lifetime or the cost gave a value that is not a finite number; check their functions",
+    ),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Simulation:
+    """What `simulate` returns. Claims and cost are for one item.
+
+    Attributes:
+        claims, cost: the means; infinite if the status is `DIVERGES`, NaN if there is no answer.
+        claims_error, cost_error: one standard error of each mean, √(variance / items).
+        claims_variance, cost_variance: the variances between items.
+        claim_probabilities: P(N = k) for k = 0, 1, …; they sum to 1 − `explosion_probability`.
+        explosion_probability: the share of the items whose claims never end.
+        message: the cause and remedy of a bad status, or a caution; else empty.
+        paths: every claim of the first items. An endless item's rows stop where that became clear.
+    """
+
+    claims: float
+    cost: float
+    claims_error: float
+    cost_error: float
+    claims_variance: float
+    cost_variance: float
+    claim_probabilities: np.ndarray = dataclasses.field(repr=False)
+    status: Status
+    explosion_probability: float
+    message: str
+    items: int
+    paths: Paths = dataclasses.field(repr=False)
+
+
+def simulate(
+    warranty: Warranty, *, items: int = 100_000, seed: int = 0, paths: int = 0
+) -> Simulation:
+    """Follow `items` items through their cover, and keep every claim of the first `paths`.
+
+    One seed gives each item the same random numbers whatever the warranty, `items` or the devices.
+
+    >>> warranty = jw.Warranty(jw.Weibull(2, 2), jw.Interval(4), jw.Minimal())
+    >>> result = jw.simulate(warranty, items=10_000)
+    >>> abs(result.claims - 4) < 4 * result.claims_error
+    True
+    """
+    check_concrete(warranty)
+    check_precision(warranty)
+    items = whole_number("items", items, 2, 2**32 - 2**20)
+    seed, paths = whole_number("seed", seed, 0, 2**64 - 1), whole_number("paths", paths, 0, items)
+    tally = _Tally()
+    kept = [np.zeros(0, int)]
+    for outcome in run_blocks(warranty, seed, items):
+        if (worst := Fate(outcome.fate.max())) in _FAILURES:
+            status, message = _FAILURES[worst]
+            nan, no_paths = math.nan, sample_paths(warranty, seed, kept[0])
+            return Simulation(
+                nan, nan, nan, nan, nan, nan, np.zeros(0), status, nan, message, items, no_paths
+            )
+        if tally.items < paths:
+            kept.append(outcome.claims[: paths - tally.items])
+        tally.add(outcome)
+    return _summarize(warranty, tally, sample_paths(warranty, seed, np.concatenate(kept)))
+
+
+class _Tally:
+    """Running moments of claims and cost, in 64-bit whatever JAX's precision."""
+
+    def __init__(self) -> None:
+        self.items = self.endless = 0
+        self.mean, self.squares = np.zeros(2), np.zeros(2)
+        self.counts = np.zeros(1, int)
+
+    def add(self, outcome: Outcome) -> None:
+        values = np.array([outcome.claims, outcome.cost], float)
+        size, shift = values.shape[1], values.mean(axis=1) - self.mean
+        share = size / (self.items + size)
+        self.squares += size * values.var(axis=1) + shift**2 * self.items * share
+        self.mean += shift * share
+        self.items += size
+        self.endless += int(np.sum(outcome.fate == Fate.ENDLESS))
+        counts = np.bincount(outcome.claims[outcome.fate == Fate.LEFT], minlength=len(self.counts))
+        counts[: len(self.counts)] += self.counts
+        self.counts = counts
+
+
+def _summarize(warranty: Warranty, tally: _Tally, paths: Paths) -> Simulation:
+    items, share = tally.items, tally.endless / tally.items
+    mean, variance = tally.mean, tally.squares / (items - 1)
+    status, message = Status.CONVERGED, ""
+    if tally.endless:
+        mean = variance = np.full(2, math.inf)
+        status = Status.DIVERGES
+        message = (
+            f"{100 * share:.3g}% of the items fail without end inside the coverage, so the "
+            f"expected claims are infinite; {_ADVICE}"
+        )
+    elif mean[0] == 0:
+        status = Status.INACCURATE
+        message = f"none of the {items:,} items made a claim; simulate more, or use solve"
+    elif may_be_endless(warranty):
+        message = (
+            "no simulated item failed without end, but this warranty may allow it, with a chance "
+            f"below about {3 / items:.1g}; the expectation would then be infinite, unless you "
+            f"{_ADVICE}"
+        )
+    error = np.sqrt(variance / items)
+    return Simulation(
+        claims=float(mean[0]),
+        cost=float(mean[1]),
+        claims_error=float(error[0]),
+        cost_error=float(error[1]),
+        claims_variance=float(variance[0]),
+        cost_variance=float(variance[1]),
+        claim_probabilities=tally.counts / items,
+        status=status,
+        explosion_probability=share,
+        message=message,
+        items=items,
+        paths=paths,
+    )
+
+
+def may_be_endless(warranty: Warranty) -> bool:
+    repair, rule = warranty.repair, warranty.repair.rule
+    if warranty.claim_limit is not None or isinstance(repair, Replace):
+        return False
+    if not isinstance(repair, GapScaling):
+        return warranty.coverage.renewing
+    if isinstance(rule, ByClaim):
+        return bool(np.min(rule.degrees[-1]) < 1)
+    return not isinstance(repair, Dynamic) or bool(np.min(repair.coefficients) < 0)
+
+
+def check_concrete(warranty: Warranty) -> None:
+    if not isinstance(warranty, Warranty):
+        raise InputError(f"simulate takes a Warranty, not {type(warranty).__name__}")
+    if is_traced(warranty):
+        raise InputError("simulate cannot run under jit, vmap or grad; use solve there")
+    check_values(warranty)
+    check_shapes(warranty, warranty.repair_axes)
