@@ -20,7 +20,8 @@ import pytest  # noqa: E402
 import jaxwarranty as jw  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_compilation_cache_dir", os.path.join(os.environ["JAXWARRANTY_CACHE"], "jax"))
+if not jax.config.jax_compilation_cache_dir:  # JAX_COMPILATION_CACHE_DIR keeps one between runs
+    jax.config.update("jax_compilation_cache_dir", f"{os.environ['JAXWARRANTY_CACHE']}/jax")
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 

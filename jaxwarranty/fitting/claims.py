@@ -1,6 +1,7 @@
 """Field data in the one form that every estimator takes."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,23 @@ class Claims:
         unit: an integer id of the item. Rows of one unit are its successive failures, in ages
             since its sale, and at most one survivor row that closes its observation.
         notes: what was read as what, and every rule that was applied to the rows.
+        component: the name of the part or failure mode of a failure; "" on other rows.
+        amount: what was paid for the row's claim; NaN where it is unknown.
+        service: True for a scheduled service, which is no failure and does not close its unit.
+        retired: True for a survivor whose observation ended because it left the fleet.
+        truncation: the age beyond which the item would not be in the data at all (right
+            truncation); NaN where there is none.
+        date: the day of the row's repair or service, or of the end of its observation.
+        report_date: the day on which a claim became known.
+        sale_date, ship_date, build_date: those of the row's unit, on each of its rows. A unit with
+            a `ship_date` but no `sale_date` may be unsold; its ages count from its shipment.
+        covariates: other columns by name, the same on each of a unit's rows: floats for a
+            number (NaN if unknown), text for a group ("" if unknown).
+        export_date: the last day that the data cover.
+        age_unit: "hours", "days", "weeks", "months" or "years", if it is known.
+        warnings: reasons to doubt the reading.
+
+    Dates are `datetime64[D]`, and NaT where unknown.
 
     Lists become arrays, unit names become integers, and an impossible row raises an `InputError`
     that names it, counting from 1.
@@ -39,6 +57,21 @@ class Claims:
     entry: np.ndarray | None = None
     unit: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    _: KW_ONLY
+    component: np.ndarray | None = None
+    amount: np.ndarray | None = None
+    service: np.ndarray | None = None
+    retired: np.ndarray | None = None
+    truncation: np.ndarray | None = None
+    date: np.ndarray | None = None
+    report_date: np.ndarray | None = None
+    sale_date: np.ndarray | None = None
+    ship_date: np.ndarray | None = None
+    build_date: np.ndarray | None = None
+    covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
+    export_date: np.datetime64 | None = None
+    age_unit: str | None = None
+    warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         rows = _numbers(self.age, "age").size
