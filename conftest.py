@@ -26,14 +26,19 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 
 def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also the slow tests, as CI does")
     parser.addoption(
         "--exhaustive", action="store_true", help="the slow tests, every combination and table row"
     )
 
 
 def pytest_collection_modifyitems(config, items):
-    if not config.option.exhaustive:
-        items[:] = [item for item in items if not item.get_closest_marker("exhaustive")]
+    if config.option.exhaustive:
+        return
+    left_out = {"exhaustive"} if config.option.slow else {"exhaustive", "slow"}
+    dropped = {item for item in items if left_out & {mark.name for mark in item.iter_markers()}}
+    config.hook.pytest_deselected(items=list(dropped))
+    items[:] = [item for item in items if item not in dropped]
 
 
 def pytest_unconfigure():
