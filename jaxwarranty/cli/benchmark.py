@@ -29,7 +29,7 @@ from jaxwarranty.cli.common import (
 )
 from jaxwarranty.cli.workloads import VERSION, WORKLOADS, Workload
 from jaxwarranty.errors import InputError, suggestion
-from jaxwarranty.io.files import check_writable, write_whole
+from jaxwarranty.io.files import check_writable, note_input, write_whole
 from jaxwarranty.runtime.compile_cache import compiling_afresh
 from jaxwarranty.solvers.result import Status
 
@@ -59,8 +59,7 @@ def benchmark(
             f"there is no workload '{unknown[0]}'; {suggestion(unknown[0], WORKLOADS)}"
         )
     earlier = None if compare is None else _read_run(compare, names)
-    if output:
-        check_writable(output, [compare])
+    check_writable(output)
     set_up(device, precision)
     found: dict[str, Any] = {}
     with compiling_afresh():
@@ -127,6 +126,7 @@ def _machine() -> dict[str, Any]:
 
 
 def _read_run(path: Path, names: list[str]) -> dict[str, Any]:
+    note_input(path)
     try:
         run = json_text.loads(path.read_bytes())
         versions = run["format"], run["workloads_version"]

@@ -16,6 +16,7 @@ import typer
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.io.study.study import Study, naming, read_study
+from jaxwarranty.io.words import amount
 from jaxwarranty.runtime.cluster import join_cluster
 from jaxwarranty.runtime.compile_cache import keep_compiled_code
 from jaxwarranty.solvers.result import Status
@@ -54,7 +55,7 @@ def _print_from_first_process() -> None:
     sys.stdout.flush()
     target = os.dup(1) if jax.process_index() == 0 else os.devnull
     os.dup2(2, 1)
-    sys.stdout = open(target, "w", encoding=sys.stdout.encoding)  # noqa: SIM115
+    sys.stdout = open(target, "w", encoding=sys.stdout.encoding, errors=sys.stdout.errors)  # noqa: SIM115
 
 
 def _select(platform: str, name: str) -> None:
@@ -105,18 +106,13 @@ def _plain(value: Any) -> Any:
 
 
 def print_json(content: Mapping[str, Any]) -> None:
-    """One object, with null for what is not finite."""
+    """One object, with null for what is not finite. It is ASCII, so it suits every code page."""
     print(json.dumps(_plain(content), allow_nan=False))
 
 
 def figure(value: Any, digits: int = 5) -> str:
-    """A number, or a list of them, for people."""
-    if isinstance(value, tuple | list):
-        return ", ".join(figure(item, digits) for item in value)
-    value = float(value)
-    if not math.isfinite(value):
-        return "–" if math.isnan(value) else "infinite"
-    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e15 else f"{value:,.{digits}g}"
+    """An `amount` for a table: a digit more, and a dash for what is unknown."""
+    return amount(value, digits, unknown="–")
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

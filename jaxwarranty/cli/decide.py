@@ -110,8 +110,7 @@ def policy(
     from jaxwarranty.decisions.policy.best_policy import best_policy
     from jaxwarranty.io.files import check_writable, write_columns
 
-    for target in filter(None, (table, plot)):
-        check_writable(target)
+    check_writable(table, plot)
     with opened(path, device, precision) as study, working("Solving for the best policy"):
         settings = study.settings("policy", ["degrees", "steps"])
         found = best_policy(

@@ -75,8 +75,7 @@ def fit(
     set_up(None, 64)
     options = {name: value for name, value in options.items() if value is not None}
     coverage = _coverage(age_limit, usage_limit)
-    if output:
-        check_writable(output, inputs=[file, options.get("sales")])
+    check_writable(output)
     with working("Reading and fitting"):
         claims = read_claims(file, **options)
         model: dict[str, Any] = {"copula": copula, "repair": repair, "coverage": coverage}

@@ -51,15 +51,14 @@ def forecast(
     device: Device = None,
 ) -> None:
     """Claims and cost in each coming period, and the reserve. Flags override the study's table."""
-    from jaxwarranty.io.study.forecast import files_of, forecast_study
+    from jaxwarranty.io.study.forecast import forecast_study
 
     lists = {"sales": sales, "ages": ages, "counts": counts, "usages": usages}
     flags: dict[str, Any] = {name: _numbers(text, name) for name, text in lists.items()}
     flags |= {"period": period, "periods": periods, "sold_at": sold_at, "counting": counting}
     flags |= {"confidence": confidence, "seed": seed}
+    check_writable(csv)
     with opened(path, device, 64) as study, working("Forecasting"):
-        if csv:
-            check_writable(csv, files_of(study))
         found = forecast_study(study, **{k: v for k, v in flags.items() if v is not None})
     if csv:
         write_columns(csv, found.table())

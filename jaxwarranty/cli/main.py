@@ -5,8 +5,11 @@ from importlib import import_module
 
 import typer
 
+from jaxwarranty import __version__
+from jaxwarranty.cli.console import print_any_letter
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.errors import FitError
+from jaxwarranty.io.files import one_command
 from jaxwarranty.runtime.cluster import VARIABLES, cluster_requested
 
 _COMMANDS = {
@@ -28,9 +31,7 @@ _ON_CLUSTERS = "sweep", "optimize", "simulate"
 
 def _version(asked: bool) -> None:
     if asked:
-        from importlib.metadata import version
-
-        print(f"jaxwarranty {version('jaxwarranty')}")
+        print(f"jaxwarranty {__version__}")
         raise typer.Exit
 
 
@@ -45,6 +46,7 @@ def _about(
 def main(arguments: list[str] | None = None) -> None:
     """Exits with 0 for a result within tolerance, 1 for none, and 2 for bad input."""
     arguments = sys.argv[1:] if arguments is None else arguments
+    print_any_letter()
     app = typer.Typer(
         callback=_about, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
     )
@@ -53,7 +55,8 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         if cluster_requested() and set(arguments[:1]) & set(_COMMANDS) - set(_ON_CLUSTERS):
             raise InputError(f"{arguments[0]} runs in one process; unset {', '.join(VARIABLES)}")
-        app(arguments, prog_name="jaxwarranty")
+        with one_command():
+            app(arguments, prog_name="jaxwarranty")
     except (InputError, FitError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -48,7 +48,7 @@ def report(
             print(f"{step}…", file=sys.stderr)
 
     output = output or Path(f"{path.stem}.html")
-    check_writable(output, [path])
+    check_writable(output)
     with opened(path, device, 64) as study:
         found = report(study, output, policy=policy, progress=progress)
     chosen = found.chosen

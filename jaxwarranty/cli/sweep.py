@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import jax
 import numpy as np
@@ -36,9 +36,6 @@ from jaxwarranty.io.sweeps.files import read_sweep
 from jaxwarranty.io.sweeps.stream import SweepSummary, add_rows, stream_sweep
 from jaxwarranty.runtime.cluster import on_first_process
 from jaxwarranty.solvers.result import Status
-
-if TYPE_CHECKING:
-    from jaxwarranty.io.study.study import Study
 
 _MOST_PRINTED, _MOST_JSON, _MOST_PLOTTED = 2_000, 250_000, 4_000_000
 
@@ -76,7 +73,7 @@ def sweep(
                 f"a sweep of {points:,} points is too large to print; stream it to a file with "
                 "--output FILE.csv or FILE.parquet"
             )
-        on_first_process(lambda: _check_outputs(study, axes, output, plot))
+        on_first_process(lambda: _check_outputs(axes, output, plot))
         options: dict[str, Any] = {"gradients": gradients, "tolerance": tolerance}
         with _progress() as report:
             if output:
@@ -104,15 +101,9 @@ def sweep(
     finish(status, f"Of {points:,} points, {'; '.join(faults)}. The others stand.")
 
 
-def _check_outputs(
-    study: "Study", axes: Mapping[str, Any], output: Path | None, plot: Path | None
-) -> None:
-    data = study.tables.get("data", {})
-    inputs = [study.path, *(study.path.parent / data[x] for x in ("file", "sales") if x in data)]
-    if output:
-        check_writable(output, inputs)
+def _check_outputs(axes: Mapping[str, Any], output: Path | None, plot: Path | None) -> None:
+    check_writable(output, plot)
     if plot:
-        check_writable(plot, inputs)
         plotted_paths(axes)
         if plot.suffix.lower() not in (".png", ".svg", ".pdf"):
             raise InputError(f"--plot must end in .png, .svg or .pdf, not '{plot}'")

@@ -1,4 +1,8 @@
-"""Writing files safely."""
+"""Writing files safely: whole or not at all, and never over an input.
+
+Readers call `note_input`, and every writer goes through `check_writable`. A command, or else the
+Python process, then cannot replace a file that it has read, under any of the file's names.
+"""
 
 import csv
 import os
@@ -7,23 +11,102 @@ import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from jaxwarranty.errors import InputError
 
+FileName: TypeAlias = str | os.PathLike[str]
+
+
+@dataclass
+class _Run:
+    """The files of a run. Only a command tracks outputs: a program may read and rewrite its own."""
+
+    is_command: bool = False
+    inputs: set[str] = field(default_factory=set)
+    planned: list[FileName] = field(default_factory=list)
+    written: list[FileName] = field(default_factory=list)
+
+
+_run = _Run()
+
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+def one_command() -> Iterator[None]:
+    """Inside, inputs are counted afresh, and no file is written twice."""
+    global _run
+    outer, _run = _run, _Run(is_command=True)
+    try:
+        yield
+    finally:
+        _run = outer
+
+
+def note_input(*paths: FileName) -> None:
+    """Protects files from being written over. Raises if one is about to be an output."""
+    for path in paths:
+        with suppress(OSError, ValueError):  # a missing file is for its reader to report
+            os.stat(path)
+            _run.inputs.add(os.path.realpath(path))
+    for output in _run.planned:
+        _check_not_input(output)
+
+
+def check_writable(*paths: FileName | None) -> None:
+    """Raise now, before any long work, unless each path can be written. `None` is passed over.
+
+    A command calls this first, with all its outputs, so that two cannot fall on one file.
+    """
+    outputs = [path for path in paths if path is not None]
+    for index, path in enumerate(outputs):
+        _check_not_input(path)
+        if any(_same_file(path, other) for other in (*outputs[:index], *_run.written)):
+            raise InputError(f"cannot write {path}: two outputs have this file; rename one")
+        with _naming_output(path):
+            _check_target(Path(os.path.realpath(path)), str(path))
+    if _run.is_command:
+        _run.planned += outputs
+
+
+def _check_not_input(path: FileName) -> None:
+    # Resolved as the writer resolves it, which finds a file even by way of a missing folder.
+    target = os.path.realpath(path)
+    if os.path.exists(target) and any(_same_file(target, source) for source in _run.inputs):
+        raise InputError(f"cannot write {path}: it is an input of this run; choose another name")
+
+
+def _same_file(one: FileName, other: FileName) -> bool:
+    """Sees through symbolic links, hard links, and disks that ignore the case of letters."""
+    one, other = (os.path.normcase(os.path.realpath(path)) for path in (one, other))
+    try:
+        return os.path.samefile(one, other)
+    except OSError:
+        return one == other
+
+
+@contextmanager
+def _naming_output(path: FileName) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"cannot write {path}: {error.strerror or error}; choose another place"
+        ) from None
+
+
+@contextmanager
+def replacing(path: FileName) -> Iterator[Path]:
     """A temporary path beside `path`, which takes its place if the block ends without an error.
 
     For example: `with replacing("plot.png") as draft: figure.savefig(draft)`.
     """
+    check_writable(path)
     target = Path(os.path.realpath(path))  # write through a link, not over it
     # The suffix stays, because some writers choose their format by it.
-    draft = target.with_name(f".{uuid.uuid4().hex}{target.suffix}") if target.name else target
-    try:
-        _check_target(target, str(path))
+    draft = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
+    with _naming_output(path):
         try:
             draft.touch(exist_ok=False)
             yield draft
@@ -35,18 +118,9 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         finally:
             with suppress(OSError):
                 draft.unlink()
-    except OSError as error:
-        raise InputError(
-            f"cannot write {path}: {error.strerror or error}; choose another place"
-        ) from None
-
-
-def check_writable(path: str | os.PathLike[str], inputs: Iterable[Any] = ()) -> None:
-    """Raise now, before any long work, if `path` cannot be written or is one of `inputs`."""
-    target = Path(os.path.realpath(path))
-    if any(source and Path(os.path.realpath(source)) == target for source in inputs):
-        raise InputError(f"cannot write {path}: it is an input of this run; choose another name")
-    _check_target(target, str(path))
+    if _run.is_command:
+        _run.planned = [other for other in _run.planned if not _same_file(path, other)]
+        _run.written.append(path)
 
 
 def _check_target(target: Path, name: str) -> None:
@@ -59,13 +133,13 @@ def _check_target(target: Path, name: str) -> None:
         raise InputError(f"cannot write {name}: it is read-only; choose another name")
 
 
-def write_whole(path: str | os.PathLike[str], content: str | bytes) -> None:
+def write_whole(path: FileName, content: str | bytes) -> None:
     """Writes all of `content` (text as UTF-8), or leaves `path` as it was."""
     with replacing(path) as draft:
         draft.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
 
 
-def write_columns(path: str | os.PathLike[str], columns: Mapping[str, Iterable[Any]]) -> None:
+def write_columns(path: FileName, columns: Mapping[str, Iterable[Any]]) -> None:
     """Writes a CSV file whole, with numbers to six digits and text that stays text."""
     with replacing(path) as draft, open(draft, "w", newline="", encoding="utf-8") as file:
         for row in (columns, *zip(*columns.values(), strict=True)):

@@ -6,6 +6,7 @@ import re
 from typing import NamedTuple
 
 from jaxwarranty.errors import InputError
+from jaxwarranty.io.files import note_input
 
 MAX_BYTES = 500_000_000
 
@@ -29,6 +30,7 @@ class Text(NamedTuple):
 
 def read_bytes(path: str | os.PathLike[str], limit: int = MAX_BYTES) -> bytes:
     """The file's content, or an InputError if it is missing, unreadable or over `limit` bytes."""
+    note_input(path)
     if os.path.isdir(path):
         raise InputError(f"{path} is a folder; give a file inside it")
     try:

@@ -11,6 +11,7 @@ from jaxwarranty.model.rules import Rule
 if TYPE_CHECKING:
     from jaxwarranty.decisions.forecast.forecast import Forecast
 
+_LARGEST_WHOLE = 1e15  # a 64-bit float holds 15 digits; further ones would be noise
 _NAMES = {
     "repair.degree": "repair degree",
     "repair.degree.0": "repair degree for age",
@@ -38,17 +39,17 @@ _COVERS = {
 }
 
 
-def amount(value: Any, digits: int = 4) -> str:
-    """About `digits` digits, with no exponent for ordinary sizes.
+def amount(value: Any, digits: int = 4, unknown: str = "unknown") -> str:
+    """A number, or a list of them, to about `digits` digits, with no exponent for ordinary sizes.
 
     >>> amount(311667.8), amount(0.034567), amount(12.0)
     ('311,668', '0.03457', '12')
     """
-    if isinstance(value, tuple):
-        return ", ".join(amount(item, digits) for item in value)
+    if isinstance(value, tuple | list):
+        return ", ".join(amount(item, digits, unknown) for item in value)
     if not math.isfinite(value := float(value)):
-        return "unknown" if math.isnan(value) else "infinite"
-    whole = 10 ** (digits - 1) <= abs(value) < 1e15
+        return unknown if math.isnan(value) else "infinite"
+    whole = 10 ** (digits - 1) <= abs(value) < _LARGEST_WHOLE
     return f"{value:,.0f}" if whole else f"{value + 0.0:,.{digits}g}"
 
 

@@ -15,10 +15,9 @@ import matplotlib.style
 
 from jaxwarranty.io import plots, words
 from jaxwarranty.io.claims.names import time_unit
-from jaxwarranty.io.files import check_writable, write_whole
+from jaxwarranty.io.files import check_writable, note_input, write_whole
 from jaxwarranty.io.plots.canvas import axes_or_new
 from jaxwarranty.io.report.findings import CURRENT, Findings, find
-from jaxwarranty.io.study.forecast import files_of
 from jaxwarranty.io.study.study import Study, naming, read_study, reporting_limits
 from jaxwarranty.model.part import parameters
 from jaxwarranty.solvers.result import Status
@@ -40,7 +39,8 @@ def report(
     For example: `jw.report("study.toml", "study.html").forecast.reserve`.
     """
     study = study if isinstance(study, Study) else read_study(study)
-    check_writable(output, files_of(study))
+    note_input(*study.files)
+    check_writable(output)
     with naming(study.path):
         found = find(study, policy, progress)
         progress("Drawing")

@@ -1,7 +1,6 @@
 """A study's `[forecast]` table."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -47,10 +46,3 @@ def _given_fleet(columns: dict[str, Any]) -> Claims | None:
     if not len(ages):
         return None
     return Claims(ages, np.zeros(len(ages), bool), given.get("usages"), given.get("counts"))
-
-
-def files_of(study: Study) -> list[Path]:
-    """The study and its data files, which no output may replace."""
-    data = study.tables.get("data", {})
-    names = [data[key].replace("\\", "/") for key in ("file", "sales") if key in data]
-    return [study.path, *(study.path.parent / name for name in names)]

@@ -15,7 +15,7 @@ from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.spec import left_out, model_of
 from jaxwarranty.fitting.uncertainty import Uncertainty
 from jaxwarranty.io.claims.options import ReadOptions
-from jaxwarranty.io.files import write_whole
+from jaxwarranty.io.files import note_input, write_whole
 from jaxwarranty.io.study.text import FORMAT, read_tables
 from jaxwarranty.model.cost import Cost
 from jaxwarranty.model.coverage import Coverage
@@ -67,9 +67,13 @@ class Study:
         from jaxwarranty.io.claims.read import read_claims  # pandas is slow to import
 
         options = {key: value for key, value in self.tables["data"].items() if key != "coverage"}
-        for key in {"file", "sales"} & set(options):
-            options[key] = self.path.parent / options[key].replace("\\", "/")
+        options |= _data_files(self.path, self.tables)
         return read_claims(options.pop("file"), **options)
+
+    @property
+    def files(self) -> list[Path]:
+        """The study's own file, and the data files that it names."""
+        return [self.path, *_data_files(self.path, self.tables).values()]
 
     def settings(self, name: str, known: list[str]) -> dict[str, Any]:
         """A verb's table, checked for unknown keys; empty if there is none."""
@@ -106,6 +110,11 @@ class Study:
         return found
 
 
+def _data_files(path: Path, tables: Mapping[str, Any]) -> dict[str, Path]:
+    data = tables.get("data", {})
+    return {k: path.parent / data[k].replace("\\", "/") for k in ("file", "sales") if k in data}
+
+
 def _dotted(table: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
     for key, value in table.items():
         # A table of numbers alone, such as a sweep's range, is a value.
@@ -129,6 +138,7 @@ def read_study(path: str | os.PathLike[str]) -> Study:
             if name != "format" and not isinstance(table, Mapping):
                 raise InputError(f"{name} must be a table, written as [{name}]")
         _check_data(tables.get("data"))
+        note_input(*_data_files(path, tables).values())  # also where this run does not read them
         gaps = [
             gap
             for name in ("lifetime", "repair")

@@ -72,7 +72,7 @@ def stream_sweep(
     journal = Journal(Path(f"{target}.partial"), plan.fingerprint, solver.record)
 
     def begin() -> tuple[int, list[int], list[list[float]]]:
-        check_writable(path)
+        check_writable(path, journal.path, _draft(journal))
         _check_space(plan, journal, parquet)
         journal.open()
         if not journal.done:
