@@ -11,7 +11,7 @@ from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.distances import cramer_von_mises, one_axis_distances
 from jaxwarranty.fitting.errors import FitError
 from jaxwarranty.fitting.fit import Fit
-from jaxwarranty.fitting.likelihood.spells import Layout, Spells
+from jaxwarranty.fitting.likelihood.spells import SpellKinds, Spells
 from jaxwarranty.fitting.likelihood.total import Likelihood, value_and_gradient
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.fitting.search.coordinates import Search
@@ -184,8 +184,8 @@ def _slopes(structure: Any, free: Any, values: jax.Array, numbers: jax.Array, da
     def one(values: jax.Array, sample: _Samples) -> jax.Array:
         age, usage = sample.point[0], sample.point[-1]
         spells = Spells(age, age, usage, 0.0, 0.0, sample.failed, True, 1, 1.0, 0.0)
-        layout = Layout(repeats=False, failures=True, intervals=False, known=True, unknown=False)
-        return value_and_gradient(structure, free, layout, values, numbers, None, spells)
+        kinds = SpellKinds(repeats=False, failures=True, intervals=False, known=True, unknown=False)
+        return value_and_gradient(structure, free, kinds, values, numbers, None, spells)
 
     return jax.vmap(one)(values, data)
 

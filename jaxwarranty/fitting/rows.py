@@ -1,38 +1,57 @@
 """Claims with every column filled, in order of unit and age."""
 
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.fitting.claims import Claims, refuse
+from jaxwarranty.fitting.claims import BLANKS, Claims, refuse
+
+MOST_AT_ONE_AGE = 10_000
+"""A count further above its unit's own is a mistake, and would fill the memory with rows."""
 
 
-class Rows(NamedTuple):
-    """The columns of `Claims`. A unit's rows share one `weight`; its entry is on the first."""
+class Rows:
+    """A selection of `claims`, each of whose columns is an attribute under its own name.
 
-    age: np.ndarray
-    failed: np.ndarray
-    usage: np.ndarray
-    weight: np.ndarray
-    upper: np.ndarray
-    entry: np.ndarray
-    unit: np.ndarray
-    row: np.ndarray
-    """The index in the user's `Claims`, for messages."""
+    `row` is the index in `claims`. `weight` is the count that a unit's rows share, `upper` is
+    `age_upper` where it makes an interval, and a unit's `entry` is on its first row. Only the
+    columns that were changed or added are kept; the others are looked up when asked for.
+    """
 
-    def take(self, which: np.ndarray) -> "Rows":
-        return Rows(*(column[which] for column in self))
+    def __init__(self, claims: Claims, **own: np.ndarray) -> None:
+        self.claims, self.own = claims, own
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        if name in vars(self).get("own", ()):
+            return self.own[name]
+        if name in BLANKS:
+            return self.claims.column(name)[self.row]
+        raise AttributeError(name)
+
+    def _replace(self, **columns: np.ndarray) -> "Rows":
+        return Rows(self.claims, **(self.own | columns))
+
+    def take(self, which: Any) -> "Rows":
+        return Rows(self.claims, **{name: column[which] for name, column in self.own.items()})
+
+    def joined(self, *others: "Rows") -> "Rows":
+        """These rows and the others, with every unit apart."""
+        parts = (self, *others)
+        own = {name: np.concatenate([part.own[name] for part in parts]) for name in self.own}
+        own["unit"] = np.cumsum(np.concatenate([part.first for part in parts]))
+        return Rows(self.claims, **own)
 
     def items(self, which: np.ndarray) -> int:
         """How many items the chosen rows stand for."""
         return int(self.weight[which].sum())
 
-    @property
+    @cached_property
     def first(self) -> np.ndarray:
         return np.diff(self.unit, prepend=-1) != 0
 
-    @property
+    @cached_property
     def last(self) -> np.ndarray:
         return np.diff(self.unit, append=-1) != 0
 
@@ -63,28 +82,29 @@ class Rows(NamedTuple):
 
 
 def rows_of(claims: Claims) -> Rows:
+    """The failures and survivors. Services are left out."""
     if not isinstance(claims, Claims):
         raise InputError(
             f"claims must be a Claims, not a {type(claims).__name__}; "
             "use read_claims(...) or Claims(age=..., failed=...)"
         )
-    size = claims.age.size
-
-    def filled(column: np.ndarray | None, value: float) -> np.ndarray:
-        return np.full(size, value) if column is None else column
-
-    failed, upper = filled(claims.failed, True), filled(claims.age_upper, np.nan)
-    index = np.arange(size)
+    failed, upper, unit = map(claims.column, ("failed", "age_upper", "unit"))
     rows = Rows(
+        claims,
+        row=np.arange(claims.age.size),
         age=claims.age,
         failed=failed,
-        usage=filled(claims.usage, np.nan),
-        weight=filled(claims.count, 1.0),
+        usage=claims.column("usage"),
+        weight=claims.column("count"),
         upper=np.where(failed & (upper > claims.age), upper, np.nan),
-        entry=np.nan_to_num(filled(claims.entry, 0.0)),
-        unit=index if claims.unit is None else np.unique(claims.unit, return_inverse=True)[1],
-        row=index,
+        entry=np.nan_to_num(claims.column("entry")),
+        unit=unit if claims.unit is None else np.unique(unit, return_inverse=True)[1],
     )
+    if claims.service is not None:
+        rows = _without_services(rows)
+    if claims.unit is not None and not rows.weight[~rows.failed].any():
+        # Where every closing row has a count of 0, the counts are of events and not of units.
+        rows = rows._replace(weight=np.where(rows.failed, rows.weight, 1.0))
     rows = rows.take(rows.weight > 0)
     if not rows.age.size:
         raise InputError("the claims have no rows")
@@ -97,10 +117,17 @@ def rows_of(claims: Claims) -> Rows:
     return rows._replace(entry=entry, age=np.maximum(rows.age, entry))
 
 
+def _without_services(rows: Rows) -> Rows:
+    """A service that is its unit's last row still shows that the unit ran until then."""
+    rows = rows.take(np.lexsort((~rows.failed, ~rows.service, rows.age, rows.unit)))
+    entry = rows.over_unit(np.maximum, np.where(rows.first, rows.entry, 0.0))
+    return rows._replace(entry=entry).take(~rows.service | rows.last)
+
+
 def _one_count_a_unit(rows: Rows) -> Rows:
     """A count above the unit's own stands for that many failures at one age."""
     weight = rows.over_unit(np.minimum, rows.weight)
     times = rows.weight / weight
-    wrong = (times % 1 != 0) | (~rows.failed & (times > 1)) | (times > 1e4)
+    wrong = (times % 1 != 0) | (~rows.failed & (times > 1)) | (times > MOST_AT_ONE_AGE)
     refuse(wrong, "count must match that of the unit's other rows", rows.weight, rows.row)
     return rows._replace(weight=weight).take(np.repeat(np.arange(times.size), times.astype(int)))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwarranty.fitting.likelihood.spells import Layout, Spells
+from jaxwarranty.fitting.likelihood.spells import SpellKinds, Spells
 from jaxwarranty.fitting.likelihood.terms import along_age, gap_survival, log_where
 from jaxwarranty.model.coverage import Coverage, Triangle
 from jaxwarranty.model.lifetimes.base import Univariate
@@ -28,7 +28,7 @@ def rate_terms(
     repair: Repair | None,
     coverage: Coverage | None,
     spells: Spells,
-    layout: Layout,
+    kinds: SpellKinds,
 ) -> jax.Array:
     """g(r) L(unit | r) / age where the rate is known, else ∫ g(r) L(unit | r) dr."""
 
@@ -38,17 +38,17 @@ def rate_terms(
         survival = gap_survival(
             lambda age: -lifetime.hazard_given(age, rate), repair, spells, position, gaps
         )
-        terms = along_age(survival, watched, layout)
-        return terms if layout.known else jnp.where(covered, terms, IMPOSSIBLE)
+        terms = along_age(survival, watched, kinds)
+        return terms if kinds.known else jnp.where(covered, terms, IMPOSSIBLE)
 
     first = spells.number == 1
-    unit = jnp.cumsum(first) - 1 if layout.repeats else None
-    if layout.known:
+    unit = jnp.cumsum(first) - 1 if kinds.repeats else None
+    if kinds.known:
         # The age turns a density of the rate into one of the usage, as a joint lifetime has.
         age = _over_unit(jax.ops.segment_max, jnp.where(spells.known, spells.age, 0.0), unit)
         density = lifetime.rate.log_density(spells.rate) - jnp.log(age)
         return given(spells.rate) + jnp.where(first, density, 0.0)
-    rates, log_weights = _nodes(lifetime.rate, _kinks(coverage, spells, layout, unit))
+    rates, log_weights = _nodes(lifetime.rate, _kinks(coverage, spells, kinds, unit))
     rates = jnp.broadcast_to(rates, (rates.shape[0], first.size))
     terms = _over_unit(jax.ops.segment_sum, jax.vmap(given)(rates).T, unit).T
     return jnp.where(first, jax.nn.logsumexp(terms + log_weights, axis=0), 0.0)
@@ -72,13 +72,13 @@ def _watched(coverage: Coverage | None, spells: Spells, rate: Number) -> tuple[S
     return spells._replace(age=age, upper=jnp.where(spells.failed, upper, age)), possible
 
 
-def _kinks(coverage: Coverage | None, spells: Spells, layout: Layout, unit: Any) -> list[Number]:
+def _kinks(coverage: Coverage | None, spells: Spells, kinds: SpellKinds, unit: Any) -> list[Number]:
     """The rates at which a unit's likelihood has a corner or a jump."""
     if coverage is None:
         return []
     origin = spells.start_age * coverage.renewing
     ages = [spells.upper - origin]
-    if layout.failures:
+    if kinds.failures:
         ages.append(jnp.where(spells.failed, spells.age - origin, 0.0))
     ages = [jnp.maximum(_over_unit(jax.ops.segment_max, age, unit), 1e-100) for age in ages]
     return [*coverage.turning_rates(), *(_usage_limit(coverage, age) / age for age in ages)]

@@ -31,7 +31,7 @@ class Spells(NamedTuple):
     """Usage over age at the unit's last row that has both; 0 if none has."""
 
 
-class Layout(NamedTuple):
+class SpellKinds(NamedTuple):
     """Which kinds of spell occur, so that only their terms are compiled."""
 
     repeats: bool
@@ -42,7 +42,7 @@ class Layout(NamedTuple):
     unknown_failures: bool = False
 
 
-Batch = tuple[Layout, Spells]
+Batch = tuple[SpellKinds, Spells]
 
 
 def groups_of(rows: Rows, axes: int) -> list[Rows]:
@@ -54,21 +54,19 @@ def groups_of(rows: Rows, axes: int) -> list[Rows]:
     return [_binned(group, CHUNK if axes == 1 else 256) for group in groups]
 
 
-def _joined(*parts: Rows) -> Rows:
-    rows = Rows(*map(np.concatenate, zip(*parts, strict=True)))
-    return rows._replace(unit=np.cumsum(np.concatenate([part.first for part in parts])))
-
-
-def _plain(age: np.ndarray, count: np.ndarray, failed: bool) -> Rows:
-    blank, index = np.full(age.size, np.nan), np.arange(age.size)
-    return Rows(age, np.full(age.size, failed), blank, count, blank, 0 * age, index, index)
+def _plain(like: Rows, age: np.ndarray, count: np.ndarray, failed: bool) -> Rows:
+    blank, rows = np.full(age.size, np.nan), like.take(np.zeros(age.size, int))
+    columns = {"usage": blank, "upper": blank, "entry": 0 * age, "unit": np.arange(age.size)}
+    return rows._replace(age=age, failed=np.full(age.size, failed), weight=count, **columns)
 
 
 def _with_entries(rows: Rows) -> Rows:
     """Late entry divides by the chance of no claim before it: a survivor of negative count."""
     late = rows.entry > 0
     return (
-        _joined(rows, _plain(rows.entry[late], -rows.weight[late], False)) if late.any() else rows
+        rows.joined(_plain(rows, rows.entry[late], -rows.weight[late], False))
+        if late.any()
+        else rows
     )
 
 
@@ -84,7 +82,7 @@ def _collapsed(rows: Rows) -> Rows:
     order = np.lexsort(keys)
     starts = np.flatnonzero(np.any([np.diff(1.0 * k[order], prepend=-2) != 0 for k in keys], 0))
     count = np.add.reduceat(single.weight[order], starts)
-    return _joined(single.take(order[starts])._replace(weight=count), rows.take(~alone))
+    return single.take(order[starts])._replace(weight=count).joined(rows.take(~alone))
 
 
 def _binned(rows: Rows, most: int) -> Rows:
@@ -99,7 +97,7 @@ def _binned(rows: Rows, most: int) -> Rows:
             nodes, weights = _gauss_nodes(
                 np.log(rows.age[alike]), sign * rows.weight[alike], most // 8
             )
-            rows = _joined(rows.take(~alike), _plain(np.exp(nodes), sign * weights, failed))
+            rows = rows.take(~alike).joined(_plain(rows, np.exp(nodes), sign * weights, failed))
     return rows
 
 
@@ -140,7 +138,7 @@ def sampled(rows: Rows) -> Rows:
 def batches(rows: Rows) -> Iterator[Batch]:
     """Whole units, padded to one of a few lengths so that compiled code serves other data too."""
     spells, size = _spells(rows), rows.age.size
-    layout = Layout(
+    kinds = SpellKinds(
         repeats=not rows.first.all(),
         failures=bool(rows.failed.any()),
         intervals=bool(rows.has_interval.any()),
@@ -155,7 +153,7 @@ def batches(rows: Rows) -> Iterator[Batch]:
         end = ends[np.searchsorted(ends, start + length, side="right") - 1]
         index = np.arange(start, start + length)
         chunk = Spells(*(column[np.where(index < end, index, start)] for column in spells))
-        yield layout, chunk._replace(weight=chunk.weight * (index < end))
+        yield kinds, chunk._replace(weight=chunk.weight * (index < end))
         start = end
 
 

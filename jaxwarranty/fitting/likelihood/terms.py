@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxwarranty.fitting.likelihood.spells import Layout, Spells
+from jaxwarranty.fitting.likelihood.spells import SpellKinds, Spells
 from jaxwarranty.model.coverage import Coverage, Triangle
 from jaxwarranty.model.lifetimes.base import Lifetime
 from jaxwarranty.model.part import Number
@@ -53,26 +53,26 @@ def _states(repair: Repair, number: Number, position: Point, gaps: Point) -> tup
     return jax.lax.scan(step, new, (number, position, gaps))[1]
 
 
-def along_age(log_beyond: Callable[[Number], jax.Array], spells: Spells, layout: Layout) -> Any:
+def along_age(log_beyond: Callable[[Number], jax.Array], spells: Spells, kinds: SpellKinds) -> Any:
     """From Q(gap): Q for a survivor, −Q′ for an exact failure, a difference for an interval."""
     gap = spells.age - spells.start_age
-    if not layout.failures:
+    if not kinds.failures:
         return log_beyond(gap)
     value, slope = jax.jvp(log_beyond, (gap,), (jnp.ones_like(gap),))
     interval = spells.failed & (spells.upper > spells.age)
     term = value + log_where(spells.failed & ~interval, -slope)
-    if layout.intervals:
+    if kinds.intervals:
         fall = log_beyond(spells.upper - spells.start_age) - value
         term += log_where(interval, -jnp.expm1(fall))
     return term
 
 
 def one_axis_terms(
-    lifetime: Lifetime, repair: Repair | None, spells: Spells, layout: Layout
+    lifetime: Lifetime, repair: Repair | None, spells: Spells, kinds: SpellKinds
 ) -> Any:
     gaps = (spells.age - spells.start_age,)
     survival = gap_survival(lifetime.log_survival, repair, spells, (spells.age,), gaps)
-    return along_age(survival, spells, layout)
+    return along_age(survival, spells, kinds)
 
 
 def joint_terms(
@@ -80,28 +80,28 @@ def joint_terms(
     repair: Repair | None,
     coverage: Coverage | None,
     spells: Spells,
-    layout: Layout,
+    kinds: SpellKinds,
 ) -> Any:
     used = spells.usage - spells.start_usage
     gaps = (spells.age - spells.start_age, used)
     survival = gap_survival(lifetime.log_survival, repair, spells, (spells.age, spells.usage), gaps)
 
     def at_usage(gap: Number) -> jax.Array:
-        if not layout.known:
+        if not kinds.known:
             return survival(gap, used)
         value, slope = jax.jvp(lambda u: survival(gap, u), (used,), (jnp.ones_like(used),))
         return value + log_where(spells.failed & spells.known, -slope)
 
-    if coverage is None or not layout.unknown:
-        return along_age(at_usage, spells, layout)
+    if coverage is None or not kinds.unknown:
+        return along_age(at_usage, spells, kinds)
     blind = along_age(
         lambda gap: log_where(~spells.known, _no_claim(survival, coverage, spells, gap)),
         spells._replace(failed=spells.failed & ~spells.known),
-        layout._replace(failures=layout.unknown_failures),
+        kinds._replace(failures=kinds.unknown_failures),
     )
-    if not layout.known:
+    if not kinds.known:
         return blind
-    told = along_age(at_usage, spells._replace(failed=spells.failed & spells.known), layout)
+    told = along_age(at_usage, spells._replace(failed=spells.failed & spells.known), kinds)
     return jnp.where(spells.known, told, blind)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.fitting.likelihood.rates import rate_terms
-from jaxwarranty.fitting.likelihood.spells import SHORTEST, Layout, Spells, batches
+from jaxwarranty.fitting.likelihood.spells import SHORTEST, SpellKinds, Spells, batches
 from jaxwarranty.fitting.likelihood.terms import joint_terms, one_axis_terms
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.fitting.spec import Model
@@ -18,14 +18,14 @@ from jaxwarranty.model.lifetimes.usage_rate import RateLifetime
 from jaxwarranty.model.part import parameters
 
 
-def _total(model: Model, coverage: Coverage | None, spells: Spells, layout: Layout) -> jax.Array:
-    lifetime, repair = model.lifetime, model.repair if layout.repeats else None
+def _total(model: Model, coverage: Coverage | None, spells: Spells, kinds: SpellKinds) -> jax.Array:
+    lifetime, repair = model.lifetime, model.repair if kinds.repeats else None
     if isinstance(lifetime, RateLifetime):
-        terms = rate_terms(lifetime, repair, coverage, spells, layout)
+        terms = rate_terms(lifetime, repair, coverage, spells, kinds)
     elif lifetime.axes > 1:
-        terms = joint_terms(lifetime, repair, coverage, spells, layout)
+        terms = joint_terms(lifetime, repair, coverage, spells, kinds)
     else:
-        terms = one_axis_terms(lifetime, repair, spells, layout)
+        terms = one_axis_terms(lifetime, repair, spells, kinds)
     return jnp.sum(spells.weight * terms)
 
 
@@ -33,7 +33,7 @@ def _total(model: Model, coverage: Coverage | None, spells: Spells, layout: Layo
 def value_and_gradient(
     structure: Any,
     free: tuple[int, ...],
-    layout: Layout,
+    kinds: SpellKinds,
     values: jax.Array,
     numbers: jax.Array,
     coverage: Coverage | None,
@@ -43,7 +43,7 @@ def value_and_gradient(
 
     def total(values: jax.Array) -> jax.Array:
         leaves = [values[free.index(i)] if i in free else numbers[i] for i in range(numbers.size)]
-        return _total(structure.unflatten(leaves), coverage, spells, layout)
+        return _total(structure.unflatten(leaves), coverage, spells, kinds)
 
     # Forward mode compiles a third faster, and reverse mode runs faster.
     differentiate = jax.jacfwd if spells.age.size <= SHORTEST else jax.grad
@@ -64,14 +64,14 @@ class Likelihood:
         self.numbers = jax.device_put(np.array(leaves, dtype=float))
         self.coverage = jax.device_put(jax.tree.map(np.float64, coverage))
         self.batches = [
-            (layout, jax.device_put(spells)) for rows in groups for layout, spells in batches(rows)
+            (kinds, jax.device_put(spells)) for rows in groups for kinds, spells in batches(rows)
         ]
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """The log-likelihood, then its gradient."""
         fixed = self.structure, self.free
         parts = [
-            value_and_gradient(*fixed, layout, values, self.numbers, self.coverage, spells)
-            for layout, spells in self.batches
+            value_and_gradient(*fixed, kinds, values, self.numbers, self.coverage, spells)
+            for kinds, spells in self.batches
         ]
         return np.sum([np.asarray(part) for part in parts], axis=0)
