@@ -8,8 +8,8 @@ import openpyxl
 import pytest
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.io.claims import header
 from jaxwarranty.io.claims.read import read_claims
+from jaxwarranty.io.claims.sources import header
 
 CLEAN = "Âge,km,Status,note\n1.5,12000,failed,a\n1200.25,900,running,b\n"
 

@@ -6,14 +6,14 @@ from typing import Any
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.claims import Claims
-from jaxwarranty.io.claims.ages import read_ages
-from jaxwarranty.io.claims.dated import read_dated
-from jaxwarranty.io.claims.nevada import period_columns, read_nevada
+from jaxwarranty.io.claims.cells.table import Table, listed
+from jaxwarranty.io.claims.layouts.ages import read_ages
+from jaxwarranty.io.claims.layouts.dated import read_dated
+from jaxwarranty.io.claims.layouts.nevada import period_columns, read_nevada
+from jaxwarranty.io.claims.layouts.sales import read_with_sales
 from jaxwarranty.io.claims.options import NONE, ReadOptions
 from jaxwarranty.io.claims.rows import Rows
-from jaxwarranty.io.claims.sales import read_with_sales
-from jaxwarranty.io.claims.sources import load
-from jaxwarranty.io.claims.table import Table, listed
+from jaxwarranty.io.claims.sources.load import load
 
 _ALWAYS = {"age_unit", "sheet", "date_order", "decimal", "encoding"}
 _COLUMNS = {"age", "usage", "status", "failed", "count", "unit"}

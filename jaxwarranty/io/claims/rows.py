@@ -8,10 +8,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxwarranty.errors import InputError
+from jaxwarranty.io.claims.cells.quantities import Numbers
+from jaxwarranty.io.claims.cells.table import Table, listed, matches
 from jaxwarranty.io.claims.names import hints_at, time_unit, words
 from jaxwarranty.io.claims.options import DAYS_IN, ReadOptions, give
-from jaxwarranty.io.claims.quantities import Numbers
-from jaxwarranty.io.claims.table import Table, listed, matches
 
 UNIT_ROLES = ("serial", "item", "id")
 _LIKE_A_COUNT = r"^(number|num|no) of |^(number|num|weights?)$|\b(count|qty|quantity|freq\w*)\b"

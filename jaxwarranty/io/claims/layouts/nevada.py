@@ -5,12 +5,12 @@ import re
 import numpy as np
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.io.claims.dates import month_number, parse_date, settle_order
+from jaxwarranty.io.claims.cells.dates import month_number, parse_date, settle_order
+from jaxwarranty.io.claims.cells.quantities import Numbers
+from jaxwarranty.io.claims.cells.table import Table, listed
 from jaxwarranty.io.claims.names import time_unit, words
 from jaxwarranty.io.claims.options import DAYS_IN, ReadOptions, give
-from jaxwarranty.io.claims.quantities import Numbers
 from jaxwarranty.io.claims.rows import Rows
-from jaxwarranty.io.claims.table import Table, listed
 
 _NUMBERED = r"(?:(?:m|mis|month|w|week|q|quarter|year|period) ?)?(\d{1,4})"
 

@@ -3,9 +3,11 @@
 import numpy as np
 
 from jaxwarranty.errors import InputError
+from jaxwarranty.io.claims.cells.quantities import Numbers
+from jaxwarranty.io.claims.cells.table import Table, listed
+from jaxwarranty.io.claims.columns.status import read_status, status_columns
 from jaxwarranty.io.claims.names import hints_at, role, words
 from jaxwarranty.io.claims.options import ReadOptions, give
-from jaxwarranty.io.claims.quantities import Numbers
 from jaxwarranty.io.claims.rows import (
     Rows,
     add_usage_and_count,
@@ -15,8 +17,6 @@ from jaxwarranty.io.claims.rows import (
     read_units,
     usage_column,
 )
-from jaxwarranty.io.claims.status import read_status, status_columns
-from jaxwarranty.io.claims.table import Table, listed
 
 
 def read_ages(table: Table, options: ReadOptions) -> Rows:

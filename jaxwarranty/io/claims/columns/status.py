@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow.compute as pc
 
 from jaxwarranty.errors import InputError
+from jaxwarranty.io.claims.cells.table import Table, distinct, listed
 from jaxwarranty.io.claims.names import hints_at, words
 from jaxwarranty.io.claims.options import NONE, ReadOptions, give
-from jaxwarranty.io.claims.table import Table, distinct, listed
 
 _FAILED = (
     "f|fail|failed|failure|fault|faulty|broken|dead|died|defect|defective|claim|claimed|event|"

@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxwarranty.io.claims.cells.table import Table, distinct, listed, matches
 from jaxwarranty.io.claims.names import MEASURES
 from jaxwarranty.io.claims.options import give
-from jaxwarranty.io.claims.table import Table, distinct, listed, matches
 
 _GROUP = " '’"
 _WITH_MEASURE = rf"^(?P<number>.*\d) ?(?P<measure>{MEASURES})\.?$".replace(r"\d*kms?", "kms?")

@@ -12,10 +12,16 @@ import pyarrow as pa
 from python_calamine import CalamineWorkbook
 
 from jaxwarranty.errors import InputError, suggestion
-from jaxwarranty.io.claims.header import HEAD_ROWS, check_size, column_names, find_header, no_header
+from jaxwarranty.io.claims.cells.table import Table, listed
 from jaxwarranty.io.claims.names import same_name
 from jaxwarranty.io.claims.options import give
-from jaxwarranty.io.claims.table import Table, listed
+from jaxwarranty.io.claims.sources.header import (
+    HEAD_ROWS,
+    check_size,
+    column_names,
+    find_header,
+    no_header,
+)
 from jaxwarranty.io.text import MAX_BYTES
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.io.claims.delimited import read_delimited
-from jaxwarranty.io.claims.header import check_size, column_names, is_units_row
+from jaxwarranty.io.claims.cells.table import Table
 from jaxwarranty.io.claims.options import ReadOptions, give
-from jaxwarranty.io.claims.table import Table
-from jaxwarranty.io.claims.workbook import add_column, cell_text, read_workbook
+from jaxwarranty.io.claims.sources.delimited import read_delimited
+from jaxwarranty.io.claims.sources.header import check_size, column_names, is_units_row
+from jaxwarranty.io.claims.sources.workbook import add_column, cell_text, read_workbook
 from jaxwarranty.io.text import decode, read_bytes
 
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")

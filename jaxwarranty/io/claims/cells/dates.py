@@ -11,9 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxwarranty.errors import InputError
+from jaxwarranty.io.claims.cells.table import Table, distinct
 from jaxwarranty.io.claims.names import words
 from jaxwarranty.io.claims.options import give
-from jaxwarranty.io.claims.table import Table, distinct
 
 _TIME_OF_DAY = r"(,? +|t)\d{1,2}:\d\d.*$"
 # English, German, French and Spanish, by their first letters.

@@ -13,8 +13,14 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.io.claims.header import HEAD_ROWS, check_size, column_names, find_header, no_header
-from jaxwarranty.io.claims.table import Table
+from jaxwarranty.io.claims.cells.table import Table
+from jaxwarranty.io.claims.sources.header import (
+    HEAD_ROWS,
+    check_size,
+    column_names,
+    find_header,
+    no_header,
+)
 
 # The comma comes last and so loses ties: it also turns up inside names and numbers.
 _SEPARATORS = "\t;|,"

@@ -6,10 +6,12 @@ import numpy as np
 import pyarrow.compute as pc
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.io.claims import dated
-from jaxwarranty.io.claims.dates import Dates, month_number, read_dates
+from jaxwarranty.io.claims.cells.dates import Dates, month_number, read_dates
+from jaxwarranty.io.claims.cells.quantities import Numbers
+from jaxwarranty.io.claims.cells.table import Table
+from jaxwarranty.io.claims.columns.status import read_status, status_columns
+from jaxwarranty.io.claims.layouts import dated
 from jaxwarranty.io.claims.options import DAYS_IN, NONE, ReadOptions, give
-from jaxwarranty.io.claims.quantities import Numbers
 from jaxwarranty.io.claims.rows import (
     UNIT_ROLES,
     Rows,
@@ -20,8 +22,6 @@ from jaxwarranty.io.claims.rows import (
     read_units,
     usage_column,
 )
-from jaxwarranty.io.claims.status import read_status, status_columns
-from jaxwarranty.io.claims.table import Table
 
 
 class _Sales(NamedTuple):

@@ -3,9 +3,11 @@
 import numpy as np
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.io.claims.dates import Dates, last_day, month_number, read_dates, spelled
+from jaxwarranty.io.claims.cells.dates import Dates, last_day, month_number, read_dates, spelled
+from jaxwarranty.io.claims.cells.quantities import Numbers
+from jaxwarranty.io.claims.cells.table import Table, listed
+from jaxwarranty.io.claims.columns.status import read_status, status_columns
 from jaxwarranty.io.claims.options import DAYS_IN, ReadOptions, give
-from jaxwarranty.io.claims.quantities import Numbers
 from jaxwarranty.io.claims.rows import (
     Rows,
     add_usage_and_count,
@@ -15,8 +17,6 @@ from jaxwarranty.io.claims.rows import (
     read_units,
     usage_column,
 )
-from jaxwarranty.io.claims.status import read_status, status_columns
-from jaxwarranty.io.claims.table import Table, listed
 
 PAST_COVER = (
     "survivors' ages run to the export date, even past the end of their cover: "
