@@ -1,10 +1,9 @@
 """Spends less time compiling: quick compiler options, and programs kept on disk."""
 
+import atexit
 import functools
-import hashlib
 import os
 import pickle
-import platform
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import compress
@@ -15,30 +14,36 @@ import jax
 import numpy as np
 
 from jaxwarranty.model.part import is_traced
+from jaxwarranty.runtime import cache_folder
+from jaxwarranty.runtime.program_key import program_key
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_WORTH_STORING_SECONDS = 0.05  # JAX's default, 1 s, would pass over most of our programs
+_MOST_STRUCTURES = 512  # held in memory for each function; a bound for long-lived processes
 
 _folder: Path | None = None
 
 
 @functools.cache
 def quick_options() -> dict[str, Any]:
-    """Options that compile for a CPU in about half the time, if this XLA knows them."""
-    options: dict[str, Any] = {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_backend_optimization_level": 1,
-    }
-    if jax.default_backend() == "cpu":
+    """The options that shorten compiling for a CPU, of those that this XLA knows."""
+    if jax.default_backend() != "cpu":
+        return {}
+    known = {}
+    for name, value in _QUICK.items():
         with suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: ()).lower().compile(options)
-            return options
-    return {}
+            jax.jit(lambda: ()).lower().compile({name: value})
+            known[name] = value
+    return known
 
 
 def keep_compiled_code() -> None:
     """Turns the cache on, in JAXWARRANTY_CACHE or the user's cache folder; "off" leaves it off.
 
-    JAX's own cache still traces every program, which takes longer than the rest of a run.
+    JAX's own cache still traces every program, which takes longer than the rest of a run. If the
+    user has given that cache another folder, it stays theirs to look after.
     """
     global _folder
     chosen = os.environ.get("JAXWARRANTY_CACHE")
@@ -46,43 +51,38 @@ def keep_compiled_code() -> None:
         return
     with suppress(OSError, RuntimeError):
         base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        folder = Path(chosen) if chosen else base / "jaxwarranty"
+        folder = (Path(chosen) if chosen else base / "jaxwarranty").absolute()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            _folder = folder
-            if not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-                jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
-                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+        if not os.access(folder, os.W_OK):
+            return
+        _folder, for_jax = folder, str(folder / cache_folder.JAX_FOLDER)
+        atexit.unregister(cache_folder.trim)
+        atexit.register(cache_folder.trim, folder)
+        if not jax.config.values["jax_compilation_cache_dir"]:
+            jax.config.update("jax_compilation_cache_dir", for_jax)
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_STORING_SECONDS)
+        if jax.config.values["jax_compilation_cache_dir"] == for_jax:
+            cache_folder.heal_jax_entries(folder)
 
 
-@functools.cache
-def _setting() -> str:
-    """Everything but the arguments that a compiled program depends on."""
-    sources = hashlib.sha256()
-    for layer in ("numerics", "model", "solvers"):
-        for path in sorted(Path(__file__).parent.with_name(layer).rglob("*.py")):
-            sources.update(path.read_bytes())
-    device, processor = jax.devices()[0], platform.machine()
-    with suppress(OSError), open("/proc/cpuinfo") as lines:
-        processor += next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    flags = os.environ.get("XLA_FLAGS")
-    versions = jax.__version__, device.client.platform_version, platform.python_version()
-    return repr((sources.hexdigest(), versions, device.device_kind, processor, flags))
+def _reset_jax_cache() -> None:
+    """JAX remembers whether its cache is in use."""
+    from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
+    reset_cache()
 
 
 @contextmanager
 def compiling_afresh() -> Iterator[None]:
     """Bypasses JAX's own cache."""
-    from jax.experimental.compilation_cache.compilation_cache import reset_cache
-
-    before = jax.config.jax_enable_compilation_cache  # type: ignore[attr-defined]
+    before = jax.config.values["jax_enable_compilation_cache"]
     jax.config.update("jax_enable_compilation_cache", False)
-    reset_cache()  # JAX remembers whether the cache is in use
+    _reset_jax_cache()
     try:
         yield
     finally:
         jax.config.update("jax_enable_compilation_cache", before)
-        reset_cache()
+        _reset_jax_cache()
 
 
 def _first_run(jitted: Any, arguments: tuple[Any, ...], path: Path) -> tuple[Any, Any]:
@@ -91,17 +91,13 @@ def _first_run(jitted: Any, arguments: tuple[Any, ...], path: Path) -> tuple[Any
 
     # Whatever is wrong with a stored program, compiling it again is the remedy.
     with suppress(Exception):
-        stored = path.read_bytes()
-        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
-            program = serialize_executable.deserialize_and_load(*pickle.loads(stored[32:]))
+        if stored := cache_folder.read_entry(path):
+            program = serialize_executable.deserialize_and_load(*pickle.loads(stored))
             return program, jax.block_until_ready(program(*arguments))
     with compiling_afresh():  # a program out of JAX's cache loses its code when stored again
         program = jitted.lower(*arguments).compile(quick_options())
     with suppress(Exception):
-        content = pickle.dumps(serialize_executable.serialize(program))
-        draft = path.with_suffix(f".{os.getpid()}")
-        draft.write_bytes(hashlib.sha256(content).digest() + content)
-        draft.replace(path)
+        cache_folder.write_entry(path, pickle.dumps(serialize_executable.serialize(program)))
     return program, program(*arguments)
 
 
@@ -119,12 +115,12 @@ def _on_concrete(function: Callable[..., Any], structure: Any, plain: tuple[bool
         if _folder is None or jax.device_count() > 1:
             return quick(*arguments)
         types = repr([jax.typeof(leaf) for leaf in jax.tree.leaves(arguments)])
-        if types in programs:
-            return programs[types](*arguments)
-        name = repr((_setting(), function.__name__, structure, plain, types))
-        path = _folder / hashlib.sha256(name.encode()).hexdigest()
-        programs[types], result = _first_run(jax.jit(unpacked), arguments, path)
-        return result
+        if types not in programs:
+            if key := program_key(function, structure, plain, types):
+                programs[types], result = _first_run(jax.jit(unpacked), arguments, _folder / key)
+                return result
+            programs[types] = quick  # JAX's cache is still sound: its key is the traced program
+        return programs[types](*arguments)
 
     return call
 
@@ -132,7 +128,9 @@ def _on_concrete(function: Callable[..., Any], structure: Any, plain: tuple[bool
 def kept(function: F) -> F:
     """`jax.jit`, through the cache when it is on. Static arguments must be static pytrees."""
     jitted = jax.jit(function)
-    concrete = functools.lru_cache(maxsize=512)(functools.partial(_on_concrete, function))
+    concrete = functools.lru_cache(maxsize=_MOST_STRUCTURES)(
+        functools.partial(_on_concrete, function)
+    )
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

@@ -1,0 +1,124 @@
+"""Stored programs are never stale, and their folder heals and stays within its limit."""
+
+import functools
+import os
+import subprocess
+import sys
+
+import jax
+import pytest
+
+import jaxwarranty as jw
+from jaxwarranty.model.part import per_axis
+from jaxwarranty.runtime import cache_folder, compile_cache, program_key
+
+
+def key(*parts):
+    return program_key.program_key(per_axis, jax.tree.structure(parts))
+
+
+def test_the_key_follows_the_structure_and_not_the_numbers():
+    assert key(jw.Weibull(1, 2)) == key(jw.Weibull(3, 4))
+    covers = jw.Interval(1), jw.Interval(1, max_claims=2), jw.Interval(1, max_claims=3)
+    keys = [key(part) for part in (*covers, jw.Weibull(1, 2), jw.Gamma(1, 2))]
+    with jax.default_matmul_precision("bfloat16"):
+        keys.append(key(jw.Weibull(1, 2)))
+    assert len(set(keys) - {None}) == len(keys)
+
+
+def test_the_key_covers_source_at_any_depth(tmp_path):
+    (tmp_path / "a" / "b").mkdir(parents=True)
+    digests = set()
+    for text in ("x = 1", "x = 2"):
+        (tmp_path / "a" / "b" / "c.py").write_text(text)
+        digests.add(program_key.source_digest(tmp_path))
+    assert len(digests) == 2
+    assert (program_key._SOURCE / "solvers" / "solve.py").exists()
+
+
+@pytest.mark.parametrize("changed", ["jax", "jaxlib", "numpy"])
+def test_the_key_covers_the_libraries(changed, monkeypatch):
+    monkeypatch.setattr(program_key, "_installation", program_key._installation.__wrapped__)
+    before, version = key(), program_key.version
+    monkeypatch.setattr(
+        program_key, "version", lambda name: version(name) + "1" * (name == changed)
+    )
+    assert key() != before
+
+
+def test_a_users_own_code_has_no_key():
+    class Weibull(jw.Weibull):
+        __module__, __qualname__ = jw.Weibull.__module__, "Weibull"
+
+    def wrapper(age):
+        return -age
+
+    wrapper.__module__, wrapper.__qualname__ = per_axis.__module__, per_axis.__qualname__
+
+    assert key(jw.Warranty(Weibull(1, 2), jw.Interval(1))) is None
+    for function in (lambda age: -age, wrapper, functools.partial(wrapper), jax.numpy.negative):
+        assert key(jw.CustomLifetime(function, {})) is None
+    assert program_key.program_key(key) is None
+
+
+def test_an_edited_class_is_not_answered_from_the_store(tmp_path, monkeypatch):
+    monkeypatch.setattr(compile_cache, "_folder", tmp_path)
+    survival = compile_cache.kept(jw.Weibull.survival)
+
+    def edited(factor):
+        class Mine(jw.Weibull):
+            def log_survival(self, age):
+                return -factor * age
+
+        return Mine(1, 1)
+
+    assert survival(edited(2), 1.0) == pytest.approx(survival(edited(1), 1.0) ** 2)
+    assert not list(tmp_path.iterdir())
+    survival(jw.Weibull(1, 1), 1.0)
+    assert len(list(tmp_path.iterdir())) == 1
+
+
+def test_trimming_drops_the_longest_unused_and_spares_other_files(tmp_path):
+    (tmp_path / "jax").mkdir()
+    names = "notes.txt", "a" * 64, "b" * 64 + ".77", "jax/jit_f-1-cache", "jax/jit_g-2-cache"
+    for age, name in enumerate(names):
+        cache_folder.write_entry(tmp_path / name, bytes(68))  # 100 bytes with its digest
+        os.utime(tmp_path / name, (age, age))
+    assert cache_folder.read_entry(tmp_path / names[1]) == bytes(68)
+    cache_folder.trim(tmp_path, 250)
+    assert [(tmp_path / name).exists() for name in names] == [True, True, False, False, True]
+
+
+HEALING = """
+import pathlib, sys, warnings, jax
+from jaxwarranty.runtime import cache_folder, compile_cache
+
+cache_folder.trim.__defaults__ = (0,)
+compile_cache.keep_compiled_code()
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+hits = []
+jax.monitoring.register_event_listener(lambda name, **_: hits.append(name.endswith("cache_hits")))
+
+def run():
+    jax.clear_caches()
+    hits.clear()
+    assert jax.jit(lambda x: 2 * x)(3.0) == 6
+    return any(hits)
+
+assert (run(), run()) == (False, True)
+for damage in (lambda content: content[:50], lambda content: b"", lambda content: content[::-1]):
+    for path in pathlib.Path(sys.argv[1]).glob("jax/*-cache"):
+        path.write_bytes(damage(path.read_bytes()))
+    assert (run(), run()) == (False, True)
+warnings.warn("another matter")
+"""
+
+
+def test_a_damaged_entry_of_jax_heals_and_the_limit_holds_at_exit(tmp_path):
+    environment = os.environ | {"JAXWARRANTY_CACHE": str(tmp_path)}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    command = sys.executable, "-c", HEALING, tmp_path
+    run = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    assert ("another matter" in run.stderr, "Error reading" in run.stderr) == (True, False)
+    assert not list(tmp_path.glob("jax/*"))
