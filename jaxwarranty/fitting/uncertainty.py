@@ -1,7 +1,7 @@
 """How far fitted parameters may be off, in a form that a study file can keep."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import Any
 
@@ -9,10 +9,14 @@ import numpy as np
 
 from jaxwarranty.errors import InputError, suggestion
 from jaxwarranty.fitting.errors import FitError
+from jaxwarranty.fitting.sample import Sample, stored_size, truncated_normal
 from jaxwarranty.fitting.search.space import Space, working_range
-from jaxwarranty.model.part import Part, parameters
+from jaxwarranty.model.part import Part, parameters, whole_number
 from jaxwarranty.model.paths import set_paths
 from jaxwarranty.model.tables import check_keys
+
+_ATTEMPTS, _LEAST_RETRY = 200, 2000
+"""Draws that break a constraint are replaced, in so many batches of at least this size."""
 
 
 def normal_score(confidence: float) -> float:
@@ -27,7 +31,8 @@ class Uncertainty:
     """The covariance of the parameters at `paths`. The estimates come from a `Warranty`.
 
     An estimate is taken as normal in its log where it must be positive, in its logit between two
-    open ends, and as it stands otherwise.
+    open ends, and as it stands otherwise. Where that is too rough, `samples` hold draws from the
+    likelihood itself, which `draw` then uses.
 
     >>> spread = Uncertainty.from_table({"paths": ["lifetime.scale"], "covariance": [[0.04]]})
     >>> warranty = jw.Warranty(jw.Weibull(2, 1.5), jw.Interval(3))
@@ -38,6 +43,7 @@ class Uncertainty:
 
     paths: tuple[str, ...]
     covariance: np.ndarray
+    samples: tuple[Sample, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         paths: Any = self.paths
@@ -49,16 +55,49 @@ class Uncertainty:
 
     def to_table(self) -> dict[str, Any]:
         """A study's `[fit]` table."""
-        return {"paths": list(self.paths), "covariance": self.covariance.tolist()}
+        table: dict[str, Any] = {"paths": list(self.paths), "covariance": self.covariance.tolist()}
+        samples = [sample for sample in self.samples if sample.values is not None]
+        size = stored_size(sum(len(sample.paths) for sample in samples))
+        return table | ({"draws": [sample.to_table(size) for sample in samples]} if samples else {})
 
     @classmethod
     def from_table(cls, table: Any) -> "Uncertainty":
         """The inverse of `to_table`."""
         if isinstance(table, Mapping):
-            check_keys(table, ["paths", "covariance"], "fit")
-        if not isinstance(table, Mapping) or len(table) < 2:
+            check_keys(table, ["paths", "covariance", "draws"], "fit")
+        if not isinstance(table, Mapping) or not {"paths", "covariance"} <= set(table):
             raise InputError("[fit] must be a table with both paths and covariance")
-        return cls(table["paths"], table["covariance"])
+        normal = cls(table["paths"], table["covariance"])
+        samples = Sample.from_tables(table.get("draws", []), normal.paths)
+        return cls(normal.paths, normal.covariance, samples)
+
+    @classmethod
+    def joined(cls, blocks: Iterable["Uncertainty | None"]) -> "Uncertainty":
+        """Independent blocks with different paths, as one. A block that is None is passed over."""
+        parts = [block for block in blocks if block is not None]
+        paths = tuple(path for part in parts for path in part.paths)
+        covariance, start = np.zeros((len(paths), len(paths))), 0
+        for part in parts:
+            end = start + len(part.paths)
+            covariance[start:end, start:end], start = part.covariance, end
+        return cls(paths, covariance, tuple(sample for part in parts for sample in part.samples))
+
+    def renamed(self, names: Mapping[str, str | Sequence[str]]) -> "Uncertainty":
+        """With new paths. Several names make copies that are drawn equal, and none drops a path."""
+        given = {path: names.get(path, path) for path in self.paths}
+        new = {path: (name,) if isinstance(name, str) else name for path, name in given.items()}
+        kept = [index for index, path in enumerate(self.paths) for _ in new[path]]
+        samples = (sample.renamed(new) for sample in self.samples)
+        return Uncertainty(
+            tuple(name for path in self.paths for name in new[path]),
+            self.covariance[kept][:, kept],
+            tuple(sample for sample in samples if sample.paths),
+        )
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Reasons to doubt the draws. Asking makes them, if they were not made yet."""
+        return tuple(dict.fromkeys(text for sample in self.samples for text in sample.warnings))
 
     @property
     def standard_errors(self) -> dict[str, float]:
@@ -68,30 +107,36 @@ class Uncertainty:
     def carried_over(self, fitted: Part, changed: Part) -> "Uncertainty | None":
         """For `changed`, in which a number that was set anew is chosen, and so not uncertain."""
         before, after = ({path: x for path, x, _ in parameters(w)} for w in (fitted, changed))
-        kept = [i for i, path in enumerate(self.paths) if after.get(path) == before[path]]
-        paths = tuple(self.paths[i] for i in kept)
-        return Uncertainty(paths, self.covariance[kept][:, kept]) if kept else None
+        kept = self.renamed({path: () for path in self.paths if after.get(path) != before[path]})
+        return kept if kept.paths else None
 
     def intervals(self, warranty: Part, confidence: float = 0.95) -> dict[str, tuple[float, float]]:
-        """estimate ± z · standard error on the normal scale, cut at a range's closed ends."""
+        """estimate ± z · standard error on the normal scale, kept within each number's range."""
         space, centre, slopes = self._around(warranty)
         reach = normal_score(confidence) * np.sqrt(np.diag(self.covariance)) / slopes
-        low, high = (space.values(centre + sign * reach).tolist() for sign in (-1, 1))
+        low, high = (_inside(space, centre + sign * reach).tolist() for sign in (-1, 1))
         return dict(zip(self.paths, zip(low, high, strict=True), strict=True))
 
     def draw(self, warranty: Part, count: int, seed: int = 0) -> dict[str, np.ndarray]:
-        """`count` valid parameter sets, one array a path: the normal, truncated to the ranges."""
-        if not isinstance(count, int | np.integer) or count < 1:
-            raise InputError(f"count must be a whole number, 1 or more, not {count!r}")
+        """`count` valid parameter sets, one array a path.
+
+        They come from the likelihood itself where there are `samples`, and otherwise from the
+        normal, truncated to the ranges.
+        """
+        count = whole_number("count", count, 1, 10**9)
         space, centre, slopes = self._around(warranty)
-        sizes, axes = np.linalg.eigh(self.covariance / np.outer(slopes, slopes))
-        root = axes * np.sqrt(np.maximum(sizes, 0.0)) @ axes.T
+        covariance = self.covariance / np.outer(slopes, slopes)
         random, kept = np.random.default_rng(seed), np.zeros((0, centre.size))
-        for _ in range(1000):
-            x = centre + random.standard_normal((max(count, 1000), centre.size)) @ root
-            values = space.values(x[((x >= space.lower) & (x <= space.upper)).all(axis=1)])
+        for attempt in range(_ATTEMPTS):
+            size = max(count, _LEAST_RETRY) if attempt else count
+            x = truncated_normal(centre, covariance, space.lower, space.upper, size, random)
+            for sample in self.samples:
+                if sample.values is not None:
+                    own = [self.paths.index(path) for path in sample.paths]
+                    x[:, own] = _recentred(sample, space, centre, own, size, random)
+            values = _inside(space, x)
             drawn = set_paths(warranty, dict(zip(self.paths, values.T, strict=True)))
-            valid = np.isfinite(space.coordinates(values)).all(axis=1) & _constraints_hold(drawn)
+            valid = np.isfinite(x).all(axis=1) & _constraints_hold(drawn)
             if len(kept := np.r_[kept, values[valid]]) >= count:
                 return dict(zip(self.paths, kept[:count].T, strict=True))
         raise FitError("the fit is too uncertain to draw valid parameters from; simplify the model")
@@ -109,12 +154,38 @@ class Uncertainty:
         return space, space.coordinates(values), space.slopes(values)
 
 
-def _constraints_hold(node: Part) -> Any:
+def _inside(space: Space, x: np.ndarray) -> np.ndarray:
+    """The values at `x`, which rounding may not put on an open end or at infinity."""
+    tiny, huge = np.finfo(float).tiny, np.finfo(float).max
+    above = np.maximum(np.nextafter(space.low, np.inf), space.low + tiny)
+    low = np.where(space.open_low, above, space.low)
+    high = np.where(space.open_high, np.nextafter(space.high, -np.inf), space.high)
+    return np.clip(space.values(x), np.maximum(low, -huge), np.minimum(high, huge))
+
+
+def _recentred(
+    sample: Sample,
+    space: Space,
+    centre: np.ndarray,
+    own: list[int],
+    count: int,
+    random: np.random.Generator,
+) -> np.ndarray:
+    """The sample's draws as coordinates, moved along with any estimate that the user has edited."""
+    values = np.tile(space.values(centre), (count + 1, 1))
+    values[0, own], values[1:, own] = sample.centre, sample.take(count, random)
+    x = space.coordinates(values)[:, own]
+    return x[1:] + (centre[own] - x[0])
+
+
+def _constraints_hold(node: Any) -> Any:
     holds: Any = True
-    for condition, _ in node.constraints():
-        holds = holds & np.asarray(condition)
-    for child in vars(node).values():
-        if isinstance(child, Part):
+    if isinstance(node, Part):
+        for condition, _ in node.constraints():
+            holds = holds & np.asarray(condition)
+        node = vars(node)
+    if isinstance(node, tuple | Mapping):
+        for child in node.values() if isinstance(node, Mapping) else node:
             holds = holds & _constraints_hold(child)
     return holds
 
