@@ -1,7 +1,7 @@
 """The distribution of a lag in whole days, when the long ones have not had time to show.
 
-A product-limit estimate serves as far as enough records reach. Beyond, a lognormal and a Weibull,
-fitted to the longer half of the lags, say how much is left.
+A product-limit estimate serves as far as enough records reach. Beyond, three families, fitted to
+all but the shortest lags and weighed by how well they fit, say how much is left.
 """
 
 from collections.abc import Callable
@@ -14,8 +14,10 @@ FEWEST_AT_RISK = 20
 MOST_KNOTS, KNOT_TOLERANCE = 24, 0.002
 """A curve is thinned to the days that keep straight lines between them this close to it."""
 PRIOR_CENTRE, PRIOR_SPREAD = np.log([30.0, 0.8]), np.array([1.5, 0.5])
-"""A weak normal prior on the tail's log median and log spread, chosen so that medians from 2 days
+"""A weak normal prior on the logs of the typical lag and the spread, which lets lags from 2 days
 to 2 years pass. It matters only when the data end before the lags thin out."""
+SHORT_SHARE = 0.2
+"""The shortest lags, which are often a process of their own, are left out of the tail's fit."""
 _BINS, _GRID, _ZOOMS = 40, 33, 3
 _NEGLIGIBLE = 10.0
 """A drop in log posterior beyond which a grid point carries no weight."""
@@ -65,8 +67,11 @@ def truncated(lags: Lags) -> Curve:
     weights, beyond, tail_days = _tail(lags, start, last, listed=False)
     longer = 1 - (shares[start] if start >= 0 else 0.0)
     unseen = np.log1p(longer * beyond / np.maximum(1 - beyond, 1e-6))  # −log F(w)
-    mean = weights @ unseen
-    return _thinned(shares * np.exp(-mean), variance + weights @ (unseen - mean) ** 2, tail_days)
+    # The median, because young data never rule out a very long tail, which would drag a mean.
+    order = np.argsort(unseen)
+    median = unseen[order][np.searchsorted(np.cumsum(weights[order]), 0.5)]
+    variance += weights @ (unseen - median) ** 2
+    return _thinned(shares * np.exp(-median), variance, tail_days)
 
 
 def censored(lags: Lags) -> Curve:
@@ -96,19 +101,20 @@ def _steps(events: np.ndarray, at_risk: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def _tail_start(events: np.ndarray, last: int) -> int:
-    """The last day with under half of the lags up to `last`; −1 if there is none."""
+    """The last day with under `SHORT_SHARE` of the lags up to `last`; −1 if there is none."""
     seen = np.cumsum(events[: last + 1])
-    return int(np.searchsorted(seen, seen[-1] / 2)) - 1
+    return int(np.searchsorted(seen, seen[-1] * SHORT_SHARE)) - 1
 
 
-def _lognormal(score: np.ndarray) -> np.ndarray:
-    from scipy.special import log_ndtr
+def _families() -> list[Callable[[np.ndarray, np.ndarray], np.ndarray]]:
+    """log S of a lognormal, a Weibull and a gamma, given log(lag / a typical lag) and a spread."""
+    from scipy.special import gammaincc, log_ndtr
 
-    return log_ndtr(-score)
-
-
-def _weibull(score: np.ndarray) -> np.ndarray:
-    return -np.log(2) * np.exp(np.minimum(score, 30.0))
+    return [
+        lambda x, spread: log_ndtr(-x / spread),
+        lambda x, spread: -np.log(2) * np.exp(np.minimum(x / spread, 30.0)),
+        lambda x, spread: np.log(gammaincc(spread**-2, np.exp(x) / spread**2) + 1e-300),
+    ]
 
 
 def _tail(lags: Lags, start: int, last: int, listed: bool) -> tuple[np.ndarray, np.ndarray, float]:
@@ -130,14 +136,14 @@ def _tail(lags: Lags, start: int, last: int, listed: bool) -> tuple[np.ndarray, 
     def log_survival(family: Callable, points: np.ndarray, days: np.ndarray) -> np.ndarray:
         """Given a lag above `start`: (points, days). Day d holds the lags up to d + ½."""
         ends = np.log(np.maximum(np.r_[start, days] + 0.5, 1e-9))
-        logs = family((ends - points[:, :1]) / np.exp(points[:, 1:]))
+        logs = family(ends - points[:, :1], np.exp(points[:, 1:]))
         return logs[:, 1:] - logs[:, :1]
 
     def log_share(log_left: np.ndarray, least: float) -> np.ndarray:
         return np.log(np.maximum(-np.expm1(log_left), least))
 
     logs, left = [], []
-    for family in (_lognormal, _weibull):
+    for family in _families():
         low, high = PRIOR_CENTRE - 4 * PRIOR_SPREAD, PRIOR_CENTRE + 4 * PRIOR_SPREAD
         for _ in range(_ZOOMS):
             cell = (high - low) / (_GRID - 1)
