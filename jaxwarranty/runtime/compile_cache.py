@@ -19,6 +19,7 @@ from jaxwarranty.runtime.program_key import program_key
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+# Their effect is measured in docs/performance.md.
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 _WORTH_STORING_SECONDS = 0.05  # JAX's default, 1 s, would pass over most of our programs
 _MOST_STRUCTURES = 512  # held in memory for each function; a bound for long-lived processes
@@ -28,11 +29,16 @@ _folder: Path | None = None
 
 @functools.cache
 def quick_options() -> dict[str, Any]:
-    """The options that shorten compiling for a CPU, of those that this XLA knows."""
+    """The options that shorten compiling for a CPU, of those that this XLA knows.
+
+    An option that XLA_FLAGS sets is left as it is set there.
+    """
     if jax.default_backend() != "cpu":
         return {}
     known = {}
     for name, value in _QUICK.items():
+        if name in os.environ.get("XLA_FLAGS", ""):
+            continue
         with suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda: ()).lower().compile({name: value})
             known[name] = value

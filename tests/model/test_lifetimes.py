@@ -2,12 +2,12 @@
 
 import copy
 import itertools
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import jit
 from jax.flatten_util import ravel_pytree
 from scipy import integrate, special, stats
 
@@ -25,12 +25,6 @@ from jaxwarranty.model.lifetimes.weibull_copulas import (
     Sarkar,
 )
 from jaxwarranty.model.part import POSITIVE, Part, number
-
-# These programs run once on a few points, so optimising them would only cost time.
-jit = partial(
-    jax.jit,
-    compiler_options={"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
-)
 
 AGE, USAGE = jw.Weibull(2.0, 1.5), jw.Weibull(3.0, 0.8)
 RATE = jw.Weibull(1.2, 2.5)

@@ -8,8 +8,7 @@ import jaxwarranty as jw
 from jaxwarranty.solvers.monte_carlo.simulate import simulate
 
 SCRIPT = """
-import functools, os, sys
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+import functools, sys
 import jax
 from jax._src.lib import _jax
 

@@ -189,9 +189,8 @@ def test_intensity_reduction():
 )
 def test_gaps_follow_the_conditional_survival(lifetime, virtuals):
     draws = np.random.default_rng(1).exponential(size=(lifetime.axes, 10_000))
-    quick = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    draw = jax.jit(draw_gap, compiler_options=quick)
-    log_survival = jax.jit(lambda point: lifetime.log_survival(*point), compiler_options=quick)
+    draw = jax.jit(draw_gap)
+    log_survival = jax.jit(lambda point: lifetime.log_survival(*point))
     for virtual in map(np.array, virtuals):
         starts = tuple(virtual[:, None] + 0 * draws)
         gaps = np.array(draw(lifetime, starts, tuple(draws)))
