@@ -95,8 +95,20 @@ def _describe(name, thing, keep=lambda member: True):
     return found
 
 
-def python_names(keep=lambda name: True):
-    """`keep` picks, of a part's methods and a published module's names, those that are promised."""
+def python_names(manual=None):
+    """With a release's `manual`, only the parts' methods and modules' names that it promises."""
+    code = " ".join(re.findall(r"```.*?```|`[^`]*`", manual or "", re.DOTALL))
+    documented = {*re.findall(r"\w+", code), *jw.__all__, "main"}
+
+    def keep(name):
+        return manual is None or name in documented
+
+    def offers(module, name):
+        """A name that a module merely imports for its own use is no promise."""
+        defined = vars(module)[name].__module__ == module.__name__
+        shown = re.search(rf"from {module.__name__} import .*\b{name}\b", code)
+        return manual is None or defined or shown or name in getattr(module, "__all__", ())
+
     found = {"name study types": sorted(Part.kinds)}
     for name in jw.__all__:
         found |= _describe(f"jw.{name}", getattr(jw, name), keep)
@@ -105,7 +117,7 @@ def python_names(keep=lambda name: True):
         found[f"name {path}"] = []
         for name, thing in vars(module).items():
             home = getattr(thing, "__module__", "")
-            if name.startswith("_") or not (keep(name) and home.startswith("jaxwarranty")):
+            if not (str(home).startswith("jaxwarranty") and keep(name) and offers(module, name)):
                 continue
             if name in jw.__all__:
                 found[f"name {path}"].append(name)
@@ -198,8 +210,6 @@ def breaks(released, now):
 
 if __name__ == "__main__":
     manual = "".join(path.read_text() for path in (ROOT / "README.md", *ROOT.glob("docs/*.md")))
-    code = " ".join(re.findall(r"```.*?```|`[^`]*`", manual, re.DOTALL))
-    documented = {*re.findall(r"\w+", code), "main"}
-    whole = python_names(documented.__contains__) | flags() | json_keys()
+    whole = python_names(manual) | flags() | json_keys()
     lines = (f"{json.dumps(key)}: {json.dumps(whole[key])}" for key in sorted(whole))
     print("{\n" + ",\n".join(lines) + "\n}")

@@ -100,7 +100,8 @@ def test_compare_keeps_names_as_text(command, study):
     ] == pytest.approx(60 * 2.5**2.5)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.compute_bound
+@pytest.mark.slow
 def test_policy_writes_its_table_and_map(command, study):
     run = command("policy", study(), "--json", "--table", "table.csv", "--plot", "map.png")
     assert (run.json["cost"], run.json["best_constant_cost"]) == pytest.approx(
@@ -140,6 +141,7 @@ def test_fit_never_overwrites_its_input_and_exits_with_1_without_an_estimate(com
     assert "no failures" in run.err
 
 
+@pytest.mark.slow
 def test_a_second_run_loads_its_programs_and_survives_a_damaged_one(study, tmp_path):
     def run():
         arguments = [sys.executable, "-m", "jaxwarranty", "solve", study(), "--json"]

@@ -88,6 +88,7 @@ def test_bad_input_is_refused_before_any_work(run, table, options, message):
     assert "solutions" not in err
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 def test_the_same_command_resumes_after_a_kill(run, tmp_path):
     table = """coverage.age = { start = 1, stop = 4, count = 500 }
@@ -202,6 +203,7 @@ def launch(folder, devices, processes):
     return printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("devices", "processes"), [(3, 1), (1, 2)])
 def test_several_devices_give_the_numbers_of_one(alone, tmp_path, devices, processes):
     first, *others = launch(tmp_path, devices, processes)

@@ -109,6 +109,7 @@ BY_RATE = jw.Accelerated(Lognormal(0, 0.6), jw.Weibull(2, 2.5), 1.0)
 JOINT = jw.Joint(jw.Weibull(2, 2), jw.Weibull(2, 1.5), jw.Independent())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("warranty", "usage"),
     [

@@ -51,7 +51,7 @@ def test_it_keeps_out_of_diverging_regions():
     assert jw.optimize(warranty, {"repair.degree": (0.3, 0.5)}).status == jw.Status.DIVERGES
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_zone_limits_move():
     warranty = replace(kijima(), repair=jw.Kijima2(jw.Zones((0.5, 1), (1,))))
     best = jw.optimize(warranty, {"repair.degree.limits": (0, 5)})

@@ -26,19 +26,23 @@ def assert_simulation_agrees(policy, items=100_000):
     return drawn
 
 
+@pytest.mark.compute_bound
+@pytest.mark.slow
 def test_the_check_value(policy):
     assert (policy.best_constant_cost, policy.cost) == pytest.approx((602.36, 517.39), abs=0.01)
     drawn = assert_simulation_agrees(policy)
     assert policy.claims == pytest.approx(drawn.claims, abs=4 * drawn.claims_error)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.compute_bound
+@pytest.mark.slow
 def test_no_zone_strategy_beats_it(policy):
     zones = replace(WARRANTY, repair=jw.Kijima2(jw.Zones((0.5, 1), (1,))))
     assert policy.cost < jw.optimize(zones, {"repair.degree.limits": (0, 5)}).cost
 
 
-@pytest.mark.exhaustive
+@pytest.mark.compute_bound
+@pytest.mark.slow
 def test_the_gradient_agrees_with_differences(policy):
     def cost(shape):
         return jw.best_policy(replace(WARRANTY, lifetime=jw.Weibull(2, shape))).cost
@@ -51,6 +55,8 @@ def test_the_gradient_agrees_with_differences(policy):
     )
 
 
+@pytest.mark.compute_bound
+@pytest.mark.slow
 def test_late_failures_are_patched_and_worn_items_replaced(policy):
     assert policy.degree(np.array([4.9, 2.5]), 2.5)[:, 0].tolist() == [0, 1]
     table = policy.table()
@@ -69,7 +75,8 @@ def test_kijima_1_with_a_menu_and_a_claim_limit():
     assert set(table["repair"][table["claim"] == 5]) == {"patch"}
 
 
-@pytest.mark.exhaustive
+@pytest.mark.compute_bound
+@pytest.mark.slow
 def test_two_axes():
     lifetime = jw.Joint(jw.Weibull(2, 1.4), jw.Weibull(1.75, 1.5), jw.GumbelBarnett(0.7))
     menu = jw.MenuCost(((0, 0), (1, 0), (0, 1), (1, 1)), (100, 130, 130, 170))
@@ -79,7 +86,8 @@ def test_two_axes():
     assert {"virtual_usage", "age_degree", "usage_degree"} < set(policy.table())
 
 
-@pytest.mark.exhaustive
+@pytest.mark.compute_bound
+@pytest.mark.slow
 def test_usage_rate():
     lifetime = jw.Accelerated(jw.Weibull(1, 3), WARRANTY.lifetime, 0.8)
     policy = jw.best_policy(jw.Warranty(lifetime, jw.Rectangle(5, 5), jw.Kijima2(0), MENU))

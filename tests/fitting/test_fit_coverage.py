@@ -9,6 +9,7 @@ import pytest
 study = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/interval_coverage.py"))["study"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["joint", "accelerated, known rate"])
 def test_intervals_cover_the_truth(case):
     truth, mean, spread, error, covered = np.array(list(study(case, 30, 1500).values())).T
@@ -17,6 +18,7 @@ def test_intervals_cover_the_truth(case):
     assert covered.mean() >= 0.88
 
 
+@pytest.mark.slow
 def test_rate_lifetime_and_degree_are_recovered_together():
     results = study("accelerated, Kijima II", 2, 5000)
     truth, mean, _, error, _ = np.array(list(results.values())).T

@@ -75,6 +75,7 @@ def damaged(draw, text, path):
     return path
 
 
+@pytest.mark.slow
 @quick
 @given(data=st.data())
 def test_damaged_files_and_odd_options(folder, data):

@@ -1,6 +1,6 @@
 """Every supported combination against `simulate`.
 
-Each combination compiles its own programs, so by default a sample runs in which every lifetime,
+Each combination compiles its own programs, so `--slow` runs a sample in which every lifetime,
 coverage, limit, repair and cost appears on one axis and on two. `--exhaustive` runs all
 combinations of lifetime, coverage, limit and repair, with the costs in rotation.
 """
@@ -76,11 +76,11 @@ SAMPLE = [
     "usage-rate triangle plain quasi-renewal",
     "three-axis box capped quasi-renewal",
 ]
-SLOW = {
-    "joint rectangle plain brown-proschan",
-    "joint either plain kijima-2",
-    "joint interval plain minimal",
-    "usage-rate triangle plain quasi-renewal",
+QUICK = {
+    "one-axis interval capped zones",
+    "bathtub interval plain phases",
+    "joint triangle plain kijima-1",
+    "usage-rate strips plain minimal",
 }
 
 
@@ -118,10 +118,9 @@ def supported():
 
 def pytest_generate_tests(metafunc):
     if "name" in metafunc.fixturenames:
-        quick = [name for name in SAMPLE if name not in SLOW]
-        metafunc.parametrize(
-            "name", list(supported()) if metafunc.config.option.exhaustive else quick
-        )
+        names = supported() if metafunc.config.option.exhaustive else SAMPLE
+        cases = [pytest.param(x, marks=[pytest.mark.slow] * (x not in QUICK)) for x in names]
+        metafunc.parametrize("name", cases)
 
 
 def test_solve_agrees_with_simulate(name):

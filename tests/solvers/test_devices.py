@@ -4,6 +4,8 @@ import socket
 import subprocess
 import sys
 
+import pytest
+
 import jaxwarranty as jw
 from jaxwarranty.solvers.monte_carlo.simulate import simulate
 
@@ -38,6 +40,7 @@ print(f"result {result.claims:.12f} {result.claims_variance:.12f}")
 """
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_numbers_of_one_device():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

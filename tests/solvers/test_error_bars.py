@@ -81,6 +81,7 @@ CYCLES = jw.Warranty(jw.Exponential(1e12), jw.Interval(2e12))
 RARE = replace(ENGINES["quadrature"], lifetime=jw.Bathtub(1e-12, 3 * KM, 1e-18, 1.2, 6 * KM, 0, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("warranty", [*ENGINES.values(), RARE], ids=[*ENGINES, "rare failures"])
 def test_32_bit_reaches_its_tolerance_with_an_honest_error(warranty):
     exact = float(jw.solve(warranty, tolerance=1e-5).claims)
@@ -116,6 +117,7 @@ LOWERED = ENGINES | {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LOWERED)
 def test_value_and_gradient_lower_for_accelerators(name):
     both = jax.jit(jax.value_and_grad(lambda warranty: jw.solve(warranty, grid=7).cost))

@@ -19,7 +19,6 @@ WARRANTIES = {
     "zones": jw.Warranty(LIFE, jw.Interval(5), jw.Kijima1(jw.Zones((1, 3.5), (0.7,))), COST),
     "usage rate": jw.Warranty(RATE, jw.Rectangle(3, 4), jw.Kijima1(0.4), COST),
 }
-SLOW = "usage rate", "zones"
 
 
 def cost_function(warranty):
@@ -35,7 +34,7 @@ def two_axes():
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(x, marks=[pytest.mark.exhaustive] * (x in SLOW)) for x in WARRANTIES],
+    [pytest.param(x, marks=[pytest.mark.slow] * ("two axes" not in x)) for x in WARRANTIES],
 )
 def test_reverse_mode_agrees_with_differences(name, two_axes):
     numbers, cost = cost_function(WARRANTIES[name])

@@ -19,6 +19,7 @@ def test_the_curve_matches_solutions_at_each_age():
     assert np.array(found.claims) == pytest.approx(np.array(exact), abs=float(found.error))
 
 
+@pytest.mark.slow
 def test_the_surface_matches_baiks_table():
     lifetime = jw.Joint(jw.Weibull(2, 1.5), jw.Weibull(3, 2), jw.LuBhattacharyya(0.5))
     found = jw.curve(jw.Warranty(lifetime, jw.Rectangle(5, 10)), [1, 3, 5], [3, 10], grid=21)
@@ -39,7 +40,7 @@ def test_minimal_repair_counts_are_poisson():
     assert (found.claims_variance, found.cost_variance) == pytest.approx((mean, 9 * mean), rel=1e-3)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_variance_of_a_discounted_cost_matches_simulation():
     cost = jw.LinearCost(100, 150, discount_rate=0.3)
     warranty = jw.Warranty(LIFE, jw.Interval(5, max_claims=4), jw.BrownProschan(0.4), cost)

@@ -15,11 +15,12 @@ SAMPLES = {
     "bathtub": [0, 62],
     "virtual-age-2d": [0, 1, 10, 11, 12, *range(20, 121, 10)],
 }
+QUICK = "lu-bhattacharyya", "automobile-component"
 
 
 @pytest.mark.parametrize(
     "table",
-    [pytest.param(x, marks=[pytest.mark.exhaustive] * (x == "quasi-renewal-2d")) for x in TABLES],
+    [pytest.param(x, marks=[pytest.mark.slow] * (x not in QUICK)) for x in TABLES],
 )
 def test_recomputed_columns(table, request):
     every = rows(table)

@@ -67,6 +67,7 @@ def test_paths_are_the_items_that_were_counted():
     assert simulate(warranty, items=17_000, seed=4).claims != result.claims
 
 
+@pytest.mark.slow
 def test_two_axis_tables():
     lifetime = jw.Joint(W(2, 1.5), W(3e4, 2), jw.LuBhattacharyya(0.5))
     for degree, claims in ((0.0, 3.2445), (1.0, 2.4196903)):

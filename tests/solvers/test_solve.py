@@ -116,7 +116,7 @@ def test_convergence_order_on_one_axis(shape, least_order):
     assert math.log(abs((coarse - exact) / (fine - exact))) / math.log(20 / 12) > least_order
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_convergence_order_on_two_axes():
     warranty = jw.Warranty(THESIS, jw.Rectangle(5, 6), jw.Kijima2((0.1, 0.1)))
     coarse, fine, exact = (tally(warranty, jw.Grid(n)).totals[0] for n in (7, 12, 21))
