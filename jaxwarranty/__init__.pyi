@@ -38,6 +38,7 @@ from .io.study.study import read_study as read_study
 from .io.sweeps.files import read_sweep as read_sweep
 from .io.sweeps.stream import stream_sweep as stream_sweep
 from .model.cost import Claim as Claim
+from .model.cost import Cost as Cost
 from .model.cost import CustomCost as CustomCost
 from .model.cost import LinearCost as LinearCost
 from .model.cost import MenuCost as MenuCost
@@ -56,6 +57,10 @@ from .model.lifetimes.base import Univariate as Univariate
 from .model.lifetimes.copulas import GumbelBarnett as GumbelBarnett
 from .model.lifetimes.copulas import Independent as Independent
 from .model.lifetimes.copulas import LuBhattacharyya as LuBhattacharyya
+from .model.lifetimes.covariates import Batches as Batches
+from .model.lifetimes.covariates import Covariates as Covariates
+from .model.lifetimes.covariates import Groups as Groups
+from .model.lifetimes.covariates import Numeric as Numeric
 from .model.lifetimes.custom import CustomLifetime as CustomLifetime
 from .model.lifetimes.distributions import Bathtub as Bathtub
 from .model.lifetimes.distributions import Exponential as Exponential
@@ -64,6 +69,7 @@ from .model.lifetimes.distributions import Lognormal as Lognormal
 from .model.lifetimes.distributions import Normal as Normal
 from .model.lifetimes.distributions import Weibull as Weibull
 from .model.lifetimes.gaussian import Gaussian as Gaussian
+from .model.lifetimes.heterogeneous import Frailty as Frailty
 from .model.lifetimes.joint import Joint as Joint
 from .model.lifetimes.joint import Lee as Lee
 from .model.lifetimes.usage_rate import Accelerated as Accelerated
@@ -76,6 +82,7 @@ from .model.lifetimes.weibull_copulas import Sarkar as Sarkar
 from .model.repair import BathtubRepair as BathtubRepair
 from .model.repair import BrownProschan as BrownProschan
 from .model.repair import Dynamic as Dynamic
+from .model.repair import GapScaling as GapScaling
 from .model.repair import Improved as Improved
 from .model.repair import IntensityReduction as IntensityReduction
 from .model.repair import Kijima1 as Kijima1
@@ -83,10 +90,15 @@ from .model.repair import Kijima2 as Kijima2
 from .model.repair import Minimal as Minimal
 from .model.repair import Phases as Phases
 from .model.repair import QuasiRenewal as QuasiRenewal
+from .model.repair import Repair as Repair
 from .model.repair import Replace as Replace
+from .model.repair import VirtualAge as VirtualAge
 from .model.rules import ByAge as ByAge
 from .model.rules import ByClaim as ByClaim
+from .model.rules import Failure as Failure
+from .model.rules import Rule as Rule
 from .model.rules import Zones as Zones
+from .model.system import System as System
 from .model.tables import from_dict as from_dict
 from .model.tables import to_dict as to_dict
 from .model.warranty import Warranty as Warranty

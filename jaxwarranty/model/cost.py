@@ -1,5 +1,6 @@
 """What a claim costs."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -10,10 +11,12 @@ from jaxwarranty.errors import InputError
 from jaxwarranty.model.part import (
     NON_NEGATIVE,
     POSITIVE,
+    REAL,
     Number,
     Part,
     PerAxis,
     Range,
+    as_parameters,
     check_axes,
     number,
     part,
@@ -22,6 +25,9 @@ from jaxwarranty.model.part import (
 )
 from jaxwarranty.model.rules import Point
 from jaxwarranty.numerics.elementary import as_float, power
+
+_DEGREE_ROUNDING = 1e-6
+"""Above the rounding of a 32-bit degree, so that a repair on the menu reaches its own degree."""
 
 
 class Claim(NamedTuple):
@@ -43,16 +49,53 @@ class Claim(NamedTuple):
 
 
 class Cost(Part):
-    """A price for each claim, discounted by exp(−discount_rate · age)."""
+    """A price for each claim. A subclass gives `price_of`. For an item sold today, a claim at
+    age t has the present value
+
+    price · exp((age_trend + inflation − discount_rate) · t).
+
+    `age_trend` follows the item's age and `inflation` the calendar; they differ in a forecast.
+    With `variation`, the amount paid is that value times a gamma factor of mean 1 and this
+    standard deviation, drawn afresh for each claim.
+
+    Facts for the solvers:
+        ends_cover: the first claim is the last.
+        ignores_wear: the price does not depend on the claim's `wear`.
+        linear_in: fields such that the price is a sum of their numbers, each times a factor.
+    """
 
     ends_cover: ClassVar[bool] = False
+    ignores_wear: ClassVar[bool] = False
+    linear_in: ClassVar[tuple[str, ...]] = ()
+    premises: ClassVar = dict.fromkeys(
+        ("ignores_wear", "linear_in", "taper", "menu"), ("price_of", "present_value")
+    )
     discount_rate: Number = number(NON_NEGATIVE, default=0.0, kw_only=True)
+    variation: Number | None = number(NON_NEGATIVE, default=None, kw_only=True)
+    age_trend: Number | None = number(REAL, default=None, kw_only=True)
+    inflation: Number | None = number(REAL, default=None, kw_only=True)
 
     def price_of(self, claim: Claim) -> Number:
+        """The mean price of a claim, elementwise."""
         raise NotImplementedError
 
+    @property
+    def net_discount(self) -> Number:
+        """The rate at which a claim's present value falls with its age."""
+        return self.discount_rate - sum(
+            rate for rate in (self.age_trend, self.inflation) if rate is not None
+        )
+
     def present_value(self, claim: Claim) -> jax.Array:
-        return self.price_of(claim) * jnp.exp(-self.discount_rate * as_float(claim.age))
+        return self.price_of(claim) * jnp.exp(-self.net_discount * as_float(claim.age))
+
+    @property
+    def menu(self) -> "MenuCost | None":
+        """The repairs on offer, if only some degrees can be bought."""
+        return None
+
+    def _terms_of_payment(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(Cost)}
 
     def taper(self) -> "tuple[Cost, Number] | None":
         """For a price that falls evenly to 0: the full price, and the share used when it starts."""
@@ -70,6 +113,8 @@ class LinearCost(Cost, kind="linear"):
     A single `per_degree` on two axes is charged on each of them.
     """
 
+    ignores_wear = True
+    linear_in = ("fixed", "per_degree")
     fixed: Number = number(NON_NEGATIVE, default=1.0)
     per_degree: PerAxis = number(NON_NEGATIVE, depth=1, default=0.0)
 
@@ -84,6 +129,8 @@ class ProRataCost(LinearCost, kind="pro-rata"):
     `free` is the share of the cover with free repair before the pro-rata part starts.
     """
 
+    ignores_wear = True
+    linear_in = ("fixed", "per_degree")
     free: Number = number(Range(0.0, 1.0, high_included=False), default=0.0)
 
     def price_of(self, claim: Claim) -> Number:
@@ -91,13 +138,14 @@ class ProRataCost(LinearCost, kind="pro-rata"):
         return super().price_of(claim) * jnp.minimum(share, 1.0)
 
     def taper(self) -> tuple[Cost, Number]:
-        return LinearCost(self.fixed, self.per_degree, discount_rate=self.discount_rate), self.free
+        return LinearCost(self.fixed, self.per_degree, **self._terms_of_payment()), self.free
 
 
 class Rebate(Cost, kind="rebate"):
     """Refunds `price` at the first failure, which ends the cover."""
 
     ends_cover = True
+    linear_in = ("price",)
     price: Number = number(NON_NEGATIVE)
 
     def price_of(self, claim: Claim) -> Number:
@@ -107,11 +155,13 @@ class Rebate(Cost, kind="rebate"):
 class PartialRebate(Rebate, kind="partial-rebate"):
     """Refunds price · (1 − share of the cover used) at the first failure, which ends the cover."""
 
+    linear_in = ("price",)
+
     def price_of(self, claim: Claim) -> Number:
         return self.price * (1 - claim.share_used)
 
     def taper(self) -> tuple[Cost, Number]:
-        return Rebate(self.price, discount_rate=self.discount_rate), 0.0
+        return Rebate(self.price, **self._terms_of_payment()), 0.0
 
 
 class PowerCost(Cost, kind="power"):
@@ -123,6 +173,7 @@ class PowerCost(Cost, kind="power"):
     where m is `wear_power`, and wear is the virtual age that a perfect repair would remove.
     """
 
+    linear_in = ("fixed", "per_age", "per_degree", "per_degree_age", "per_wear")
     fixed: Number = number(NON_NEGATIVE, default=0.0)
     per_age: Number = number(NON_NEGATIVE, default=0.0)
     age_power: Number = number(NON_NEGATIVE, default=1.0)
@@ -154,9 +205,14 @@ class MenuCost(Cost, kind="menu"):
     >>> menu = jw.MenuCost((0, 0.6, 1), (100, 160, 250), names=("patch", "overhaul", "replace"))
     """
 
+    ignores_wear = True
     degrees: tuple[PerAxis, ...] = number(NON_NEGATIVE, depth=2)
     prices: tuple[Number, ...] = number(NON_NEGATIVE, depth=1)
     names: tuple[str, ...] | None = setting(default=None)
+
+    @property
+    def menu(self) -> "MenuCost":
+        return self
 
     def check_structure(self) -> None:
         if isinstance(self.names, list):
@@ -177,7 +233,7 @@ class MenuCost(Cost, kind="menu"):
         for offer, price in zip(self.degrees, self.prices, strict=True):
             enough: Any = True
             for offered, used in zip(per_axis(offer, len(degree)), degree, strict=True):
-                enough &= offered >= used - 1e-6
+                enough &= offered >= used - _DEGREE_ROUNDING
             lowest = jnp.where(enough & (price < lowest), price, lowest)
         return lowest
 
@@ -194,12 +250,12 @@ class CustomCost(Cost):
     """
 
     function: Callable[..., Number] = setting()
-    parameters: dict[str, Any] = part(dict, default_factory=dict)
+    parameters: dict[str, Any] = part(object, default_factory=dict)
 
     def check_structure(self) -> None:
         if not callable(self.function):
             raise InputError(f"CustomCost.function must be a function, not {self.function!r}")
-        object.__setattr__(self, "parameters", jax.tree.map(lambda x: x * 1.0, self.parameters))
+        object.__setattr__(self, "parameters", as_parameters(self.parameters, "CustomCost"))
 
     def price_of(self, claim: Claim) -> Number:
         return self.function(claim, **self.parameters)

@@ -10,8 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.model.part import POSITIVE, Number, Part, number, setting
+from jaxwarranty.model.part import POSITIVE, Number, Part, number, setting, whole_number
 from jaxwarranty.numerics.elementary import as_float, gauss_legendre
+
+_MOST_CLAIMS = 2**31 - 2
+"""The next claim's number must still fit in 32 bits."""
 
 
 class Boxes(NamedTuple):
@@ -31,19 +34,29 @@ class Coverage(Part):
 
     `max_claims` ends the cover at that claim. With `renewing`, every claim starts the region
     afresh, so the cover lasts as long as each gap between failures lies inside it.
+
+    Facts for the solvers:
+        has_boxes: `boxes` and `turning_rates` describe the region.
+        is_box: the region is the one box up to its `limits`.
+        open_ended: it holds every point that is within any one of its `limits`.
+        slanted: its edge is the straight line between its `limits`.
     """
 
     axes: ClassVar[int] = 2
+    has_boxes: ClassVar[bool] = False
+    is_box: ClassVar[bool] = False
+    open_ended: ClassVar[bool] = False
+    slanted: ClassVar[bool] = False
+    premises: ClassVar = dict.fromkeys(
+        ("has_boxes", "is_box", "open_ended", "slanted"), ("share_used", "contains")
+    )
     max_claims: int | None = setting(default=None, kw_only=True)
     renewing: bool = setting(default=False, kw_only=True)
 
     def check_structure(self) -> None:
-        limit: Any = self.max_claims
-        if limit is not None:
-            numeric = isinstance(limit, int | float | np.number) and not isinstance(limit, bool)
-            if not (numeric and 1 <= limit <= 2**31 - 2 and limit == int(limit)):
-                raise InputError(f"max_claims must be a whole number, 1 or more, not {limit!r}")
-            object.__setattr__(self, "max_claims", int(limit))
+        if self.max_claims is not None:
+            limit = whole_number("max_claims", self.max_claims, 1, _MOST_CLAIMS)
+            object.__setattr__(self, "max_claims", limit)
         if not isinstance(self.renewing, bool):
             raise InputError(f"renewing must be true or false, not {self.renewing!r}")
 
@@ -73,6 +86,7 @@ class Interval(Coverage, kind="interval"):
     """t ≤ age."""
 
     axes = 1
+    has_boxes = is_box = True
     age: Number = number(POSITIVE)
 
     def share_used(self, *point: Number) -> jax.Array:
@@ -93,6 +107,8 @@ class _AgeAndUsage(Coverage):
 class Rectangle(_AgeAndUsage, kind="rectangle"):
     """t ≤ age and u ≤ usage: whichever comes first (Samatlı's contract A)."""
 
+    has_boxes = is_box = True
+
     def share_used(self, *point: Number) -> jax.Array:
         return jnp.maximum(point[0] / self.age, point[1] / self.usage)
 
@@ -102,6 +118,8 @@ class Rectangle(_AgeAndUsage, kind="rectangle"):
 
 class Either(_AgeAndUsage, kind="either"):
     """t ≤ age or u ≤ usage: whichever comes last (Samatlı's contract B)."""
+
+    has_boxes = open_ended = True
 
     def share_used(self, *point: Number) -> jax.Array:
         return jnp.minimum(point[0] / self.age, point[1] / self.usage)
@@ -114,6 +132,7 @@ class Either(_AgeAndUsage, kind="either"):
 class Strips(_AgeAndUsage, kind="strips"):
     """`Either`, but never beyond `max_age` or `max_usage` (Samatlı's contract B′)."""
 
+    has_boxes = True
     max_age: Number = number(POSITIVE)
     max_usage: Number = number(POSITIVE)
 
@@ -141,6 +160,8 @@ class Strips(_AgeAndUsage, kind="strips"):
 class Triangle(_AgeAndUsage, kind="triangle"):
     """t / age + u / usage ≤ 1 (Samatlı's contract C)."""
 
+    has_boxes = slanted = True
+
     def share_used(self, *point: Number) -> jax.Array:
         return as_float(point[0] / self.age + point[1] / self.usage)
 
@@ -153,6 +174,7 @@ class Triangle(_AgeAndUsage, kind="triangle"):
         # drawn to the tip's end, of a central difference.
         x, weights = gauss_legendre(nodes // 2)
         across, weights = x**2 * (1.5 - 0.5 * x) / 2, weights * x * (3 - 1.5 * x) / 2
+        # Near eps^(1/3), where a central difference's rounding and truncation balance.
         step = float(jnp.finfo(as_float(0).dtype).eps) ** 0.3
         tip = np.c_[np.r_[1 - across + step, 1 - across - step], np.tile(across, 2)]
         signed = np.r_[1, np.tile(np.r_[weights, -weights] / (2 * step), 2)]
@@ -164,6 +186,7 @@ class Box(Coverage, kind="box"):
     """t ≤ age, u ≤ usage and c ≤ cycles: whichever of three comes first."""
 
     axes = 3
+    has_boxes = is_box = True
     age: Number = number(POSITIVE)
     usage: Number = number(POSITIVE)
     cycles: Number = number(POSITIVE)

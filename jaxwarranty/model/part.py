@@ -1,8 +1,9 @@
 """The base of every part: an immutable pytree whose numbers are checked leaves."""
 
 import dataclasses
+import inspect
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple, TypeAlias, dataclass_transform
 
 import jax
@@ -44,14 +45,20 @@ NON_NEGATIVE = Range(0.0)
 UNIT = Range(0.0, 1.0)
 
 
-def number(allowed: Range, *, depth: int = 0, rule: bool = False, **options: Any) -> Any:
-    """A field of numbers, in tuples nested at most `depth` deep; `rule` also admits a rule."""
-    return dataclasses.field(metadata={"range": allowed, "depth": depth, "rule": rule}, **options)
+def number(
+    allowed: Range, *, depth: int = 0, rule: bool = False, series: bool = False, **options: Any
+) -> Any:
+    """A field of numbers, in tuples nested at most `depth` deep.
+
+    A tuple has an entry for each axis, unless it is a `series`. `rule` also admits a rule.
+    """
+    about = {"range": allowed, "depth": max(depth, series), "rule": rule, "series": series}
+    return dataclasses.field(metadata=about, **options)
 
 
-def part(family: type, **options: Any) -> Any:
-    """A field that holds another part."""
-    return dataclasses.field(metadata={"family": family}, **options)
+def part(family: type, *, many: bool = False, named: bool = False, **options: Any) -> Any:
+    """A field that holds another part, or a tuple of `many`, or a dict of `named` ones."""
+    return dataclasses.field(metadata={"family": family, "many": many, "named": named}, **options)
 
 
 def setting(**options: Any) -> Any:
@@ -63,8 +70,14 @@ def setting(**options: Any) -> Any:
     frozen_default=True, field_specifiers=(dataclasses.field, number, part, setting)
 )
 class Part:
-    """Subclasses become frozen dataclasses and pytrees; `kind` is their `type` in a study file."""
+    """Subclasses become frozen dataclasses and pytrees; `kind` is their `type` in a study file.
 
+    A part declares the facts that solvers need, as attributes and methods. `premises` names, for
+    each fact, the methods that it is a statement about. A subclass that overrides one of those,
+    and does not state the fact again, falls back to the family's cautious default.
+    """
+
+    premises: ClassVar[dict[str, tuple[str, ...]]] = {}
     kinds: ClassVar[dict[str, type["Part"]]] = {}
     kind: ClassVar[str | None] = None
     picks_degree: ClassVar[bool] = False
@@ -73,6 +86,7 @@ class Part:
     def __init_subclass__(cls, kind: str | None = None) -> None:
         dataclasses.dataclass(frozen=True)(cls)
         _register(cls)
+        _drop_outdated_facts(cls)
         cls.kind = kind
         if kind is not None:
             Part.kinds[kind] = cls
@@ -88,9 +102,8 @@ class Part:
                 object.__setattr__(
                     self, field.name, _as_floats(value, field.metadata["depth"], name)
                 )
-            elif not isinstance(value, family := field.metadata.get("family", object)):
-                example = next(c for c in Part.kinds.values() if issubclass(c, family))
-                raise InputError(f"{name} must be a part such as {example.__name__}, not {value!r}")
+            elif "family" in field.metadata:
+                object.__setattr__(self, field.name, _as_parts(value, field.metadata, name))
         self.check_structure()
         check_values(self, type(self).__name__)
 
@@ -100,6 +113,60 @@ class Part:
     def constraints(self) -> Iterator[tuple[Any, str]]:
         """Conditions that tie several numbers together, each with what it demands."""
         return iter(())
+
+    def full_paths(self, path: str) -> list[str]:
+        """The paths that `path` stands for."""
+        return [path]
+
+
+def defined_at(cls: type, name: str) -> int:
+    """How far up the bases `name` is defined: 0 for `cls` itself."""
+    return next((i for i, base in enumerate(cls.__mro__) if name in vars(base)), len(cls.__mro__))
+
+
+def _drop_outdated_facts(cls: type[Part]) -> None:
+    premises = {
+        fact: (family, methods)
+        for family in reversed(cls.__mro__)
+        for fact, methods in vars(family).get("premises", {}).items()
+    }
+    for fact, (family, methods) in premises.items():
+        if any(defined_at(cls, method) < defined_at(cls, fact) for method in methods):
+            setattr(cls, fact, inspect.getattr_static(family, fact))
+
+
+def _as_parts(value: Any, about: Mapping[str, Any], name: str) -> Any:
+    family = about["family"]
+
+    def checked(item: Any, name: str) -> Any:
+        if isinstance(item, family):
+            return item
+        example = next((c for c in Part.kinds.values() if issubclass(c, family)), None)
+        wanted = f"part such as {example.__name__}" if example else family.__name__
+        raise InputError(f"{name} must be a {wanted}, not {item!r}")
+
+    if about["many"]:
+        if not isinstance(value, tuple | list) or not value:
+            raise InputError(f"{name} must be a list of one or more parts, not {value!r}")
+        return tuple(checked(item, f"{name}.{i}") for i, item in enumerate(value))
+    if about["named"]:
+        if not isinstance(value, Mapping) or not value:
+            raise InputError(f"{name} must map one or more names to parts, not {value!r}")
+        if wrong := [key for key in value if not isinstance(key, str) or not key]:
+            raise InputError(f"{name} needs text for each name, not {wrong[0]!r}")
+        return {key: checked(value[key], f"{name}.{key}") for key in sorted(value)}
+    return checked(value, name)
+
+
+def children(node: Part) -> Iterator[tuple[str, Part]]:
+    """The parts directly inside `node`, each with its path from there."""
+    for field in dataclasses.fields(node):
+        value = getattr(node, field.name)
+        if isinstance(value, Part):
+            yield field.name, value
+        elif value is not None and (field.metadata.get("many") or field.metadata.get("named")):
+            for key, child in value.items() if isinstance(value, dict) else enumerate(value):
+                yield f"{field.name}.{key}", child
 
 
 def _register(cls: type[Part]) -> None:
@@ -138,6 +205,16 @@ def _as_floats(value: Any, depth: int, name: str) -> Any:
     raise InputError(f"{name} must be {expected}, not {value!r}")
 
 
+def as_parameters(given: Any, owner: str) -> dict[str, Any]:
+    """The keywords of a user's own function, as floats."""
+    try:
+        return jax.tree.map(lambda x: x * 1.0, {**given})
+    except TypeError:
+        raise InputError(
+            f'{owner}.parameters must map names to numbers, as in {{"hourly": 80}}, not {given!r}'
+        ) from None
+
+
 def parameters(
     node: Any, path: str = "", allowed: Range = REAL
 ) -> Iterator[tuple[str, Any, Range]]:
@@ -158,12 +235,12 @@ def parameters(
         yield path, node, allowed
 
 
-def _constraints(node: Part, path: str) -> Iterator[tuple[Any, str]]:
+def all_constraints(node: Part, path: str = "") -> Iterator[tuple[Any, str]]:
+    """The constraints of `node` and of every part inside it."""
     for holds, demand in node.constraints():
         yield holds, f"{path}: {demand}" if path else demand
-    for name, child in vars(node).items():
-        if isinstance(child, Part):
-            yield from _constraints(child, f"{path}.{name}".lstrip("."))
+    for name, child in children(node):
+        yield from all_constraints(child, f"{path}.{name}".lstrip("."))
 
 
 def is_traced(tree: Any) -> bool:
@@ -178,24 +255,24 @@ def check_values(node: Part, path: str = "") -> None:
             if (wrong := values[~allowed.holds(values)]).size:
                 raise InputError(f"{name} must be {allowed}, not {wrong[0]:g}")
     if not is_traced(node):
-        for holds, demand in _constraints(node, path):
+        for holds, demand in all_constraints(node, path):
             if not is_traced(holds) and not np.all(holds):
                 raise InputError(demand)
 
 
 def check_shapes(node: Part, axes: int) -> None:
     """Raise for an array where one number, or one for each of the `axes`, belongs."""
+    for name, child in children(node):
+        try:
+            check_shapes(child, axes)
+        except InputError as error:
+            raise InputError(f"{name}.{error}") from None
     for field in dataclasses.fields(node):
         value, name = getattr(node, field.name), field.name
-        if isinstance(value, Part):
-            try:
-                check_shapes(value, axes)
-            except InputError as error:
-                raise InputError(f"{name}.{error}") from None
-        elif "range" in field.metadata:
+        if "range" in field.metadata and not isinstance(value, Part):
             listed = field.metadata["depth"] and not isinstance(value, tuple)
             for shape in map(jnp.shape, jax.tree.leaves(value)):
-                whole = name in ("theta", "coefficients") and len(shape) == 1
+                whole = field.metadata["series"] and len(shape) == 1
                 if shape and not (listed and (whole or shape in ((1,), (axes,)))):
                     raise InputError(
                         f"{name} has shape {shape}; to try many values, use vmap or sweep"
@@ -205,7 +282,7 @@ def check_shapes(node: Part, axes: int) -> None:
 def is_valid(node: Part) -> jax.Array:
     """The traceable form of `check_values`."""
     checks = [allowed.holds(value) for _, value, allowed in parameters(node)]
-    checks += [holds for holds, _ in _constraints(node, "")]
+    checks += [holds for holds, _ in all_constraints(node)]
     return jnp.all(jnp.stack([jnp.all(check) for check in checks]))
 
 
@@ -224,12 +301,11 @@ def check_axes(value: PerAxis, axes: int, name: str) -> None:
         )
 
 
-def whole_number(name: str, value: Any, low: int, high: int) -> int:
+def whole_number(name: str, value: Any, low: int, high: float = math.inf) -> int:
+    """`value` as an int, or an error that names it."""
     numeric = isinstance(value, int | float | np.number | jax.Array) and np.ndim(value) == 0
-    if (
-        isinstance(value, bool)
-        or not (numeric and low <= np.asarray(value).item() <= high)
-        or value % 1
-    ):
-        raise InputError(f"{name} must be a whole number from {low} to {high:,}, not {value!r}")
+    plain = np.asarray(value).item() if numeric else None
+    if type(plain) not in (int, float) or not low <= plain <= high or plain % 1 != 0:  # type: ignore[operator]
+        allowed = f", {low} or more" if high == math.inf else f" from {low} to {high:,}"
+        raise InputError(f"{name} must be a whole number{allowed}, not {value!r}")
     return int(value)

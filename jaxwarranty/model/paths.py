@@ -15,7 +15,8 @@ P = TypeVar("P", bound=Part)
 def leaves_under(node: Part, path: str) -> list[str]:
     """The full paths of the numbers at or below `path`."""
     known = [name for name, _, _ in parameters(node)]
-    found = [name for name in known if name == path or name.startswith(f"{path}.")]
+    starts = tuple(f"{full}." for full in node.full_paths(path))
+    found = [name for name in known if f"{name}.".startswith(starts)]
     if found:
         return found
     parent, _, last = path.rpartition(".")
@@ -28,21 +29,32 @@ def leaves_under(node: Part, path: str) -> list[str]:
 
 
 def get_path(node: Part, path: str) -> Any:
-    """The number, tuple or part at `path`."""
-    leaves_under(node, path)
-    value: Any = node
-    for key in path.split("."):
-        value = value[int(key)] if isinstance(value, tuple) else _entries(value)[key]
-    return value
+    """The number, tuple or part at `path`; a dict of them by full path if it names several."""
+    leaves = leaves_under(node, path)
+    present = [p for p in node.full_paths(path) if any(f"{x}.".startswith(f"{p}.") for x in leaves)]
+    return _follow(node, path) if present == [path] else {p: _follow(node, p) for p in present}
 
 
-def _entries(value: Any) -> dict[str, Any]:
-    return value if isinstance(value, dict) else vars(value)
+def _follow(node: Any, path: str) -> Any:
+    if not path:
+        return node
+    if isinstance(node, tuple):
+        entries = {str(index): item for index, item in enumerate(node)}
+    else:
+        entries = node if isinstance(node, dict) else vars(node)
+    # A component's name may itself hold dots.
+    key = max((key for key in entries if f"{path}.".startswith(f"{key}.")), key=len)
+    return _follow(entries[key], path[len(key) + 1 :])
 
 
 def set_paths(node: P, values: Mapping[str, Number]) -> P:
     """A copy with new numbers, unchecked. A path to a tuple sets all its entries to one value."""
-    changes = {name: value for path, value in values.items() for name in leaves_under(node, path)}
+    known = {name for name, _, _ in parameters(node)}
+    changes = {
+        name: value
+        for path, value in values.items()
+        for name in ([path] if path in known else leaves_under(node, path))
+    }
 
     def change(keys: Any, leaf: Number) -> Number:
         return changes.get(jax.tree_util.keystr(keys, simple=True, separator="."), leaf)

@@ -1,6 +1,7 @@
 """Rules that pick a repair's degree. What the degree then does is the repair's business."""
 
-from typing import Any, NamedTuple
+from collections.abc import Collection
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,12 +42,53 @@ class Failure(NamedTuple):
 
 
 class Rule(Part):
-    """Picks the degree at each failure."""
+    """Picks the degree at each failure.
+
+    A subclass gives `choose`, which is all that `simulate` needs. For `solve` it also declares
+    what the degree `reads` of the `Failure`: any of "number", "age", "position", "virtual" and
+    "gap", in which it must be continuous; or "chance" with a `lottery`; or "zone" with
+    `zone_degrees` and `corners`.
+    """
 
     picks_degree = True
+    reads: ClassVar[Collection[str] | None] = None
+    premises: ClassVar = {
+        "reads": ("choose",),
+        "settles_at": ("choose", "at"),
+        "is_settled": ("choose", "at"),
+        "lottery": ("choose",),
+        "zone_degrees": ("choose",),
+    }
 
     def choose(self, failure: Failure) -> tuple[Point, Number]:
         """The degree on each repair axis, and the zone to remember."""
+        raise NotImplementedError
+
+    def reads_only(self, *names: str) -> bool:
+        """Whether the degree is declared to depend on nothing but these."""
+        return self.reads is not None and set(self.reads) <= set(names)
+
+    @property
+    def settles_at(self) -> int | None:
+        """The claim from which every repair has one and the same degree, if that is known."""
+        return 1 if self.reads_only() else None
+
+    def is_settled(self, claims: Number, zone: Number) -> Any:
+        """Whether every later repair of an item with this past gets the same degree."""
+        return self.settles_at is not None and claims >= self.settles_at
+
+    @property
+    def lottery(self) -> tuple[tuple[Number, float], ...] | None:
+        """For a degree that depends on chance alone: each probability, with its degree."""
+        return None
+
+    @property
+    def zone_degrees(self) -> tuple[PerAxis, ...] | None:
+        """For a rule that repairs minimally but for the first failure in each zone: its degree."""
+        return None
+
+    def corners(self, axes: int) -> jax.Array:
+        """The nested corners that bound the zones, shaped (zones + 1, axes)."""
         raise NotImplementedError
 
     def check_axes(self, repair_axes: int, axes: int) -> None:
@@ -69,7 +111,12 @@ class ByClaim(Rule, kind="by-claim"):
     >>> overhaul_once = jw.Kijima2(degree=jw.ByClaim(degrees=(0.8, 0.0)))
     """
 
+    reads = ("number",)
     degrees: tuple[PerAxis, ...] = number(REAL, depth=2)
+
+    @property
+    def settles_at(self) -> int:
+        return len(self.degrees)
 
     def check_structure(self) -> None:
         _as_list(self.degrees, "ByClaim.degrees")
@@ -90,7 +137,8 @@ class ByClaim(Rule, kind="by-claim"):
 class ByAge(Rule, kind="by-age"):
     """degree = ratio · (c₀ + c₁ t + c₂ t² + …) at age t, clipped to the repair's range."""
 
-    coefficients: tuple[Number, ...] = number(REAL, depth=1)
+    reads = ("age",)
+    coefficients: tuple[Number, ...] = number(REAL, series=True)
     ratio: PerAxis = number(NON_NEGATIVE, depth=1, default=1.0)
 
     def check_axes(self, repair_axes: int, axes: int) -> None:
@@ -114,8 +162,16 @@ class Zones(Rule, kind="zones"):
     >>> replace_once = jw.Kijima2(degree=jw.Zones(limits=(1.0, 4.0), degrees=(1.0,)))
     """
 
+    reads = ("position", "zone")
     limits: tuple[PerAxis, ...] = number(NON_NEGATIVE, depth=2)
     degrees: tuple[PerAxis, ...] = number(REAL, depth=2)
+
+    @property
+    def zone_degrees(self) -> tuple[PerAxis, ...]:
+        return self.degrees
+
+    def is_settled(self, claims: Number, zone: Number) -> Any:
+        return zone >= len(self.degrees)
 
     def check_structure(self) -> None:
         _as_list(self.limits, "Zones.limits")
@@ -134,7 +190,6 @@ class Zones(Rule, kind="zones"):
                 )
 
     def corners(self, axes: int) -> jax.Array:
-        """The nested corners, one row each."""
         rows = [as_float(per_axis(limit, axes)) for limit in self.limits]
         for index in range(1, len(rows)):
             rows[index] = jnp.where(rows[index] >= rows[index - 1], rows[index], rows[index - 1])
@@ -152,7 +207,12 @@ class Zones(Rule, kind="zones"):
 class Coin(Rule):
     """Degree 1 with `probability`, else 0."""
 
+    reads = ("chance",)
     probability: Number = number(UNIT)
+
+    @property
+    def lottery(self) -> tuple[tuple[Number, float], ...]:
+        return (self.probability, 1.0), (1 - self.probability, 0.0)
 
     def choose(self, failure: Failure) -> tuple[Point, Number]:
         return (as_float(failure.chance < self.probability),) * len(failure.gap), failure.zone

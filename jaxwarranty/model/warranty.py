@@ -7,13 +7,11 @@ from typing import Any
 import jax
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.model.cost import Claim, Cost, LinearCost, MenuCost
+from jaxwarranty.model.cost import Claim, Cost, LinearCost
 from jaxwarranty.model.coverage import Coverage
 from jaxwarranty.model.lifetimes.base import Lifetime
-from jaxwarranty.model.lifetimes.distributions import Bathtub
-from jaxwarranty.model.lifetimes.usage_rate import RateLifetime
 from jaxwarranty.model.part import Part, part, per_axis
-from jaxwarranty.model.repair import BathtubRepair, Phases, Repair, Replace
+from jaxwarranty.model.repair import Repair, Replace
 from jaxwarranty.model.rules import Point
 
 _AXES = {1: "one axis", 2: "two axes", 3: "three axes"}
@@ -39,18 +37,14 @@ class Warranty(Part):
                 f"lifetime has {_AXES[self.lifetime.axes]}; use a joint or usage-rate lifetime "
                 "with every axis of the coverage, or an interval coverage"
             )
-        if isinstance(self.repair, BathtubRepair):
-            if not isinstance(self.lifetime, Bathtub):
-                raise InputError("the bathtub-repair needs a lifetime of type bathtub")
-        elif isinstance(self.repair.rule, Phases):
-            raise InputError("the phases rule belongs to the bathtub-repair; use zones instead")
+        self.repair.check_lifetime(self.lifetime)
         self.repair.check_axes(self.repair_axes, self.lifetime.axes)
         self.cost.check_axes(self.repair_axes)
 
     def constraints(self) -> Iterator[tuple[Any, str]]:
-        if isinstance(self.cost, MenuCost):
+        if (menu := self.cost.menu) is not None:
             for degree in getattr(self.repair.rule, "degrees", ()):
-                price = self.cost.price_at(per_axis(degree, self.repair_axes))
+                price = menu.price_at(per_axis(degree, self.repair_axes))
                 yield (
                     price < math.inf,
                     "no repair in cost.degrees reaches the repair's degree; add one",
@@ -59,7 +53,17 @@ class Warranty(Part):
     @property
     def repair_axes(self) -> int:
         """How many degrees a repair has."""
-        return 1 if isinstance(self.lifetime, RateLifetime) else self.lifetime.axes
+        return self.lifetime.repair_axes
+
+    @property
+    def components(self) -> "dict[str, Warranty]":
+        """Itself, with no name: a `System` of one."""
+        return {"": self}
+
+    @property
+    def competes(self) -> bool:
+        """See `System`."""
+        return False
 
     @property
     def claim_limit(self) -> int | None:

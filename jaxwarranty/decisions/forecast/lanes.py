@@ -13,9 +13,10 @@ import numpy as np
 from jaxwarranty.decisions.forecast import steps as step
 from jaxwarranty.decisions.forecast.fleet import Units
 from jaxwarranty.decisions.forecast.steps import Claimed, Steps, put, take
+from jaxwarranty.model.repair.base import Item
 from jaxwarranty.model.rules import Point
+from jaxwarranty.model.traits import Traits
 from jaxwarranty.solvers.monte_carlo.divergence import Watch
-from jaxwarranty.solvers.monte_carlo.item import Item
 from jaxwarranty.solvers.result import Status
 
 _MOST_CLAIMS = 5000
@@ -66,7 +67,7 @@ def bring_to_today(
     """`inside_only` says that failures outside the cover went unreported."""
     warranty, size = steps.warranty, len(units.age)
     zeros, none = (np.zeros(size),) * warranty.repair_axes, np.zeros(size, int)
-    new = Item(zeros, zeros, tuple(x + 1 for x in zeros), zeros, none, none, units.rate)
+    new = Item(zeros, zeros, tuple(x + 1 for x in zeros), zeros, none, none, Traits(units.rate))
     item, reach = steps(step.sell, new, -np.log1p(-luck(UNSEEN)[0]))
     evidence, under_cover = _replay(steps, item, units, history, luck, inside_only)
 

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.model.lifetimes.usage_rate import RateLifetime
+from jaxwarranty.model.repair.base import Item
 from jaxwarranty.model.rules import Point
+from jaxwarranty.model.traits import Traits
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.calculus import hazard_given_failure
 from jaxwarranty.solvers.monte_carlo.divergence import Watch, watch_claim
-from jaxwarranty.solvers.monte_carlo.item import Effect, Item, effect_of, take_failure
+from jaxwarranty.solvers.monte_carlo.item import Effect, take_failure
 
 _CHUNK = 2048
 """Every call takes this many lanes, so each step compiles once."""
@@ -35,7 +37,7 @@ class Steps(NamedTuple):
     slots: int
 
     def __call__(self, step: Callable[..., Any], item: Item, *columns: Any) -> Any:
-        size = len(item.rate)
+        size = len(item.claims)
         parts = [
             _run(step, self.slots, self.warranty, *take((item, *columns), index))
             for start in range(0, size, _CHUNK)
@@ -46,7 +48,7 @@ class Steps(NamedTuple):
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _run(step: Callable[..., Any], slots: int, warranty: Warranty, *columns: Any) -> Any:
-    found = step(warranty, effect_of(warranty, slots), *columns)
+    found = step(warranty, Effect(warranty, slots), *columns)
     return jax.tree.map(lambda x: x if jnp.ndim(x) else jnp.full(_CHUNK, x), found)
 
 
@@ -54,7 +56,9 @@ def sell(warranty: Warranty, effect: Effect, item: Item, level: jax.Array) -> tu
     """A new item with any unknown rate drawn, and the age that a fresh cover lasts at most."""
     if isinstance(lifetime := warranty.lifetime, RateLifetime):
         drawn = lifetime.rate.inverse_hazard(level)
-        item = item._replace(rate=jnp.where(jnp.isnan(item.rate), drawn, item.rate))
+        item = item._replace(
+            traits=Traits(jnp.where(jnp.isnan(item.traits.rate), drawn, item.traits.rate))
+        )
     ray = (*effect.on_all_axes(item, (jnp.ones_like(level),)), 0.0, 0.0)
     reach = 1 / warranty.coverage.share_used(*ray[: warranty.coverage.axes])
     return item._replace(memory=effect.first_memory(item)), reach

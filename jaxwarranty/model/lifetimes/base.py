@@ -2,23 +2,61 @@
 
 import itertools
 from functools import partial
+from typing import TYPE_CHECKING, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.model.part import Number, Part, PerAxis, part, setting
+from jaxwarranty.model.part import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Number,
+    Part,
+    PerAxis,
+    children,
+    defined_at,
+    number,
+    part,
+    setting,
+)
+from jaxwarranty.model.traits import Trait, Traits
 from jaxwarranty.numerics.calculus import along, gradient, hazard_given_failure, mean_beyond
 from jaxwarranty.numerics.elementary import as_float, slope
 from jaxwarranty.numerics.roots import inverse
-from jaxwarranty.numerics.special import safe_log
+from jaxwarranty.numerics.special import bounded, by_precision, safe_log
+
+if TYPE_CHECKING:
+    from jaxwarranty.model.lifetimes.copulas import Copula
+    from jaxwarranty.model.lifetimes.covariates import Effect
+
+_SURVIVAL = ("log_survival", "cumulative_hazard")
 
 
 class Lifetime(Part):
     """When a new item fails, in age or in age and usage. A subclass gives `axes` and
     `log_survival`. Methods take one coordinate for each axis, and work elementwise.
+
+    Facts for the solvers:
+        memoryless: the hazard is constant, so no repair changes the item.
+        carries: the fields whose traits are the item's own. Others may hold none.
     """
+
+    memoryless: ClassVar[bool] = False
+    carries: ClassVar[tuple[str, ...]] = ()
+    premises: ClassVar = dict.fromkeys(
+        ("margin", "log_density", "mean_life", "copula_form", "memoryless"), _SURVIVAL
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, child in children(self):
+            if isinstance(child, Lifetime) and name not in self.carries and child.traits:
+                raise InputError(
+                    f"{type(self).__name__}.{name} must be a plain lifetime, with no frailty, "
+                    "covariates or usage rate; put those around the whole"
+                )
 
     @property
     def axes(self) -> int:
@@ -28,6 +66,61 @@ class Lifetime(Part):
     def log_survival(self, *point: Number) -> jax.Array:
         """log P(every coordinate of the failure exceeds `point`), elementwise; 0 at the origin."""
         raise NotImplementedError
+
+    @property
+    def traits(self) -> tuple[Trait, ...]:
+        """What an item draws once and keeps."""
+        return ()
+
+    @property
+    def has_rate(self) -> bool:
+        """Whether usage = rate × age, for a rate that is one of the traits."""
+        return False
+
+    @property
+    def repair_axes(self) -> int:
+        """How many axes an item fails along, given its traits."""
+        return 1 if self.has_rate else self.axes
+
+    @property
+    def core(self) -> "Lifetime":
+        """The lifetime with every factor on the hazard and the scale at 1."""
+        return self
+
+    @property
+    def effects_by_column(self) -> "dict[str, Effect]":
+        """The groups, batches and covariates at any depth."""
+        return {}
+
+    @property
+    def frailty_variance(self) -> Number | None:
+        """That of the frailty at any depth, if there is one."""
+        return None
+
+    @property
+    def may_never_fail(self) -> bool:
+        """Whether the cumulative hazard may be bounded."""
+        return any(isinstance(x, Lifetime) and x.may_never_fail for _, x in children(self))
+
+    @property
+    def copula_form(self) -> "tuple[tuple[Univariate, ...], Copula] | None":
+        """The margins and the copula that joins them, if the lifetime is built so."""
+        return None
+
+    def given(self, rate: Number) -> "Univariate":
+        """The lifetime in age of the items used at `rate`."""
+        raise InputError("this lifetime has no usage rate")
+
+    def for_item(self, traits: Traits) -> "Lifetime":
+        """The lifetime of an item with these traits."""
+        plain = self.core
+        if self.has_rate:
+            assert traits.rate is not None
+            plain = plain.given(traits.rate)
+        if traits.hazard is None and traits.scale is None:
+            return plain
+        hazard, scale = (1.0 if x is None else x for x in traits[1:])
+        return Adjusted(plain.margin(0), hazard, scale)
 
     def survival(self, *point: Number) -> jax.Array:
         """S(t, u) = P(T > t, U > u)."""
@@ -132,15 +225,33 @@ def _hazard_gradient_on_grid(lifetime: Lifetime) -> tuple[jax.Array, ...]:
 class Univariate(Lifetime):
     """A lifetime on one axis. A subclass gives `cumulative_hazard` or `log_survival`."""
 
+    premises: ClassVar = {
+        "margin": (),
+        **dict.fromkeys(
+            ("inverse_hazard", "quantile", "log_density", "hazard", "mean_life"), _SURVIVAL
+        ),
+    }
+
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        # The nearer of the two defines the other, so that an override of either holds for both.
+        nearer, other = sorted(_SURVIVAL, key=partial(defined_at, cls))
+        if defined_at(cls, nearer) < defined_at(cls, other):
+            function = getattr(cls, nearer)
+
+            def negated(self: Univariate, *point: Number, **age: Number) -> jax.Array:
+                return -function(self, *point, *age.values())
+
+            negated.__doc__ = getattr(Univariate, other).__doc__
+            setattr(cls, other, negated)
+        super().__init_subclass__(kind)
+
     @property
     def axes(self) -> int:
         return 1
 
     def cumulative_hazard(self, age: Number) -> jax.Array:
         """H(t) = −log S(t)."""
-        if type(self).log_survival is Univariate.log_survival:
-            raise NotImplementedError("define cumulative_hazard or log_survival")
-        return -self.log_survival(age)
+        raise NotImplementedError("define cumulative_hazard or log_survival")
 
     def log_survival(self, *point: Number) -> jax.Array:
         return -self.cumulative_hazard(*point)
@@ -169,13 +280,14 @@ class Univariate(Lifetime):
         (age,) = self._checked(point)
         return jnp.where(age == 0, self.density(0.0), slope(self.cumulative_hazard, age))
 
-    def mean_life(self) -> jax.Array:
+    def mean_life(self) -> PerAxis:
         return self.mean_residual_life(0.0)
 
 
 class Margin(Univariate):
     """One axis of a lifetime that has several."""
 
+    carries = ("joint",)
     joint: Lifetime = part(Lifetime)
     axis: int = setting()
 
@@ -183,3 +295,19 @@ class Margin(Univariate):
         zero = jnp.zeros_like(age)
         point = [age if axis == self.axis else zero for axis in range(self.joint.axes)]
         return -self.joint.log_survival(*point)
+
+
+class Adjusted(Univariate):
+    """H(t) = factor · H_baseline(t / scale)."""
+
+    baseline: Univariate = part(Univariate)
+    factor: Number = number(NON_NEGATIVE)
+    scale: Number = number(POSITIVE)
+
+    def cumulative_hazard(self, age: Number) -> jax.Array:
+        return self.factor * self.baseline.cumulative_hazard(bounded(age) / self.scale)
+
+    def inverse_hazard(self, level: Number) -> jax.Array:
+        # An item of next to no frailty would ask for a hazard beyond any finite age.
+        factor = jnp.maximum(self.factor, by_precision(1e-30, 1e-10))
+        return self.scale * self.baseline.inverse_hazard(level / factor)

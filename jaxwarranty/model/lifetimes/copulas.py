@@ -16,6 +16,9 @@ class Copula(Part):
     """How the axes of a lifetime depend on each other."""
 
     max_axes: ClassVar[int] = 2
+    regular: ClassVar[bool] = True
+    """Whether the likelihood is smooth in the parameters."""
+    premises: ClassVar = {"hazard_given_failure": ("joint_hazard",)}
 
     def joint_hazard(self, *hazards: Number) -> jax.Array:
         """−log S from the margins' cumulative hazards.

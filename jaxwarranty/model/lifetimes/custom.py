@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.lifetimes.base import Lifetime, Univariate
-from jaxwarranty.model.part import Number, is_traced, part, setting
+from jaxwarranty.model.part import Number, as_parameters, is_traced, part, setting
 from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.numerics.special import bounded, by_precision
 
@@ -41,12 +41,7 @@ class CustomLifetime(Lifetime):
             raise InputError(f"CustomLifetime.function must be a function, not {self.function!r}")
         if type(self.axes) is not int or not 1 <= self.axes <= 3:
             raise InputError(f"CustomLifetime.axes must be 1, 2 or 3, not {self.axes!r}")
-        try:
-            floats = jax.tree.map(lambda x: x * 1.0, {**self.parameters})
-        except TypeError:
-            raise InputError(
-                f"CustomLifetime.parameters must map names to numbers, not {self.parameters!r}"
-            ) from None
+        floats = as_parameters(self.parameters, "CustomLifetime")
         object.__setattr__(self, "parameters", floats)
         if not is_traced(floats):
             self._check_function()

@@ -50,6 +50,7 @@ def _log_density_from_zero(age: jax.Array, scale: Number, shape: Number, inside:
 class Exponential(Univariate, kind="exponential"):
     """S(t) = exp(−t / scale)."""
 
+    memoryless = True
     scale: Number = number(POSITIVE)
 
     def cumulative_hazard(self, age: Number) -> jax.Array:

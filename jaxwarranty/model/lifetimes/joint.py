@@ -33,6 +33,10 @@ class Joint(Lifetime, kind="joint"):
     def axes(self) -> int:
         return len(self.margins)
 
+    @property
+    def copula_form(self) -> tuple[tuple[Univariate, ...], Copula]:
+        return self.margins, self.copula
+
     def margin(self, axis: int) -> Univariate:
         return self.margins[axis]
 

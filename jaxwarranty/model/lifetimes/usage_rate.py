@@ -1,23 +1,43 @@
 """Lifetimes where usage = rate × age, and each item keeps one random rate."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.lifetimes.base import Lifetime, Univariate
 from jaxwarranty.model.part import NON_NEGATIVE, POSITIVE, REAL, Number, number, part
+from jaxwarranty.model.traits import Continuous, Trait
 from jaxwarranty.numerics.elementary import as_float, power
+from jaxwarranty.numerics.quadrature import log_mean_survival, over_levels, tanh_sinh
 from jaxwarranty.numerics.special import bounded, by_precision, within
+
+if TYPE_CHECKING:
+    from jaxwarranty.model.lifetimes.covariates import Effect
+
+_RATE_NODES = 128
+"""On each side of a corner. The survival is then smooth enough to be differentiated twice."""
+
+_LAST_CORNER = 70.0
+"""The rate's cumulative hazard beyond which a corner is not looked for; e^−70 is a 32-bit float."""
 
 
 class RateLifetime(Lifetime):
     """Given its rate, an item fails along the age axis alone, so repairs have one degree."""
 
+    premises: ClassVar = {"given": ("hazard_given",)}
     rate: Univariate = part(Univariate)
+
+    @property
+    def has_rate(self) -> bool:
+        return True
+
+    @property
+    def traits(self) -> tuple[Trait, ...]:
+        return (Trait("rate", "usage", Continuous(self.rate)),)
 
     @property
     def axes(self) -> int:
@@ -28,7 +48,6 @@ class RateLifetime(Lifetime):
         raise NotImplementedError
 
     def given(self, rate: Number) -> Univariate:
-        """The lifetime in age of an item used at `rate`."""
         return GivenRate(self, rate)
 
     def log_survival(self, *point: Number) -> jax.Array:
@@ -42,10 +61,7 @@ class RateLifetime(Lifetime):
             as_age = bounded(usage / rate)
             return self.given(rate).cumulative_hazard(jnp.where(age >= as_age, age, as_age))
 
-        log_weights, hazards = self._over_rates(hazard, jnp.where(cornered, corner, 1.0))
-        failed = -jnp.sum(jnp.exp(log_weights) * jnp.expm1(-hazards), axis=0)
-        early = jnp.log1p(-jnp.where(failed < 0.5, failed, 0.0))
-        return jnp.where(failed < 0.5, early, jax.nn.logsumexp(log_weights - hazards, axis=0))
+        return log_mean_survival(*self._over_rates(hazard, jnp.where(cornered, corner, 1.0)))
 
     def log_density(self, *point: Number) -> jax.Array:
         """log(g(u / t) · f(t | u / t) / t), where g is the rate's density."""
@@ -66,39 +82,21 @@ class RateLifetime(Lifetime):
         self, function: Callable[[jax.Array], Any], split: jax.Array
     ) -> tuple[jax.Array, Any]:
         """Log weights and `function` at the rate's nodes, on both sides of the hazard `split`."""
-        split = within(split, by_precision(1e-30, 1e-10), 30.0)
-        failed, least = -jnp.expm1(-split), by_precision(1e-100, 1e-12)
+        split = within(split, by_precision(1e-30, 1e-10), _LAST_CORNER)
         # Parameters may be arrays, and the weights must broadcast with what they give.
-        shape = jax.tree.leaves(jax.eval_shape(function, self.rate.cumulative_hazard(split)))[
-            0
-        ].shape
+        like = jax.tree.leaves(jax.eval_shape(function, self.rate.cumulative_hazard(split)))[0]
 
-        def node(slow: jax.Array, x: jax.Array, rest: jax.Array, log_weight: jax.Array) -> Any:
-            low = failed * x < 0.5
-            below = jnp.where(
-                low,
-                -jnp.log1p(-jnp.where(low, failed * x, 0.0)),
-                -jnp.log(jnp.exp(-split) + failed * rest),
-            )
-            rate = self.rate.inverse_hazard(jnp.where(slow, below, split - jnp.log(x)))
-            log_weight += jnp.where(slow, jnp.log(failed), -split)
-            return jnp.broadcast_to(log_weight, shape), function(within(rate, least, jnp.inf))
+        def node(level: jax.Array, log_weight: jax.Array) -> Any:
+            rate = within(self.rate.inverse_hazard(level), by_precision(1e-100, 1e-12), jnp.inf)
+            return jnp.broadcast_to(log_weight, like.shape), function(rate)
 
-        return jax.vmap(node)(*_tanh_sinh_twice())
-
-
-def _tanh_sinh_twice() -> tuple[jax.Array, ...]:
-    """Two copies of nodes x on (0, 1), crowded at the ends: which copy, x, 1 − x, log weight."""
-    steps = np.linspace(-3.6, 3.0, 128)
-    x, rest = (1 / (1 + np.exp(sign * np.pi * np.sinh(steps))) for sign in (-1, 1))
-    weights = np.cosh(steps) * x * rest
-    columns = (x, rest, np.log(weights / weights.sum()))
-    return jnp.arange(2 * len(x)) < len(x), *(as_float(np.tile(column, 2)) for column in columns)
+        return jax.vmap(node)(*over_levels(tanh_sinh(_RATE_NODES), [split], _LAST_CORNER))
 
 
 class GivenRate(Univariate):
     """A usage-rate lifetime at one rate."""
 
+    carries = ("model",)
     model: RateLifetime = part(RateLifetime)
     rate: Number = number(NON_NEGATIVE)
 
@@ -109,7 +107,7 @@ class GivenRate(Univariate):
 class UsageRate(RateLifetime, kind="usage-rate"):
     """h(t | r) = θ₀ + θ₁ r + θ₂ t + θ₃ r t + θ₄ t² + θ₅ r t²."""
 
-    theta: tuple[Number, ...] = number(NON_NEGATIVE, depth=1)
+    theta: tuple[Number, ...] = number(NON_NEGATIVE, series=True)
 
     def check_structure(self) -> None:
         count = len(self.theta) if isinstance(self.theta, tuple) else jnp.size(self.theta)
@@ -128,9 +126,32 @@ class UsageRate(RateLifetime, kind="usage-rate"):
 class Accelerated(RateLifetime, kind="accelerated"):
     """Accelerated failure time: S(t | r) = S_baseline(t · (r / nominal_rate)^exponent)."""
 
+    carries = ("baseline",)
     baseline: Univariate = part(Univariate)
     exponent: Number = number(REAL)
     nominal_rate: Number = number(POSITIVE, default=1.0)
+
+    def check_structure(self) -> None:
+        if self.baseline.has_rate:
+            raise InputError("Accelerated.baseline must be a lifetime in age alone")
+
+    @property
+    def traits(self) -> tuple[Trait, ...]:
+        return super().traits + self.baseline.traits
+
+    @property
+    def core(self) -> Lifetime:
+        return (
+            replace(self, baseline=self.baseline.core.margin(0)) if self.baseline.traits else self
+        )
+
+    @property
+    def effects_by_column(self) -> "dict[str, Effect]":
+        return self.baseline.effects_by_column
+
+    @property
+    def frailty_variance(self) -> Number | None:
+        return self.baseline.frailty_variance
 
     def _speed(self, rate: Number) -> jax.Array:
         return power(rate / self.nominal_rate, self.exponent)
@@ -145,6 +166,7 @@ class Accelerated(RateLifetime, kind="accelerated"):
 class Hastened(Univariate):
     """A lifetime whose clock runs `speed` times as fast."""
 
+    carries = ("baseline",)
     baseline: Univariate = part(Univariate)
     speed: Number = number(NON_NEGATIVE)
 

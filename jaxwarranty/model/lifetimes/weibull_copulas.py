@@ -80,6 +80,7 @@ class Sarkar(Copula, kind="sarkar"):
     S = e^−h₂ · (1 − A(λx)^(1+γ) / A(λy)^γ) for x ≤ y, and its mirror image beyond.
     """
 
+    regular = False
     gamma: Number = number(NON_NEGATIVE)
     balance: Number = number(Range(0.0, 1.0, low_included=False, high_included=False), default=0.5)
 

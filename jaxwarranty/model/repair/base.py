@@ -1,23 +1,54 @@
-"""What a repair does to the item. Degree 1 is as good as new; degree 0 is minimal."""
+"""What every repair offers, and the facts that it declares to the solvers."""
 
+import dataclasses
 import math
-from typing import ClassVar
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.model.part import (
-    POSITIVE,
-    REAL,
-    UNIT,
-    Number,
-    Part,
-    PerAxis,
-    check_axes,
-    number,
-    setting,
-)
-from jaxwarranty.model.rules import ByAge, ByClaim, Coin, Failure, Point, Rule
+from jaxwarranty.model.lifetimes.base import Lifetime
+from jaxwarranty.model.part import Number, Part, check_axes
+from jaxwarranty.model.rules import ByClaim, Failure, Point, Rule
+from jaxwarranty.model.traits import Traits
+
+
+class Item(NamedTuple):
+    """Items just after their last repair, or their sale. Points have the repair's axes.
+
+    Attributes:
+        survived: how far the item is known to have run since then without failing.
+        memory: whatever else the repair needs.
+    """
+
+    position: Point
+    virtual: Point
+    scale: Point
+    survived: Point
+    claims: jax.Array
+    zone: jax.Array
+    traits: Traits
+    memory: Any = ()
+
+    def virtual_after(self, gap: Point) -> Point:
+        """v + gap / s on each axis."""
+        axes = zip(self.virtual, gap, self.scale, strict=True)
+        return tuple(v + jnp.where(x > 0, x / s, 0.0) for v, x, s in axes)
+
+
+class Mended(NamedTuple):
+    """A repair's outcome. `forgot` tells if the item's memory was too short for its history."""
+
+    item: Item
+    degree: Point
+    wear: Point
+    forgot: jax.Array | bool = False
+
+
+_OVERRULING = ("choose", "mend", "hazard_ahead")
+_VIRTUAL_AGE = ("wear", "next_virtual")
+_EVERYTHING = (*_OVERRULING, *_VIRTUAL_AGE, "next_scale", "rule", "clip")
 
 
 class Repair(Part):
@@ -25,9 +56,49 @@ class Repair(Part):
 
     After a repair the item has a virtual age v and a scale s on each axis, and its next gap
     exceeds x with probability S(v + x / s) / S(v). The hooks below act on one axis.
+
+    Facts for the solvers:
+        follows_rule: the rule's degree and the hooks `wear`, `next_virtual` and `next_scale` say
+            all that the repair does.
+        renews: the virtual age after a repair is 0.
+        removes: the virtual age falls by the degree times the "last gap" or the "virtual age".
+        compounds_scale: s ← s · degree.
+        forgets_scale: the next scale depends on the degree alone.
+        as_new, as_old: every repair is a replacement; every repair is minimal.
     """
 
     max_degree: ClassVar[float] = 1.0
+    follows_rule: ClassVar[bool] = False
+    renews: ClassVar[bool] = False
+    removes: ClassVar[Literal["last gap", "virtual age"] | None] = None
+    compounds_scale: ClassVar[bool] = False
+    forgets_scale: ClassVar[bool] = False
+    as_new: ClassVar[bool] = False
+    as_old: ClassVar[bool] = False
+    premises: ClassVar = {
+        "follows_rule": _OVERRULING,
+        "renews": ("next_virtual",),
+        "removes": _VIRTUAL_AGE,
+        "compounds_scale": ("next_scale",),
+        "forgets_scale": ("next_scale",),
+        "as_new": _EVERYTHING,
+        "as_old": _EVERYTHING,
+    }
+
+    @property
+    def keeps_scale(self) -> bool:
+        """Whether the scale stays 1 throughout."""
+        return self.as_new or type(self).next_scale is Repair.next_scale
+
+    @property
+    def reshapes_hazard(self) -> bool:
+        """Whether the next gap depends on more than a virtual age and a scale."""
+        return type(self).hazard_ahead is not Repair.hazard_ahead
+
+    def with_degree(self, degree: Any) -> Self:
+        """The same repair at another degree, or under a rule."""
+        changes: dict[str, Any] = {"degree": degree}
+        return dataclasses.replace(self, **changes)
 
     @property
     def rule(self) -> Rule:
@@ -39,6 +110,11 @@ class Repair(Part):
         for name in ("degree", "gain"):
             check_axes(vars(self).get(name), repair_axes, f"repair.{name}")
         self.rule.check_axes(repair_axes, axes)
+
+    def check_lifetime(self, lifetime: Lifetime) -> None:
+        """Raise unless the repair can act on this lifetime."""
+        if "phase" in (self.rule.reads or ()):
+            raise InputError("the phases rule belongs to the bathtub-repair; use zones instead")
 
     def clip(self, degree: Number) -> Number:
         # `where`, because `clip` halves the gradient at the ends, where optima often sit.
@@ -61,106 +137,41 @@ class Repair(Part):
     def next_scale(self, scale: Number, degree: Number) -> Number:
         return scale
 
+    def first_memory(self, item: Item, slots: int) -> Any:
+        """A new item's `memory`, with room for `slots` past repairs if it needs them."""
+        return ()
+
+    def hazard_ahead(self, lifetime: Lifetime, item: Item, gap: Point) -> jax.Array:
+        """−log P(the next gap exceeds `gap` on every axis), up to a constant."""
+        return -lifetime.log_survival(*item.virtual_after(gap))
+
+    def mend(self, lifetime: Lifetime, item: Item, failure: Failure) -> Mended:
+        """The item's virtual age, scale, zone and memory after this failure's repair."""
+        degree, zone = self.choose(failure)
+        virtual = tuple(map(self.next_virtual, item.virtual, failure.gap, degree))
+        scale = tuple(map(self.next_scale, item.scale, degree))
+        wear = tuple(map(self.wear, item.virtual, failure.gap))
+        return Mended(item._replace(virtual=virtual, scale=scale, zone=zone), degree, wear)
+
 
 class VirtualAge(Repair):
     """Takes back virtual age, and leaves the scale alone."""
+
+    follows_rule = True
+    removes = "virtual age"
 
 
 class GapScaling(Repair):
     """Starts the item anew with a rescaled lifetime."""
 
     max_degree = math.inf
+    follows_rule = renews = compounds_scale = True
 
     def next_virtual(self, virtual: Number, gap: Number, degree: Number) -> Number:
         return jnp.zeros_like(gap)
 
     def next_scale(self, scale: Number, degree: Number) -> Number:
         return scale * degree
-
-
-class Replace(GapScaling, kind="replace"):
-    """A new item at every failure: the renewal process. Charged at degree 1."""
-
-    @property
-    def rule(self) -> Rule:
-        return ByClaim((1.0,))
-
-
-class Minimal(VirtualAge, kind="minimal"):
-    """As bad as old: the next failure is a new item's, given that it lies beyond this one."""
-
-    @property
-    def rule(self) -> Rule:
-        return ByClaim((0.0,))
-
-
-class Kijima1(VirtualAge, kind="kijima-1"):
-    """Removes a share of the last gap: v ← v + (1 − degree) · gap."""
-
-    degree: PerAxis | Rule = number(UNIT, depth=1, rule=True)
-
-    def wear(self, virtual: Number, gap: Number) -> Number:
-        return gap
-
-
-class Kijima2(VirtualAge, kind="kijima-2"):
-    """Removes a share of all the virtual age: v ← (1 − degree) · (v + gap)."""
-
-    degree: PerAxis | Rule = number(UNIT, depth=1, rule=True)
-
-
-class BrownProschan(VirtualAge, kind="brown-proschan"):
-    """Replaces with `probability` (charged at degree 1), else repairs minimally (degree 0)."""
-
-    probability: Number = number(UNIT)
-
-    @property
-    def rule(self) -> Rule:
-        return Coin(self.probability)
-
-
-class QuasiRenewal(GapScaling, kind="quasi-renewal"):
-    """Each gap's scale is `degree` times the one before (Samatlı's static policy).
-
-    Below 1 the gaps have a finite sum, so an item may fail without end inside the coverage.
-    """
-
-    degree: PerAxis | Rule = number(POSITIVE, depth=1, rule=True)
-
-    def check_structure(self) -> None:
-        if isinstance(self.degree, Rule) and not isinstance(self.degree, ByClaim | ByAge):
-            raise InputError(
-                "QuasiRenewal.degree takes by-claim or by-age rules only, since it has no "
-                "minimal repair; use kijima-1 or kijima-2"
-            )
-
-
-class Improved(GapScaling, kind="improved"):
-    """The first claim scales the gaps by `gain` and is charged at it; later ones use `degree`."""
-
-    gain: PerAxis = number(POSITIVE, depth=1)
-    degree: PerAxis = number(POSITIVE, depth=1, default=1.0)
-
-    @property
-    def rule(self) -> Rule:
-        return ByClaim((self.gain, self.degree))
-
-
-class Dynamic(GapScaling, kind="dynamic"):
-    """After a failure at age t, the next gap's scale is ratio · (c₀ + c₁ t + …) times a new item's.
-
-    Samatlı's first two-axis policy has ratio 1; her second has (1, mean usage / mean age).
-    """
-
-    coefficients: tuple[Number, ...] = number(REAL, depth=1)
-    ratio: PerAxis = number(POSITIVE, depth=1, default=1.0)
-
-    @property
-    def rule(self) -> Rule:
-        return ByAge(self.coefficients, self.ratio)
-
-    def next_scale(self, scale: Number, degree: Number) -> Number:
-        return degree
 
 
 class OneAxisRepair(Repair):
@@ -170,37 +181,3 @@ class OneAxisRepair(Repair):
         if repair_axes > 1:
             raise InputError(f"the {self.kind} repair needs a one-axis or usage-rate lifetime")
         super().check_axes(repair_axes, axes)
-
-
-class IntensityReduction(OneAxisRepair, kind="intensity-reduction"):
-    """After a repair at T, λ(t) ← (1 − degree) · λ(t) + degree · h(t − T).
-
-    Varnosafaderani's equation 3.64.
-    """
-
-    degree: Number | Rule = number(UNIT, rule=True)
-
-
-class Phases(Rule, kind="phases"):
-    """For `BathtubRepair`: the first failure in the falling phase gets `early`, the first after it
-    gets `late`, and the rest are minimal. Varnosafaderani's Strategy II; Strategy I has `late` 0.
-    """
-
-    early: Number = number(UNIT)
-    late: Number = number(UNIT, default=0.0)
-
-
-class BathtubRepair(OneAxisRepair, kind="bathtub-repair"):
-    """Moves the modified age A toward the end a₁ of a `Bathtub` lifetime's falling phase.
-
-    A ← A + degree · (a₁ − A). A repair before a₁ also delays wear-out by the age that it adds
-    (Varnosafaderani's equations 4.19 and 4.22). With `since_last`, a repair after a₁ removes a
-    share of the age gained since the last repair only (4.32).
-    """
-
-    degree: Number | Rule = number(UNIT, rule=True)
-    since_last: bool = setting(default=False)
-
-    def check_structure(self) -> None:
-        if not isinstance(self.since_last, bool):
-            raise InputError(f"since_last must be true or false, not {self.since_last!r}")

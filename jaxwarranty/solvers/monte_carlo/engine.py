@@ -7,6 +7,7 @@ number and the claim's number, so no result depends on lanes, blocks or devices.
 
 import dataclasses
 import enum
+import zlib
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -14,14 +15,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwarranty.model.lifetimes.usage_rate import RateLifetime
 from jaxwarranty.model.part import Number
+from jaxwarranty.model.repair.base import Item
 from jaxwarranty.model.rules import Point
+from jaxwarranty.model.traits import Trait, traits_of
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.runtime.devices import map_over_devices
 from jaxwarranty.solvers.monte_carlo.divergence import Watch, new_watch, watch_claim
-from jaxwarranty.solvers.monte_carlo.item import Effect, Item, effect_of, take_failure
+from jaxwarranty.solvers.monte_carlo.item import Effect, take_failure
 
 BLOCK = 16_384
 MAX_CLAIMS = 100_000
@@ -110,7 +112,7 @@ class _Lanes(NamedTuple):
 
 
 def _run_block(block: Block, job: Job) -> Outcome:
-    effect = effect_of(job.warranty, job.slots)
+    effect = Effect(job.warranty, job.slots)
     root = jax.random.wrap_key_data(jnp.asarray(job.seed), impl="threefry2x32")
     numbers = block.first + jnp.arange(BLOCK, dtype=jnp.uint32)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(root, numbers)
@@ -162,13 +164,17 @@ def _uniforms(keys: jax.Array, draw: Number, count: int) -> jax.Array:
 
 def _new_items(warranty: Warranty, keys: jax.Array) -> Item:
     zeros, none = (jnp.zeros(BLOCK),) * warranty.repair_axes, jnp.zeros(BLOCK, jnp.int32)
-    rate = zeros[0] + jnp.nan
-    if isinstance(warranty.lifetime, RateLifetime):
-        # The rate takes the last draw, and claims count theirs up from 0.
-        rate = warranty.lifetime.rate.inverse_hazard(
-            -jnp.log(_uniforms(keys, ~jnp.uint32(0), 2)[0])
-        )
-    return Item(zeros, zeros, tuple(x + 1 for x in zeros), zeros, none, none, rate)
+
+    def drawn(trait: Trait) -> jax.Array:
+        return trait.law.at_level(-jnp.log(_uniforms(keys, _draw_of(trait), 2)[0]))
+
+    traits = traits_of(warranty.lifetime.traits, drawn)
+    return Item(zeros, zeros, tuple(x + 1 for x in zeros), zeros, none, none, traits)
+
+
+def _draw_of(trait: Trait) -> jax.Array:
+    """Claims count their draws up from 0. A trait's lies in the top half, and follows its name."""
+    return ~jnp.uint32(0 if trait.acts_on == "usage" else 1 + zlib.crc32(trait.name.encode()) // 4)
 
 
 def _advance(
