@@ -96,7 +96,7 @@ def test_options_settle_what_is_ambiguous(read):
         ("age;km\n1;12.345\n", "'12.345' is ambiguous"),
         ("age;km\n1.5;1\n2,5;1\n", "row 3, column 'age'"),
         ("age,km\n1,5 km\n2,5 miles\n", "is not in 'km'"),
-        ("age,km\n1,#DIV/0!\n", "is not a number"),
+        ("age,km\n1,#DIV/0!\n", "'#DIV/0!' is a spreadsheet's error"),
         ("age,km\n1,2\n1,12,000\n", "row 3: 3 cells"),
         ('age,note\n1,"open\n2,b\n3,c\n', "row 2: a quote"),
         ("sold,claim date\n03/04/2025,05/04/2025\n", "--date-order dmy or mdy (date_order in"),

@@ -2,14 +2,16 @@
 
 import datetime
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 from jaxwarranty.errors import InputError, suggestion
+from jaxwarranty.fitting.claims import DAYS_IN
 
 NONE = "none"
-DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+EPOCHS = ("1900", "1904", "1960", "1970")
 
 
 def _option(help: str, kind: str = "text", choices: tuple[str, ...] = ()) -> Any:
@@ -22,7 +24,8 @@ class ReadOptions:
 
     Each field's metadata holds its `help`, its `choices` (if any) and its `kind`: "column" (a
     name, or "none" or False for no column), "list" (several values, or one string with commas),
-    "path" (a file or a data frame) or "text". A flag is the field's name with hyphens.
+    "path" (a file or a data frame), "output" (a file to write) or "text".
+    A flag is the field's name with hyphens.
 
     >>> ReadOptions.from_table({"usage": False, "failed": -1}).failed
     ('-1',)
@@ -40,7 +43,9 @@ class ReadOptions:
     )
     count: str | None = _option("Column of how many items a row stands for, or 'none'.", "column")
     unit: str | None = _option(
-        "Column of ids that link an item's repeated claims, or 'none'.", "column"
+        "Column of ids that link an item's repeated claims, 'one' if all rows are one item's, "
+        "or 'none'.",
+        "column",
     )
     age_upper: str | None = _option(
         "Column of interval ends, for failures known only to lie in (age, age_upper].", "column"
@@ -69,8 +74,10 @@ class ReadOptions:
         "or at its end (exact).",
         choices=("interval", "exact"),
     )
-    sheet: str | None = _option("Name or number (from 1) of the workbook's sheet of claims.")
-    sales_sheet: str | None = _option("Name or number (from 1) of the workbook's sheet of sales.")
+    sheet: str | None = _option("Name or number (from 1) of the sheet, or zipped file, of claims.")
+    sales_sheet: str | None = _option(
+        "Name or number (from 1) of the sheet, or zipped file, of sales."
+    )
     date_order: str | None = _option(
         "Order of day, month and year in dates such as 03/04/2025.", choices=("dmy", "mdy", "ymd")
     )
@@ -78,6 +85,68 @@ class ReadOptions:
         "The decimal mark, for numbers such as 1,234.", choices=("point", "comma")
     )
     encoding: str | None = _option("Encoding of text files that are not Unicode, such as cp1251.")
+    component: str | None = _option("Column of parts or failure modes, or 'none'.", "column")
+    amount: tuple[str, ...] | None = _option(
+        "Column of amounts paid, several to add up, or 'none'.", "list"
+    )
+    report_date: str | None = _option("Column of dates on which claims became known.", "column")
+    build_date: str | None = _option("Column of dates on which units were built.", "column")
+    ship_date: str | None = _option("Column of dates on which units were shipped.", "column")
+    retirement_date: str | None = _option(
+        "Column of dates on which units left the fleet.", "column"
+    )
+    approval: str | None = _option("Column that says whether a claim was accepted.", "column")
+    approved: tuple[str, ...] | None = _option(
+        "The approval values of the claims that count, or 'all'.", "list"
+    )
+    repair_order: str | None = _option(
+        "Column of numbers that the lines of one repair share, or 'none'.", "column"
+    )
+    covariate_columns: tuple[str, ...] | None = _option(
+        "Columns to carry as groups or covariates, or 'none'. By default, all that can be.",
+        "list",
+    )
+    serviced: tuple[str, ...] | None = _option(
+        "The values, of the status or another column, that mean a service and no failure.", "list"
+    )
+    left_censored: tuple[str, ...] | None = _option(
+        "The status values that mean a failure at some time before the row's age.", "list"
+    )
+    truncation: str | None = _option(
+        "Column of ages beyond which a unit would not be in the data at all.", "column"
+    )
+    open_end: str | None = _option(
+        "The number, such as -1, that stands for an interval with no end, or 'none'."
+    )
+    inspected: str | None = _option(
+        "Column of numbers inspected at each age, beside a count of those found failed.", "column"
+    )
+    survivors: str | None = _option(
+        "Column of numbers that left unfailed at each age, beside a count of failures.", "column"
+    )
+    survivor_ages: str | None = _option(
+        "Column of survivors' ages, beside a column of failures' ages.", "column"
+    )
+    times: str | None = _option(
+        "A unit's times count from its sale (ages) or from its previous row (gaps).",
+        choices=("ages", "gaps"),
+    )
+    chart_columns: str | None = _option(
+        "A Nevada chart's numbered periods are ages, or calendar periods.",
+        choices=("ages", "calendar"),
+    )
+    chart_cells: str | None = _option(
+        "A Nevada chart holds each period's own returns (counts), or running totals (cumulative).",
+        choices=("counts", "cumulative"),
+    )
+    epoch: str | None = _option(
+        "The year from which dates written as numbers count: 1900 or 1904 (spreadsheets), "
+        "1960 (SAS, Stata) or 1970 (R, Unix).",
+        choices=EPOCHS,
+    )
+    set_aside: Any = _option(  # noqa: RUF009
+        "Leave out a few impossible rows, and list them in this CSV file.", "output"
+    )
 
     def __post_init__(self) -> None:
         for option in fields(self):
@@ -97,7 +166,8 @@ class ReadOptions:
     def column_names(self) -> list[str]:
         """The columns that the user named."""
         named = [getattr(self, f.name) for f in fields(self) if f.metadata["kind"] == "column"]
-        return [name for name in (*named, *(self.status or ())) if name not in (None, NONE)]
+        lists = (*(self.status or ()), *(self.amount or ()))
+        return [name for name in (*named, *lists) if name not in (None, NONE)]
 
 
 def give(option: str, value: str = "COLUMN") -> str:
@@ -109,12 +179,22 @@ def give(option: str, value: str = "COLUMN") -> str:
     return f"give --{option.replace('_', '-')} {value} ({option} in [data])"
 
 
+def quoted(value: str) -> str:
+    """A name or value as it is typed after a flag."""
+    return value if re.fullmatch(r"[\w.,-]+", value) else f'"{value}"'
+
+
 def _tidy(name: str, value: Any, about: Mapping[str, Any]) -> Any:
     if about["kind"] == "path":
         if isinstance(value, str | os.PathLike | Mapping) or hasattr(value, "columns"):
             return value
         raise InputError(f"{name} must be a file name or a data frame, not {value!r}")
-    if value is False and (about["kind"] == "column" or name == "status"):
+    if about["kind"] == "output":
+        if isinstance(value, str | os.PathLike) and str(value).strip():
+            return value
+        raise InputError(f"{name} must be a file name, not {value!r}")
+    lists_columns = name in ("status", "amount", "covariate_columns")
+    if value is False and (about["kind"] == "column" or lists_columns):
         value = NONE
     if about["kind"] == "list":
         items = value if isinstance(value, list | tuple) and value else [value]

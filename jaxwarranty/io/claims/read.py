@@ -4,21 +4,34 @@ from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
+import numpy as np
+
 from jaxwarranty.errors import InputError
-from jaxwarranty.fitting.claims import Claims
+from jaxwarranty.fitting.claims import BLANKS, Claims
 from jaxwarranty.io.claims.cells.table import Table, listed
+from jaxwarranty.io.claims.columns.covariates import asked_for
+from jaxwarranty.io.claims.faults import read_past_faults
+from jaxwarranty.io.claims.layouts import tallies
 from jaxwarranty.io.claims.layouts.ages import read_ages
-from jaxwarranty.io.claims.layouts.dated import read_dated
-from jaxwarranty.io.claims.layouts.nevada import period_columns, read_nevada
+from jaxwarranty.io.claims.layouts.charts.read import is_chart, read_chart
+from jaxwarranty.io.claims.layouts.dated import has_dates, read_dated
+from jaxwarranty.io.claims.layouts.lives import SALE_ROLES
 from jaxwarranty.io.claims.layouts.sales import read_with_sales
 from jaxwarranty.io.claims.options import NONE, ReadOptions
-from jaxwarranty.io.claims.rows import Rows
+from jaxwarranty.io.claims.plausible import doubts
+from jaxwarranty.io.claims.rows import Event, Rows
 from jaxwarranty.io.claims.sources.load import load
 
-_ALWAYS = {"age_unit", "sheet", "date_order", "decimal", "encoding"}
-_COLUMNS = {"age", "usage", "status", "failed", "count", "unit"}
-_DATES = {"sale_date", "claim_date", "export_date"}
+_ALWAYS = {"age_unit", "sheet", "date_order", "decimal", "encoding", "epoch", "set_aside"}
+_ALWAYS |= {"export_date", "covariate_columns"}
+_EXTRA_DATES = {"report_date", "build_date", "ship_date", "retirement_date"}
+_ROWS = {"age", "usage", "status", "failed", "count", "unit", "serviced", "component", "amount"}
+_ROWS |= {"approval", "approved", "repair_order", *_EXTRA_DATES}
+_AGES = {"age_upper", "entry", "left_censored", "truncation", "open_end", "times"}
+_DATES = {"sale_date", "claim_date"}
 _SALES = {"sales", "sales_sheet", "sales_unit", "sales_count"}
+_CHART = {"returns", "chart_columns", "chart_cells", "count", *_DATES, *_SALES} - {"sales_unit"}
+_TALLIES = {"age", "age_upper", "open_end", "count", "inspected", "survivors"}
 
 
 def read_claims(
@@ -29,18 +42,21 @@ def read_claims(
     status: str | Sequence[str] | bool | None = None,
     count: str | bool | None = None,
     unit: str | bool | None = None,
+    repaired: bool = False,
     **more: Any,
 ) -> Claims:
-    """Reads field data from a CSV, TSV or xlsx file, or from a data frame.
+    """Reads field data from a CSV, TSV, xlsx or Parquet file, zipped or not, or a data frame.
 
     Columns are found by their usual names. The keywords name them instead, and "none" or False
     says that there is no such column. `ReadOptions` lists the others. What is ambiguous or
-    impossible raises an InputError, and the result's `notes` say what was read as what.
+    impossible raises an InputError. The result's `notes` say what was read as what, and its
+    `warnings` what to doubt. `repaired` says that a repair is to be fitted, so that rows which
+    may be one unit's are asked about.
 
     >>> claims = read_claims({"Days in service": [120, 400], "Status": ["failed", "running"]})
     >>> claims.age.tolist(), claims.failed.tolist()
     ([120.0, 400.0], [True, False])
-    >>> claims.notes[0]
+    >>> claims.notes[1]
     "age: column 'Days in service', in days"
     """
     options = ReadOptions.from_table(
@@ -50,27 +66,47 @@ def read_claims(
     if options.sales is not None or options.sales_sheet:
         sales = source if options.sales is None else options.sales
         tables.append(load(sales, options, "sales_sheet"))
-        _check_options(options, _COLUMNS | _DATES | _SALES, "claims with a sales file")
-        rows = read_with_sales(tables[0], tables[1], options)
-    else:
-        rows = _read_alone(tables[0], options)
-    return _finish(rows, tables)
+        if tables[0].name == tables[1].name:
+            tables[1].name += " (as sales)"
+    _check_names(tables, options)
+    rows, tables = read_past_faults(
+        tables, lambda attempt: _read(attempt, options, repaired), options.set_aside
+    )
+    return _finish(rows, tables, options)
 
 
-def _read_alone(table: Table, options: ReadOptions) -> Rows:
+def _read(tables: list[Table], options: ReadOptions, repaired: bool) -> Rows:
+    table, *sales = tables
+    if is_chart(table, options, bool(sales)):
+        _check_options(options, _CHART, "a Nevada chart")
+        return read_chart(table, next(iter(sales), None), options)
+    if sales:
+        _check_options(options, _ROWS | _DATES | _SALES, "claims with a sales file")
+        return read_with_sales(table, sales[0], options)
     has_ages = bool(options.age or table.with_role("age", "lower"))
-    periods = period_columns(table)
-    is_chart = len(periods) > (0 if table.with_role("sold") else 1) and not has_ages
-    if is_chart or options.returns or (options.sales_count and periods):
-        _check_options(options, {"returns", "sales_count", "sale_date"}, "a Nevada chart")
-        return read_nevada(table, options)
-    has_dates = table.with_role("sale_date") and table.with_role("claim_date", "date")
     asks_for_dates = any(getattr(options, name) not in (None, NONE) for name in _DATES)
-    if asks_for_dates or (has_dates and not has_ages):
-        _check_options(options, _COLUMNS | _DATES, "a table of dates")
-        return read_dated(table, options)
-    _check_options(options, _COLUMNS | {"age_upper", "entry"}, "a table of ages")
-    return read_ages(table, options)
+    if options.export_date not in (None, NONE):
+        # Beside ages and a sale date, an export date alone is only carried along.
+        asks_for_dates |= has_dates(table) or bool(options.age and table.with_role(*SALE_ROLES))
+    if asks_for_dates or (has_dates(table) and not has_ages):
+        _check_options(options, _ROWS | _DATES, "a table of dates")
+        return read_dated(table, options, repaired)
+    if lists := tallies.age_lists(table, options):
+        _check_options(options, {"age", "survivor_ages"}, "two lists of ages")
+        return tallies.read_age_lists(table, options, *lists)
+    if counts := tallies.tally_columns(table, options):
+        _check_options(options, _TALLIES, "counts of failures and survivors")
+        return tallies.read_tallies(table, options, *counts)
+    _check_options(options, _ROWS | _AGES, "a table of ages")
+    return read_ages(table, options, repaired)
+
+
+def _check_names(tables: list[Table], options: ReadOptions) -> None:
+    """These columns may be in either file, but must be in one."""
+    named = [(option, getattr(options, option)) for option in sorted(_EXTRA_DATES)]
+    for option, name in (*named, *(("covariate_columns", name) for name in asked_for(options))):
+        if name not in (None, NONE) and not any(table.lookup(name) for table in tables):
+            tables[0 if option == "report_date" else -1].find(name, option)
 
 
 def _check_options(options: ReadOptions, allowed: set[str], layout: str) -> None:
@@ -85,20 +121,41 @@ def _check_options(options: ReadOptions, allowed: set[str], layout: str) -> None
             )
 
 
-def _finish(rows: Rows, tables: list[Table]) -> Claims:
+def _finish(rows: Rows, tables: list[Table], options: ReadOptions) -> Claims:
+    name = tables[0].name
+    named = [(option, getattr(options, option)) for option in sorted(_EXTRA_DATES)]
+    for option, column in (*named, *(("covariate_columns", n) for n in asked_for(options))):
+        if column not in (None, NONE) and not any(t.lookup(column) in t.used for t in tables):
+            raise InputError(
+                f"{name}: '{column}' cannot be read for {option} from this file, as it must be "
+                "known for every unit; move it to the sales file, or leave the option out"
+            )
     notes = [note for table in tables for note in table.notes]
-    for table in tables:
-        unused = [n for n in table.columns if n not in table.used and table.filled(n).any()]
-        if unused:
-            notes.append(f"not used from {table.name}: {listed(unused, 30)}")
-    empty = rows.weights() == 0
-    if empty.all():
-        raise InputError(f"{tables[0].name}: every count is 0, so there are no items")
-    if empty.any():
+    notes += [f"not used from {t.name}: {listed(t.unused(), 30)}" for t in tables if t.unused()]
+    empty = rows["count"] == 0
+    kept = ~empty & (rows["event"] != Event.VOID)
+    if not kept.any():
+        reason = "every count is 0" if empty.all() else "no claim counts"
+        raise InputError(f"{name}: {reason}, so there are no items")
+    if empty.any() and len(tables) == 1:
         notes.append(f"left out {empty.sum():,} rows with a count of 0")
-        rows = rows.take(~empty)
-    if rows.unit is not None:
-        rows = rows.take(rows.history_order())
-    failures, survivors = rows.weights()[rows.failed].sum(), rows.weights()[~rows.failed].sum()
-    notes.append(f"in all: {failures:,.0f} failures and {survivors:,.0f} survivors")
-    return Claims(**rows.arrays(), notes=tuple(dict.fromkeys(notes)))
+    order = rows.history_order() if "unit" in rows else np.arange(len(rows))
+    rows = rows.take(order[kept[order]])
+    failures, survivors = rows["count"][rows.failed].sum(), rows["count"][rows.closing].sum()
+    flags = {"service": rows["event"] == Event.SERVICE, "retired": rows["event"] == Event.RETIRED}
+    services = f", {flags['service'].sum():,} services" * bool(flags["service"].any())
+    notes.append(f"in all: {failures:,.0f} failures{services} and {survivors:,.0f} survivors")
+    warnings = [warning for table in tables for warning in table.warnings]
+    warnings += doubts(rows, tables, options)
+    columns: dict[str, Any] = {n: values for n, values in rows.columns.items() if n in BLANKS}
+    columns |= {name: values for name, values in flags.items() if values.any()}
+    day = rows.export_day
+    return Claims(
+        **columns,
+        failed=rows.failed,
+        covariates=rows.covariates,
+        export_date=None if day is None else np.datetime64(int(day), "D"),
+        age_unit=rows.age_unit,
+        notes=tuple(dict.fromkeys(notes)),
+        warnings=tuple(dict.fromkeys(warnings)),
+    )

@@ -7,21 +7,29 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.io.claims.cells.table import Table, distinct
+from jaxwarranty.io.claims.cells.cells import Cells
+from jaxwarranty.io.claims.cells.table import Table
 from jaxwarranty.io.claims.names import words
-from jaxwarranty.io.claims.options import give
+from jaxwarranty.io.claims.options import EPOCHS, ReadOptions, give
 
-_TIME_OF_DAY = r"(,? +|t)\d{1,2}:\d\d.*$"
+# The year may follow the time, as in "Mon Jan 15 10:30:00 UTC 2024".
+_CLOCK = r"\d{1,2}:\d\d(:\d\d([.,:]\d+)?)?( ?[ap]\.?m\b\.?)?"
+_ZONE = r"( ?(z|utc|gmt|uhr|msk|[a-z]{1,4}t)\b)?( ?[+-]\d\d?:?(\d\d)?)?( ?[(\[].*[)\]])?"
+_TIME_OF_DAY = rf"(,? +(at +)?|t|:){_CLOCK}{_ZONE}|^{_CLOCK},? "
 # English, German, French and Spanish, by their first letters.
 _MONTHS = "jan|ene feb|fev mar|mrz apr|avr|abr may|mai jun|juin jul|juil aug|aou|ago sep"
 _MONTHS += " oct|okt nov dec|dez|dic"
-_IDLE_WORDS = r"st|nd|rd|th|of|de|(mon|tue|wed|thu|fri|sat|sun)[a-z]*"
+_WEEKDAY = r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*"
+_IDLE_WORDS = rf"st|nd|rd|th|of|de|{_WEEKDAY}"
+_OPEN_ORDER = r"\d\d?\W+\d\d?\W+\d"
 _EPOCH = datetime.date(1970, 1, 1)
-_EPOCH_SERIAL = 25569  # a spreadsheet's number for that day
+_DAY_ZERO = dict(zip(EPOCHS, (-25569, -24107, -3653, 0), strict=True))  # in days since 1970
+_SECONDS = r"\d{9,10}(\d{3})?"  # or milliseconds
+# Day numbers that count from 1960 or 1970, taken as a spreadsheet's, fall before this day for
+# another two decades.
+_OLDEST_LIKELY = (datetime.date(1985, 1, 1) - _EPOCH).days
 
 
 class Dates(NamedTuple):
@@ -40,16 +48,25 @@ def spelled(day: float) -> str:
     return str(np.datetime64(int(day), "D"))
 
 
-def parse_date(text: str, order: str) -> tuple[int, bool] | None:
+def as_dates(days: np.ndarray) -> np.ndarray:
+    """Days since 1970 as dates, with NaT for NaN."""
+    return np.floor(days).astype("datetime64[D]")
+
+
+def month_of(name: str) -> int | None:
+    """The number of the month that `name` begins like."""
+    return next((i for i, key in enumerate(_MONTHS.split(), 1) if re.match(key, name)), None)
+
+
+def parse_date(text: str, order: str, epoch: str | None = None) -> tuple[int, bool] | None:
     """The day, and whether only its month was given; None if `text` is no date in this order.
 
     >>> spelled(parse_date("3 Apr 2025", "mdy")[0]), spelled(parse_date("3/4/25", "mdy")[0])
     ('2025-04-03', '2025-03-04')
     """
-    text = re.sub(_TIME_OF_DAY, "", text[:60].lower())
-    serial = re.fullmatch(r"([2-7]\d{4})([.,]\d+)?", text)
-    if serial:
-        return int(serial[1]) - _EPOCH_SERIAL, False
+    text = re.sub(_TIME_OF_DAY, "", text[:100].lower())
+    if (number := _day_number(text, epoch)) is not None:
+        return number + _DAY_ZERO[epoch or "1900"], False
     fields = _fields(re.sub(r"^(\d{4})(\d\d)(\d\d)?(\.0)?$", r"\1 \2 \3", text), order)
     if fields is None or len(fields["y"]) not in (2, 4):
         return None
@@ -64,6 +81,13 @@ def parse_date(text: str, order: str) -> tuple[int, bool] | None:
     return ((date - _EPOCH).days, "d" not in fields) if 1901 < year < 2200 else None
 
 
+def _day_number(text: str, epoch: str | None) -> int | None:
+    if epoch in ("1960", "1970") and re.fullmatch(_SECONDS, text):
+        return int(text[:10]) // 86_400
+    number = re.fullmatch(r"([1-7]\d{4})([.,]\d+)?", text)
+    return int(number[1]) if number and (epoch or number[1] >= "2") else None
+
+
 def _fields(text: str, order: str) -> dict[str, str] | None:
     parts = re.findall(r"[0-9]+|[a-z]+", words(text))
     figures = [part for part in parts if part.isdigit()]
@@ -72,11 +96,11 @@ def _fields(text: str, order: str) -> dict[str, str] | None:
         return None
     year_first = len(figures[0]) == 4 or (order == "ymd" and len(figures[-1]) < 4)
     if names:
-        months = [i for i, key in enumerate(_MONTHS.split(), 1) if re.match(key, names[0])]
+        month = month_of(names[0])
         layout = {1: "y", 2: "yd" if year_first else "dy"}.get(len(figures))
-        if not months or not layout:
+        if not month or not layout or (layout == "y" and re.match(_WEEKDAY, parts[0])):
             return None
-        return {"m": str(months[0]), **dict(zip(layout, figures, strict=True))}
+        return {"m": str(month), **dict(zip(layout, figures, strict=True))}
     if len(figures) == 2 and 4 in map(len, figures):
         return dict(zip("ym" if year_first else "my", figures, strict=True))
     if len(figures) == 3:
@@ -88,7 +112,7 @@ def settle_order(texts: Sequence[str], order: str | None, place: str, notes: lis
     """The order of day and month: as given, or the only one in which `texts` are dates."""
     if order:
         return order
-    open_ones = [text for text in texts if re.match(r"\d\d?\W+\d\d?\W+\d", text)]
+    open_ones = [text for text in texts if re.match(_OPEN_ORDER, text)]
     readings = [(parse_date(text, "dmy"), parse_date(text, "mdy")) for text in open_ones]
     day_first = sum(bool(dmy and not mdy) for dmy, mdy in readings)
     month_first = sum(bool(mdy and not dmy) for dmy, mdy in readings)
@@ -106,31 +130,81 @@ def settle_order(texts: Sequence[str], order: str | None, place: str, notes: lis
     return "mdy" if month_first > day_first else "dmy"
 
 
-def read_dates(table: Table, columns: Sequence[str | None], order: str | None) -> dict[str, Dates]:
-    """The dates in `columns`, which settle each other's order. Times of day are dropped."""
-    coded = {column: distinct(_days_only(table, column)) for column in columns if column}
+def read_dates(
+    table: Table, columns: Sequence[str | None], options: ReadOptions
+) -> dict[str, Dates]:
+    """The dates in `columns`. Times of day are dropped.
+
+    All of the table's dates settle each other's order of day and month.
+    """
+    coded = {column: _days_only(table, column) for column in columns if column}
     texts = [text for values, _ in coded.values() for text in values]
     if len(texts) > 200_000:  # more than there are days: spare the parsing
         raise InputError(f"{table.name}: {', '.join(coded)} must hold dates; name other columns")
     place = f"{table.name}, column " + " and ".join(f"'{column}'" for column in coded)
-    order = settle_order(texts, order, place, table.notes)
+    try:
+        order = settle_order(texts, options.date_order or table.date_order, place, table.notes)
+    except InputError:
+        others = [name for name in table.columns if name not in coded and table.holds_dates(name)]
+        texts += [text for name in others for text in _days_only(table, name)[0][:20_000]]
+        order = settle_order(texts, None, place, table.notes)
+    other = "mdy" if order == "dmy" else "dmy"
+    if any(
+        parse_date(t, order) and not parse_date(t, other) for t in texts if re.match(_OPEN_ORDER, t)
+    ):
+        table.date_order = order
     found = {}
     for column, (values, codes) in coded.items():
-        parsed = np.array([parse_date(v, order) or (np.nan, False) for v in values], float)[codes]
-        found[column] = dates = Dates(parsed[:, 0], parsed[:, 1] > 0)
-        table.refuse(
+        if not (epoch := options.epoch or table.epoch):
+            _check_epoch(table, column, values, options)
+        parsed = np.array([parse_date(v, order, epoch) or (np.nan, 0) for v in values], float)
+        found[column] = dates = Dates(parsed[codes, 0], parsed[codes, 1] > 0)
+        table.reject(
             np.isnan(dates.days) & table.filled(column),
             column,
             "is not a date, or not in the others' order of day and month; write it as 2025-12-31",
+            rare=True,
         )
         if dates.monthly.any():
             table.notes.append(f"'{column}' has months without days; each is taken as its 15th")
     return found
 
 
-def _days_only(table: Table, column: str) -> pa.Array:
-    cells = pc.replace_substring_regex(table.cells(column), _TIME_OF_DAY, "")
-    return pc.replace_substring_regex(cells, r"^(\d{5})[.,]\d+$", r"\1")
+def may_be_dates(table: Table, column: str) -> bool:
+    """False for a column such as a "build month" of 1 to 12."""
+    figures = r"[1-7]\d{4}([.,]\d+)?|(19|20)\d\d[01]\d(\d\d)?|" + _SECONDS
+    return table.holds_dates(column) or table.columns[column].mostly(figures + r"|.*\d\W+\d{4}.*")
+
+
+def _days_only(table: Table, column: str) -> tuple[list[str], np.ndarray]:
+    cells = table.cells(column).replace(_TIME_OF_DAY, "")
+    cells = cells.replace(r"^(\d{5}|\d{9,10})[.,]\d+$", r"\1")
+    if cells.mostly(_SECONDS):  # to each day's first second, which leaves few values to parse
+        seconds = cells.values.to_pylist()
+        days = [re.fullmatch(_SECONDS, t) and int(t[:10]) // 86_400 * 86_400 for t in seconds]
+        texts = [str(day or text) for day, text in zip(days, seconds, strict=True)]
+        cells = Cells.of(texts).take(cells.codes)
+    return cells.distinct()
+
+
+def _check_epoch(table: Table, column: str, values: list[str], options: ReadOptions) -> None:
+    """Asks for the epoch if the column's numbers are not a spreadsheet's for likely days."""
+    numbers = [text for text in values if _day_number(text, "1970") is not None]
+    if 2 * len(numbers) < len(values) - ("" in values) or not numbers:
+        return
+    latest = max(numbers, key=int)
+    usual = parse_date(latest, "ymd")
+    export = parse_date(options.export_date or "", "dmy")
+    if usual and usual[0] >= min(_OLDEST_LIKELY, export[0] - 20 * 365 if export else np.inf):
+        return
+    days = {epoch: parse_date(latest, "ymd", epoch) for epoch in ("1960", "1970", "1900")}
+    tools = {"1960": "SAS, Stata", "1970": "R, Unix", "1900": "spreadsheets"}
+    readings = [f"{spelled(d[0])} with --epoch {e} ({tools[e]})" for e, d in days.items() if d]
+    raise InputError(
+        f"{table.name}, column '{column}': the dates are numbers, and the day from which they "
+        f"count is not clear. The latest, {latest}, is {', or '.join(readings)}; "
+        + give("epoch", "YEAR")
+    )
 
 
 def last_day(text: str, order: str | None) -> float | None:

@@ -6,7 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxwarranty.io.claims.cells.table import Table, distinct, listed, matches
+from jaxwarranty.errors import InputError
+from jaxwarranty.io.claims.cells.cells import Cells
+from jaxwarranty.io.claims.cells.table import Table, listed
 from jaxwarranty.io.claims.names import MEASURES
 from jaxwarranty.io.claims.options import give
 
@@ -23,6 +25,7 @@ def _pattern(decimal: str, thousands: str) -> str:
 
 
 _PATTERNS = {"point": _pattern(".", ","), "comma": _pattern(",", ".")}
+NUMBER = "|".join(_PATTERNS.values())
 
 
 class Numbers:
@@ -30,33 +33,43 @@ class Numbers:
 
     def __init__(self, table: Table, columns: Sequence[str | None], decimal: str | None) -> None:
         self.table, self.decimal = table, decimal
-        self.cells = {column: self._bare(column) for column in columns if column}
-        self.fits = {
-            column: {mark: matches(cells, pattern) for mark, pattern in _PATTERNS.items()}
-            for column, cells in self.cells.items()
-        }
+        self.cells: dict[str, Cells] = {}
+        self.fits: dict[str, dict[str, np.ndarray]] = {}
+        for column in filter(None, columns):
+            self.add(column, table.cells(column))
 
-    def amounts(self, column: str, *, endless: bool = False, whole: bool = False) -> np.ndarray:
-        """Numbers of 0 or more, finite unless `endless`, with NaN for blanks."""
+    def add(self, column: str, cells: Cells) -> None:
+        """Takes `cells` as the column's, for one that holds marks beside its numbers."""
+        self.cells[column] = cells = self._bare(column, cells)
+        self.fits[column] = {mark: cells.matches(pattern) for mark, pattern in _PATTERNS.items()}
+
+    def signed(self, column: str, *, grouped: bool = False) -> np.ndarray:
+        """Any numbers, with NaN for blanks. With `grouped`, 1,234 and 1.234 are thousands."""
         table, cells, fits = self.table, self.cells[column], self.fits[column]
-        table.refuse(~(fits["point"] | fits["comma"]), column, "is not a number; correct it")
-        mark = self._mark(column, whole)
+        readable = fits["point"] | fits["comma"]
+        table.reject(~readable, column, "is not a number; correct it", rare=True)
+        mark = self._mark(column, grouped)
         table.refuse(
-            ~fits[mark], column, f"does not have a decimal {mark} like the others; correct it"
+            readable & ~fits[mark],
+            column,
+            f"does not have a decimal {mark} like the others; correct it",
         )
         if mark == "comma" and not fits["point"].all():
             table.notes.append(f"'{column}' has decimal commas")
-        cells = pc.replace_substring_regex(
-            cells, f"[{',' if mark == 'point' else '.'}{_GROUP}+]", ""
-        )
-        cells = pc.replace_substring(cells, ",", ".")
-        values = np.array(pc.if_else(pc.equal(cells, ""), "nan", cells).cast(pa.float64()))
-        table.refuse(values < 0, column, "is negative; correct it or remove the row")
-        if not endless:
-            table.refuse(values > 1e100, column, "is not a finite number; correct it")
+        texts = cells.replace(f"[{',' if mark == 'point' else '.'}{_GROUP}+]", "").values
+        known = np.zeros(len(texts), bool)
+        known[cells.codes] = readable & cells.filled
+        texts = pc.if_else(pa.array(known), pc.replace_substring(texts, ",", "."), "nan")
+        return texts.cast(pa.float64()).to_numpy()[cells.codes] + 0.0  # no negative zero
+
+    def amounts(self, column: str, *, whole: bool = False) -> np.ndarray:
+        """Finite numbers of 0 or more, with NaN for blanks."""
+        table, values = self.table, self.signed(column, grouped=whole)
+        table.reject(values < 0, column, "is negative; correct it or remove the row", rare=True)
+        table.refuse(values > 1e100, column, "is not a finite number; correct it")
         if whole:
             table.refuse(values % 1 > 0, column, "is not a whole number of items; correct it")
-        return values + 0.0  # no negative zero
+        return values
 
     def counts(self, column: str) -> np.ndarray:
         """Whole numbers, with no blanks."""
@@ -64,14 +77,15 @@ class Numbers:
         self.table.refuse(np.isnan(values), column, "is not a count; fill it in")
         return values
 
-    def _bare(self, column: str) -> pa.Array:
+    def _bare(self, column: str, cells: Cells) -> Cells:
         """The cells without a unit of measure typed beside each number."""
-        cells = pc.replace_substring(self.table.cells(column), "−", "-")
-        if not matches(cells, r".*[a-z]\.?").any():
+        cells = cells.map(lambda texts: pc.replace_substring(texts, "−", "-"))
+        if not cells.matches(r".*[a-z]\.?").any():
             return cells
-        parts = pc.extract_regex(cells, _WITH_MEASURE.replace("(?:er|re)", "[er][er]"))
+        parts = pc.extract_regex(cells.values, _WITH_MEASURE)
         has_measure = parts.is_valid()
-        measures, codes = distinct(pc.if_else(has_measure, parts.field("measure"), ""))
+        typed = Cells(pc.if_else(has_measure, parts.field("measure"), ""), cells.codes)
+        measures, codes = typed.distinct()
         first = next(filter(None, measures), "")
         differs = np.array([m != "" and m.rstrip("s") != first.rstrip("s") for m in measures])
         self.table.refuse(
@@ -79,7 +93,7 @@ class Numbers:
         )
         if first:
             self.table.measures[column] = first
-        return pc.if_else(has_measure, parts.field("number"), cells)
+        return Cells(pc.if_else(has_measure, parts.field("number"), cells.values), cells.codes)
 
     def _shown(self, column: str) -> str | None:
         """The decimal mark that the column's own values show."""
@@ -88,17 +102,17 @@ class Numbers:
         comma = (fits["comma"] & ~fits["point"]).sum()
         return None if point == comma == 0 else "point" if point >= comma else "comma"
 
-    def _mark(self, column: str, whole: bool) -> str:
+    def _mark(self, column: str, grouped: bool) -> str:
         if column in self.table.typed:
             return "point"
         if mark := self.decimal or self._shown(column):
             return mark
         cells = self.cells[column]
-        unclear = matches(cells, _EITHER_WAY)
+        unclear = cells.matches(_EITHER_WAY)
         if not unclear.any():
             return "point"
-        has_comma = matches(cells, ".*,.*").any()
-        if whole and not matches(cells, r".*[.,]000|").all():
+        has_comma = cells.matches(".*,.*").any()
+        if grouped and not cells.matches(r".*[.,]000|").all():
             return "point" if has_comma else "comma"
         shown = {self._shown(other) for other in self.cells if other not in self.table.typed}
         if len(shown - {None}) == 1:
@@ -113,3 +127,15 @@ class Numbers:
                 + give("decimal", "point or --decimal comma"),
             )
         return "point"
+
+
+def plain_numbers(table: Table, column: str) -> np.ndarray | None:
+    """The column's values if all are numbers that can be read in one way only, to look at."""
+    if not table.columns[column].mostly(NUMBER):
+        return None
+    trial = table.copy()
+    trial.lenient = set()
+    try:
+        return Numbers(trial, [column], None).signed(column, grouped=True)
+    except InputError:
+        return None

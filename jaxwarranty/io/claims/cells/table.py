@@ -1,44 +1,41 @@
 """A table of text cells that remembers where each came from."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxwarranty.errors import InputError, suggestion
-from jaxwarranty.io.claims.names import role, same_name
+from jaxwarranty.io.claims.cells.cells import Cells
+from jaxwarranty.io.claims.names import DATE_ROLES, role, same_name
 from jaxwarranty.io.claims.options import NONE, give
 
 _PADDING = " \t\n\r\x00\xa0\u200b\u202f\u3000\ufeff"
-_BLANKS = ["", "na", "n/a", "n.a.", "#n/a", "nan", "nat", "<na>", "null", "none", "unknown"]
-_BLANKS += ["\\n", "-", "--", "–", "—", "?", "*", "."]
-_AS_DATE = {"sold": "sale_date", "lower": "sale_date", "status": "claim_date"}
-_LIKE_A_DATE = r"\d{4}[-/]\d.*|\d\d?[-/.]\d\d?[-/.]\d\d.*|.*\pL{3}\.?[-/ ]\d\d.*"
-_TOTAL = r"(?i)^(grand |sub-?)?(totals?|sum|summe|gesamt)\s*:?$"
-
-
-def mask(flags: pa.Array) -> np.ndarray:
-    """An Arrow array of booleans as NumPy's."""
-    return flags.to_numpy(zero_copy_only=False)
-
-
-def matches(cells: pa.Array, pattern: str) -> np.ndarray:
-    """Which cells match `pattern` as a whole."""
-    return mask(pc.match_substring_regex(cells, f"^(?:{pattern})$"))
-
-
-def distinct(cells: pa.Array) -> tuple[list[str], np.ndarray]:
-    """The different values, and each cell's place among them."""
-    coded = pc.dictionary_encode(cells)
-    return coded.dictionary.to_pylist(), coded.indices.to_numpy()
+_LIKE_A_DATE = r"\d{4}[-/]\d.*|\d\d?[-/.]\d\d?[-/.]\d\d.*|\d\d?/\d{4}|\d{4} ?-?q[1-4]|"
+_LIKE_A_DATE += (
+    r"(.*[^\pL])?(jan|feb|m[aä]r|apr|ma[yi]|ju[nl]|aug|sep|o[ck]t|nov|de[cz])\pL*\W*\d\d.*"
+)
+_TOTAL = r"(?i)(grand |sub-?)?(totals?|sum|summe|gesamt)\s*:?"
+_ERROR = r"#(value!|div/0!|ref!|name\?|num!|null!|spill!|calc!|error!|wert!|bezug!|#+)"
+MERGED, UNCOMPUTED = "#MERGED", "#FORMULA"
+"""Stand-ins for a workbook's cells that show something, but hold no value."""
+_RARE = 0.05  # a share of rows above which an odd cell is more likely a convention than a slip
 
 
 def listed(names: Iterable[str], most: int = 12) -> str:
     """Names for a message, quoted and kept short."""
     quoted = [repr(name[:40]) for name in names]
     return ", ".join(quoted[:most]) + (", …" if len(quoted) > most else "")
+
+
+class Impossible(InputError):
+    """Rows that cannot be right, in a table that can do without them."""
+
+    def __init__(self, message: str, source: str, rows: np.ndarray, problem: str) -> None:
+        super().__init__(message)
+        self.source, self.rows, self.problem = source, rows, problem
 
 
 @dataclass
@@ -48,64 +45,84 @@ class Table:
     Attributes:
         rows: each row's number as a spreadsheet would show it (a data frame's count from 0).
         typed: columns that came as numbers, so that their decimal mark is a point for certain.
+        rounded: columns whose whole numbers are too long for the type that they came in.
         separator: the text file's separator, which hints at its decimal mark.
         measures: the unit of measure that the file gives for a column, outside its name.
-        notes: what was done, for `Claims.notes`.
+        epoch: the day from which the file says that its day numbers count.
+        date_order: the order of day and month, once a column has shown it.
+        summary: True if a row stands for many items, so that none can be set aside.
+        lenient: columns whose bad cells are read as unknown, with a warning.
+        notes, warnings: for those of `Claims`.
     """
 
     name: str
-    columns: dict[str, pa.Array]
+    columns: dict[str, Cells]
     rows: np.ndarray
     typed: set[str] = field(default_factory=set)
+    rounded: set[str] = field(default_factory=set)
     separator: str = ""
     measures: dict[str, str] = field(default_factory=dict)
+    epoch: str | None = None
+    date_order: str | None = None
+    summary: bool = False
+    lenient: set[str] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     used: set[str] = field(default_factory=set)
+    _roles: dict[str, str | None] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def copy(self) -> "Table":
+        """A table that can be read without changing this one."""
+        changing = "columns", "measures", "lenient", "notes", "warnings", "used"
+        return replace(self, **{name: getattr(self, name).copy() for name in changing})
 
     def tidy(self) -> None:
         """Trims the cells, and leaves out empty rows, rows of dashes and totals."""
-        filled, total = np.zeros((2, len(self.rows)), bool)
+        filled, total = np.zeros((2, len(self)), bool)
         for name, cells in self.columns.items():
-            self.columns[name] = cells = pc.utf8_trim(cells, _PADDING)
+            self.columns[name] = cells = cells.map(lambda texts: pc.utf8_trim(texts, _PADDING))
             if not filled.all():
-                here = mask(pc.not_equal(pc.utf8_trim(cells, "-–—="), ""))
-                total |= ~filled & mask(pc.match_substring_regex(cells, _TOTAL))
-                filled |= here
+                total |= ~filled & cells.matches(_TOTAL)
+                filled |= ~cells.matches(f"[-–—=]*|{MERGED}|{UNCOMPUTED}")
         if total.any():
             self.notes.append(f"{self.name}: left out the totals in {self.where(total)}")
         self.keep(filled & ~total)
-        if not len(self.rows):
+        if not len(self):
             raise InputError(f"{self.name} has a header but no rows; export it again")
 
     def keep(self, chosen: np.ndarray) -> None:
         if not chosen.all():
-            for name, cells in self.columns.items():
-                self.columns[name] = cells.filter(pa.array(chosen))
+            self.columns = {name: cells.take(chosen) for name, cells in self.columns.items()}
             self.rows = self.rows[chosen]
 
-    def cells(self, column: str) -> pa.Array:
-        """The column in lower case and plain characters, with "" for every mark of no value."""
-        cells = self.columns[column]
-        if not pc.all(pc.string_is_ascii(cells)).as_py():
-            cells = pc.utf8_normalize(cells, "NFKC")
-        cells = pc.utf8_lower(cells)
-        return pc.if_else(pc.is_in(cells, pa.array(_BLANKS)), "", cells)
+    def cells(self, column: str) -> Cells:
+        return self.columns[column].plain
 
     def filled(self, column: str) -> np.ndarray:
-        return mask(pc.not_equal(self.cells(column), ""))
+        return self.cells(column).filled
+
+    def unused(self) -> list[str]:
+        """The columns that are not yet used, and not empty."""
+        return [name for name in self.columns if name not in self.used and self.filled(name).any()]
 
     def with_role(self, *roles: str) -> list[str]:
         """The columns, not yet used, whose names are usual for one of `roles`."""
         return [name for name in self.columns if name not in self.used and self.role(name) in roles]
 
+    def holds_dates(self, column: str) -> bool:
+        return self.columns[column].mostly(_LIKE_A_DATE)
+
     def role(self, column: str) -> str | None:
         """The role by name, except that a "Sold" or "Failed" that holds dates is a date."""
-        by_name = role(column)
-        if by_name not in _AS_DATE:
-            return by_name
-        cells = self.columns[column]
-        sample = cells.filter(pc.not_equal(cells, ""))[:20]
-        return _AS_DATE[by_name] if matches(sample, _LIKE_A_DATE).any() else by_name
+        if column not in self._roles:
+            found, as_date = role(column), role(f"{column} date")
+            if found not in DATE_ROLES and as_date in DATE_ROLES and self.holds_dates(column):
+                found = as_date
+            self._roles[column] = found
+        return self._roles[column]
 
     def lookup(self, name: str) -> str | None:
         """The column that the user means by `name`."""
@@ -138,9 +155,43 @@ class Table:
             if not found:
                 return None
             given = found[0]
-        column = self.find(given, option)
+        return self.use(self.find(given, option))
+
+    def use(self, column: str) -> str:
+        """Marks the column as used, once it is known to hold no spreadsheet's leftovers."""
         self.used.add(column)
+        cells = self.cells(column)
+        if not pc.any(pc.starts_with(cells.values, "#")).as_py():
+            return column
+        for mark, problem in (
+            (MERGED, "is merged with another; unmerge the cells and fill each in"),
+            (UNCOMPUTED, "has a formula but no value; open and save the workbook to compute it"),
+        ):
+            self.refuse(cells.matches(mark.lower()), column, problem)
+        self.reject(
+            cells.matches(_ERROR), column, "is a spreadsheet's error; correct it", rare=True
+        )
+        self.columns[column] = self.columns[column].replace(f"(?i)^{_ERROR}$", "")
         return column
+
+    @contextmanager
+    def optional(self, option: str, given: object) -> Iterator[None]:
+        """Around the reading of a column that the fit can do without.
+
+        Unless the user named it, its faults are warnings, and do not stop the reading.
+        """
+        if given is not None:
+            yield
+            return
+        lenient, self.lenient = self.lenient, set(self.columns) - self.used
+        try:
+            yield
+        except Impossible:
+            raise
+        except InputError as error:
+            self.warnings.append(f"Left out the {option.replace('_', ' ')}: {error}.")
+        finally:
+            self.lenient = lenient
 
     def where(self, chosen: np.ndarray) -> str:
         """The chosen rows, in words."""
@@ -150,14 +201,36 @@ class Table:
             return f"row {first}"
         return f"rows {', '.join(map(str, [first, *others]))}" + f" and {more:,} more" * (more > 0)
 
+    def at(self, index: np.ndarray) -> np.ndarray:
+        """A mask of the rows at these places."""
+        chosen = np.zeros(len(self), bool)
+        chosen[index] = True
+        return chosen
+
     def refuse(self, bad: np.ndarray, column: str, problem: str) -> None:
         """Raises for the first of the `bad` rows, if any. `problem` follows the cell's value."""
+        if bad.any():
+            raise self.fault(bad, column, problem)
+
+    def reject(self, bad: np.ndarray, column: str, problem: str, *, rare: bool = False) -> None:
+        """`refuse` for rows that can be set aside; with `rare`, only if very few have the fault."""
         if not bad.any():
             return
+        message = str(self.fault(bad, column, problem))
+        if column in self.lenient:
+            self.warnings.append(f"Read as unknown: {message}.")
+        elif self.summary or (rare and bad.mean() > _RARE):
+            raise InputError(message)
+        else:
+            reason = f"'{column}' {problem.partition(';')[0]}"
+            raise Impossible(message, self.name, self.rows[bad], reason)
+
+    def fault(self, bad: np.ndarray, column: str, problem: str) -> InputError:
         first = int(bad.argmax())
-        value = self.columns[column][first].as_py()
+        value = self.columns[column][first]
+        shown = "the cell" if value in (MERGED, UNCOMPUTED) else listed([value])
         also = f" ({self.where(bad)} have this fault)" if bad.sum() > 1 else ""
-        raise InputError(
+        return InputError(
             f"{self.name}, row {self.rows[first]}, column '{column}': "
-            f"{listed([value]) if value else 'an empty cell'} {problem}{also}"
+            f"{shown if value else 'an empty cell'} {problem}{also}"
         )

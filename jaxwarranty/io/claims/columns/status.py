@@ -1,77 +1,148 @@
-"""Telling failures from survivors."""
+"""Finding the column that tells failures from survivors."""
 
 import re
-import unicodedata
+from typing import NamedTuple
 
 import numpy as np
-import pyarrow.compute as pc
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.io.claims.cells.table import Table, distinct, listed
-from jaxwarranty.io.claims.names import hints_at, words
-from jaxwarranty.io.claims.options import NONE, ReadOptions, give
+from jaxwarranty.io.claims.cells.quantities import plain_numbers
+from jaxwarranty.io.claims.cells.table import Table, listed
+from jaxwarranty.io.claims.columns.vocabulary import (
+    FALSE,
+    TRUE,
+    coded,
+    few_values,
+    given_values,
+    meaning,
+    meanings,
+)
+from jaxwarranty.io.claims.names import has_word, hints_at, words
+from jaxwarranty.io.claims.options import NONE, ReadOptions, give, quoted
+from jaxwarranty.io.claims.rows import Event, ends
 
-_FAILED = (
-    "f|fail|failed|failure|fault|faulty|broken|dead|died|defect|defective|claim|claimed|event|"
-    "replaced|replacement|repair|repaired|return|returned|exact|uncensored|ausgefallen|ausfall|"
-    "defekt|left censored|interval censored"
-)
-_SURVIVED = (
-    "s|c|censored|censor|right censored|suspended|suspension|susp|survived|survivor|surviving|"
-    "running|working|operating|operational|in service|in use|active|alive|ok|good|end|intakt|"
-    "unfailed|(not|no|non) (failed|failure|claim|event)|still (running|working)|end of observation"
-)
-_TRUE, _FALSE = {"1", "-1", "true", "t", "yes", "y", "ja"}, {"0", "false", "f", "no", "n", "nein"}
-_NAMES_SURVIVAL = r"censored|suspen|surviv|running|working|alive|\bok\b|active|in service"
-_NAMES_FAILURE = (
+NAMES_FAILURE = (
     r"fail|event|replac|claim|return|repair|dead|death|died|broke|defe[ck]t|cause|ausgef"
 )
-_NEGATED = r"\b(not|non|no) (?=[a-z]{3})|\bun(?=censored|failed)|\bin(?=active)"
+_SIDE = "side|position|pos|hand|location|drive|steering|direction|wheel|eye|ear"
+_ENDS = {Event.SURVIVOR, Event.RETIRED}
+_FAILURES = {Event.FAILURE, Event.LEFT_CENSORED, Event.IN_INTERVAL}
+_MOST_CODES = 4  # exact, right, left and interval
 
 
-def status_columns(table: Table, options: ReadOptions, *, other_sign: bool) -> list[str]:
+class History(NamedTuple):
+    """Each row's unit and time, in a table whose ids repeat."""
+
+    unit: np.ndarray
+    time: np.ndarray
+
+    def last_rows(self, marked: np.ndarray) -> np.ndarray:
+        """Each unit's last row: in the file if all those are `marked`, and else by time."""
+        for keys in ((self.unit,), (marked, self.time, self.unit)):
+            order = np.lexsort(keys)
+            last = np.zeros(len(order), bool)
+            last[order] = ends(self.unit[order])
+            if marked[last].all():
+                break
+        return last
+
+    def is_closed_by(self, marked: np.ndarray) -> bool:
+        """True if the `marked` rows are the units' last, and no others."""
+        return bool((marked == self.last_rows(marked)).all() and not marked.all())
+
+
+def named_columns(table: Table, items: tuple[str, ...], option: str) -> list[str]:
+    """The columns of an option that takes several."""
+    names = [name for item in items for name in ([item] if table.lookup(item) else item.split(","))]
+    return [table.find(name.strip(), option) for name in names]
+
+
+def status_columns(
+    table: Table, options: ReadOptions, other_sign: bool, history: History | None
+) -> list[str]:
     """The status columns, if any. With no `other_sign` of survivors, any 0/1 column is suspect."""
     if options.status == (NONE,):
         return []
+    given = given_values([*(options.failed or ()), *(options.left_censored or ())])
     if options.status:
-        names = [
-            n
-            for item in options.status
-            for n in ([item] if table.lookup(item) else item.split(","))
-        ]
-        found = [table.find(name.strip(), "status") for name in names]
+        found = named_columns(table, options.status, "status")
     else:
-        found = _recognised(table, other_sign)
-    if options.failed and not found:
-        raise InputError(f"{table.name}: 'failed' needs a status column; {give('status')}")
-    table.used.update(found)
-    return found
+        values = {name: few_values(table, name) for name in table.columns if name not in table.used}
+        found = _recognised(table, values, other_sign, history)
+        found = found or _only_suspect(table, values, other_sign, given)
+    if given and not found:
+        option = "failed" if options.failed else "left_censored"
+        raise InputError(f"{table.name}: '{option}' needs a status column; {give('status')}")
+    return [table.use(name) for name in found]
 
 
-def _recognised(table: Table, other_sign: bool) -> list[str]:
-    values = {name: _few_values(table, name) for name in table.columns if name not in table.used}
-    flags = [name for name, seen in values.items() if seen and seen <= _TRUE | _FALSE]
-    worded = [n for n, seen in values.items() if {_meaning(v) for v in seen} == {True, False}]
+def closing_code(table: Table, column: str, history: History | None) -> str | None:
+    """The value that stands on each unit's last row and on no other."""
+    if history is None or len(table.cells(column).values) > 2 * _MOST_CODES:
+        return None
+    values, codes = coded(table, column)
+    closes = [v for code, v in enumerate(values) if history.is_closed_by(codes == code)]
+    return closes[0] if closes and closes[0] else None
+
+
+def is_maintenance_log(column: str, seen: set[str], history: History | None) -> bool:
+    """Virtual-age tools code a "type" of −1 for a repair, 1 for a service and 0 for the end."""
+    is_coded = "-1" in seen and seen <= {"-1", "0", "1"}
+    return history is not None and words(column) == "type" and is_coded
+
+
+def _recognised(
+    table: Table, values: dict[str, set[str]], other_sign: bool, history: History | None
+) -> list[str]:
+    flags = [name for name, seen in values.items() if seen and seen <= TRUE | FALSE]
+    worded = [name for name, seen in values.items() if _is_worded(name, seen)]
     named = [name for name in table.with_role("status") if values[name] or not other_sign]
-    found = [n for n in named if n in worded or n in flags] or worded or named
+    named += [n for n in flags if words(n) in ("failure code", "failure type")]
+    logs = [
+        name
+        for name in flags
+        if not other_sign
+        and (is_maintenance_log(name, values[name], history) or closing_code(table, name, history))
+    ]
+    modes = [name for name in table.with_role("component") if _names_survivors(name, values[name])]
+    causes = [name for name in flags if re.search(r"cause|(failure|^) ?mode\b", words(name))]
+    found = [n for n in named if n in worded or n in flags] or worded or named or logs or modes
     if len(found) > 1:
         raise InputError(
             f"{table.name}: {listed(found)} could each be the status; {give('status')}"
         )
-    causes = [name for name in flags if re.search("cause|failure mode", words(name))]
     if found or len(causes) > 1:
         return found or causes
     dates = [name for name in table.with_role("claim_date") if values[name]]
-    if not other_sign and len(dates) == 1 and _has_gaps(table, dates[0]):
+    if not other_sign and len(dates) == 1 and not table.filled(dates[0]).all():
         return dates
-    suspects = [
-        name
-        for name, seen in values.items()
-        if any(len(value) > 2 and _meaning(value) is False for value in seen)
-        or (name in flags and not other_sign and (len(seen) > 1 or hints_at(name, "status")))
-        or (seen and re.search("censor|suspen|surviv", words(name)))
-        or (seen and not other_sign and _has_gaps(table, name))
-    ]
+    return []
+
+
+def _is_worded(name: str, seen: set[str]) -> bool:
+    known = meanings(seen)
+    if seen <= {"left", "right", "l", "r"} and not has_word(name, "cens.*|status|event|type|obs.*"):
+        return False
+    kinds = set(known.values())
+    has_two = len(kinds & _FAILURES) > 1 or bool(kinds & _FAILURES and kinds & _ENDS)
+    return len(known) == len(seen) and has_two
+
+
+def _names_survivors(name: str, seen: set[str]) -> bool:
+    sides = {"right"} if has_word(name, _SIDE) or "left" not in seen else set()
+    return any(len(value) > 2 and meaning(value) in _ENDS for value in seen - sides)
+
+
+def _only_suspect(
+    table: Table, values: dict[str, set[str]], other_sign: bool, given: set[str]
+) -> list[str]:
+    """Asks about columns that may be a status, unless the `given` values point to one."""
+    holders = [name for name, seen in values.items() if seen & given]
+    if len(holders) == 1:
+        return holders
+    suspects = [name for name, seen in values.items() if _is_suspect(table, name, seen, other_sign)]
+    if len(suspects) == 1 and "-1" in values[suspects[0]]:
+        raise minus_one(table, suspects[0], ", or --status none if it is no status")
     if suspects:
         raise InputError(
             f"{table.name}: {listed(suspects)} may tell failures from survivors; {give('status')}, "
@@ -80,107 +151,45 @@ def _recognised(table: Table, other_sign: bool) -> list[str]:
     return []
 
 
-def _has_gaps(table: Table, name: str) -> bool:
-    """True for a column such as "failure mode" that only some rows fill."""
-    return bool(re.search(_NAMES_FAILURE, words(name))) and not table.filled(name).all()
-
-
-def _few_values(table: Table, column: str) -> set[str]:
-    """The column's values other than blanks; a sample, if there are many."""
-    values = pc.unique(table.columns[column][:200_000])
-    if len(values) <= 50:
-        values = pc.unique(table.cells(column))
-    return {_plain(value) for value in values[:50].to_pylist()} - {""}
-
-
-def _plain(value: str) -> str:
-    value = unicodedata.normalize("NFKC", value).replace("−", "-")
-    value = re.sub(r"^\((\d+)\)$|^(\d+)-$", r"-\1\2", value)  # accountants' negatives
-    if re.fullmatch(r"[+-]?\d+([.,]\d*)?(e[+-]?\d+)?", value):
-        return f"{float(value.replace(',', '.')) + 0.0:.15g}"
-    return words(value) or value
-
-
-def _meaning(value: str) -> bool | None:
+def _is_suspect(table: Table, name: str, seen: set[str], other_sign: bool) -> bool:
+    plain_name = words(name)
+    if seen and re.search("censor|suspen|surviv", plain_name):
+        return True
+    if other_sign or not seen:
+        return _names_survivors(name, seen - {"right"})
+    is_coded = seen <= TRUE | FALSE or seen <= {"-1", "0", "1", "2"}
+    is_coded |= plain_name in ("c", "d", "delta", "state") and len(seen) <= _MOST_CODES
+    has_gaps = bool(re.search(NAMES_FAILURE + "|mode", plain_name)) and not table.filled(name).all()
     return (
-        True if re.fullmatch(_FAILED, value) else False if re.fullmatch(_SURVIVED, value) else None
+        _names_survivors(name, seen)
+        or (seen == {"l", "r"} and not has_word(name, _SIDE))
+        or (is_coded and (len(seen) > 1 or seen == {"-1"} or hints_at(name, "status")))
+        or (has_gaps and table.role(name) not in ("amount", "order"))
     )
 
 
-def read_status(table: Table, columns: list[str], options: ReadOptions) -> np.ndarray:
-    """True where any of the status `columns` marks a failure."""
-    if len(columns) == 1 and table.role(columns[0]) == "claim_date" and not options.failed:
-        table.notes.append(f"a row is a failure if '{columns[0]}' is filled in, else a survivor")
-        return table.filled(columns[0])
-    coded = {column: distinct(table.cells(column)) for column in columns}
-    plain = {column: [_plain(text) for text in texts] for column, (texts, _) in coded.items()}
-    given = {
-        _plain(part.strip().lower())
-        for item in options.failed or ()
-        for part in (item, *item.split(","))
-    }
-    given |= {"1"} if "true" in given else {"true"} if "1" in given else set()
-    seen = {value for values in plain.values() for value in values}
-    if given and not given & seen:
-        raise InputError(
-            f"{table.name}: no row of {listed(columns)} is {listed(options.failed or ())}; its "
-            f"values are {listed(sorted(seen))}; {give('failed', 'VALUE')}"
-        )
-    failed = np.zeros(len(table.rows), bool)
-    for column, values in plain.items():
-        codes = coded[column][1]
-        if not given and len(columns) == 1:
-            table.refuse(
-                ~table.filled(column),
-                column,
-                f"is no status; fill it in, or if blanks are survivors {give('failed', 'VALUE')}",
-            )
-        marks = given or _failure_values(table, column, values, codes, options)
-        failed |= np.array([value in marks for value in values])[codes]
-        table.notes.append(
-            f"status: column '{column}', where {listed(sorted(set(values) & marks)) or 'nothing'} "
-            f"is a failure and {listed(sorted(set(values) - marks)) or 'nothing'} is not"
-        )
-    if len(columns) > 1:
-        table.notes.append("a row is a failure if any of the status columns says so")
-    return failed
+def minus_one(table: Table, column: str, otherwise: str = "") -> InputError:
+    return InputError(
+        f"{table.name}: column '{column}' holds −1, which is left-censored in some tools and a "
+        f"failure in others; {give('left_censored', '-1')} if the failure came before the age, or "
+        f"--failed -1 if at it{otherwise}"
+    )
 
 
-def _failure_values(
-    table: Table, column: str, values: list[str], codes: np.ndarray, options: ReadOptions
-) -> set[str]:
-    seen = set(values) - {""}
-    if seen <= _TRUE | _FALSE and seen != {"f"} and not {"1", "-1"} <= seen:
-        true = np.array([value in _TRUE for value in values])[codes]
-        direction = _true_is_failure(table, column, true, "-1" in seen, options)
-        if direction is None:
+def zero_column(table: Table, history: History | None, count: str | None) -> str | None:
+    """A column of costs or counts whose 0 closes each unit's history, as in JMP."""
+    for name in (*table.with_role("amount"), *([count] if count and history else [])):
+        values = plain_numbers(table, name)
+        if values is None or not (zero := values == 0).any() or zero.all():
+            continue
+        last = history.last_rows(zero) if history else np.ones(len(table), bool)
+        if history and zero[last].all():
+            return name
+        # A free repair is rare, and as likely at any place in a history as at its end.
+        is_total = not has_word(name, "labou?r|parts?|sublet|other|misc|credit|tax")
+        if is_total and zero[last].mean() >= 0.5 and zero[~last].sum() < zero[last].sum() / 2:
             raise InputError(
-                f"{table.name}: column '{column}' holds {listed(sorted(seen))}, and its name does "
-                f"not say which is a failure; {give('failed', max(seen & _TRUE, default='1'))}, "
-                "or the other value"
+                f"{table.name}: a 0 in '{name}' may mark the end of a unit's observation, and no "
+                f"failure; {give('status', quoted(name))} if so, or --status none if not"
             )
-        return _TRUE if direction else _FALSE
-    table.refuse(
-        np.array([value != "" and _meaning(value) is None for value in values])[codes],
-        column,
-        f"is not a status that we know; of {listed(sorted(seen), 6)}, name the failures: "
-        f"{give('failed', 'VALUE,VALUE')}, or --status none if all are",
-    )
-    return {value for value in seen if _meaning(value)}
-
-
-def _true_is_failure(
-    table: Table, column: str, true: np.ndarray, minus_one: bool, options: ReadOptions
-) -> bool | None:
-    name = words(column)
-    survival, failure = re.search(_NAMES_SURVIVAL, name), re.search(_NAMES_FAILURE, name)
-    if bool(survival) != bool(failure) and not re.search(r"\b[01]\b.*[a-z]", name):
-        return bool(failure) != bool(re.search(_NEGATED, name))
-    for other in table.columns:
-        if table.role(other) == "claim_date" and true.any() and not true.all():
-            dated = table.filled(other)
-            if (dated == true).all() or (dated != true).all():
-                return bool((dated == true).all())
-    # Survival analysis codes an event as 1, and virtual-age tools code a repair as -1.
-    usual = minus_one or name in ("status", "delta", "observed")
-    return True if options.status and usual else None
+    return None

@@ -1,181 +1,191 @@
 """Tables whose rows give a sale date and a claim date in place of an age."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from jaxwarranty.errors import InputError
-from jaxwarranty.io.claims.cells.dates import Dates, last_day, month_number, read_dates, spelled
+from jaxwarranty.io.claims.cells.dates import Dates, read_dates
 from jaxwarranty.io.claims.cells.quantities import Numbers
-from jaxwarranty.io.claims.cells.table import Table, listed
-from jaxwarranty.io.claims.columns.status import read_status, status_columns
-from jaxwarranty.io.claims.options import DAYS_IN, ReadOptions, give
-from jaxwarranty.io.claims.rows import (
-    Rows,
-    add_usage_and_count,
-    age_scale,
-    check_histories,
-    count_column,
-    read_units,
-    usage_column,
+from jaxwarranty.io.claims.cells.table import Table
+from jaxwarranty.io.claims.columns.approval import rejected_claims
+from jaxwarranty.io.claims.columns.covariates import add_covariates, share_unit_dates
+from jaxwarranty.io.claims.columns.details import add_claim_details, add_unit_dates
+from jaxwarranty.io.claims.columns.events import Context, mark_services, read_status
+from jaxwarranty.io.claims.columns.measures import add_usage_and_count, count_column, usage_column
+from jaxwarranty.io.claims.columns.units import Units, find_units, history_of, read_units
+from jaxwarranty.io.claims.columns.vocabulary import few_values, holding, meaning
+from jaxwarranty.io.claims.layouts.histories import check_histories, repeat_events
+from jaxwarranty.io.claims.layouts.lives import (
+    CLAIM_ROLES,
+    PAST_COVER,
+    SALE_ROLES,
+    Lives,
+    claim_days,
+    in_unit,
+    need,
+    read_lives,
 )
-
-PAST_COVER = (
-    "survivors' ages run to the export date, even past the end of their cover: "
-    "if claims are seen only inside the cover, fit with the coverage"
-)
+from jaxwarranty.io.claims.layouts.orders import ORDER_DAYS, claims_of
+from jaxwarranty.io.claims.options import ReadOptions, give
+from jaxwarranty.io.claims.rows import Event, Rows, first_rows
 
 
-def need(table: Table, option: str, given: str | None, *roles: str) -> str:
-    """`Table.choose` for a column that must be there."""
-    column = table.choose(option, given, *roles)
-    if column is None:
-        raise InputError(
-            f"{table.name} has no {option.replace('_', ' ')} column among "
-            f"{listed(table.columns, 30)}; {give(option)}"
-            + (", or the sales file with --sales" if option == "sale_date" else "")
-        )
-    return column
+def has_dates(table: Table) -> bool:
+    """True if the table says when its units were sold, and when something happened to them."""
+    sales = table.with_role(*SALE_ROLES)
+    if start_rows(table) is not None:
+        return True
+    events = set(table.with_role(*CLAIM_ROLES, "end_date"))
+    return any(events - {sale} for sale in sales)
 
 
-def export_column(table: Table, options: ReadOptions) -> str | None:
-    if options.export_date is None or table.lookup(options.export_date):
-        return table.choose("export_date", options.export_date, "export_date")
+def start_rows(table: Table) -> np.ndarray | None:
+    """In a log with one column of dates, the rows that put each unit into service."""
+    if table.with_role("sale_date", "ship_date") or not table.with_role(*CLAIM_ROLES):
+        return None
+    for name in table.with_role("status", "kind"):
+        if found := [v for v in few_values(table, name) if meaning(v) == Event.START]:
+            return holding(table, name, found)
     return None
 
 
-def export_days(
-    table: Table, options: ReadOptions, column: str | None, dates: dict[str, Dates]
-) -> np.ndarray:
-    """Each row's last day of observation; NaN if it is not given."""
-    if column:
-        table.notes.append(f"export date: column '{column}'")
-        return dates[column].days
-    if options.export_date is None:
-        return np.full(len(table.rows), np.nan)
-    day = last_day(options.export_date, options.date_order)
-    if day is None:
-        raise InputError(
-            f"the export date '{options.export_date}' is neither a date nor a column of "
-            f"{table.name}; {give('export_date', '2025-12-31')}"
-        )
-    table.notes.append(f"export date: {spelled(day)}")
-    return np.full(len(table.rows), float(day))
-
-
-def days_between(start: Dates, end: Dates) -> np.ndarray:
-    """end − start. A date known only to its month is not before another in that month."""
-    days = end.days - start.days
-    loose = (days < 0) & (start.monthly | end.monthly)
-    same_month = month_number(start.days[loose]) == month_number(end.days[loose])
-    days[loose] = np.where(same_month, 0.0, days[loose])
-    return days
-
-
-def days_observed(table: Table, sale: str, sold: Dates, export: np.ndarray) -> np.ndarray:
-    table.refuse(np.isnan(sold.days), sale, "is no sale date; fill it in or remove the row")
-    days = days_between(sold, Dates(export, np.zeros(len(export), bool)))
-    table.refuse(days < 0, sale, "is after the export date; correct either, or remove the row")
-    return days
-
-
-def days_to_claim(
-    table: Table, claim: str, sold: Dates, claimed: Dates, observed: np.ndarray
-) -> np.ndarray:
-    days = days_between(sold, claimed)
-    table.refuse(days < 0, claim, "is before the unit's sale; correct it or remove the row")
-    late = days > observed + 15 * claimed.monthly
-    table.refuse(late, claim, "is after the export date; correct either, or remove the row")
-    return np.where(days > observed, observed, days)
-
-
-def dated_unit(table: Table, options: ReadOptions, sale: str, claim: str) -> str:
-    """The unit of ages made from dates."""
-    unit = options.age_unit or "days"
-    remedy = "" if options.age_unit else f"; for another unit, {give('age_unit', 'years')}"
-    length = f" of {DAYS_IN[unit]:g} days" if unit in ("months", "years") else ""
-    table.notes.append(f"age: in {unit}{length}, from '{sale}' to '{claim}', by whole days{remedy}")
-    return unit
-
-
-def claim_ages(
-    table: Table, options: ReadOptions, numbers: Numbers, age: str, observed: np.ndarray
-) -> tuple[np.ndarray, str]:
-    """Ages in days from an age column that stands beside dates, and the unit to report."""
-    scale, unit = age_scale(table, age, options.age_unit)
-    if unit is None:
-        raise InputError(f"{table.name}: what unit is '{age}' in? {give('age_unit', 'days')}")
-    days = numbers.amounts(age) * scale * DAYS_IN[unit]
-    # An age in whole months may have been rounded up.
-    late = days > observed + DAYS_IN[unit] * scale
-    table.refuse(late, age, "is more than the unit's age on the export date; correct either")
-    return days, unit
-
-
-def read_dated(table: Table, options: ReadOptions) -> Rows:
-    sale = need(table, "sale_date", options.sale_date, "sale_date")
+def read_dated(table: Table, options: ReadOptions, repaired: bool) -> Rows:
+    untouched = table.copy()
+    begins = None if options.sale_date else start_rows(table)
+    given = options.sale_date or (None if table.with_role("sale_date") else options.ship_date)
+    sale = need(table, "sale_date", given, *SALE_ROLES) if begins is None else None
     age = table.choose("age", options.age)
-    claim = age or need(table, "claim_date", options.claim_date, "claim_date", "date")
-    export = export_column(table, options)
+    claim = age or need(table, "claim_date", options.claim_date, *CLAIM_ROLES, "end_date")
     usage, count = usage_column(table, options), count_column(table, options)
-    unit, codes = read_units(table, options)
-    has_claim = table.filled(claim)
-    status = status_columns(table, options, other_sign=not has_claim.all())
+    units = read_units(table, options)
+    table.summary = count is not None and units is None
+    rejected = rejected_claims(table, options)
+    start = None if begins is None else _first_dates(table, options, claim, units, begins)
+    lives, closing = read_lives(table, options, sale or claim, start)
 
+    # A claim may have been rejected just because its date is impossible.
+    if rejected.any():
+        table.columns[claim] = table.columns[claim].blanked(rejected)
     numbers = Numbers(table, [age, usage, count], options.decimal)
-    dates = read_dates(table, [sale, None if age else claim, export], options.date_order)
-    observed = days_observed(table, sale, dates[sale], export_days(table, options, export, dates))
-    if age:
-        days, age_unit = claim_ages(table, options, numbers, age, observed)
-    else:
-        days = days_to_claim(table, claim, dates[sale], dates[claim], observed)
-        age_unit = dated_unit(table, options, sale, claim)
-    failed = read_status(table, status, options) if status else has_claim
-    if not status:
+    days, dates, age_unit = claim_days(table, options, numbers, claim, lives)
+    has_claim = table.filled(claim)
+    is_end = table.role(claim) == "end_date" and options.claim_date is None
+    other_sign = not has_claim.all() and not is_end
+    context = Context(other_sign, history_of(units, days), ~has_claim, count)
+    events, modes = read_status(table, options, context)
+    if events is None:
+        table.refuse(
+            has_claim & is_end & (options.status is None),
+            claim,
+            f"may be a failure or the end of observation; {give('claim_date')} if it is a "
+            "failure, or --status for the column that says which",
+        )
         table.notes.append(f"a row is a failure if '{claim}' is filled in, and else a survivor")
-    table.refuse(failed & ~has_claim, claim, "is not enough for a failure; fill it in")
-    table.refuse(
-        ~has_claim & np.isnan(observed),
-        claim,
-        f"marks a survivor, whose age needs the export date; {give('export_date', 'YYYY-MM-DD')}",
+        events = np.where(has_claim, Event.FAILURE, Event.SURVIVOR)
+    rows = Rows.of(
+        np.where(has_claim, days, closing["age"]), np.where(rejected, Event.VOID, events)
     )
-    rows = Rows(np.where(has_claim, days, observed), failed, unit=codes)
+    mark_services(table, options, rows["event"])
+    _check_events(table, rows, claim, has_claim, lives)
+    idle = ~has_claim & rows.closing
+    rows["event"][idle] = np.maximum(rows["event"], closing["event"])[idle]
+    rows["age"][rejected] = np.nan_to_num(rows["age"][rejected])
+    rows["date"], rows.export_day = np.where(has_claim, dates, closing["date"]), closing.export_day
+    rows.inherit(closing, np.arange(len(table)))
+    if units:
+        rows["unit"] = units.codes
+        check_one_sale(table, units.codes, lives)
     add_usage_and_count(rows, numbers, usage, count)
-    if not has_claim.all():
+    if units is None and (found := find_units(table, options, rows, repaired)):
+        vars(table).update(vars(untouched))
+        return read_dated(table, replace(options, unit=found.column or "one"), repaired)
+    if idle.any():
         table.notes.append(PAST_COVER)
-    if unit:
-        check_histories(table, rows, unit, usage)
-        rows = _close_histories(table, rows, sale, dates[sale], observed)
-    elif not np.isnan(observed).all():
+    add_unit_dates(table, options, rows, "build_date")
+    add_claim_details(table, options, rows, modes)
+    share_unit_dates(table, rows)
+    add_covariates(table, options, rows)
+    closing.inherit(rows, np.arange(len(table)))
+    rows = claims_of(table, rows, units, ORDER_DAYS)
+    if units:
+        check_histories(table, rows, units.column or claim, usage)
+        rows = repeat_events(table, rows, units.column or claim)
+        rows = _close_histories(table, rows, closing, units.codes)
+        return in_unit(rows.take(rows["event"] != Event.START), age_unit)
+    if closing.export_day is not None:
         table.notes.append(
             f"a unit leaves observation at its claim; to keep it in the field, {give('unit')}"
         )
-    rows.age = rows.age / DAYS_IN[age_unit]
-    return rows
+    # A unit whose only row is a service, or a claim that does not count, has survived.
+    unharmed = np.isin(rows["event"], [Event.VOID, Event.SERVICE])
+    if unharmed.any() and rows.closing.any():
+        survivors = closing.take(rows["row"][unharmed])
+        if "count" in rows:
+            survivors["count"] = rows["count"][unharmed]
+        rows = rows.followed_by(survivors.take(~np.isnan(survivors["age"])))
+    return in_unit(rows.take(rows["event"] != Event.SERVICE), age_unit)
 
 
-def first_sale(table: Table, codes: np.ndarray, sale: str, sold: Dates) -> np.ndarray:
-    """Each unit's first row, once it is known that all its rows agree on the sale."""
-    first = np.unique(codes, return_index=True)[1]
+def _first_dates(
+    table: Table, options: ReadOptions, column: str, units: Units | None, begins: np.ndarray
+) -> Dates:
+    codes = units.codes if units else np.zeros(len(table), np.int64)
+    times = np.bincount(codes, begins)[codes]
+    problem = f"needs one row that starts its unit's service; add it, or {give('unit')}"
+    table.refuse(times != 1, (units and units.column) or column, problem)
+    source = np.zeros(codes.max() + 1, np.int64)
+    source[codes[begins]] = np.flatnonzero(begins)
+    dates = read_dates(table, [column], options)[column]
+    table.notes.append("each unit's ages count from the row that starts its service")
+    return Dates(dates.days[source[codes]], dates.monthly[source[codes]])
+
+
+def _check_events(
+    table: Table, rows: Rows, claim: str, has_claim: np.ndarray, lives: Lives
+) -> None:
+    event = rows["event"]
     table.refuse(
-        sold.days != sold.days[first][codes],
-        sale,
-        f"differs from the same unit's earlier sale date; correct it, or {give('unit', 'none')}",
+        np.isin(event, [Event.LEFT_CENSORED, Event.IN_INTERVAL])
+        | ((event == Event.START) & (rows["age"] > 0)),
+        claim,
+        "is censored on the left, or starts observation late, which needs ages in place of dates",
     )
-    return first
+    undated = ~has_claim & ~rows.closing & (event != Event.VOID)
+    table.reject(undated, claim, "is not enough for a failure; fill it in", rare=True)
+    table.refuse(
+        ~has_claim & rows.closing & np.isnan(lives.end),
+        claim,
+        f"marks a survivor, whose age needs the export date; {give('export_date', 'YYYY-MM-DD')}",
+    )
 
 
-def _close_histories(
-    table: Table, rows: Rows, sale: str, sold: Dates, observed: np.ndarray
-) -> Rows:
-    """Adds a survivor row on the export date for each unit that has none."""
-    assert rows.unit is not None
-    first = first_sale(table, rows.unit, sale, sold)
-    end, oldest = np.full(len(first), np.nan), np.zeros(len(first))
-    np.fmax.at(end, rows.unit, observed)
-    np.maximum.at(oldest, rows.unit, rows.age)
-    end[rows.unit[~rows.failed]] = np.nan
-    still_open = np.flatnonzero(~np.isnan(end))
-    if not len(still_open):
-        return rows
-    table.notes.append(f"{len(still_open):,} units that claimed stay observed to the export date")
-    count = None if rows.count is None else rows.count[first][still_open]
-    return rows.with_survivors(np.maximum(end, oldest)[still_open], still_open, count)
+def check_one_sale(table: Table, codes: np.ndarray, lives: Lives) -> None:
+    table.reject(
+        lives.start.days != lives.start.days[first_rows(codes)][codes],
+        lives.column,
+        "differs from the same unit's earlier sale date; correct it, or "
+        f"{give('unit', 'none')} if the ids are not of single units",
+        rare=True,
+    )
+
+
+def _close_histories(table: Table, rows: Rows, closing: Rows, codes: np.ndarray) -> Rows:
+    """Adds a closing row for each unit that has none. `closing` has one for each table row."""
+    # A retirement, which one of a unit's rows may hold alone, comes before the latest export.
+    order = np.lexsort((-np.nan_to_num(closing["age"], nan=-1), -closing["event"]))
+    closing = closing.take(order[first_rows(codes[order])])
+    closing["unit"] = np.arange(len(closing))
+    counted = rows["event"] != Event.VOID
+    oldest = np.zeros(len(closing))
+    np.maximum.at(oldest, rows["unit"][counted], rows["age"][counted])
+    closing["age"] = np.maximum(closing["age"], oldest)
+    if "count" in rows:
+        closing["count"] = np.ones(len(closing))
+        closing["count"][rows["unit"]] = rows["count"]
+    still_open = ~np.isnan(closing["age"])
+    still_open[rows["unit"][rows.closing]] = False
+    if still_open.any():
+        table.notes.append(
+            f"{still_open.sum():,} units that claimed stay observed to the export date"
+        )
+    return rows.followed_by(closing.take(still_open))

@@ -1,203 +1,324 @@
 """A claims file joined to a sales file, which supplies the survivors."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow.compute as pc
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.io.claims.cells.dates import Dates, month_number, read_dates
+from jaxwarranty.io.claims.cells.dates import as_dates, month_number, read_dates
+from jaxwarranty.io.claims.cells.ids import ids, places, refuse_rounded, repeats
 from jaxwarranty.io.claims.cells.quantities import Numbers
-from jaxwarranty.io.claims.cells.table import Table
-from jaxwarranty.io.claims.columns.status import read_status, status_columns
-from jaxwarranty.io.claims.layouts import dated
-from jaxwarranty.io.claims.options import DAYS_IN, NONE, ReadOptions, give
-from jaxwarranty.io.claims.rows import (
-    UNIT_ROLES,
-    Rows,
-    add_usage_and_count,
-    check_histories,
-    count_column,
-    ids,
-    read_units,
-    usage_column,
+from jaxwarranty.io.claims.cells.table import Table, listed
+from jaxwarranty.io.claims.columns.approval import rejected_claims
+from jaxwarranty.io.claims.columns.covariates import add_covariates
+from jaxwarranty.io.claims.columns.details import add_claim_details, add_unit_dates
+from jaxwarranty.io.claims.columns.events import Context, mark_services, read_status
+from jaxwarranty.io.claims.columns.measures import add_usage_and_count, count_column, usage_column
+from jaxwarranty.io.claims.columns.units import Units, read_units
+from jaxwarranty.io.claims.layouts.dated import check_one_sale
+from jaxwarranty.io.claims.layouts.histories import check_histories, repeat_events
+from jaxwarranty.io.claims.layouts.lives import (
+    CLAIM_ROLES,
+    PAST_COVER,
+    SALE_ROLES,
+    Lives,
+    claim_days,
+    in_unit,
+    need,
+    read_lives,
 )
+from jaxwarranty.io.claims.layouts.orders import ORDER_DAYS, claims_of
+from jaxwarranty.io.claims.names import DATE_ROLES, UNIT_ROLES
+from jaxwarranty.io.claims.options import NONE, ReadOptions, give
+from jaxwarranty.io.claims.rows import Event, Rows, combined, first_rows, starts
+
+_MOSTLY = 0.8  # of a key's values are different, and of the claims' are found among them
 
 
 class _Sales(NamedTuple):
+    """`rows` has a closing row, and `lives` an entry, for each row of the `table`."""
+
     table: Table
-    column: str
-    sold: Dates
-    export: np.ndarray
-    observed: np.ndarray
-    counts: np.ndarray | None
+    lives: Lives
+    rows: Rows
 
 
 def read_with_sales(claims: Table, table: Table, options: ReadOptions) -> Rows:
-    sales = _read_sales(table, options)
-    sales_unit = None
-    if options.unit != NONE and (options.unit or claims.with_role(*UNIT_ROLES)):
-        same = table.lookup(options.unit) if options.unit else None
-        sales_unit = table.choose("sales_unit", options.sales_unit or same, *UNIT_ROLES)
-    if sales_unit and (sales.counts is None or (sales.counts == 1).all()):
-        rows, age_unit = _join_by_unit(claims, sales, sales_unit, options)
-    else:
-        rows, age_unit = _join_by_date(claims, sales, options)
-    table.notes.append(dated.PAST_COVER)
-    rows.age = rows.age / DAYS_IN[age_unit]
-    return rows
-
-
-def _read_sales(table: Table, options: ReadOptions) -> _Sales:
+    claims.keep(~rejected_claims(claims, options, only_claims=True))
+    if not len(claims):
+        raise InputError(f"{claims.name}: no claim counts; {give('approved', 'VALUE,VALUE')}")
     given = options.sale_date if table.lookup(options.sale_date or "") else None
-    column = dated.need(table, "sale_date", given, "sale_date", "date")
-    export = dated.export_column(table, options)
+    if given is None and not table.with_role("sale_date"):
+        given = table.lookup(options.ship_date or "")
+    sale = need(table, "sale_date", given, *SALE_ROLES, "date")
     count = table.choose("sales_count", options.sales_count, "sold", "count")
-    if export is None and options.export_date is None:
+    keys = _keys(claims, table, options, has_counts=count is not None)
+    sales = _read_sales(table, options, sale, count, keys is not None)
+    if keys:
+        rows = _join_by_id(claims, sales, *keys, options)
+    else:
+        rows = _join_by_date(claims, sales, options)
+    table.notes.append(PAST_COVER)
+    if others := [n for n in claims.unused() if claims.role(n) is None and not table.lookup(n)]:
+        claims.notes.append(
+            f"{listed(others)} cannot be a group or covariate, as only units that claimed have it"
+        )
+    return in_unit(rows, rows.age_unit or "days")
+
+
+def _keys(
+    claims: Table, sales: Table, options: ReadOptions, has_counts: bool
+) -> tuple[str, str] | None:
+    """The columns of ids that the claims and the sales share: by name, or else by their values."""
+    if NONE in (options.unit, options.sales_unit):
+        return None
+    own = claims.find(options.unit, "unit") if options.unit else None
+    given = sales.find(options.sales_unit, "sales_unit") if options.sales_unit else None
+    given = given or (sales.lookup(own) if own else None)
+    own = own or (claims.lookup(given) if given else None)
+    usual = [next(filter(None, map(t.with_role, UNIT_ROLES)), []) for t in (claims, sales)]
+    mine, theirs = [own] if own else usual[0], [given] if given else usual[1]
+    named = [(a, b) for a in mine for b in theirs]
+    alike = [(claims.lookup(b), b) for b in sales.unused() if sales.role(b) not in DATE_ROLES]
+    coded = [
+        [name for name in table.unused() if table.columns[name].mostly(r"\S*[a-z]\S*\d\S*")]
+        for table in (claims, sales)
+    ]
+    others = [*alike, *((a, b) for a in coded[0] for b in coded[1])]
+    for a, b in (*named, *others):
+        if a is None or own not in (None, a) or given not in (None, b) or sales.holds_dates(b):
+            continue
+        is_key = repeats(sales, b) <= max((1 - _MOSTLY) * len(sales), (a, b) in named)
+        is_key &= (a, b) in named or (sales.role(b) in (None, "order", *UNIT_ROLES))
+        if is_key and (places(ids(claims, a), ids(sales, b)) >= 0).mean() >= _MOSTLY:
+            return claims.use(a), sales.use(b)
+    if named and (not has_counts or options.sales_unit or not claims.with_role(*SALE_ROLES)):
+        return need(claims, "unit", own, *UNIT_ROLES), need(sales, "sales_unit", given, *UNIT_ROLES)
+    return None
+
+
+def _read_sales(
+    table: Table, options: ReadOptions, sale: str, count: str | None, has_ids: bool
+) -> _Sales:
+    lives, rows = read_lives(table, options, sale)
+    if rows.export_day is None:
         raise InputError(
             f"{table.name}: the ages of the units sold need the last day that the claims cover; "
             + give("export_date", "YYYY-MM-DD")
         )
-    dates = read_dates(table, [column, export], options.date_order)
-    last = dated.export_days(table, options, export, dates)
-    table.refuse(np.isnan(last), export or column, "is no export date; fill it in")
-    observed = dated.days_observed(table, column, dates[column], last)
-    one_a_date = 1 < len(observed) == len(np.unique(observed))
-    has_ids = options.sales_unit or options.unit or table.with_role(*UNIT_ROLES)
+    table.refuse(np.isnan(lives.end), sale, "has no export date beside it; fill that in")
+    one_a_date = 1 < len(table) == len(np.unique(lives.start.days))
+    has_ids = has_ids or bool(options.sales_unit or options.unit or table.with_role(*UNIT_ROLES))
     if one_a_date and not (count or options.sales_count or has_ids):
         raise InputError(
             f"{table.name} has one row for each date, but no column of numbers sold or of ids; "
             f"{give('sales_count')}, --sales-unit, or --sales-count none if each row is one unit"
         )
-    counts = Numbers(table, [count], options.decimal).counts(count) if count else None
+    if count:
+        rows["count"] = Numbers(table, [count], options.decimal).counts(count)
     each = f"as many units as '{count}' says" if count else "one unit"
-    table.notes.append(f"sales: each row of {table.name} is {each}, sold on '{column}'")
-    return _Sales(table, column, dates[column], last, observed, counts)
+    table.notes.append(f"sales: each row of {table.name} is {each}, sold on '{sale}'")
+    return _Sales(table, lives, rows)
 
 
 def _claim_rows(
-    claims: Table, options: ReadOptions, sale: str, sold: Dates, observed: np.ndarray
-) -> tuple[Rows, str | None, str]:
-    """The claims with ages in days, their usage column, and the unit of age to report."""
-    by_date = options.claim_date or claims.with_role("claim_date", "date")
+    claims: Table, options: ReadOptions, lives: Lives, units: Units | None, **owner: np.ndarray
+) -> tuple[Rows, str | None]:
+    """The claims with ages in days, and their usage column."""
+    by_date = options.claim_date or claims.with_role(*CLAIM_ROLES[:-1])
     age = claims.choose("age", options.age, *([] if by_date else ["age"]))
-    claim = age or dated.need(claims, "claim_date", options.claim_date, "claim_date", "date")
+    claim = age or need(claims, "claim_date", options.claim_date, *CLAIM_ROLES)
     usage, count = usage_column(claims, options), count_column(claims, options)
-    status = status_columns(claims, options, other_sign=True)
-    if status:
-        claims.refuse(
-            ~read_status(claims, status, options),
-            status[0],
-            "is not a failure, but survivors come from the sales file; remove the row, "
-            f"or {give('status', 'none')}",
-        )
-    claims.refuse(~claims.filled(claim), claim, "is not enough for a claim; fill it in")
+    events, modes = read_status(claims, options, Context(other_sign=True))
+    claims.reject(~claims.filled(claim), claim, "is not enough for a claim; fill it in")
     numbers = Numbers(claims, [age, usage, count], options.decimal)
-    if age:
-        days, age_unit = dated.claim_ages(claims, options, numbers, age, observed)
-    else:
-        claimed = read_dates(claims, [claim], options.date_order)[claim]
-        days = dated.days_to_claim(claims, claim, sold, claimed, observed)
-        age_unit = dated.dated_unit(claims, options, sale, claim)
-    rows = Rows(days, np.ones(len(days), bool))
+    days, dates, age_unit = claim_days(claims, options, numbers, claim, lives)
+    rows = Rows.of(days, Event.FAILURE if events is None else events, date=dates, **owner)
+    rows.age_unit, rows.export_day = age_unit, float(lives.export.max())
+    mark_services(claims, options, rows["event"])
+    claims.refuse(
+        (rows["event"] != Event.FAILURE) & (rows["event"] != Event.SERVICE),
+        claim,
+        "is not a failure by its status, but survivors come from the sales file; remove the row, "
+        f"or {give('status', 'none')} if every row is a claim",
+    )
     add_usage_and_count(rows, numbers, usage, count)
-    return rows, usage, age_unit
+    add_claim_details(claims, options, rows, modes)
+    return claims_of(claims, rows, units, ORDER_DAYS), usage
 
 
-def _join_by_unit(
-    claims: Table, sales: _Sales, sales_unit: str, options: ReadOptions
-) -> tuple[Rows, str]:
-    table = sales.table
-    unit = dated.need(claims, "unit", options.unit or claims.lookup(sales_unit), *UNIT_ROLES)
-    known, every = ids(table, sales_unit), np.arange(len(table.rows))
-    table.refuse(~table.filled(sales_unit), sales_unit, "is no id; fill it in")
-    repeated = pc.index_in(known, known).to_numpy() != every
-    table.refuse(repeated, sales_unit, "is sold twice; keep one row for each unit")
-    codes = pc.index_in(ids(claims, unit), known).fill_null(-1).to_numpy().astype(np.int64)
-    claims.refuse(
-        codes < 0,
-        unit,
-        f"is not in column '{sales_unit}' of {table.name}; add its sale or remove it",
+def _join_by_id(claims: Table, sales: _Sales, own: str, key: str, options: ReadOptions) -> Rows:
+    table, fleet = sales.table, sales.rows
+    refuse_rounded(table, key)
+    refuse_rounded(claims, own)
+    known = ids(table, key)
+    table.reject(~known.filled, key, "is no id; fill it in")
+    by_date = np.argsort(sales.lives.start.days, kind="stable")
+    first = by_date[first_rows(known.codes[by_date])]
+    table.reject(~table.at(first), key, "is sold twice; keep one row for each unit")
+    found = places(ids(claims, own), known)
+    claims.reject(
+        found < 0, own, f"is not in column '{key}' of {table.name}; add its sale or remove it"
     )
-    sold = Dates(sales.sold.days[codes], sales.sold.monthly[codes])
-    rows, usage, age_unit = _claim_rows(claims, options, sales.column, sold, sales.observed[codes])
-    claims.refuse(
-        rows.weights() != 1, unit, f"is one unit, but has a count; {give('count', 'none')}"
-    )
-    rows.unit, rows.count = codes, None
-    check_histories(claims, rows, unit, usage)
+    lot = first[found]
+    claims.reject(fleet["count"][lot] == 0, own, f"has a number sold of 0 in {table.name}")
+    add_unit_dates(table, options, fleet, "build_date")
+    add_covariates(table, options, fleet)
+    # The sales file speaks for the unit, where the claims repeat what it says.
+    claims.used.update(n for n in claims.columns if table.lookup(n) in fleet.covariates)
+    rows, usage = _claim_rows(claims, options, sales.lives.take(lot), Units(lot, own), lot=lot)
+    rows = rows.take(rows["event"] != Event.VOID)
+    rows["unit"], fleet["unit"] = rows["lot"], np.arange(len(fleet))
+    rows = repeat_events(claims, rows, own, always=True)
+    rows.inherit(fleet, rows["lot"])
+    if (fleet["count"] > 1).any():
+        fleet = _split_lots(rows, fleet)
+        claims.notes.append("claims on a sale of several units are taken to be different units'")
+    elif (fleet["count"] == 1).all():
+        fleet.columns.pop("count", None)
+    check_histories(claims, rows, own, usage)
     claims.notes.append(
-        f"unit: column '{unit}', matched to '{sales_unit}' of the sales; all {len(every):,} units "
-        f"stay observed to the export date, the {len(np.unique(codes)):,} that claimed included"
+        f"unit: column '{own}', matched to '{key}' of the sales; all {fleet['count'].sum():,.0f} "
+        f"units stay observed to the export date, the {len(np.unique(rows['unit'])):,} that "
+        "claimed included"
     )
-    end = sales.observed.copy()
-    np.maximum.at(end, codes, rows.age)
-    return rows.with_survivors(end, every), age_unit
+    np.maximum.at(fleet["age"], rows["unit"], rows["age"])
+    return rows.followed_by(fleet)
 
 
-def _join_by_date(claims: Table, sales: _Sales, options: ReadOptions) -> tuple[Rows, str]:
+def _split_lots(rows: Rows, fleet: Rows) -> Rows:
+    """Gives each claim a unit of its sale, in turn. Returns the fleet with those units apart."""
+    order = np.lexsort((rows["age"], rows["lot"]))
+    visits = combined(
+        rows["lot"], rows["age"], rows["order"], np.where(rows["order"] < 0, rows["row"], 0)
+    )
+    is_new = np.zeros(len(rows), bool)
+    is_new[first_rows(visits)] = True
+    is_new |= rows["order"] < 0
+    turn = np.cumsum(is_new[order]) - 1
+    lot = rows["lot"][order]
+    turn -= np.maximum.accumulate(turn * starts(lot))
+    own = combined(lot, turn % fleet["count"][lot])
+    rows["unit"] = np.empty(len(rows), np.int64)
+    rows["unit"][order] = len(fleet) + own
+    apart = fleet.take(lot[first_rows(own)])
+    fleet["count"] = fleet["count"] - np.bincount(apart["unit"], minlength=len(fleet))
+    apart["count"], apart["unit"] = np.ones(len(apart)), len(fleet) + np.arange(len(apart))
+    return fleet.followed_by(apart)
+
+
+def _join_by_date(claims: Table, sales: _Sales, options: ReadOptions) -> Rows:
     given = options.sale_date if claims.lookup(options.sale_date or "") else None
-    same = None if claims.with_role("sale_date") else claims.lookup(sales.column)
-    sale = claims.choose("sale_date", given or same, "sale_date")
+    same = None if claims.with_role("sale_date") else claims.lookup(sales.lives.column)
+    sale = claims.choose("sale_date", given or same, "sale_date", "ship_date")
     if sale is None:
         raise InputError(
             f"{claims.name} and {sales.table.name} need a column of ids or of sale dates in "
             f"common; {give('unit')} and --sales-unit, or --sale-date"
         )
-    if np.ptp(sales.export) > 0:
+    if np.ptp(sales.lives.export) > 0:
         raise InputError(
             f"{sales.table.name}: sales without ids need one export date; "
             + give("export_date", "YYYY-MM-DD")
         )
-    sold = read_dates(claims, [sale], options.date_order)[sale]
-    observed = dated.days_observed(claims, sale, sold, np.full(len(sold.days), sales.export[0]))
-    unit, codes = read_units(claims, options)
-    rows, usage, age_unit = _claim_rows(claims, options, sale, sold, observed)
-    first = np.arange(len(rows.age))
-    if unit and codes is not None:
-        rows.unit = codes
-        check_histories(claims, rows, unit, usage)
-        first = dated.first_sale(claims, codes, sale, sold)
-    claimed = np.zeros(len(rows.age))
-    claimed[first] = rows.weights()[first]
-    age, left = _never_claimed(claims, sales, sale, sold, claimed)
-    if codes is None:
-        claims.notes.append("each claim takes one unit out of those sold at its sale date")
-        return rows.with_survivors(age, None, left), age_unit
-    claims.notes.append(f"{len(first):,} units that claimed stay observed to the export date")
-    end = observed[first]
-    np.maximum.at(end, codes, rows.age)
-    age, left = np.concatenate([end, age]), np.concatenate([claimed[first], left])
-    return rows.with_survivors(age, np.arange(len(age)), left), age_unit
-
-
-def _never_claimed(
-    claims: Table, sales: _Sales, sale: str, sold: Dates, claimed: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The age and number of the units of each sale date, or month, that made no claim."""
-    days, own = sales.sold.days, sold.days
-    months = month_number(days)
-    # Spreadsheets store a month as its first or last day.
-    at_edge = (month_number(days - 1) < months).all() or (month_number(days + 1) > months).all()
-    by_month = bool(sales.sold.monthly.any() or sold.monthly.any())
-    observed = sales.observed
-    if at_edge and not np.isin(own, days).all():
-        by_month = True
-        middle = months.astype("datetime64[M]").astype("datetime64[D]").astype(float) + 14
-        observed = np.maximum(sales.export - middle, 0.0)
-        claims.notes.append("the sales are by month; survivors are taken as sold on the 15th")
-    keys, own_keys = (months, month_number(own)) if by_month else (days, own)
-    claims.refuse(~np.isin(own_keys, keys), sale, f"has no sales in {sales.table.name}; add them")
-    cohorts, cohort = np.unique(keys, return_inverse=True)
-    own_cohort = np.searchsorted(cohorts, own_keys)
-    counts = np.ones(len(days)) if sales.counts is None else sales.counts
-    total = np.bincount(cohort, counts)
-    left = total - np.bincount(own_cohort, claimed, len(cohorts))
+    sold = read_dates(claims, [sale], options)[sale]
+    export = np.full(len(claims), sales.lives.export[0])
+    lives = Lives(sale, sold, export, export)
+    claims.reject(np.isnan(sold.days), sale, "is no sale date; fill it in or remove the row")
+    claims.reject(lives.observed < 0, sale, "is after the export date; correct either")
+    units = read_units(claims, options)
+    if units:
+        check_one_sale(claims, units.codes, lives)
+    cohort, fleet = _cohorts(claims, sales, lives, options)
+    rows, usage = _claim_rows(
+        claims, options, lives, units, **({"unit": units.codes} if units else {})
+    )
+    rows = rows.take(rows.failed | ((rows["event"] == Event.SERVICE) & bool(units)))
+    first = np.arange(len(rows))
+    if units:
+        check_histories(claims, rows, units.column or sale, usage)
+        rows = repeat_events(claims, rows, units.column or sale)
+        rows["unit"] = combined(rows["unit"])
+        first = first_rows(rows["unit"])
+    own = cohort[rows["row"]]
+    own = own[first][rows["unit"]] if units else own
+    rows.inherit(fleet, own)
+    rows["sale_date" if "sale_date" in fleet else "ship_date"] = as_dates(sold.days[rows["row"]])
+    fleet["count"] = fleet["count"] - np.bincount(own[first], rows["count"][first], len(fleet))
     claims.refuse(
-        left[own_cohort] < 0,
+        fleet["count"][cohort] < 0,
         sale,
         f"has more units with claims than were sold; correct the sales, or {give('unit')} "
         "to link repeated claims",
     )
-    mean_age = np.bincount(cohort, counts * observed) / np.maximum(total, 1)
-    return mean_age[left > 0], left[left > 0]
+    fleet = fleet.take(fleet["count"] > 0)
+    if units is None:
+        claims.notes.append("each claim takes one unit out of those sold at its sale date")
+        return rows.followed_by(fleet)
+    claims.notes.append(f"{len(first):,} units that claimed stay observed to the export date")
+    closing = Rows.of(
+        lives.observed[rows["row"][first]], Event.SURVIVOR, count=rows["count"][first]
+    )
+    closing["date"] = as_dates(export[rows["row"][first]])
+    closing.inherit(rows, first)
+    np.maximum.at(closing["age"], rows["unit"], rows["age"])
+    closing = closing.followed_by(fleet)
+    closing["unit"] = np.arange(len(closing))
+    return rows.followed_by(closing)
+
+
+def _cohorts(
+    claims: Table, sales: _Sales, own: Lives, options: ReadOptions
+) -> tuple[np.ndarray, Rows]:
+    """Each claim's cohort, and a row for each: the units of one sale date, or month, and group."""
+    table, fleet, days = sales.table, sales.rows, sales.lives.start.days
+    table.refuse(
+        fleet["event"] == Event.RETIRED,
+        sales.lives.column,
+        f"has a retirement date, which needs ids in both files; {give('retirement_date', 'none')}",
+    )
+    months = month_number(days)
+    # Spreadsheets store a month as its first or last day.
+    at_edge = (month_number(days - 1) < months).all() or (month_number(days + 1) > months).all()
+    by_month = bool(sales.lives.start.monthly.any() or own.start.monthly.any())
+    if at_edge and not np.isin(own.start.days, days).all():
+        by_month = True
+        days = months.astype("datetime64[M]").astype("datetime64[D]").astype(float) + 14
+        fleet["age"] = np.maximum(sales.lives.export - days, 0.0)
+        claims.notes.append("the sales are by month; survivors are taken as sold on the 15th")
+    dates = np.concatenate([days, own.start.days])
+    keys = [month_number(dates) if by_month else dates]
+    # A column that both files have splits the cohorts, if every claim's value was sold.
+    shared = {n: m for n in table.unused() if (m := claims.lookup(n)) and m not in claims.used}
+    if options.covariate_columns is None:
+        probe = table.copy()
+        probe.used |= set(table.columns) - set(shared)
+        add_covariates(probe, options, fleet)
+        fleet.covariates = {
+            name: values
+            for name, values in fleet.covariates.items()
+            if (places(ids(claims, shared[name]), ids(table, name)) >= 0).all()
+        }
+        options = replace(options, covariate_columns=tuple(fleet.covariates) or (NONE,))
+    add_covariates(table, options, fleet)
+    for name in fleet.covariates:
+        theirs = ids(table, name)
+        mine = places(ids(claims, claims.use(claims.find(name, "covariate_columns"))), theirs)
+        keys.append(np.concatenate([theirs.codes, mine]))
+    codes = combined(*keys)
+    cohorts, cohort = np.unique(codes[: len(table)], return_inverse=True)
+    claims.reject(
+        ~np.isin(codes[len(table) :], cohorts),
+        own.column,
+        f"has no sales in {table.name}; add them",
+    )
+    total = np.bincount(cohort, fleet["count"])
+    age = np.bincount(cohort, fleet["count"] * fleet["age"]) / np.maximum(total, 1)
+    fleet = fleet.take(first_rows(cohort))
+    fleet["age"], fleet["count"] = age, total
+    began = as_dates(sales.lives.export[0] - np.round(age))
+    fleet["sale_date" if "sale_date" in fleet else "ship_date"] = began
+    if "sale_date" in fleet:
+        fleet.columns.pop("ship_date", None)
+    return np.searchsorted(cohorts, codes[len(table) :]), fleet

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from jaxwarranty.errors import InputError
+from jaxwarranty.io.claims.cells.cells import Cells
 from jaxwarranty.io.claims.cells.table import Table
 from jaxwarranty.io.claims.sources.header import (
     HEAD_ROWS,
@@ -50,8 +51,10 @@ def read_delimited(text: str, name: str, named: Sequence[str]) -> tuple[Table, i
     layout = max(layouts, key=lambda found: found.score)
     check_size(name, text.count("\n"), len(layout.header))
     columns, rows = _body(text[layout.body_start :], layout, name)
-    table = Table(name, dict(zip(column_names(layout.header), columns, strict=True)), rows)
-    table.separator = layout.separator if len(columns) > 1 else ","
+    table = Table(name, {}, rows)
+    for column in column_names(layout.header):
+        table.columns[column] = Cells.of(columns.pop(0))
+    table.separator = layout.separator if len(table.columns) > 1 else ","
     return table, layout.rows_above_body
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from jaxwarranty.errors import InputError
+from jaxwarranty.io.claims.cells.cells import Cells
 from jaxwarranty.io.claims.cells.table import Table
 from jaxwarranty.io.claims.options import ReadOptions, give
 from jaxwarranty.io.claims.sources.delimited import read_delimited
@@ -51,7 +52,7 @@ def _from_file(path: str | os.PathLike[str], options: ReadOptions, sheet_option:
 
 
 def _take_units_row(table: Table) -> None:
-    first = {name: cells[0].as_py() for name, cells in table.columns.items() if len(cells)}
+    first = {name: cells[0] for name, cells in table.columns.items() if len(cells)}
     if is_units_row(list(first.values())):
         table.measures.update(first)
         table.notes.append(f"{table.name}: row {table.rows[0]} holds units of measure")
@@ -82,7 +83,7 @@ def _from_frame(source: Any, name: str) -> Table:
         if values.dtype.kind in "iufbM" or isinstance(values.dtype, pd.StringDtype):
             cells = pa.array(values)
             cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
-            table.columns[column] = cells.cast(pa.string()).fill_null("")
+            table.columns[column] = Cells.of(cells.cast(pa.string()).fill_null(""))
         else:
             add_column(table, column, values.tolist())
     return table

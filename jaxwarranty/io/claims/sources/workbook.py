@@ -8,10 +8,10 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 from python_calamine import CalamineWorkbook
 
 from jaxwarranty.errors import InputError, suggestion
+from jaxwarranty.io.claims.cells.cells import Cells
 from jaxwarranty.io.claims.cells.table import Table, listed
 from jaxwarranty.io.claims.names import same_name
 from jaxwarranty.io.claims.options import give
@@ -65,7 +65,7 @@ def read_workbook(
 
 def add_column(table: Table, name: str, values: Sequence[Any]) -> None:
     """Adds Python values of any types as a column of text."""
-    table.columns[name] = pa.array(map(cell_text, values), pa.string())
+    table.columns[name] = Cells.of(list(map(cell_text, values)))
     if any(isinstance(v, float) and v % 1 > 0 for v in values) and not any(
         isinstance(v, str) and "," in v for v in values
     ):

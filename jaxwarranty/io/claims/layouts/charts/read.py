@@ -10,7 +10,7 @@ from jaxwarranty.io.claims.cells.quantities import Numbers
 from jaxwarranty.io.claims.cells.table import Table, listed
 from jaxwarranty.io.claims.names import time_unit, words
 from jaxwarranty.io.claims.options import DAYS_IN, ReadOptions, give
-from jaxwarranty.io.claims.rows import Rows
+from jaxwarranty.io.claims.rows import Event, Rows
 
 _NUMBERED = r"(?:(?:m|mis|month|w|week|q|quarter|year|period) ?)?(\d{1,4})"
 
@@ -22,10 +22,17 @@ def period_columns(table: Table) -> list[str]:
     return dated or [name for name in names if re.fullmatch(_NUMBERED, words(name))]
 
 
-def read_nevada(table: Table, options: ReadOptions) -> Rows:
+def is_chart(table: Table, options: ReadOptions, has_sales: bool) -> bool:
+    has_ages = bool(options.age or table.with_role("age", "lower"))
     periods = period_columns(table)
+    is_wide = len(periods) > (0 if table.with_role("sold") else 1) and not has_ages
+    return not has_sales and bool(is_wide or options.returns or (options.sales_count and periods))
+
+
+def read_chart(table: Table, sales: Table | None, options: ReadOptions) -> Rows:
+    periods, table.summary = period_columns(table), True
     table.used.update(periods)
-    label = table.choose("sale_date", options.sale_date, "sale_date", "date")
+    label = table.choose("sale_date", options.sale_date, "sale_date", "ship_date", "date")
     if label is None and table.with_role("count") and not options.sales_count:
         label = table.choose("sale_date", None, "sold")  # "Shipped" beside "Quantity"
     shipped = table.choose("sales_count", options.sales_count, "sold", "count")
@@ -70,23 +77,23 @@ def read_nevada(table: Table, options: ReadOptions) -> Rows:
         "returned units leave the field"
     )
     seen = returns > 0
-    rows = Rows(ends[seen] * scale, np.ones(seen.sum(), bool), count=returns[seen])
+    rows = Rows.of(ends[seen] * scale, Event.FAILURE, count=returns[seen])
     if options.returns == "exact":
         table.notes.append("each return is a failure at the very end of its period")
     else:
-        rows.age, rows.age_upper = np.maximum(ends[seen] - step, 0) * scale, rows.age
+        rows["age"], rows["age_upper"] = np.maximum(ends[seen] - step, 0) * scale, rows["age"]
         table.notes.append(
             "each return is a failure somewhere within its period; for failures at the period's "
             f"end, {give('returns', 'exact')}"
         )
-    return rows.with_survivors(observed * scale, count=left)
+    return rows.followed_by(Rows.of(observed * scale, Event.SURVIVOR, count=left))
 
 
 def _times(
     table: Table, options: ReadOptions, label: str, periods: list[str]
 ) -> tuple[np.ndarray, np.ndarray, str | None]:
     """The time of each row and of each column, and their unit."""
-    labels = table.cells(label).to_pylist()
+    labels = table.cells(label).texts()
     if _is_numbered(periods):
         return _numbers(labels), _numbers(periods), time_unit(periods[0]) or time_unit(label)
     return _calendar(table, options, label, labels, periods)

@@ -1,0 +1,140 @@
+"""What an export says of a claim or a unit beyond its age: parts, amounts and dates."""
+
+import numpy as np
+
+from jaxwarranty.io.claims.cells.dates import Dates, as_dates, may_be_dates, read_dates
+from jaxwarranty.io.claims.cells.ids import ids
+from jaxwarranty.io.claims.cells.table import Table, listed
+from jaxwarranty.io.claims.columns.money import read_amounts
+from jaxwarranty.io.claims.columns.vocabulary import FALSE, TRUE, few_values, holding, meaning
+from jaxwarranty.io.claims.names import has_word
+from jaxwarranty.io.claims.options import NONE, ReadOptions, give
+from jaxwarranty.io.claims.rows import Event, Rows
+
+_NO_PART = "labou?r|sublet|freight|shipping|towing|travel|tax|vat|misc|fee|handling|diagnosis"
+
+
+def add_claim_details(
+    table: Table, options: ReadOptions, rows: Rows, modes: np.ndarray | None
+) -> None:
+    """Adds the component, amount, repair order and report date. `rows` are the table's own."""
+    rows["row"] = np.arange(len(table))
+    _add_order(table, options, rows)
+    _add_component(table, options, rows, modes)
+    claimed = ~rows.closing & (rows["event"] != Event.START)
+    if (amount := read_amounts(table, options, claimed)) is not None:
+        rows["amount"] = amount
+    roles = "report_date", "claim_date", "paid_date"
+    if found := optional_dates(
+        table, options, "report_date", *roles[:: 1 if "date" in rows else 2]
+    ):
+        column, dates = found
+        reported = np.where(rows.failed, as_dates(dates.days), rows["report_date"])
+        early = reported < rows["date"] - np.where(dates.monthly, 16, 0)
+        _doubt(table, early, column, "is before the claim's own date")
+        late = np.floor(dates.days) > (rows.export_day or np.inf) + 15 * dates.monthly
+        _doubt(table, late & rows.failed, column, "is after the export date")
+        reported = np.where(reported < rows["date"], rows["date"], reported)
+        reported[early | late] = np.datetime64("NaT")
+        rows["report_date"] = reported
+
+
+def optional_dates(
+    table: Table, options: ReadOptions, option: str, *roles: str
+) -> tuple[str, Dates] | None:
+    """The column of `option` and its dates. A name that the table lacks is for its partner."""
+    given = getattr(options, option)
+    if given == NONE or (given and not table.lookup(given)):
+        return None
+    usual = ([n for n in table.with_role(role) if may_be_dates(table, n)] for role in roles)
+    found = [table.find(given, option)] if given else next(filter(None, usual), [])
+    if not found:
+        return None
+    with table.optional(option, given):
+        dates = read_dates(table, [table.use(found[0])], options)[found[0]]
+        others = f"; for {listed(found[1:])}, {give(option)}" if found[1:] else ""
+        table.notes.append(f"{option.replace('_', ' ')}: column '{found[0]}'{others}")
+        return found[0], dates
+    return None
+
+
+def add_unit_dates(table: Table, options: ReadOptions, rows: Rows, *names: str) -> None:
+    """Adds those of a unit's dates that its ages do not rest on. `rows` are the table's own."""
+    for name in names:
+        if name in rows or not (found := optional_dates(table, options, name, name)):
+            continue
+        column, dates = found
+        rows[name] = as_dates(dates.days)
+        if name != "sale_date":
+            late = rows[name] > rows["sale_date"] + 31  # a month's slack, for months without days
+            _doubt(table, late, column, "is after the unit's sale")
+            rows[name][late] = np.datetime64("NaT")
+
+
+def _doubt(table: Table, bad: np.ndarray, column: str, problem: str) -> None:
+    if bad.any():
+        table.warnings.append(f"Read as unknown: {table.fault(bad, column, problem)}.")
+
+
+def _add_order(table: Table, options: ReadOptions, rows: Rows) -> None:
+    if options.repair_order is not None:
+        column = table.choose("repair_order", options.repair_order)
+    else:
+        found = [name for name in table.with_role("order") if _numbers_orders(table, name)]
+        # An order may be split into claims, so the column with the fewest values joins the most.
+        column = min(found, key=lambda name: len(ids(table, name).values), default=None)
+        table.used.update(found)
+    if column:
+        cells = ids(table, column)
+        unclear = cells.matches(r"0?|\d([.,]\d+)?e\+\d+") | rows.closing
+        rows["order"] = np.where(unclear, -1, cells.codes)
+
+
+def _numbers_orders(table: Table, column: str) -> bool:
+    seen = few_values(table, column)
+    return table.columns[column].mostly(r".*\d.*") and not seen <= {"0", "1"}
+
+
+def _add_component(
+    table: Table, options: ReadOptions, rows: Rows, modes: np.ndarray | None
+) -> None:
+    if options.component is not None:
+        column = table.choose("component", options.component)
+        modes = None
+    else:
+        found = [n for n in table.with_role("component") if _names_failures(table, n, rows)]
+        column = min(found, key=_remoteness, default=None) if modes is None else None
+    if column:
+        with table.optional("component", options.component):
+            cells = table.columns[table.use(column)].replace(r"^(\d+)\.0$", r"\1")
+            modes = cells.names()
+            others = [name for name in table.with_role("component") if table.filled(name).any()]
+            remedy = f"; for {listed(others)}, {give('component')}" if others else ""
+            table.notes.append(f"component: column '{column}'{remedy}")
+    if modes is None:
+        return
+    named = rows.failed
+    for name in (*table.with_role("kind"), column) if column and "order" in rows else ():
+        named &= ~(table.cells(name).matches(_NO_PART) & (rows["order"] >= 0))
+    rows["component"] = np.where(named, modes, "")
+
+
+def _names_failures(table: Table, column: str, rows: Rows) -> bool:
+    """False for a column that survivors fill too, which describes the unit."""
+    seen = few_values(table, column)
+    if not seen or seen <= TRUE | FALSE - {"f", "n"}:
+        return False
+    if not rows.closing.any():
+        return True
+    idle = [v for v in seen if v == "0" or meaning(v) in (Event.SURVIVOR, Event.RETIRED)]
+    return bool(holding(table, column, ["", *idle])[rows.closing].all())
+
+
+def _remoteness(name: str) -> tuple[bool, ...]:
+    """Parts come before modes, the part that failed before those fitted, names before numbers."""
+    return (
+        not has_word(name, "part|component|subsystem|assembly|bauteil|teil"),
+        not has_word(name, "causal|causing|failed|faulty|defective|main|primary|key|component"),
+        has_word(name, "id|no|nr|num|number|code"),
+        not has_word(name, "mode"),
+    )

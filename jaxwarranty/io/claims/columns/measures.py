@@ -1,0 +1,135 @@
+"""The columns of usage and of counts, and the unit of age."""
+
+import re
+
+import numpy as np
+
+from jaxwarranty.errors import InputError
+from jaxwarranty.fitting.claims import DAYS_IN
+from jaxwarranty.io.claims.cells.quantities import Numbers, plain_numbers
+from jaxwarranty.io.claims.cells.table import Table, listed
+from jaxwarranty.io.claims.names import UNIT_ROLES, has_word, hints_at, time_unit, words
+from jaxwarranty.io.claims.options import ReadOptions, give, quoted
+from jaxwarranty.io.claims.rows import Rows
+
+_LIKE_A_COUNT = r"^(number|num|no) of |^(number|num|weights?|wt)$|\b(count|qty|quantity|freq\w*)\b"
+_NUMBER_OF = "number|num|no|n|of|count|qty|quantity|units|items|total|new|found|cum|cumulative|at"
+_FAILURES = (
+    "failures|fails|events|deaths|defects|returns|claims|repairs|replacements|breakdowns|ausfalle"
+)
+_TALLIES = {
+    "failures": f"{_FAILURES}|failure|fail|failed|event|cracked|defective|returned|dead|broken",
+    "survivors": "suspensions?|suspended|censored|censor|censorings?|survivors?|survived|"
+    "surviving|withdrawn|withdrawals|removed|removals|lost|running",
+    "passed": "passed|pass|unfailed|uncracked|ok|good",
+    "inspected": "inspected|tested|examined|checked|sampled?|trials|exposed|population|size|risk|"
+    "entering|entered",
+}
+_HIGHEST_CODE = 3  # of R's codes for censoring
+
+
+def usage_column(table: Table, options: ReadOptions) -> str | None:
+    """A user who names the age but no usage gets one axis."""
+    column = None
+    if options.usage is not None or options.age is None:
+        column = table.choose("usage", options.usage, "usage", "hours")
+    if column and options.usage is None and not table.filled(column).any():
+        table.notes.append(f"'{column}' is empty, so there is no usage")
+        return None
+    unused = [name for name in table.columns if name not in table.used and hints_at(name, "usage")]
+    if column is None and options.usage is None and unused:
+        table.notes.append(f"usage is left unused; to use {listed(unused)}, {give('usage')}")
+    return column
+
+
+def tally_of(name: str) -> str | None:
+    """What a column of this name may count: failures, survivors, passed or inspected.
+
+    >>> tally_of("No. failed"), tally_of("n.risk"), tally_of("Not failed"), tally_of("failure mode")
+    ('failures', 'inspected', 'passed', None)
+    """
+    parts = words(name).replace("not failed", "unfailed").split()
+    keys = [part for part in parts if not re.fullmatch(_NUMBER_OF, part)]
+    found = (kind for kind, key in _TALLIES.items() if all(re.fullmatch(key, k) for k in keys))
+    return next(found, None) if keys else None
+
+
+def tallies(table: Table, kind: str) -> dict[str, np.ndarray]:
+    """The unused columns of whole numbers that may count this `kind`."""
+    found = {n: plain_numbers(table, n) for n in table.unused() if tally_of(n) == kind}
+    return {n: v for n, v in found.items() if v is not None and not ((v < 0) | (v % 1 > 0)).any()}
+
+
+def counts_failures(name: str, values: np.ndarray) -> bool:
+    """False for a column that may hold a status: 0 and 1, or codes under a name in the singular."""
+    is_plural = has_word(name, f"{_FAILURES}|{_NUMBER_OF}")
+    return bool(np.nanmax(values) > (1 if is_plural else _HIGHEST_CODE))
+
+
+def count_column(table: Table, options: ReadOptions) -> str | None:
+    if options.count is not None:
+        return table.choose("count", options.count)
+    for name in table.with_role("count"):
+        start = table.columns[name].take(np.arange(min(len(table), 100))).texts()
+        if len(start) > 4 and start == [str(i + 1) for i in range(len(start))]:
+            raise InputError(
+                f"{table.name}: '{name}' may be counts or row numbers; "
+                f"{give('count')}, or --count none"
+            )
+        if has_word(name, "qty|quantity") and _lists_parts(table):
+            table.used.add(name)
+            table.notes.append(
+                f"'{name}' is taken as a number of parts; if it counts failures, "
+                + give("count", quoted(name))
+            )
+    if column := table.choose("count", None, "count"):
+        return column
+    named = [table.lookup(name) for name in options.status or ()]
+    for name, values in tallies(table, "failures").items():
+        if counts_failures(name, values) and name not in named and not options.failed:
+            return table.use(name)
+    for name in table.unused():
+        cells = table.columns[name]
+        like_counts = re.search(_LIKE_A_COUNT, words(name)) and not has_word(name, "parts?|line")
+        if like_counts and cells.matches(r"\d+").all() and not cells.matches("[01]").all():
+            raise InputError(
+                f"{table.name}: '{name}' may count the items in a row; "
+                f"{give('count')}, or --count none if not"
+            )
+    return None
+
+
+def _lists_parts(table: Table) -> bool:
+    """True if each row is a part that was fitted to a known unit."""
+    roles = {name: table.role(name) for name in table.columns}
+    has_parts = any(r == "component" and has_word(n, "part") for n, r in roles.items())
+    return has_parts and bool(set(UNIT_ROLES) & set(roles.values()))
+
+
+def add_usage_and_count(rows: Rows, numbers: Numbers, usage: str | None, count: str | None) -> None:
+    table = numbers.table
+    if usage:
+        rows["usage"] = numbers.amounts(usage)
+        table.notes.append(f"usage: column '{usage}'")
+        unknown = np.isnan(rows["usage"])
+        if (blind := unknown & rows.failed).any():
+            table.notes.append(f"a failure's usage is unknown in {table.where(blind)}")
+        if (blind := unknown & rows.closing).any():
+            table.notes.append(f"usage is unknown in {blind.sum():,} survivor rows")
+    if count:
+        values = numbers.amounts(count, whole=True)
+        if "unit" in rows:  # a row that starts or ends a history has nothing to count
+            values[~rows.failed & ~(values > 0)] = 1.0
+        table.refuse(np.isnan(values), count, "is not a count; fill it in")
+        rows["count"] = values
+        table.notes.append(f"count: column '{count}'")
+
+
+def age_scale(table: Table, column: str, wanted: str | None) -> tuple[float, str | None]:
+    """The factor that takes the column's ages to the `wanted` unit, and the resulting unit."""
+    own = time_unit(table.measures.get(column, "")) or time_unit(column)
+    converted = f", converted from {own}" if own and wanted and own != wanted else ""
+    unit = wanted or own
+    measure = f"in {unit}{converted}" if unit else "in the file's own unit"
+    table.notes.append(f"age: column '{column}', {measure}")
+    return (DAYS_IN[own] / DAYS_IN[wanted] if own and wanted else 1.0), unit

@@ -1,0 +1,87 @@
+"""One defence for every layout: does what was read look like field data?"""
+
+import numpy as np
+
+from jaxwarranty.fitting.claims import DAYS_IN
+from jaxwarranty.io.claims.cells.quantities import plain_numbers
+from jaxwarranty.io.claims.cells.table import Table, listed
+from jaxwarranty.io.claims.columns.measures import tally_of
+from jaxwarranty.io.claims.columns.vocabulary import few_values
+from jaxwarranty.io.claims.options import ReadOptions, give, quoted
+from jaxwarranty.io.claims.rows import Rows
+
+_DECADES = 20 * DAYS_IN["years"]
+# A day has 24 hours and a year 365 days: such a ratio suggests two units of age. Fleets with
+# early defects only reach a few tens.
+_OTHER_UNIT = 100
+_NO_FAILURES = {"recall", "campaign", "field action", "service campaign", "pdi", "retrofit"}
+
+
+def doubts(rows: Rows, tables: list[Table], options: ReadOptions) -> list[str]:
+    """Warnings, each with what to check."""
+    found = [*_ages(rows), *_codes(rows)]
+    for table in tables:
+        found += _unused(table, rows, options, is_sales=table is not tables[0])
+    return found
+
+
+def _ages(rows: Rows) -> list[str]:
+    failures = np.fmax(rows["age"], rows["age_upper"])[rows.failed]
+    survivors = rows["age"][rows.closing]
+    if not len(failures) or not len(survivors):
+        return []
+    oldest, typical = failures.max(), np.median(survivors)
+    days = DAYS_IN.get(rows.age_unit or "", 0.0)
+    decades = (typical - oldest) * days > _DECADES and typical > 2 * oldest
+    if not decades and not survivors.min() > _OTHER_UNIT * oldest > 0:
+        return []
+    unit = f" {rows.age_unit}" if rows.age_unit else ""
+    return [
+        f"The survivors are typically {typical:,.4g}{unit} old, but no failure came after "
+        f"{oldest:,.4g}. Check the export date, the years of the dates, and that all ages are in "
+        "one unit."
+    ]
+
+
+def _codes(rows: Rows) -> list[str]:
+    """Stand-ins for "unknown", such as 99999, that were read as numbers."""
+    found = []
+    for name in ("age", "usage"):
+        values = rows[name][~np.isnan(rows[name])]
+        top = values.max(initial=0)
+        below = values[values < top].max(initial=0)
+        if top >= 999 and set(f"{top:.15g}") == {"9"} and top > 5 * below > 0:
+            found.append(
+                f"The {name} {top:.0f} is far above all others, and may stand for 'unknown'; "
+                "if so, correct it."
+            )
+    return found
+
+
+def _unused(table: Table, rows: Rows, options: ReadOptions, is_sales: bool) -> list[str]:
+    """Columns that were not read, or only carried along, but that could change the fit."""
+    found = []
+    for name in table.columns:
+        if name in table.used and name not in rows.covariates:
+            continue
+        if table.role(name) == "kind" and (kinds := few_values(table, name) & _NO_FAILURES):
+            found.append(
+                f"{table.name}: the rows with {listed(sorted(kinds))} in '{name}' are counted as "
+                f"failures; if they are not, {give('serviced', quoted(','.join(sorted(kinds))))}."
+            )
+        counts_units = table.role(name) == "sold" or tally_of(name) not in (None, "failures")
+        values = plain_numbers(table, name) if counts_units and not is_sales else None
+        if values is not None and (values > 1).any() and not rows.closing.any():
+            found.append(
+                f"{table.name}: '{name}' may count units that did not fail, but it is not read, "
+                "so the data hold no survivors. Give each survivor a row, or use a layout with "
+                "counts."
+            )
+    if not rows.closing.any() and not is_sales and options.age:
+        numbered = [n for n in table.columns if any(map(str.isdigit, n))]
+        if len(numbered) > 2 and table.lookup(options.age) in numbered:
+            found.append(
+                f"{table.name}: '{options.age}' is read as ages, but the table looks like a chart "
+                "of counts by period. If it is, leave out --age."
+            )
+    return found
