@@ -54,13 +54,19 @@ class Sample:
         rows = np.resize(random.permutation(len(self.values)), count)
         return self.values[random.permutation(rows)]
 
-    def renamed(self, names: Mapping[str, Sequence[str]]) -> "Sample":
-        kept = [index for index, path in enumerate(self.paths) for _ in names[path]]
+    def mapped(self, paths: Sequence[str], change: Callable[[np.ndarray], np.ndarray]) -> "Sample":
+        """With `change` applied to the centre and, once they are made, to the draws."""
 
         def make() -> Made:
-            return None if self.values is None else self.values[:, kept], self.warnings
+            return None if self.values is None else change(self.values), self.warnings
 
-        return Sample([new for path in self.paths for new in names[path]], self.centre[kept], make)
+        return Sample(paths, change(self.centre[None])[0], make)
+
+    def renamed(self, names: Mapping[str, Sequence[str]]) -> "Sample":
+        kept = [index for index, path in enumerate(self.paths) for _ in names[path]]
+        return self.mapped(
+            [new for path in self.paths for new in names[path]], lambda x: x[:, kept]
+        )
 
     def to_table(self, size: int) -> dict[str, Any]:
         """`values` is base64 of zlib of little-endian 32-bit floats, one path after another."""

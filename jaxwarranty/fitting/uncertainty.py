@@ -11,10 +11,11 @@ from jaxwarranty.errors import InputError, suggestion
 from jaxwarranty.fitting.errors import FitError
 from jaxwarranty.fitting.sample import Sample, stored_size, truncated_normal
 from jaxwarranty.fitting.search.space import Space, working_range
-from jaxwarranty.model.part import Part, parameters, whole_number
+from jaxwarranty.model.part import Part, Range, all_constraints, parameters, whole_number
 from jaxwarranty.model.paths import set_paths
 from jaxwarranty.model.tables import check_keys
 
+_OPEN_UNIT = Range(0.0, 1.0, low_included=False, high_included=False)
 _ATTEMPTS, _LEAST_RETRY = 200, 2000
 """Draws that break a constraint are replaced, in so many batches of at least this size."""
 
@@ -134,9 +135,11 @@ class Uncertainty:
                 if sample.values is not None:
                     own = [self.paths.index(path) for path in sample.paths]
                     x[:, own] = _recentred(sample, space, centre, own, size, random)
-            values = _inside(space, x)
+            values = _adding_up(_inside(space, x), self.paths, space.values(centre))
             drawn = set_paths(warranty, dict(zip(self.paths, values.T, strict=True)))
-            valid = np.isfinite(x).all(axis=1) & _constraints_hold(drawn)
+            valid = np.isfinite(x).all(axis=1)
+            for holds, _ in all_constraints(drawn):
+                valid &= np.asarray(holds)
             if len(kept := np.r_[kept, values[valid]]) >= count:
                 return dict(zip(self.paths, kept[:count].T, strict=True))
         raise FitError("the fit is too uncertain to draw valid parameters from; simplify the model")
@@ -150,7 +153,15 @@ class Uncertainty:
                     f"{suggestion(path, known)} Or fit again."
                 )
         values = np.array([float(known[path][0]) for path in self.paths])
-        space = Space([working_range(path, known[path][1]) for path in self.paths])
+        # A mixture's weight is normal in its logit, since the others must keep a share.
+        space = Space(
+            [
+                _OPEN_UNIT
+                if _mixture_of(path) and 0 < value < 1
+                else working_range(path, known[path][1])
+                for path, value in zip(self.paths, values, strict=True)
+            ]
+        )
         return space, space.coordinates(values), space.slopes(values)
 
 
@@ -161,6 +172,20 @@ def _inside(space: Space, x: np.ndarray) -> np.ndarray:
     low = np.where(space.open_low, above, space.low)
     high = np.where(space.open_high, np.nextafter(space.high, -np.inf), space.high)
     return np.clip(space.values(x), np.maximum(low, -huge), np.minimum(high, huge))
+
+
+def _mixture_of(path: str) -> str | None:
+    owner, found, index = path.rpartition(".weights.")
+    return owner if found and index.isdigit() else None
+
+
+def _adding_up(values: np.ndarray, paths: Sequence[str], estimates: np.ndarray) -> np.ndarray:
+    """The draws, with each mixture's weights scaled to the sum that their estimates have."""
+    owners = np.array([_mixture_of(path) for path in paths], object)
+    for owner in set(owners) - {None}:
+        own = owners == owner
+        values[:, own] *= estimates[own].sum() / values[:, own].sum(axis=1, keepdims=True)
+    return values
 
 
 def _recentred(
@@ -176,18 +201,6 @@ def _recentred(
     values[0, own], values[1:, own] = sample.centre, sample.take(count, random)
     x = space.coordinates(values)[:, own]
     return x[1:] + (centre[own] - x[0])
-
-
-def _constraints_hold(node: Any) -> Any:
-    holds: Any = True
-    if isinstance(node, Part):
-        for condition, _ in node.constraints():
-            holds = holds & np.asarray(condition)
-        node = vars(node)
-    if isinstance(node, tuple | Mapping):
-        for child in node.values() if isinstance(node, Mapping) else node:
-            holds = holds & _constraints_hold(child)
-    return holds
 
 
 def _as_covariance(given: Any, size: int) -> np.ndarray:
