@@ -52,6 +52,14 @@ def tub_survival(t):
     return np.exp(-integrate.quad(hazard, 0, t, points=[min(3, t), min(4, t)])[0])
 
 
+def flexible_survival(t):
+    def shape(x):
+        early, late = special.expit((x - np.log([1, 4])) / (np.log(4) / 4))
+        return 0.5 + 0.7 * early + 1.8 * late
+
+    return np.exp(-0.8 * np.exp(integrate.quad(shape, np.log(4), np.log(t))[0]))
+
+
 def joined(copula, formula):
     return jw.Joint(AGE, USAGE, copula), lambda t, u: formula((t / 2) ** 1.5, (u / 3) ** 0.8)
 
@@ -93,10 +101,28 @@ SCIPY = {
         CustomLifetime(own_weibull, {"scale": 2, "shape": 0.7}),
         stats.weibull_min(0.7, scale=2),
     ),
+    "log-logistic": (jw.LogLogistic(2.0, 3.0), stats.fisk(3, scale=2)),
+    "gompertz": (jw.Gompertz(0.1, 0.5), stats.gompertz(0.2, scale=2)),
+    "weibull-3": (jw.Weibull3(2.0, 1.5, 0.5), stats.weibull_min(1.5, 0.5, 2)),
+    "competing": (
+        jw.Competing((jw.Weibull(2.0, 0.5), jw.Weibull(8.0, 0.5))),
+        stats.weibull_min(0.5, scale=8 / 9),
+    ),
     "subclass": (Lomax(30.0), stats.lomax(30)),
 }
 LIFETIMES = {name: (ours, theirs.sf) for name, (ours, theirs) in SCIPY.items()} | {
     "bathtub": (jw.Bathtub(0.15, 3, 0.6, 2.4, 4, 0.5, 2.1), tub_survival),
+    "defective": (jw.Defective(0.7, AGE), lambda t: 0.3 + 0.7 * np.exp(-((t / 2) ** 1.5))),
+    "mixture": (
+        jw.Mixture((0.3, 0.7), (AGE, USAGE)),
+        lambda t: 0.3 * np.exp(-((t / 2) ** 1.5)) + 0.7 * np.exp(-((t / 3) ** 0.8)),
+    ),
+    "flexible": (jw.Flexible((1.0, 4.0), (0.5, 1.2, 3.0), 0.8), flexible_survival),
+    "frailty": (jw.Frailty(0.5, AGE), lambda t: (1 + 0.5 * (t / 2) ** 1.5) ** -2),
+    "covariates": (
+        jw.Covariates(AGE, {"plant": jw.Groups(("a", "b"), (1, 3), shares=(0.75, 0.25))}),
+        lambda t: 0.75 * np.exp(-((t / 2) ** 1.5)) + 0.25 * np.exp(-3 * (t / 2) ** 1.5),
+    ),
     "independent": joined(jw.Independent(), lambda a, b: np.exp(-a - b)),
     "lu-bhattacharyya": joined(jw.LuBhattacharyya(0.5), lambda a, b: np.exp(-np.hypot(a, b))),
     "gumbel-barnett": joined(jw.GumbelBarnett(0.7), lambda a, b: np.exp(-a - b - 0.7 * a * b)),
@@ -199,6 +225,11 @@ def round_trip(lifetime, levels):
     [
         [jw.Weibull(1e7, 0.3), jw.Weibull(1e-3, 30)],
         [Gamma(1e7, 0.3), Gamma(1e-3, 30), Gamma(1, 900)],
+        [jw.Gompertz(1e-7, 1e-5), jw.Gompertz(2, 0), jw.Gompertz(1, -1e-5), jw.Gompertz(1e-3, 9)],
+        [jw.LogLogistic(1e7, 20), jw.LogLogistic(1e-3, 60)],
+        [jw.Defective(1, AGE)],
+        [jw.Mixture(w, (jw.Weibull(1e-3, 3), USAGE)) for w in ((0.02, 0.98), (0, 1), (1, 0))],
+        [jw.Flexible((1e5, 2e5), shapes, 1e-3) for shapes in ((0.3, 9, 1), (4, 0.01, 0.5))],
         [Lognormal(12, 0.05), Lognormal(-3, 3)],
         [Normal(1e7, 2.5e6), Normal(1e-3, 1), Normal(1, 0.02), Normal(1, 0.15)],
         [
@@ -213,6 +244,43 @@ def test_hazard_and_its_inverse_keep_relative_accuracy(lifetimes):
     for lifetime in lifetimes:
         for result in round_trip(lifetime, levels):
             np.testing.assert_allclose(result, levels, rtol=1e-8)
+
+
+@pytest.mark.parametrize("double", [False, True])
+def test_a_bounded_hazard_is_never_reached(double):
+    @jit
+    def ages(lifetime, levels):
+        def finite(lifetime):
+            return jnp.nan_to_num(lifetime.inverse_hazard(levels), posinf=0).sum()
+
+        return lifetime.inverse_hazard(levels), jax.grad(finite)(lifetime), lifetime.mean_life()
+
+    levels = -np.log1p(-np.array([0, 1e-3, 0.2, 0.31, 0.999]))
+    with jax.enable_x64(double):
+        for share, last in ((0.3, np.inf), (1.0, None)):
+            found, slopes, mean = ages(jw.Defective(share, AGE), levels)
+            failed = np.minimum(-np.expm1(-levels) / share, 1)
+            np.testing.assert_allclose(found, stats.weibull_min(1.5, scale=2).ppf(failed), 1e-4)
+            assert np.isfinite(jax.tree.leaves(slopes)).all()
+            assert mean == pytest.approx(last or 2 * special.gamma(5 / 3), rel=1e-5)
+        assert jit(jw.Gompertz(0.1, -0.5).inverse_hazard)(0.21) == np.inf
+
+
+def test_hazards_keep_their_accuracy_after_nearly_all_defects_have_failed():
+    ages = np.array([1.0, 50.0])
+    density = 0.05 * np.exp(-ages)
+    for lifetime in (
+        jw.Defective(0.05, jw.Exponential(1)),
+        jw.Mixture((0.05, 0.95), (jw.Exponential(1), jw.Weibull(1e9, 9))),
+    ):
+        both = jit(lambda x: (x.hazard(ages), x.density(ages)))(lifetime)
+        np.testing.assert_allclose(both, [density / (0.95 + density), density], rtol=1e-8)
+
+
+def test_nested_lifetimes_come_back_from_their_tables():
+    inner = jw.Competing((jw.Defective(0.1, AGE), LIFETIMES["flexible"][0]))
+    warranty = jw.Warranty(jw.Mixture([0.4, 0.6], [inner, USAGE]), jw.Interval(1))
+    assert jw.from_dict(jw.to_dict(warranty)) == warranty
 
 
 def test_gamma_has_second_derivatives_in_its_shape():
@@ -343,6 +411,11 @@ def test_custom_lifetime_is_a_margin_on_one_axis_only():
         (lambda: CustomLifetime(lambda t: t), "logarithm of survival"),
         (lambda: CustomLifetime(own_weibull, [1, 2]), "parameters must map"),
         (lambda: CustomLifetime(own_pair, axes=4), "axes must be"),
+        (lambda: jw.Mixture((0.7, 0.4), (AGE, USAGE)), "add up to 1, not 1.1"),
+        (lambda: jw.Mixture(1, (AGE, USAGE)), "one number for each of 2"),
+        (lambda: jw.Defective(0, AGE), "share must be above 0"),
+        (lambda: jw.Flexible((2, 1), (1, 1, 1), 1), "knots must rise"),
+        (lambda: jw.Flexible((1, 2), (1, 1), 1), "one more entry"),
         (lambda: Gaussian(1.0), "rho must be"),
         (lambda: jw.Joint(AGE, USAGE).density(1.0), "2 coordinate"),
         (lambda: AGE.mean_usage_at(1.0), "usage axis"),
