@@ -8,9 +8,18 @@ from jaxwarranty.fitting.claims import Claims
 from jaxwarranty.fitting.errors import FitError
 from jaxwarranty.fitting.fit import Fit, fit
 from jaxwarranty.fitting.spec import Spec
-from jaxwarranty.model.lifetimes.usage_rate import RateLifetime
 
 FAMILIES = ("exponential", "weibull", "gamma", "lognormal", "normal")
+MORE_FAMILIES = (
+    "log-logistic",
+    "gompertz",
+    "weibull-3",
+    "defective",
+    "mixture",
+    "competing",
+    "flexible",
+)
+"""What "all" adds."""
 
 
 class Ranking(NamedTuple):
@@ -25,12 +34,15 @@ def rank_lifetimes(
 ) -> Ranking:
     """Fit type names, or any lifetimes under names of your own. `options` go to `fit`.
 
+    "all" stands for every one-axis type that needs no table.
+
     >>> claims = jw.Claims(age=[8, 9, 10, 10.5, 11, 13])
     >>> list(rank_lifetimes(claims, ["exponential", "weibull"]).fits)
     ['weibull', 'exponential']
     """
     if not isinstance(lifetimes, Mapping):
         names = [lifetimes] if isinstance(lifetimes, str) else list(lifetimes)
+        names = [*FAMILIES, *MORE_FAMILIES] if names == ["all"] else names
         if not all(isinstance(name, str) for name in names):
             raise InputError('give tables and parts a name each, as in {"mine": lifetime}')
         lifetimes = {name: name for name in names}
@@ -55,6 +67,6 @@ def rank_lifetimes(
 def _what_is_explained(found: Fit) -> tuple[int, int]:
     """The number of axes, and of usages whose density is in the likelihood."""
     rows = found._seen.rows
-    if isinstance(found.lifetime, RateLifetime):
+    if found.lifetime.has_rate:
         return 2, len(set(rows.unit[rows.has_usage]))
     return found.lifetime.axes, int((rows.has_usage & rows.failed).sum())

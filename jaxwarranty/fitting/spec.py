@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxwarranty.errors import InputError
+from jaxwarranty.fitting.families import stand_in_list
 from jaxwarranty.model.lifetimes.base import Lifetime, Univariate
 from jaxwarranty.model.lifetimes.copulas import Copula
 from jaxwarranty.model.lifetimes.joint import Joint
@@ -42,9 +43,15 @@ def left_out(table: Any, path: str = "lifetime") -> list[str]:
 def _gaps(table: Any, family: type, path: str) -> Iterator[tuple[str, type, dataclasses.Field]]:
     cls = class_of(table, family, path)
     for field in dataclasses.fields(cls):
-        inner, name = field.metadata.get("family"), f"{path}.{field.name}"
+        inner: Any = field.metadata.get("family")
+        name = f"{path}.{field.name}"
         if field.name in table:
-            if inner:
+            if field.metadata.get("many"):
+                # Anything but a list is refused when the part is built.
+                listed = table[field.name] if isinstance(table[field.name], list | tuple) else ()
+                for index, item in enumerate(listed):
+                    yield from _gaps(item, inner, f"{name}.{index}")
+            elif inner:
                 yield from _gaps(table[field.name], inner, name)
         elif field.default is dataclasses.MISSING or (
             "range" in field.metadata and field.default is not None and name not in NEVER_FITTED
@@ -61,6 +68,8 @@ def middle(allowed: Range) -> float:
 
 
 def _copy(table: Any) -> Any:
+    if isinstance(table, list | tuple):
+        return [_copy(item) for item in table]
     return {k: _copy(v) for k, v in table.items()} if isinstance(table, Mapping) else table
 
 
@@ -77,7 +86,7 @@ def _resolve(spec: Any, family: type, path: str, axes: int = 1) -> tuple[Any, li
         for name, cls, field in found:
             inner = table
             for key in name.removeprefix(f"{path}.").split(".")[:-1]:
-                inner = inner[key]
+                inner = inner[int(key) if isinstance(inner, list) else key]
             inner[field.name] = _stand_in(name, cls, field, inner, axes)
             gaps.append(name)
     built = part_from_table(table, family, path)
@@ -86,6 +95,8 @@ def _resolve(spec: Any, family: type, path: str, axes: int = 1) -> tuple[Any, li
 
 
 def _stand_in(name: str, cls: type, field: dataclasses.Field, given: dict, axes: int) -> Any:
+    if (listed := stand_in_list(field, given)) is not None:
+        return listed
     if field.metadata.get("family") is Univariate:
         return {"type": "lognormal" if field.name == "rate" else "weibull"}
     if "range" in field.metadata:

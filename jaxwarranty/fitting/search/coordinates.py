@@ -7,7 +7,7 @@ from jaxwarranty.fitting.search.space import Space, working_range
 from jaxwarranty.fitting.search.starts import Guess
 from jaxwarranty.fitting.spec import Model
 from jaxwarranty.model.lifetimes.distributions import Bathtub
-from jaxwarranty.model.part import Range, parameters
+from jaxwarranty.model.part import POSITIVE, Range, parameters
 from jaxwarranty.model.paths import get_path
 
 
@@ -21,6 +21,8 @@ class Search:
             if guess.tilt and guess.tilt[0] in paths:
                 self.tilt[index, paths.index(guess.tilt[0])] = guess.tilt[1]
             owner, _, name = path.rpartition(".")
+            if owner.endswith(".weights"):
+                ranges[path] = POSITIVE  # against a mixture's last weight, which is held
             if name.startswith(("early_", "wear_")):
                 bathtub = get_path(model, owner)
                 if isinstance(bathtub, Bathtub):

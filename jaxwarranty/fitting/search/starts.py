@@ -1,18 +1,17 @@
 """Starting values. They scale with the data, so that the search is the same in any units."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxwarranty.fitting.families import ages_and_rates
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.fitting.spec import Model, middle
-from jaxwarranty.model.lifetimes.base import Lifetime
-from jaxwarranty.model.lifetimes.distributions import Bathtub
 from jaxwarranty.model.lifetimes.joint import Joint
-from jaxwarranty.model.lifetimes.usage_rate import Accelerated, RateLifetime, UsageRate
-from jaxwarranty.model.part import Part, Range, parameters
-from jaxwarranty.model.repair import GapScaling
+from jaxwarranty.model.lifetimes.usage_rate import Accelerated, UsageRate
+from jaxwarranty.model.part import Range, parameters
 
 
 class Guess(NamedTuple):
@@ -25,9 +24,16 @@ class Guess(NamedTuple):
 
 
 Guesses = Iterator[tuple[str, Guess]]
+Table = dict[str, Guess]
+"""By the path from one family."""
+Shapes = tuple[float, ...]
 
 _SHAPES = (1.0, 3.0)
+"""Chance failures, and wear."""
+_CUT_POWERS, _FIRST_SHAPES = (2.7, 1.0, 0.25), (1.0, 2.5)
+"""The first of two populations starts with 15%, half or 85% of the failures, and either shape."""
 _DEGREES = ((0.5, 0.1, 0.9, 0.1, 0.9, 0.99), (0.5, 0.1, 0.9, 0.9, 0.1, 0.99))
+"""In age and in usage: the middle and the corners, since the likelihood often has several peaks."""
 
 
 def guesses(model: Model, paths: list[str], rows: Rows, given: tuple[str, ...]) -> list[Guess]:
@@ -39,7 +45,7 @@ def guesses(model: Model, paths: list[str], rows: Rows, given: tuple[str, ...]) 
     for path, value, allowed in parameters(model):
         own = path.startswith(given)
         if path.startswith(("repair.degree", "repair.gain")) and ".coefficients" not in path:
-            scaling = isinstance(model.repair, GapScaling)
+            scaling = model.repair is not None and not model.repair.keeps_scale
             guess = Guess((1.0, 0.7) if scaling else _DEGREES[path.endswith(".1")])
         elif path in known or not own:
             guess = known.get(path) or _within(allowed)
@@ -54,60 +60,107 @@ def _within(allowed: Range) -> Guess:
     return Guess((centre, (centre + allowed.high) / 2 if np.isfinite(allowed.high) else centre))
 
 
-def _for_lifetime(lifetime: Lifetime, paths: list[str], rows: Rows) -> Guesses:
-    age = np.where(rows.has_interval, (rows.age + rows.upper) / 2, rows.age)
-    rates = rows.usage / age
-    if rows.has_usage.any():
-        typical = float(np.nanmedian(rates))
-    else:
-        typical = (
-            float(lifetime.rate.inverse_hazard(0.7)) if isinstance(lifetime, RateLifetime) else 1
-        )
-    rates = np.where(rows.has_usage, rates, typical)
-    if isinstance(lifetime, Joint):
-        yield from _for_axis(lifetime.age, "lifetime.age", age, rows)
-        yield from _for_axis(lifetime.usage, "lifetime.usage", age * rates, rows)
-    elif not isinstance(lifetime, RateLifetime):
-        yield from _for_axis(lifetime, "lifetime", age, rows)
-    else:
-        every = rows._replace(failed=np.ones(age.size, bool))
-        yield from _for_axis(lifetime.rate, "lifetime.rate", rates, every)
+def _for_lifetime(lifetime: Any, paths: list[str], rows: Rows) -> Guesses:
+    age, rates, typical = ages_and_rates(lifetime, rows)
+    ages = Ages(age, rows.weight * rows.failed, rows.weight)
+    if lifetime.has_rate:
+        yield from _under("lifetime.rate", lifetime.rate, Ages(rates, rows.weight, rows.weight))
+    elif lifetime.axes == 1:
+        yield from _under("lifetime", lifetime, ages)
+    elif isinstance(lifetime, Joint):
+        yield from _under("lifetime.age", lifetime.age, ages)
+        yield from _under("lifetime.usage", lifetime.usage, ages._replace(x=age * rates))
     if isinstance(lifetime, Accelerated):
         exponent = 0.0 if "lifetime.exponent" in paths else lifetime.exponent
         yield "lifetime.exponent", Guess((exponent,))
         clock = age * (rates / lifetime.nominal_rate) ** exponent
         tilt = "lifetime.exponent", float(np.log(typical / lifetime.nominal_rate))
-        for path, guess in _for_axis(lifetime.baseline, "lifetime.baseline", clock, rows):
+        for path, guess in _under("lifetime.baseline", lifetime.baseline, ages._replace(x=clock)):
             scales = path.endswith((".scale", ".mu", ".mean", ".sd"))
             yield path, guess._replace(tilt=tilt) if scales else guess
     if isinstance(lifetime, UsageRate):
         for index in range(6):
             power = index // 2 + 1
-            exposure = rows.weight @ (age**power / power * rates ** (index % 2))
-            alone = rows.items(rows.failed) / exposure
+            alone = ages.failed.sum() / (rows.weight @ (age**power / power * rates ** (index % 2)))
             yield f"lifetime.theta.{index}", Guess((alone / 6,), alone)
 
 
-def _for_axis(family: Part, path: str, x: np.ndarray, rows: Rows) -> Guesses:
-    """From the scales that are best for Weibull lifetimes of shapes 1 and 3."""
-    if family.kind is None:
-        return
-    top, failures, shapes = x.max(), rows.items(rows.failed), np.array(_SHAPES)
-    scales = np.array([top * (rows.weight @ (x / top) ** k / failures) ** (1 / k) for k in shapes])
-    table: dict[str, Any] = {
+class Ages(NamedTuple):
+    """Where rows end on one axis, how many items fail there, and how many end there in all."""
+
+    x: np.ndarray
+    failed: np.ndarray
+    weight: np.ndarray
+
+    def between(self, low: float, high: float) -> np.ndarray:
+        """`failed`, for the failures between these shares of all, from the youngest up."""
+        order, part = np.argsort(self.x), np.zeros(self.x.size)
+        reached = np.r_[0.0, np.cumsum(self.failed[order])]
+        part[order] = np.diff(np.clip(reached, low * reached[-1], high * reached[-1]))
+        return part
+
+    def scale(self, shape: float) -> float:
+        """The best scale for a Weibull of this shape."""
+        top = self.x.max()
+        return top * (self.weight @ (self.x / top) ** shape / self.failed.sum()) ** (1 / shape)
+
+
+def _under(path: str, family: Any, ages: Ages, shapes: Shapes = _SHAPES) -> Guesses:
+    """The guesses for a one-axis family at `path`. `shapes` are those of Weibulls to start near."""
+    if family.kind is not None:
+        for name, guess in _STARTS.get(family.kind, _plain)(family, ages, shapes).items():
+            if guess.tilt:
+                guess = guess._replace(tilt=(f"{path}.{guess.tilt[0]}", guess.tilt[1]))
+            yield f"{path}.{name}", guess
+
+
+def _in_turn(tables: Iterable[Table]) -> Table:
+    """All the starts of the first table, then those of the next."""
+    joined: Table = {}
+    for table in tables:
+        count = max((len(guess.values) for guess in table.values()), default=0)
+        for name, guess in table.items():
+            before = joined[name].values if name in joined else ()
+            joined[name] = guess._replace(values=(*before, *np.resize(guess.values, count)))
+    return joined
+
+
+def _plain(_: Any, ages: Ages, shapes: Shapes) -> Table:
+    scales, steep = np.array([ages.scale(shape) for shape in shapes]), np.array(shapes)
+    return {
         "scale": Guess(tuple(scales)),
-        "shape": Guess(_SHAPES),
+        "shape": Guess(shapes),
         "mu": Guess(tuple(np.log(scales))),
-        "sigma": Guess(tuple(1.5 / shapes)),
-        "mean": Guess(tuple(scales * (0.5, 0.9))),
-        "sd": Guess(tuple(scales / shapes)),
+        "sigma": Guess(tuple(1.5 / steep)),
+        "mean": Guess(tuple(scales * np.where(steep < 2, 0.5, 0.9))),
+        "sd": Guess(tuple(scales / steep)),
     }
-    if isinstance(family, Bathtub):
-        table = _for_bathtub(path, x[rows.failed], 1 / scales[0])
-    yield from ((f"{path}.{name}", guess) for name, guess in table.items())
 
 
-def _for_bathtub(path: str, failures: np.ndarray, hazard: float) -> dict[str, Guess]:
+def _weibull3(family: Any, ages: Ages, shapes: Shapes) -> Table:
+    first = ages.x[ages.failed > 0].min()
+    return _in_turn(
+        _plain(family, ages._replace(x=np.maximum(ages.x - start, 0)), shapes)
+        | {"location": Guess((start,), first)}
+        for start in (0.0, 0.7 * first)
+    )
+
+
+def _gompertz(_: Any, ages: Ages, shapes: Shapes) -> Table:
+    top = ages.x.max()
+    growths = tuple((shape - 0.9) / top for shape in shapes)
+    bases = (ages.failed.sum() * g / (ages.weight @ np.expm1(g * ages.x)) for g in growths)
+    return {"base": Guess(tuple(bases)), "growth": Guess(growths, 1 / top)}
+
+
+def _flexible(family: Any, ages: Ages, _: Shapes) -> Table:
+    """One start serves: for single lives, the log-likelihood is concave in these coordinates."""
+    table = {f"shapes.{index}": Guess((1.0,)) for index in range(len(family.shapes))}
+    return table | {"level": Guess((family.knots[-1] / ages.scale(1.0),))}
+
+
+def _bathtub(_: Any, ages: Ages, __: Shapes) -> Table:
+    failures, hazard = ages.x[ages.failed > 0], 1 / ages.scale(1.0)
     top = failures.max()
     ends = np.quantile(failures, (0.1, 0.3, 0.5, 0.1, 0.3, 0.5, 0.05, 0.7))
     starts = ends + (top - ends) * np.array((0.1, 0.1, 0.1, 0.5, 0.5, 0.5, 0.3, 0.3))
@@ -115,9 +168,75 @@ def _for_bathtub(path: str, failures: np.ndarray, hazard: float) -> dict[str, Gu
     return {
         "base": Guess((hazard / 2,)),
         "early_end": Guess(tuple(ends), top),
-        "early": Guess(tuple(hazard / ends**2), tilt=(f"{path}.early_power", -np.log(top))),
+        "early": Guess(tuple(hazard / ends**2), tilt=("early_power", -np.log(top))),
         "early_power": Guess((2.0,)),
         "wear_start": Guess(tuple(starts), top),
-        "wear": Guess(tuple(2 * hazard / worn**2), tilt=(f"{path}.wear_power", -np.log(top))),
+        "wear": Guess(tuple(2 * hazard / worn**2), tilt=("wear_power", -np.log(top))),
         "wear_power": Guess((2.0,)),
     }
+
+
+def _defective(family: Any, ages: Ages, shapes: Shapes) -> Table:
+    """As if every defective item had failed by now, and as if most were still to fail."""
+    failures, survivors = ages.failed.sum(), ages.weight - ages.failed
+    old = survivors @ (ages.x >= ages.failed @ ages.x / failures)
+
+    def start(share: float, hidden: float, shapes: Shapes) -> Table:
+        inner = ages._replace(weight=ages.failed + hidden * survivors)
+        return dict(_under("lifetime", family.lifetime, inner, shapes), share=Guess((share,)))
+
+    least = min(failures / (failures + old), 0.9)
+    more = min(4 * least, 0.95)
+    return _in_turn(
+        [start(least, 0.0, shapes), start(more, (more - least) / (1 - least), shapes[:1])]
+    )
+
+
+def _splits(count: int) -> Iterator[tuple[np.ndarray, Shapes]]:
+    """Ways to deal the failures out by age: the shares at which to cut, and each part's shape."""
+    for power, first in itertools.product(_CUT_POWERS, _FIRST_SHAPES):
+        yield np.linspace(0, 1, count + 1) ** power, (first, *[_SHAPES[-1]] * (count - 1))
+
+
+def _mixture(family: Any, ages: Ages, _: Shapes) -> Table:
+    """Each population takes the failures of one span of ages, and the last one the survivors."""
+
+    def start(cuts: np.ndarray, shapes: Shapes) -> Table:
+        failed = [ages.between(*span) for span in itertools.pairwise(cuts)]
+        weights = [*failed[:-1], failed[-1] + ages.weight - ages.failed]
+        table: Table = {}
+        for index, inner in enumerate(family.lifetimes):
+            own = Ages(ages.x, failed[index], weights[index])
+            table |= _under(f"lifetimes.{index}", inner, own, shapes[index : index + 1])
+            against_last = weights[index].sum() / weights[-1].sum()
+            table[f"weights.{index}"] = Guess((against_last * family.weights[-1],))
+        return table
+
+    return _in_turn(start(*split) for split in _splits(len(family.lifetimes)))
+
+
+def _competing(family: Any, ages: Ages, _: Shapes) -> Table:
+    """Each mode takes the failures of one span of ages, and every item is exposed to it."""
+
+    def start(cuts: np.ndarray, shapes: Shapes) -> Table:
+        table: Table = {}
+        for index, inner in enumerate(family.lifetimes):
+            own = ages._replace(failed=ages.between(*cuts[index : index + 2]))
+            # Modes of one shape could not be told apart.
+            shape = shapes[index] * (index + 1) / 2
+            table |= _under(f"lifetimes.{index}", inner, own, (shape,))
+        return table
+
+    return _in_turn(start(*split) for split in _splits(len(family.lifetimes)))
+
+
+_STARTS: dict[str, Callable[[Any, Ages, Shapes], Table]] = {
+    "bathtub": _bathtub,
+    "competing": _competing,
+    "defective": _defective,
+    "flexible": _flexible,
+    "gompertz": _gompertz,
+    "mixture": _mixture,
+    "weibull-3": _weibull3,
+}
+"""By kind. Any other family starts from the names of its parameters, in `_plain`."""
