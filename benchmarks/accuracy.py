@@ -21,7 +21,7 @@ from random_warranties import ENGINES, Case, cases
 
 import jaxwarranty as jw
 from jaxwarranty.runtime.compile_cache import keep_compiled_code
-from jaxwarranty.solvers.grid.evaluate import tally
+from jaxwarranty.solvers.grid.evaluate import evaluate
 from jaxwarranty.solvers.grid.process import Process
 from jaxwarranty.solvers.grid.sizes import is_affordable, work
 
@@ -57,7 +57,11 @@ def reference(warranty: jw.Warranty, result: jw.Result) -> tuple[str, np.ndarray
     for nodes in (round(finer / stride), finer):
         passes = max(claims / 10, 1) if process.axes > 1 or not process.is_stationary else 0.2
         if is_affordable(process, nodes) and work(process, nodes) * passes <= 4e7 and nodes <= 430:
-            return "finer grid", np.array(tally(warranty, jw.Grid(nodes, grid.steps)).totals), 0.0
+            return (
+                "finer grid",
+                np.array(evaluate(warranty, jw.Grid(nodes, grid.steps)).totals),
+                0.0,
+            )
     means, errors = simulated(warranty, int(2e6 / max(claims, 5)))
     return "simulation", means, 3 * errors
 

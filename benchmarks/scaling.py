@@ -14,7 +14,7 @@ from timing import JOBS, Job, duration, machine, seconds, working_memory
 
 import jaxwarranty as jw
 from jaxwarranty.solvers.grid.claim_sum import negligible
-from jaxwarranty.solvers.grid.evaluate import tally
+from jaxwarranty.solvers.grid.evaluate import evaluate
 from jaxwarranty.solvers.grid.process import Process
 from jaxwarranty.solvers.grid.sizes import convolves, sizes_of, table_entries
 
@@ -28,7 +28,7 @@ GRIDS = {
 
 def measure(warranty: jw.Warranty, nodes: int) -> tuple[float, float, int]:
     """Claims, seconds and bytes on one grid."""
-    program = jax.jit(lambda w: tally(w, jw.Grid(nodes)).totals).lower(warranty).compile()
+    program = jax.jit(lambda w: evaluate(w, jw.Grid(nodes)).totals).lower(warranty).compile()
     return (
         float(program(warranty)[0]),
         seconds(lambda: program(warranty), 0.3),

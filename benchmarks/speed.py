@@ -20,7 +20,7 @@ from timing import JOBS, duration, in_turn, machine, seconds, working_memory
 
 import jaxwarranty as jw
 from jaxwarranty.io.study.study import write_study
-from jaxwarranty.solvers.grid.evaluate import tally
+from jaxwarranty.solvers.grid.evaluate import evaluate
 
 
 def row(job: str, against: str, theirs: float, ours: float, target: str) -> None:
@@ -145,7 +145,7 @@ def search() -> None:
     best, marks = optimum.best["repair.degree"], np.linspace(0, 1, 101)
 
     def cost(degrees: jax.Array) -> jax.Array:
-        return tally(replace(warranty, repair=jw.Kijima2(tuple(degrees))), grid).totals[1]
+        return evaluate(replace(warranty, repair=jw.Kijima2(tuple(degrees))), grid).totals[1]
 
     mesh = np.stack(np.meshgrid(marks, marks), axis=-1).reshape(-1, 2)
     costs = jax.jit(lambda points: jax.lax.map(cost, points))

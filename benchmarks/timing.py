@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 
 import jaxwarranty as jw
-from jaxwarranty.solvers.grid.evaluate import tally
+from jaxwarranty.solvers.grid.evaluate import evaluate
 
 COST = jw.LinearCost(100, 100)
 BAIK = jw.Joint(jw.Weibull(2, 1.5), jw.Weibull(3, 2), jw.LuBhattacharyya(0.5))
@@ -24,7 +24,7 @@ class Job(NamedTuple):
     """The grid whose answer serves as the truth."""
 
     def truth(self) -> float:
-        return float(tally(self.warranty, jw.Grid(self.finest)).totals[0])
+        return float(evaluate(self.warranty, jw.Grid(self.finest)).totals[0])
 
     def smallest_grid(self) -> int:
         """The fewest nodes from which on the true error is within the tolerance.
@@ -33,7 +33,7 @@ class Job(NamedTuple):
         """
         truth, good = self.truth(), []
         for nodes in range(5, self.finest):
-            error = abs(tally(self.warranty, jw.Grid(nodes)).totals[0] / truth - 1)
+            error = abs(evaluate(self.warranty, jw.Grid(nodes)).totals[0] / truth - 1)
             good = [*good, nodes] if error <= self.tolerance else []
             if len(good) == 3:
                 break

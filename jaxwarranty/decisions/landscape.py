@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.runtime.devices import map_over_devices
-from jaxwarranty.solvers.grid.evaluate import tally
+from jaxwarranty.solvers.grid.evaluate import evaluate
 from jaxwarranty.solvers.grid.explosion import NO_EXPLOSION
 from jaxwarranty.solvers.grid.process import Process
 from jaxwarranty.solvers.result import Grid
@@ -28,7 +28,7 @@ def search_grid(warranty: Warranty) -> Grid:
 def _program(structure: Any, grid: Grid) -> Any:
     def cost(numbers: jax.Array) -> jax.Array:
         # Just inside 0, where a cost such as √degree shows its true, steep slope.
-        found = tally(structure.unflatten(list(numbers + 1e-30)), grid)
+        found = evaluate(structure.unflatten(list(numbers + 1e-30)), grid)
         claims, cost = found.totals
         usable = (found.valid > 0) & (found.explosion + found.lingering <= NO_EXPLOSION)
         # A sum that was cut short must not look cheap.

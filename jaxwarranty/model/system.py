@@ -1,10 +1,14 @@
 """A product made of components, or one that fails in several ways."""
 
-from typing import TypeAlias
+from collections.abc import Iterator
+from typing import Any, TypeAlias
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.part import Part, part, setting
 from jaxwarranty.model.warranty import Warranty
+
+_SHARE_ROUNDING = 1e-4
+"""Lets shares that were typed to five digits, or held in 32-bit, count as equal."""
 
 
 class System(Part):
@@ -46,6 +50,18 @@ class System(Part):
                         f"components.{name} lists other levels of '{column}' than an earlier "
                         "component; give them all the same levels, in the same order"
                     )
+
+    def constraints(self) -> Iterator[tuple[Any, str]]:
+        first: dict[str, Any] = {}
+        for name, warranty in self.components.items():
+            for column, effect in warranty.lifetime.effects_by_column.items():
+                given = (1.0,) * len(effect.labels) if effect.shares is None else effect.shares
+                shares = [share / sum(given) for share in given]
+                pairs = zip(shares, first.setdefault(column, shares), strict=True)
+                yield (
+                    sum(abs(own - earlier) for own, earlier in pairs) < _SHARE_ROUNDING,
+                    f"components.{name} needs the same shares of '{column}' as the others",
+                )
 
     @property
     def competes(self) -> bool:

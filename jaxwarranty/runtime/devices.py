@@ -11,6 +11,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxwarranty.runtime.compile_cache import quick_options
 
 
+def lockstep() -> bool:
+    """Whether to vectorise. A CPU is as fast with one job at a time, which stays in its cache."""
+    return jax.default_backend() != "cpu"
+
+
 def map_over_devices(
     function: Callable[..., Any], batch: Any, *shared: Any, vectorize: bool = True
 ) -> Any:

@@ -11,18 +11,21 @@ import numpy as np
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.part import is_traced
-from jaxwarranty.model.repair import BathtubRepair
 from jaxwarranty.model.rules import Point
+from jaxwarranty.model.system import Insured, System
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.runtime.compile_cache import kept
 from jaxwarranty.solvers.grid.chain import Chain
-from jaxwarranty.solvers.grid.claim_sum import Turn, claim_by_claim, occupation
-from jaxwarranty.solvers.grid.decomposition import Terms, over_boxes, over_rates
-from jaxwarranty.solvers.grid.evaluate import closed_form, quadrature
+from jaxwarranty.solvers.grid.claim_sum import PASSES_A_STEP, Turn, claim_by_claim, occupation
+from jaxwarranty.solvers.grid.competing import first_failures
+from jaxwarranty.solvers.grid.components import grid_for, most_axes, over_components
+from jaxwarranty.solvers.grid.decomposition import Terms, over_boxes, over_traits
+from jaxwarranty.solvers.grid.evaluate import needs_no_chain, quadrature
 from jaxwarranty.solvers.grid.explosion import explosion
 from jaxwarranty.solvers.grid.process import Process
 from jaxwarranty.solvers.grid.transition import each, over_gaps
+from jaxwarranty.solvers.refinement import climb, refine
 from jaxwarranty.solvers.result import Grid, Status
 from jaxwarranty.solvers.solve import (
     MOST_STEPS,
@@ -32,6 +35,11 @@ from jaxwarranty.solvers.solve import (
     ladder,
     solve,
 )
+from jaxwarranty.solvers.support import check_insured
+
+_SAFETY = 4
+"""The multiple of the change from the coarser grid that is stated as the error. It is above that
+of the totals, since a single point has no other errors to average with."""
 
 
 class Curve(NamedTuple):
@@ -56,29 +64,37 @@ class Distribution(NamedTuple):
     grid: Grid
 
 
+class _Refined(NamedTuple):
+    """Arrays; and for each one error, which is held against its largest entry."""
+
+    values: Any
+    errors: Any
+    status: Any
+    grid: Grid
+
+
 def _refined(
-    compute: Callable[[Grid], Any], warranty: Warranty, tolerance: float, grid: Grid | int | None
-) -> tuple[Any, Any, Any, Grid]:
-    """Arrays; for each, one error, judged against its largest entry; the status; the grid."""
+    compute: Callable[[Grid], Any], warranty: Insured, tolerance: float, grid: Grid | int | None
+) -> _Refined:
     tolerance = check_tolerance(tolerance)
     totals = solve(warranty, tolerance=tolerance, grid=grid)
     grids = [totals.grid if grid is None else as_grid(grid)]
     if grid is None and totals.status == Status.CONVERGED:
         finer = [nodes for nodes in ladder(warranty, tolerance) if nodes > totals.grid.nodes]
         grids += [Grid(nodes, totals.grid.steps) for nodes in finer]
-    coarse = compute(coarser_grid(warranty.repair_axes, grids[0]))
-    status: Any
-    for used in grids:
+
+    def attempt(used: Grid, earlier: list[_Refined]) -> _Refined:
+        coarse = earlier[-1].values if earlier else compute(coarser_grid(most_axes(warranty), used))
         fine = compute(used)
-        errors = [4 * abs(a - b).max() for a, b in zip(fine, coarse, strict=True)]
+        errors = [_SAFETY * abs(a - b).max() for a, b in zip(fine, coarse, strict=True)]
         met = [error <= tolerance * abs(x).max() for x, error in zip(fine, errors, strict=True)]
-        status = jnp.maximum(
-            totals.status, jnp.where(jnp.all(jnp.stack(met)), 0, Status.INACCURATE)
-        )
-        if is_traced(status) or (status := Status(int(status))) != Status.INACCURATE:
-            break
-        coarse = fine
-    return fine, errors, status, used
+        status = jnp.maximum(totals.status, jnp.where(jnp.stack(met).all(), 0, Status.INACCURATE))
+        return _Refined(fine, errors, status if is_traced(status) else Status(int(status)), used)
+
+    def enough(found: list[_Refined]) -> bool:
+        return is_traced(found[-1].status) or found[-1].status != Status.INACCURATE
+
+    return climb(grids, attempt, enough)[-1]
 
 
 def _weighted(terms: Terms) -> Any:
@@ -112,7 +128,7 @@ def _curve(warranty: Warranty, ages: jax.Array, usages: jax.Array, grid: Grid) -
         process, (_, first) = chain.process, chain.first()
         total = _claims_below(chain, points, chain.unit_measure(), None)
         if process.is_stationary and not process.claim_limit:
-            visits, _ = occupation(chain, chain.step(), first, 64 * grid.steps)
+            visits, _ = occupation(chain, chain.step(), first, PASSES_A_STEP * grid.steps)
             return total + _claims_below(chain, points, visits, 1.0)
 
         def add(total: jax.Array, turn: Turn) -> jax.Array:
@@ -124,7 +140,7 @@ def _curve(warranty: Warranty, ages: jax.Array, usages: jax.Array, grid: Grid) -
         points = (ages, usages, as_float([jnp.inf]))[: process.axes]
         if process.rate is not None:
             points = (jnp.minimum(ages[:, None], usages / process.rate).ravel(),)
-        if closed_form(process):
+        if needs_no_chain(process):
             limits = jnp.minimum(points[0], process.coverage.limits[0])
             claims = jax.lax.map(lambda limit: quadrature(process, limit, grid.nodes)[0], limits)
             return as_float([1]), claims[None]
@@ -132,7 +148,27 @@ def _curve(warranty: Warranty, ages: jax.Array, usages: jax.Array, grid: Grid) -
             process, grid.nodes, partial(in_chain, points, explosion(process).horizon)
         )
 
-    return (_weighted(over_rates(warranty, grid.nodes, terms)).reshape(len(ages), len(usages)),)
+    return (_weighted(over_traits(warranty, grid.nodes, terms)).reshape(len(ages), len(usages)),)
+
+
+@kept
+def _modes_curve(system: System, ages: jax.Array, usages: jax.Array, grid: Grid) -> jax.Array:
+    def claims(point: list[jax.Array]) -> jax.Array:
+        return first_failures(system, grid.nodes, *point)[:, 0].sum()
+
+    points = [x.ravel() for x in jnp.meshgrid(ages, usages, indexing="ij")]
+    return jax.lax.map(claims, points).reshape(len(ages), len(usages))
+
+
+def _total_curve(insured: Insured, ages: jax.Array, usages: jax.Array, grid: Grid) -> Any:
+    if isinstance(insured, Warranty):
+        return _curve(insured, ages, usages, grid)
+    if insured.competes:
+        return (_modes_curve(insured, ages, usages, grid),)
+    (rows,) = over_components(
+        lambda w: _curve(w, ages, usages, grid_for(w, insured, grid)), insured
+    )
+    return (rows.sum(axis=0),)
 
 
 def _as_points(values: Any, name: str) -> jax.Array:
@@ -143,7 +179,7 @@ def _as_points(values: Any, name: str) -> jax.Array:
 
 
 def curve(
-    warranty: Warranty,
+    warranty: Insured,
     ages: Any,
     usages: Any = None,
     *,
@@ -159,11 +195,12 @@ def curve(
     >>> [round(float(claims), 3) for claims in jw.curve(warranty, [1, 2, 5]).claims]
     [0.5, 1.0, 1.5]
     """
-    if usages is not None and warranty.lifetime.axes == 1:
+    check_insured(warranty)
+    if usages is not None and any(w.lifetime.axes == 1 for w in warranty.components.values()):
         raise InputError("this lifetime has no usage axis; leave usages out")
     points = _as_points(ages, "ages"), _as_points(jnp.inf if usages is None else usages, "usages")
     (claims,), (error,), status, grid = _refined(
-        partial(_curve, warranty, *points), warranty, tolerance, grid
+        partial(_total_curve, warranty, *points), warranty, tolerance, grid
     )
     claims = jnp.where(status >= Status.DIVERGES, jnp.nan, claims)
     return Curve(claims[:, 0] if usages is None else claims, error, status, grid)
@@ -171,13 +208,16 @@ def curve(
 
 @kept
 def _moments(warranty: Warranty, grid: Grid) -> tuple[jax.Array, ...]:
+    """P(N = k), Var N and Var C, from E N² = Σ (2k − 1) P(N ≥ k) and E C² = Σ cₖ² + 2 cₖ Cₖ₋₁."""
+    spread = 1.0 if (variation := warranty.cost.variation) is None else 1 + variation**2
+
     def in_chain(horizon: jax.Array, chain: Chain) -> tuple[jax.Array, ...]:
         def add(memory: Any, turn: Turn) -> Any:
             # `paid` is the measure of the states, weighted by the cost so far.
             cost, square, paid = memory
             step, charge = turn.step, turn.step.failures.charge
             price = step.reward(charge)
-            square += (turn.measure * step.reward(charge**2) + 2 * paid * price).sum()
+            square += (turn.measure * step.reward(spread * charge**2) + 2 * paid * price).sum()
             paid = step.transport()(paid) + step.transport(charge, dense=False)(turn.measure)
             return cost + (turn.measure * price).sum(), square, paid
 
@@ -191,7 +231,7 @@ def _moments(warranty: Warranty, grid: Grid) -> tuple[jax.Array, ...]:
     def terms(process: Process) -> Terms:
         return over_boxes(process, grid.nodes, partial(in_chain, explosion(process).horizon))
 
-    chances, cost, square = _weighted(over_rates(warranty, grid.nodes, terms))
+    chances, cost, square = _weighted(over_traits(warranty, grid.nodes, terms))
     claims_square = ((2 * as_float(np.arange(len(chances))) + 1) * chances).sum()
     at_least = jnp.pad(
         chances, (1, int(len(chances) == warranty.claim_limit)), constant_values=(1, 0)
@@ -210,24 +250,32 @@ def distribution(
     >>> print(f"{spread.probabilities[0]:.4f} {spread.claims_variance:.3f}")
     0.2231 1.500
     """
-    if isinstance(warranty.repair, BathtubRepair):
-        raise InputError(
-            "no grid solver gives the distribution under the bathtub-repair; use simulate"
+    check_insured(warranty)
+    if isinstance(warranty, System) or warranty.repair.reshapes_hazard:
+        what = (
+            "of a system" if isinstance(warranty, System) else f"under the {warranty.repair.kind}"
         )
-    steps = as_grid(grid).steps if grid else 40
-    while True:
+        raise InputError(f"no grid solver gives the distribution {what}; use simulate")
 
-        def compute(grid: Grid, steps: int = steps) -> Any:
-            return _moments(warranty, replace(grid, steps=steps))
+    def is_cut_off(found: _Refined) -> Any:
+        return abs(1 - found.values[0].sum()) > tolerance / 100
 
-        values, errors, status, found = _refined(compute, warranty, tolerance, grid)
-        cut_off = abs(1 - values[0].sum()) > tolerance / 100
-        if grid or status == Status.DIVERGES or not cut_off or steps >= MOST_STEPS:
-            break
-        steps *= 4
-    status = jnp.maximum(status, jnp.where(cut_off, Status.INACCURATE, 0))
+    def attempt(steps: int, _: list[_Refined]) -> _Refined:
+        found = _refined(
+            lambda x: _moments(warranty, Grid(x.nodes, steps)), warranty, tolerance, grid
+        )
+        return found._replace(grid=replace(found.grid, steps=steps))
+
+    def longer(found: list[_Refined]) -> int | None:
+        last = found[-1]
+        if grid or last.status == Status.DIVERGES or last.grid.steps >= MOST_STEPS:
+            return None
+        return 4 * last.grid.steps if is_cut_off(last) else None
+
+    last = refine(as_grid(grid).steps if grid else Grid.steps, attempt, longer)[-1]
+    values, errors, status, found = last
+    status = jnp.maximum(status, jnp.where(is_cut_off(last), Status.INACCURATE, 0))
     chances, claims, cost = values
     claims, cost = (jnp.where(status == Status.DIVERGES, jnp.inf, x) for x in (claims, cost))
     status = status if is_traced(status) else Status(int(status))
-    found = replace(found, steps=steps)
     return Distribution._make([jnp.clip(chances, 0, 1), claims, cost, *errors, status, found])

@@ -13,16 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.model.coverage import Either, Interval, Rectangle
 from jaxwarranty.model.lifetimes.base import Lifetime
-from jaxwarranty.model.lifetimes.joint import Joint
-from jaxwarranty.model.lifetimes.usage_rate import RateLifetime
-from jaxwarranty.model.part import Number, check_values, is_traced, is_valid
-from jaxwarranty.model.repair import GapScaling, Minimal, Replace
-from jaxwarranty.model.rules import ByClaim
+from jaxwarranty.model.part import Number, check_values, is_traced, is_valid, whole_number
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.calculus import gradient
 from jaxwarranty.numerics.elementary import as_float, gauss_legendre
+from jaxwarranty.solvers.grid.process import Process
 
 Steps = int | tuple[int, ...]
 
@@ -61,12 +57,12 @@ def simpson_convolution(warranty: Warranty, steps: Steps = 60, terms: int = 30) 
     the last of those is above 10⁻⁴, or the steps miss over 1% of the density, there is no answer:
     an error, or NaN under tracing. Like the thesis, it overlooks a rarer explosion than that.
     """
-    repair = warranty.repair
-    if not (isinstance(repair, GapScaling) and isinstance(repair.rule, ByClaim)):
+    repair = _single("simpson_convolution", warranty).repair
+    compounds = repair.follows_rule and repair.renews and repair.compounds_scale
+    if not (compounds and repair.rule.reads_only("number")):
         _refuse("simpson_convolution", "the replace, quasi-renewal and improved repairs")
     _check("simpson_convolution", warranty, limited=True)
-    if type(terms) is not int or terms < 1:
-        raise InputError(f"terms must be a whole number, 1 or more, not {terms!r}")
+    terms = whole_number("terms", terms, 1)
     limit = warranty.claim_limit
     ends = limit is not None and limit <= terms
     counts = _per_axis(steps, warranty)
@@ -93,11 +89,10 @@ def hazard_integral(warranty: Warranty, nodes: int = 200) -> jax.Array:
     On two axes this is not the expected number of claims, as one item's failures are ordered;
     `solve` gives that. On one axis it is H(age), which is. `nodes` is the Gauss rule's size.
     """
-    if not isinstance(warranty.repair, Minimal) or isinstance(warranty.coverage, Either):
+    if not _single("hazard_integral", warranty).repair.as_old or warranty.coverage.open_ended:
         _refuse("hazard_integral", "minimal repair on an interval or a rectangle")
     _check("hazard_integral", warranty)
-    if type(nodes) is not int or not 2 <= nodes <= 4000:
-        raise InputError(f"nodes must be a whole number from 2 to 4000, not {nodes!r}")
+    nodes = whole_number("nodes", nodes, 2, 4000)
     return _sum_over_boxes(_hazard_integral, warranty, (nodes, nodes))
 
 
@@ -105,19 +100,25 @@ def _refuse(name: str, scope: str) -> None:
     raise InputError(f"{name} treats only {scope}; use solve for this warranty")
 
 
+def _single(name: str, warranty: Warranty) -> Warranty:
+    if not isinstance(warranty, Warranty):
+        _refuse(name, "a single Warranty")
+    return warranty
+
+
 def _check(name: str, warranty: Warranty, limited: bool = False) -> None:
     check_values(warranty)
     lifetime, coverage = warranty.lifetime, warranty.coverage
-    if isinstance(lifetime, RateLifetime) or lifetime.axes > 2:
-        _refuse(name, "one-axis and joint two-axis lifetimes")
-    if not isinstance(coverage, Interval | Rectangle | Either) or coverage.renewing:
+    if lifetime.traits or lifetime.axes > 2:
+        _refuse(name, "one-axis and joint two-axis lifetimes with no traits")
+    if not (coverage.is_box or coverage.open_ended) or coverage.renewing:
         _refuse(name, "interval, rectangle and either coverages that do not renew")
     if warranty.claim_limit is not None and not limited:
         _refuse(name, "coverage with no limit on the number of claims")
 
 
 def _check_renewal(name: str, warranty: Warranty) -> None:
-    if not isinstance(warranty.repair, Replace):
+    if not _single(name, warranty).repair.as_new:
         _refuse(name, "the replace repair")
     _check(name, warranty)
 
@@ -125,11 +126,12 @@ def _check_renewal(name: str, warranty: Warranty) -> None:
 def _per_axis(steps: Steps, warranty: Warranty) -> tuple[int, ...]:
     axes = warranty.coverage.axes
     counts = tuple(steps) if isinstance(steps, tuple | list) else (steps,) * axes
-    if len(counts) != axes or not all(isinstance(n, int | np.integer) and n >= 2 for n in counts):
-        raise InputError(f"steps must be a whole number above 1, or one an axis, not {steps!r}")
+    if len(counts) != axes:
+        raise InputError(f"steps must be one number, or one for each axis, not {steps!r}")
+    counts = tuple(whole_number("steps", count, 2) for count in counts)
     if np.prod(counts, dtype=float) * max(counts) > _MAX_ENTRIES:
         raise InputError(f"steps={steps} needs over 1 GB of memory; take fewer, or use solve")
-    return tuple(map(int, counts))
+    return counts
 
 
 class _Box(NamedTuple):
@@ -162,7 +164,7 @@ def _sum_over_boxes(
         return scheme(box, warranty, terms) if terms else scheme(box)
 
     total = over(*range(coverage.axes))
-    if isinstance(coverage, Either):
+    if coverage.open_ended:
         total = over(0) + over(1) - total
     return jnp.where(is_valid(warranty), total, jnp.nan)
 
@@ -220,8 +222,6 @@ def _simpson(box: _Box, warranty: Warranty, terms: int) -> jax.Array:
     by_lag = jnp.tril(jnp.take_along_axis(across, column_lags, axis=1))
     # Just inside the axes, where a copula's density has no value.
     nodes = [jnp.maximum(x, edge) for x, edge in zip(box.grid(), box.grid(1e-9), strict=True)]
-    rule = warranty.repair.rule
-    assert isinstance(rule, ByClaim)
 
     def term(state: tuple[jax.Array, jax.Array], number: jax.Array) -> tuple[Number, jax.Array]:
         earlier, scales = state
@@ -235,7 +235,7 @@ def _simpson(box: _Box, warranty: Warranty, terms: int) -> jax.Array:
         missed = (jnp.sum(down[-1][:, None] * density * across[-1]) - mass) * earlier[-1, -1]
         # Once a term is negligible the sum has ended, however short the later gaps.
         goes_on = jnp.abs(latest[-1, -1]) > 1e-10
-        degrees = as_float(rule.at(number, warranty.repair_axes))[np.array(box.axes)]
+        degrees = as_float(Process(warranty).degree_of(number))[np.array(box.axes)]
         state = jnp.where(goes_on, latest, 0.0), jnp.where(goes_on, scales * degrees, scales)
         return state, jnp.stack([latest[-1, -1], missed])
 
@@ -249,12 +249,11 @@ def _hazard_integral(box: _Box) -> jax.Array:
     if len(limits) == 1:
         return -lifetime.log_survival(*limits)
     hazard: Callable[..., jax.Array] = lifetime._total_hazard
-    if isinstance(lifetime, Joint):
+    if form := lifetime.copula_form:
+        margins, copula = form
         # The integral is the same on the margins' hazard scale, where the integrand is bounded.
-        hazard = lifetime.copula.joint_hazard
-        limits = tuple(
-            m.cumulative_hazard(x) for m, x in zip(lifetime.margins, limits, strict=True)
-        )
+        hazard = copula.joint_hazard
+        limits = tuple(m.cumulative_hazard(x) for m, x in zip(margins, limits, strict=True))
     (age, usage), (x, rule) = limits, gauss_legendre(box.steps[0])
     shares, weights = as_float(x**4), as_float(4 * x**3 * rule)
     by_age, by_usage = gradient(hazard, age * shares[:, None], usage * shares[None, :])

@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import numpy as np
 
-from jaxwarranty.errors import InputError
+from jaxwarranty.model.part import whole_number
 
 
 class Status(enum.IntEnum):
@@ -41,11 +40,7 @@ class Grid:
 
     def __post_init__(self) -> None:
         for name, least in (("nodes", 4), ("steps", 2)):
-            value = getattr(self, name)
-            if not isinstance(value, int | np.integer) or value < least:
-                raise InputError(
-                    f"Grid.{name} must be a whole number, {least} or more, not {value!r}"
-                )
+            object.__setattr__(self, name, whole_number(f"Grid.{name}", getattr(self, name), least))
 
 
 @jax.tree_util.register_dataclass
@@ -59,6 +54,7 @@ class Result:
         status: a `Status`, or its integer inside compiled code.
         explosion_probability: the chance that an item fails without end inside the coverage.
         grid: pass it to `solve` to repeat the result under `jit`, `vmap` or `grad`.
+        components: for a `System`, whose totals the others are, each component's own result.
     """
 
     claims: jax.Array
@@ -68,6 +64,7 @@ class Result:
     status: Any
     explosion_probability: jax.Array
     grid: Grid = field(metadata={"static": True})
+    components: "dict[str, Result]" = field(default_factory=dict, kw_only=True, repr=False)
 
     @property
     def message(self) -> str:

@@ -1,46 +1,74 @@
 """`solve`: a result on a fixed grid, or refined to a tolerance."""
 
 import math
+from dataclasses import replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.model.part import check_values
+from jaxwarranty.model.part import check_values, is_traced
+from jaxwarranty.model.system import Insured, System
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.runtime.compile_cache import kept
-from jaxwarranty.solvers.grid.error_estimate import Verdict, judge
-from jaxwarranty.solvers.grid.evaluate import tally
+from jaxwarranty.solvers.grid.components import grid_for, most_axes, over_components
+from jaxwarranty.solvers.grid.error_estimate import (
+    Estimate,
+    estimate_by_row,
+    estimate_error,
+    estimate_of_total,
+)
+from jaxwarranty.solvers.grid.evaluate import Evaluation, evaluate, evaluate_components
 from jaxwarranty.solvers.grid.process import Process
 from jaxwarranty.solvers.grid.sizes import coarser, is_affordable, rungs, work
+from jaxwarranty.solvers.refinement import climb, refine
 from jaxwarranty.solvers.result import Grid, Result, Status
-from jaxwarranty.solvers.support import check_precision, check_supported
+from jaxwarranty.solvers.support import check_hooks, check_insured, check_precision, check_supported
 
 MOST_STEPS = 2560
+"""The default `Grid.steps`, quadrupled three times."""
 
 _SLOW_WORK = 15_000_000
 """A larger grid takes many seconds, so it is tried only if it may reach the tolerance."""
+
+_WITHIN_REACH = 30
+"""One more grid on several axes seldom divides the error by more."""
+
+_SMALL_GRID = 20
+"""On one axis, so few nodes take less time than a call does, so both grids share one call."""
+
+_MODE_RUNGS = (20, 33, 55, 92)
+"""For competing modes, whose quadrature takes four points for each node."""
 
 
 def default_tolerance() -> float:
     return 1e-4 if jax.config.jax_enable_x64 else 1e-3  # type: ignore[attr-defined]
 
 
-def default_grid(warranty: Warranty) -> Grid:
+def default_grid(warranty: Insured) -> Grid:
     """A grid that meets the default tolerance for most warranties of this structure."""
+    if isinstance(warranty, System):
+        return _finest(warranty, [default_grid(w) for w in warranty.components.values()])
     process = Process(warranty)
     if process.axes == 1:
-        return Grid(20 if process.has_rate else 33)
+        return Grid(20 if warranty.lifetime.traits else 33)
     if process.is_plain_renewal:
         return Grid(28)
     return Grid(12 if process.axes == 3 else 16 if process.needs_virtual_age else 21)
 
 
+def _finest(system: System, grids: list[Grid]) -> Grid:
+    axes, pairs = most_axes(system), zip(system.components.values(), grids, strict=True)
+    nodes = max(grid.nodes for warranty, grid in pairs if warranty.repair_axes == axes)
+    return Grid(nodes, max(grid.steps for grid in grids))
+
+
 def solve(
-    warranty: Warranty, *, tolerance: float | None = None, grid: Grid | int | None = None
+    warranty: Insured, *, tolerance: float | None = None, grid: Grid | int | None = None
 ) -> Result:
-    """The expected claims and cost of one item, with their errors.
+    """The expected claims and cost of one item, a `Warranty` or a `System`, with their errors.
 
     With `tolerance` alone, the grid is refined until the relative errors are within it; that
     needs concrete values. With a `grid`, or with neither, the work is fixed, so the call runs
@@ -52,21 +80,25 @@ def solve(
     >>> print(f"{result.claims:.3f} {result.status.name}")
     3.715 CONVERGED
     """
-    if not isinstance(warranty, Warranty):
-        check_supported(warranty)
+    check_insured(warranty)
     check_precision(warranty)
     if grid is None and tolerance is not None:
+        if isinstance(warranty, System):
+            return _refine_system(warranty, check_tolerance(tolerance))
         return _refine(warranty, check_tolerance(tolerance))
     grid = default_grid(warranty) if grid is None else as_grid(grid)
-    return _on_grid(
-        warranty, grid, default_tolerance() if tolerance is None else check_tolerance(tolerance)
-    )
+    tolerance = default_tolerance() if tolerance is None else check_tolerance(tolerance)
+    if isinstance(warranty, System):
+        return _system_on_grid(warranty, grid, tolerance)
+    return _on_grid(warranty, grid, tolerance)
 
 
 def as_grid(grid: Grid | int) -> Grid:
     grid = grid if isinstance(grid, Grid) else Grid(grid)
     if grid.nodes < 5:
-        raise InputError(f"a grid needs at least 5 nodes to judge its error, not {grid.nodes}")
+        raise InputError(
+            f"a grid needs at least 5 nodes to estimate_error its error, not {grid.nodes}"
+        )
     return grid
 
 
@@ -80,32 +112,75 @@ def check_tolerance(tolerance: float) -> float:
     return float(tolerance)
 
 
-def _verdict(warranty: Warranty, grid: Grid, tolerance: float) -> Verdict:
-    fine = tally(warranty, grid)
-    return judge(tally(warranty, coarser_grid(warranty.repair_axes, grid)), fine, tolerance)
+def _estimate(warranty: Warranty, grid: Grid, tolerance: float) -> Estimate:
+    fine = evaluate(warranty, grid)
+    return estimate_error(
+        evaluate(warranty, coarser_grid(warranty.repair_axes, grid)), fine, tolerance
+    )
 
 
-_verdict_at_once = kept(_verdict)
+_estimate_at_once = kept(_estimate)
 
 
 def _on_grid(warranty: Warranty, grid: Grid, tolerance: float) -> Result:
-    # The smallest grids take less time than a call does, so they share one.
-    small = warranty.lifetime.axes == 1 and grid.nodes <= 20
-    verdict = (_verdict_at_once if small else _verdict)(warranty, grid, tolerance)
-    return _result(warranty, verdict, grid)
+    small = warranty.lifetime.axes == 1 and grid.nodes <= _SMALL_GRID
+    estimate = (_estimate_at_once if small else _estimate)(warranty, grid, tolerance)
+    return _result(warranty, estimate, grid)
 
 
-def _result(warranty: Warranty, verdict: Verdict, grid: Grid) -> Result:
-    if isinstance(verdict.status, jax.core.Tracer):
-        return Result(*verdict, grid)
-    status = Status(np.asarray(verdict.status).item())
+def _result(insured: Insured, estimate: Estimate, grid: Grid) -> Result:
+    if isinstance(estimate.status, jax.core.Tracer):
+        return Result(*estimate, grid)
+    status = Status(np.asarray(estimate.status).item())
     if status == Status.INVALID:
-        check_values(warranty)
-    return Result(*verdict[:4], status, verdict.explosion_probability, grid)
+        check_values(insured)
+    if status == Status.INACCURATE and not insured.competes:
+        for warranty in insured.components.values():
+            check_hooks(warranty)
+    return Result(*estimate[:4], status, estimate.explosion_probability, grid)
 
 
-def ladder(warranty: Warranty, tolerance: float) -> list[int]:
+def _system_on_grid(system: System, grid: Grid, tolerance: float) -> Result:
+    check_supported(system)
+    if system.competes:
+        coarse, fine = (evaluate_components(system, x) for x in (coarser_grid(1, grid), grid))
+        rows = estimate_by_row(coarse, fine, tolerance)
+    else:
+        rows = over_components(lambda w: _estimate(w, grid_for(w, system, grid), tolerance), system)
+    total = _result(system, estimate_of_total(rows, tolerance), grid)
+    columns = [list(column) for column in rows]
+    components = {
+        name: _result(warranty, Estimate(*own), grid_for(warranty, system, grid))
+        for (name, warranty), *own in zip(system.components.items(), *columns, strict=True)
+    }
+    return replace(total, components=components)
+
+
+def _refine_system(system: System, tolerance: float) -> Result:
+    check_supported(system)
+    if system.competes:
+        return climb(
+            _MODE_RUNGS,
+            lambda nodes, _: _concrete(_system_on_grid(system, Grid(nodes), tolerance)),
+            lambda found: found[-1].status != Status.INACCURATE,
+        )[-1]
+    if not is_traced(system):
+        check_values(system)  # so that an error names its component
+    found = {name: _refine(warranty, tolerance) for name, warranty in system.components.items()}
+    rows = Estimate(
+        *(np.array([getattr(x, name) for x in found.values()]) for name in Estimate._fields)
+    )
+    grid = _finest(system, [result.grid for result in found.values()])
+    return replace(_result(system, estimate_of_total(rows, tolerance), grid), components=found)
+
+
+def ladder(warranty: Insured, tolerance: float) -> list[int]:
     """The grids to try in turn, from the first that has a fair chance of meeting `tolerance`."""
+    if isinstance(warranty, System):
+        if warranty.competes:
+            return list(_MODE_RUNGS)
+        widest = (w for w in warranty.components.values() if w.repair_axes == most_axes(warranty))
+        return min((ladder(w, tolerance) for w in widest), key=max)
     return _ladder(jax.tree.structure(warranty), math.floor(-math.log10(tolerance) + 0.01))
 
 
@@ -133,31 +208,54 @@ def _relative_error(result: Result) -> float:
     return float(np.max(errors / np.maximum(abs(totals), np.finfo(totals.dtype).tiny)))
 
 
-def _refine(warranty: Warranty, tolerance: float) -> Result:
-    first, *finer = ladder(warranty, tolerance)
-    result = best = _on_grid(warranty, Grid(first), tolerance)
+def _concrete(result: Result) -> Result:
     if isinstance(result.cost, jax.core.Tracer):
         raise InputError(
             "refining to a tolerance needs concrete values; under jit, vmap or grad, pass "
             "grid=result.grid from an earlier solve"
         )
-    process, coarse, last = Process(warranty), None, None
-    while result.status == Status.INACCURATE:
-        grid, last = result.grid, last or tally(warranty, result.grid)
-        best = min(best, result, key=_relative_error)
-        if 8 * last.unfinished > result.claims_error and grid.steps < MOST_STEPS:
-            result = _on_grid(warranty, Grid(grid.nodes, 4 * grid.steps), tolerance)
-            coarse = last = None
-            continue
-        slow = bool(finer) and process.axes > 1 and work(process, finer[0]) > _SLOW_WORK
-        hopeless = slow and _relative_error(best) > 30 * tolerance
-        if not finer or hopeless or result.claims_error < 2 * last.rounding:
-            return best
-        grid = Grid(finer.pop(0), grid.steps)
-        # On one axis the first rung's coarse grid is not at hand, and not worth compiling again.
-        earlier = coarse or (
-            tally(warranty, coarser_grid(process.axes, result.grid)) if process.axes > 1 else None
-        )
-        coarse, last = last, tally(warranty, grid)
-        result = _result(warranty, judge(coarse, last, tolerance, earlier), grid)
     return result
+
+
+class _Attempt(NamedTuple):
+    """A result, and the evaluations on its grid and the one below, where they are at hand."""
+
+    result: Result
+    fine: Evaluation | None = None
+    coarse: Evaluation | None = None
+
+
+def _refine(warranty: Warranty, tolerance: float) -> Result:
+    first, *rest = ladder(warranty, tolerance)
+    process = Process(warranty)
+
+    def attempt(grid: Grid, earlier: list[_Attempt]) -> _Attempt:
+        if not earlier or earlier[-1].result.grid.steps != grid.steps:
+            result = _concrete(_on_grid(warranty, grid, tolerance))
+            failed = result.status == Status.INACCURATE
+            return _Attempt(result, evaluate(warranty, grid) if failed else None)
+        before, coarse, coarsest = earlier[-1]
+        assert coarse is not None
+        # On one axis the first rung's coarse grid is not at hand, and not worth compiling again.
+        if coarsest is None and process.axes > 1:
+            coarsest = evaluate(warranty, coarser_grid(process.axes, before.grid))
+        fine = evaluate(warranty, grid)
+        estimate = estimate_error(coarse, fine, tolerance, coarsest)
+        return _Attempt(_result(warranty, estimate, grid), fine, coarse)
+
+    def finer(attempts: list[_Attempt]) -> Grid | None:
+        result, last, _ = attempts[-1]
+        if result.status != Status.INACCURATE or last is None:
+            return None
+        # The unsummed claims enter the error twice over, so here they are a quarter of it.
+        if 8 * last.unfinished > result.claims_error and result.grid.steps < MOST_STEPS:
+            return Grid(result.grid.nodes, 4 * result.grid.steps)
+        if not rest or result.claims_error < 2 * last.rounding:
+            return None
+        slow = process.axes > 1 and work(process, rest[0]) > _SLOW_WORK
+        far = min(_relative_error(x.result) for x in attempts) > _WITHIN_REACH * tolerance
+        return None if slow and far else Grid(rest.pop(0), result.grid.steps)
+
+    results = [found.result for found in refine(Grid(first), attempt, finer)]
+    inaccurate = results[-1].status == Status.INACCURATE
+    return min(results, key=_relative_error) if inaccurate else results[-1]

@@ -3,21 +3,17 @@
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.model.part import parameters
-from jaxwarranty.model.repair import (
-    BathtubRepair,
-    GapScaling,
-    OneAxisRepair,
-    Phases,
-    QuasiRenewal,
-    VirtualAge,
-)
-from jaxwarranty.model.rules import ByAge, ByClaim, Coin, Zones
+from jaxwarranty.model.part import Part, parameters
+from jaxwarranty.model.system import Insured, System
 from jaxwarranty.model.warranty import Warranty
+from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.numerics.special import by_precision
+from jaxwarranty.solvers.grid.poisson import is_bathtub_strategy
+from jaxwarranty.solvers.grid.process import Process
 
 _LEAST_32_BIT = float(np.finfo(np.float32).tiny)
 
@@ -27,41 +23,107 @@ def largest_limit() -> float:
     return by_precision(1e59, 1e10)
 
 
-def _obstacle(warranty: Warranty) -> str | None:
-    repair, rule, renewing = warranty.repair, warranty.repair.rule, warranty.coverage.renewing
-    if isinstance(repair, BathtubRepair) and isinstance(rule, Phases):
-        limited = renewing or warranty.claim_limit
-        return "the bathtub-repair with a claim limit or a renewing cover" if limited else None
-    if isinstance(repair, OneAxisRepair):
-        return f"the {repair.kind}" + " without the phases rule" * isinstance(repair, BathtubRepair)
-    if not isinstance(repair, VirtualAge | GapScaling):
-        return f"the repair {type(repair).__name__}"
-    if not isinstance(rule, ByClaim | ByAge | Zones | Coin):
-        return f"degrees picked by a {type(rule).__name__}"
-    if isinstance(rule, ByAge) and isinstance(repair, QuasiRenewal):
-        return "quasi-renewal with degrees by age"
-    if isinstance(rule, ByAge) and isinstance(repair, VirtualAge) and warranty.repair_axes > 1:
-        return f"{repair.kind} with degrees by age on several axes"
-    if isinstance(rule, Zones) and renewing:
-        return "zones under a renewing cover"
-    if warranty.repair_axes == 3 and isinstance(repair, VirtualAge):
-        return f"{repair.kind} repair on three axes"
+_STATE = ("number", "age", "position", "virtual", "gap")
+
+_TRIED_SHARES = np.geomspace(1e-4, 1, 9)
+"""The virtual ages and gaps, as shares of the cover, at which a user's own hooks are tried."""
+
+
+def _name(part: Part) -> str:
+    return part.kind or type(part).__name__
+
+
+def _undeclared(warranty: Warranty) -> str | None:
+    repair, rule = warranty.repair, warranty.repair.rule
+    if not warranty.coverage.has_boxes:
+        return f"the region of {_name(warranty.coverage)}"
+    if "phase" in (rule.reads or ()):
+        return None if is_bathtub_strategy(repair) else f"the repair {_name(repair)}"
+    if repair.reshapes_hazard:
+        return f"the {_name(repair)}" + f" under the {_name(rule)} rule"
+    if not repair.follows_rule:
+        return f"the repair {_name(repair)}, which does not declare that it follows_rule"
+    if not (repair.renews or repair.keeps_scale):
+        return f"the repair {_name(repair)}, which changes both the virtual age and the scale"
+    if not (rule.reads_only(*_STATE) or rule.lottery or rule.zone_degrees):
+        return f"degrees picked by a {type(rule).__name__}, which does not declare what it reads"
     return None
 
 
-def check_supported(warranty: Warranty) -> None:
-    if not isinstance(warranty, Warranty):
-        raise InputError(f"expected a Warranty, not {type(warranty).__name__}")
-    if obstacle := _obstacle(warranty):
-        raise InputError(f"no grid solver treats {obstacle}; use simulate")
+def _obstacle(warranty: Warranty) -> str | None:
+    repair, rule, renewing = warranty.repair, warranty.repair.rule, warranty.coverage.renewing
+    limited, name = warranty.claim_limit is not None, _name(repair)
+    if is_bathtub_strategy(repair):
+        ends = renewing or limited
+        return "the bathtub-repair with a claim limit or a renewing cover" if ends else None
+    if renewing and not limited and warranty.lifetime.frailty_variance is not None:
+        return "frailty under a renewing cover with no claim limit, where the mean may be infinite"
+    follows_state = not (rule.reads_only("number") or rule.lottery or rule.zone_degrees)
+    picked = "degrees by age" if rule.reads_only("age") else f"degrees picked by {_name(rule)}"
+    if repair.renews:
+        # The scale is no part of the state, so it must follow from the claim's number or the age.
+        by_number = rule.reads_only("number") and (limited or rule.settles_at is not None)
+        by_age = repair.forgets_scale and rule.reads_only("age")
+        return None if by_number or by_age else f"{name} with {picked}"
+    if follows_state and warranty.repair_axes > 1:
+        return f"{name} with {picked} on several axes"
+    if rule.zone_degrees and renewing:
+        return "zones under a renewing cover"
+    return f"{name} repair on three axes" if warranty.repair_axes == 3 else None
 
 
-def check_precision(warranty: Warranty) -> None:
+def _obstacle_to_competing(warranty: Warranty) -> str | None:
+    repair, rule = warranty.repair, warranty.repair.rule
+    if repair.follows_rule and (rule.reads_only(*_STATE) or rule.lottery):
+        return None
+    return f"competing modes whose first claim is priced by the {_name(repair)}'s {_name(rule)}"
+
+
+def check_insured(insured: Insured) -> None:
+    if not isinstance(insured, Warranty | System):
+        raise InputError(f"expected a Warranty or a System, not {type(insured).__name__}")
+
+
+def check_supported(insured: Insured) -> None:
+    """Raise for what the parts do not declare, and for combinations that the grid cannot hold."""
+    check_insured(insured)
+    for name, warranty in insured.components.items():
+        further = _obstacle_to_competing if insured.competes else _obstacle
+        if obstacle := _undeclared(warranty) or further(warranty):
+            where = f"components.{name}: " if name else ""
+            raise InputError(f"{where}no grid solver treats {obstacle}; use simulate")
+
+
+def ages_the_item(warranty: Warranty) -> jax.Array | bool:
+    """Whether a user's own hooks take the virtual age below 0, or beyond the position."""
+    repair, rule = warranty.repair, warranty.repair.rule
+    if repair.renews or repair.removes or not repair.follows_rule:
+        return False
+    process = Process(jax.lax.stop_gradient(warranty))
+    degrees = as_float(np.linspace(0, 1, 5))
+    if rule.settles_at is not None:
+        degrees = as_float([process.degree_of(k + 1) for k in range(rule.settles_at)]).ravel()
+    lengths = jnp.outer(as_float(process.coverage.limits[: process.axes]), as_float(_TRIED_SHARES))
+    virtual, gap, degree = jnp.ix_(jnp.append(lengths, 0), lengths.ravel(), degrees)
+    share = process.repair.next_virtual(virtual, gap, degree) / (virtual + gap)
+    return jnp.any(abs(share - 0.5) > 0.5 + 16 * jnp.finfo(as_float(0).dtype).eps)
+
+
+def check_hooks(warranty: Warranty) -> None:
+    """Raise for concrete hooks that the grid cannot follow."""
+    if ages_the_item(warranty):
+        raise InputError(
+            f"no grid solver treats the repair {_name(warranty.repair)}, which can leave the item "
+            "older than it was, or younger than new; use simulate"
+        )
+
+
+def check_precision(warranty: Insured) -> None:
     """Raise for a number beyond the range of 32-bit arithmetic."""
     if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         return
     for name, value, _ in parameters(warranty):
-        most = largest_limit() if name.startswith("coverage.") else math.inf
+        most = largest_limit() if ".coverage." in f".{name}" else math.inf
         if isinstance(value, float) and (0 < value < _LEAST_32_BIT or value > most):
             raise InputError(
                 f"{name} = {value:g} is beyond the range of 32-bit precision; use 64-bit, or "

@@ -10,7 +10,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxwarranty as jw
-from jaxwarranty.solvers.grid.evaluate import tally
+from jaxwarranty.solvers.grid.evaluate import evaluate
 
 THESIS = jw.Joint(jw.Weibull(2, 1.4), jw.Weibull(1.75, 1.5), jw.GumbelBarnett(0.7))
 BAIK = jw.Joint(jw.Weibull(2, 1.5), jw.Weibull(3, 2), jw.LuBhattacharyya(0.5))
@@ -107,19 +107,21 @@ def test_kijima_ends_are_replace_and_minimal_on_one_axis(kijima):
 def test_kijima_ends_are_replace_and_minimal_on_two_axes(kijima):
     for degree, published in ((1, 2.4196903), (0, 3.2445)):
         warranty = jw.Warranty(BAIK, jw.Rectangle(5, 10), kijima((degree, degree)))
-        assert tally(warranty, jw.Grid(16)).totals[0] == pytest.approx(published, rel=2e-5)
+        assert evaluate(warranty, jw.Grid(16)).totals[0] == pytest.approx(published, rel=2e-5)
 
 
 @pytest.mark.parametrize(("shape", "least_order"), [(2, 6), (0.5, 2)])
 def test_convergence_order_on_one_axis(shape, least_order):
-    coarse, fine, exact = (tally(one_axis(shape, 12), jw.Grid(n)).totals[0] for n in (12, 20, 92))
+    coarse, fine, exact = (
+        evaluate(one_axis(shape, 12), jw.Grid(n)).totals[0] for n in (12, 20, 92)
+    )
     assert math.log(abs((coarse - exact) / (fine - exact))) / math.log(20 / 12) > least_order
 
 
 @pytest.mark.slow
 def test_convergence_order_on_two_axes():
     warranty = jw.Warranty(THESIS, jw.Rectangle(5, 6), jw.Kijima2((0.1, 0.1)))
-    coarse, fine, exact = (tally(warranty, jw.Grid(n)).totals[0] for n in (7, 12, 21))
+    coarse, fine, exact = (evaluate(warranty, jw.Grid(n)).totals[0] for n in (7, 12, 21))
     assert math.log(abs((coarse - exact) / (fine - exact))) / math.log(12 / 7) > 4
 
 

@@ -11,7 +11,8 @@ from jaxwarranty.decisions.forecast.moments import REPLICATES, Moments, Sampler,
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.uncertainty import Uncertainty
 from jaxwarranty.model.warranty import Warranty
-from jaxwarranty.solvers.monte_carlo.simulate import may_be_endless, simulate
+from jaxwarranty.solvers.monte_carlo.divergence import may_be_endless
+from jaxwarranty.solvers.monte_carlo.simulate import simulate
 from jaxwarranty.solvers.result import Status
 from jaxwarranty.solvers.solve import solve
 

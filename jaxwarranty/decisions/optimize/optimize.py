@@ -20,7 +20,7 @@ from jaxwarranty.errors import InputError
 from jaxwarranty.model.part import parameters
 from jaxwarranty.model.paths import get_path, leaves_under, plain_numbers
 from jaxwarranty.model.warranty import Warranty
-from jaxwarranty.solvers.grid.evaluate import tally
+from jaxwarranty.solvers.grid.evaluate import evaluate
 from jaxwarranty.solvers.grid.sizes import rungs
 from jaxwarranty.solvers.result import Grid, Result, Status
 from jaxwarranty.solvers.solve import check_tolerance, default_tolerance, solve
@@ -151,7 +151,7 @@ def _correct(landscape: Landscape, space: _Space, point: np.ndarray, grid: Grid)
     """
     steps = np.where(point > 0.5, -0.02, 0.02)
     points = np.r_[[point], point + np.diag(steps)]
-    fine = [tally(landscape.at(row), grid).totals[1] for row in space.rows(points)]
+    fine = [evaluate(landscape.at(row), grid).totals[1] for row in space.rows(points)]
     values, slopes = space.objective(landscape)(points)
     with np.errstate(invalid="ignore"):
         gaps = _logarithm(fine) - values

@@ -13,6 +13,7 @@ from jaxwarranty.model.cost import MenuCost
 from jaxwarranty.model.part import Number, per_axis, setting
 from jaxwarranty.model.repair import Kijima1
 from jaxwarranty.model.rules import Failure, Point, Rule
+from jaxwarranty.model.traits import Traits
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.numerics.polynomials import einsum, lobatto_nodes, radau_nodes
@@ -52,7 +53,7 @@ class _Plan:
         if process.has_rate:
             # The nearest solved rate serves, at the same share of its own cover.
             rate = position[1] / jnp.maximum(position[0], 1e-30)
-            process = Process(self.warranty, rate)
+            process = Process(self.warranty, Traits(rate))
             row = jnp.argmin(abs(jnp.log(table.rate / (rate + 1e-30))))
             if not process.renewing:
                 place = (position[0] * table.axes.span[row, 0, 0, 0] / process.coverage.limits[0],)

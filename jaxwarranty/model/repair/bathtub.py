@@ -52,7 +52,7 @@ class BathtubRepair(OneAxisRepair, kind="bathtub-repair"):
             raise InputError(f"since_last must be true or false, not {self.since_last!r}")
 
     def check_lifetime(self, lifetime: Lifetime) -> None:
-        if not isinstance(lifetime, Bathtub):
+        if getattr(type(lifetime), "cumulative_hazard", None) is not Bathtub.cumulative_hazard:
             raise InputError("the bathtub-repair needs a lifetime of type bathtub")
 
     def first_memory(self, item: Item, slots: int) -> jax.Array:

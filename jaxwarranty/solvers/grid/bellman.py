@@ -1,4 +1,7 @@
-"""The chain's recurrence run backward, with a minimum over the degree at every failure."""
+"""The chain's recurrence run backward, with a minimum over the degree at every failure.
+
+V(s) = Σ_q p(q | s) · min over degrees d of [charge(s, x_q, d) + V(repair(s, x_q, d))]
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,13 +11,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxwarranty.model.part import Number
+from jaxwarranty.model.traits import Traits
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.runtime.compile_cache import kept
 from jaxwarranty.solvers.grid.axis import Axes
 from jaxwarranty.solvers.grid.chain import Chain
 from jaxwarranty.solvers.grid.claim_sum import invert
-from jaxwarranty.solvers.grid.decomposition import Terms, over_rates
+from jaxwarranty.solvers.grid.decomposition import Terms, over_traits
 from jaxwarranty.solvers.grid.layout import lay_out
 from jaxwarranty.solvers.grid.process import Process
 from jaxwarranty.solvers.grid.sizes import Sizes
@@ -22,20 +26,23 @@ from jaxwarranty.solvers.grid.transition import each, per_state, pull
 
 _MOST_PASSES = 2000
 _ACCURACY = 1e-6
+"""Value iteration stops at this relative change, a hundredth of the default tolerance."""
 
 
 class CostToGo(NamedTuple):
-    """The least expected cost from each state after a repair. Leading axes: the usage rates.
+    """The least expected cost from each state after a repair. Leading axis: the items' traits.
 
     Attributes:
         values: one table for each claim, in order, if they are limited; else one for all.
         rate: the usage rate, or 0.
+        traits: those of the items that each table is for.
         settled: whether the iteration came to rest.
     """
 
     values: jax.Array
     axes: Axes
     rate: jax.Array
+    traits: Traits
     settled: jax.Array
 
 
@@ -149,12 +156,12 @@ def _no_cost(process: Process, sizes: Sizes) -> jax.Array:
 
 
 def _mixed(warranty: Warranty, sizes: Sizes, solve: Callable[[Process], Any]) -> Any:
-    """The mean over usage rates of the cost that `solve` gives, and its second value for each."""
+    """The mean over traits of the cost that `solve` gives, and its second value for each."""
 
     def terms(process: Process) -> Terms:
         return as_float([1]), jax.tree.map(lambda x: x[None], solve(process))
 
-    weights, (costs, rest) = over_rates(warranty, sizes.positions // 2, terms)
+    weights, (costs, rest) = over_traits(warranty, sizes.positions // 2, terms)
     return (weights * costs).sum(), rest
 
 
@@ -169,7 +176,9 @@ def least_cost(warranty: Warranty, degrees: jax.Array, sizes: Sizes) -> tuple[ja
             step.chain.axes(step.chain.bounds[0]),
             0 if process.rate is None else process.rate,
         )
-        return new.best(tables[0])[0].sum(), CostToGo(tables, axes, as_float(rate), settled)
+        return new.best(tables[0])[0].sum(), CostToGo(
+            tables, axes, as_float(rate), process.traits, settled
+        )
 
     return _mixed(warranty, sizes, solve)
 

@@ -1,4 +1,12 @@
-"""The discretised chain of failures inside one region."""
+"""The discretised chain of failures inside one region.
+
+A state is an item's position t and virtual age v, on each axis, just after a repair. One step
+takes a measure μ of states over the next covered failure:
+
+(K μ)(s′) = Σ_s μ(s) Σ_q p(q | s) · L_s′(repair(s, x_q)),
+
+where the gap x_q has the probability p(q | s), and L_s′ is the Lagrange polynomial of node s′.
+"""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,7 +17,6 @@ import numpy as np
 
 from jaxwarranty.model.coverage import Boxes
 from jaxwarranty.model.part import Number
-from jaxwarranty.model.repair import Dynamic, GapScaling
 from jaxwarranty.numerics.polynomials import lobatto_nodes, radau_nodes
 from jaxwarranty.solvers.grid.axis import Axes, States, Weights, by_axis
 from jaxwarranty.solvers.grid.layout import Layout
@@ -29,9 +36,16 @@ from jaxwarranty.solvers.grid.transition import (
     survival_less_one,
 )
 
+LEAST_SCALE = 1e-12
+"""A scale of 0 would divide by 0; this one leaves gaps far below any grid's spacing."""
+
 
 class Failures(NamedTuple):
-    """The next failure from every state, for one move. `Chain.step` stacks the moves."""
+    """The next failure from every state, for one move. `Chain.step` stacks the moves.
+
+    `probability` is a table, shaped (gap nodes, states) for each axis in turn, and `charge`
+    broadcasts against it.
+    """
 
     probability: jax.Array
     charge: jax.Array
@@ -81,15 +95,16 @@ class Chain:
         self.process, self.layout, self.sizes = process, layout, sizes
         self.bounds, self.moves = process.moves(region)
         self.origin = States(*[by_axis((0,) * process.axes)] * 2)
-        constant, count = process.kept_share, sizes.virtual_ages
+        constant, count = process.has_kept_share, sizes.virtual_ages
         # A constant degree seldom leaves a low virtual age, so a few nodes lean away from 0.
-        # Many nodes that did so would make long chains unstable.
+        # Many nodes that did so would make long chains unstable: the lean, an exponent of the
+        # nodes' weight function, falls from 2 at six nodes to 0 at twelve.
         lean = float(np.clip(4 - count / 3, 0, 2))
         across = radau_nodes(count, lean) if constant or count == 1 else lobatto_nodes(count)
         self.nodes = radau_nodes(sizes.positions, 0.0), across
         # The state holds virtual age / `kept`, whose range does not shrink to a point at degree 1.
-        self.kept: Number = by_axis(constant) if constant else 1.0
-        if isinstance(process.repair, GapScaling):
+        self.kept: Number = by_axis(process.kept_share) if constant else 1.0
+        if process.repair.renews:
             self.kept = 0.0
 
     def axes(self, bound: jax.Array) -> Axes:
@@ -131,10 +146,11 @@ class Chain:
         return jnp.where(room > 0, room, 0.0)
 
     def _scale_by_age(self, states: States, scale: Number | None) -> jax.Array | None:
-        """Under the dynamic repair, every axis's scale at each state of the age axis."""
-        if scale is None or not isinstance(self.process.repair, Dynamic):
+        """Where the scale follows the age: every axis's scale at each state of the age axis."""
+        if scale is None or not self.process.scales_by_age:
             return None
-        return jnp.maximum(by_axis(self.process.degree_at(states.position[0], 0)), 1e-12)
+        degree = by_axis(self.process.degree_of(0, states.position[0]))
+        return jnp.maximum(self.process.repair.next_scale(1.0, degree), LEAST_SCALE)
 
     def next_failure(
         self, states: States, corner: jax.Array, scale: Number | None
@@ -184,8 +200,11 @@ class Chain:
         """The charge at each failure node, and where its repair leaves the item."""
         process, repair = self.process, self.process.repair
         reached, held = states.position + gaps, states.virtual + gaps
-        degrees = process.degree_at(reached[0], number) if degree is None else tuple(degree)
-        if process.needs_virtual_age and not process.kept_share:
+        if degree is None:
+            degrees = process.degree_at(number, tuple(reached), tuple(states.virtual), tuple(gaps))
+        else:
+            degrees = tuple(degree)
+        if process.needs_virtual_age and not process.has_kept_share:
             held = repair.next_virtual(states.virtual, gaps, by_axis(degrees))
         degrees = tuple(on_axis(degree, 0, process.axes) for degree in degrees)
         wear = repair.wear(states.virtual, gaps)

@@ -1,4 +1,4 @@
-"""Sums a chain over all its claims."""
+"""Sums a chain over all its claims: μ = μ₁ + K μ₁ + K² μ₁ + …, for the first claim's measure μ₁."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,13 +7,26 @@ import jax
 import jax.numpy as jnp
 
 from jaxwarranty.model.part import Number
-from jaxwarranty.model.repair import GapScaling
 from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.solvers.grid.axis import by_axis
-from jaxwarranty.solvers.grid.chain import Chain, Step
+from jaxwarranty.solvers.grid.chain import LEAST_SCALE, Chain, Step
+from jaxwarranty.solvers.grid.explosion import NO_EXPLOSION
+from jaxwarranty.solvers.grid.sizes import usual_error
 
 PROBES = 8
 """P(N ≥ k) is summed into this many bins, by k modulo their number."""
+
+PASSES_A_STEP = 64
+"""A pass of a stationary sum reuses its matrices, so this many go to each of `Grid.steps`."""
+
+_BELOW_THE_ERROR, _LEAST_SHARE = 60, 1e-13
+"""What a sum leaves out is this far below a grid's usual error, until 64-bit rounding hides it."""
+
+_BLOWN_UP = 1e8
+"""A term this many times the first belongs to an unstable chain, and stops the sum."""
+
+_NEVER_LEAVES = NO_EXPLOSION / 10
+"""Under a renewing cover, the least chance of staying that is still followed."""
 
 
 class Ending(NamedTuple):
@@ -34,7 +47,9 @@ class Ending(NamedTuple):
 
 def negligible(nodes: int) -> float:
     """The share of a sum that may be left out: well below this grid's other errors."""
-    return max(10.0 ** -min(4.5 + nodes / 4, 13), float(jnp.finfo(as_float(0).dtype).eps))
+    return max(
+        usual_error(nodes) / _BELOW_THE_ERROR, _LEAST_SHARE, float(jnp.finfo(as_float(0).dtype).eps)
+    )
 
 
 def _size(measure: jax.Array) -> jax.Array:
@@ -63,7 +78,7 @@ def _series(
         # The rest of a geometric series; a series that stands still or blows up never ends.
         rest = size > share * start * abs(1 - decay)
         moving = drift > 100 * jnp.finfo(size.dtype).eps
-        going = (count + 1 < passes) & rest & moving & (size < 1e8 * start)
+        going = (count + 1 < passes) & rest & moving & (size < _BLOWN_UP * start)
         probes = ending.probes + jnp.where(jnp.arange(PROBES) == count % PROBES, term.sum(), 0)
         return going, count + 1, term, total + term, Ending(probes, term.sum(), decay, drift)
 
@@ -128,13 +143,13 @@ def claim_by_claim(
     shared_carry = shared.transport() if shared else None
     floor = negligible(chain.sizes.positions) * jax.lax.stop_gradient(_size(first))
     if process.renewing:  # here a tiny chance of never leaving decides whether the sum diverges
-        floor = jnp.minimum(floor, 1e-11)
+        floor = jnp.minimum(floor, _NEVER_LEAVES)
 
     def rescale(scale: jax.Array, number: Number) -> jax.Array:
-        if shared or not isinstance(process.repair, GapScaling):
+        if not process.scales_by_claim:
             return scale
-        degree = by_axis(process.degree_at(0.0, number))
-        return jnp.clip(process.repair.next_scale(scale, degree), 1e-12, 1e12)
+        degree = by_axis(process.degree_of(number))
+        return jnp.clip(process.repair.next_scale(scale, degree), LEAST_SCALE, 1 / LEAST_SCALE)
 
     @jax.checkpoint
     def take(measure: jax.Array, scale: jax.Array, memory: Any, number: jax.Array) -> Any:

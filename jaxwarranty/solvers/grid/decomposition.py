@@ -1,56 +1,76 @@
 """Splits a warranty into terms that the chain can solve, and adds them up.
 
 Failures are ordered, so any total over a region is additive in the region: `either` is two
-strips less their overlap. A usage-rate lifetime is likewise a mixture of one-axis problems.
+strips less their overlap. A lifetime with traits is likewise a mixture of one-axis problems.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxwarranty.model.coverage import Boxes, Either
-from jaxwarranty.model.lifetimes.usage_rate import RateLifetime
+from jaxwarranty.model.coverage import Boxes
+from jaxwarranty.model.traits import Nodes, Traits, factor_nodes
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.solvers.grid.chain import Chain
 from jaxwarranty.solvers.grid.layout import lay_out
-from jaxwarranty.solvers.grid.poisson import graded_gauss
 from jaxwarranty.solvers.grid.process import Process
-from jaxwarranty.solvers.grid.sizes import rate_nodes, sizes_of, slant_nodes
+from jaxwarranty.solvers.grid.sizes import factor_count, rate_nodes, sizes_of, slant_nodes
 from jaxwarranty.solvers.grid.transition import each
 
 Terms = tuple[jax.Array, Any]
 """Weights, and a pytree of values with one row for each weight."""
 
 
-def _rates(warranty: Warranty, count: int) -> tuple[jax.Array, jax.Array]:
+_UNSEEN = 1e-10
+"""Items with a larger factor than all but this share of the fleet are solved with a smaller one."""
+
+
+def _rates(warranty: Warranty, nodes: int) -> Nodes | None:
     """Quadrature over the rate, in pieces between the kinks that the coverage's corners make."""
-    assert isinstance(warranty.lifetime, RateLifetime)
-    rate = warranty.lifetime.rate
-    turns = [jnp.minimum(rate.cumulative_hazard(r), 40) for r in warranty.coverage.turning_rates()]
-    ends = as_float([0, *turns, 41])[:, None]
-    shares, weights = graded_gauss(count)
-    # Even steps in a root of the survival function reach far into the tail.
-    within = -jnp.expm1((ends[:-1] - ends[1:]) / 2)
-    levels = ends[:-1] - 2 * jnp.log1p(-shares * within * (1 - 1e-7))
-    weights = weights * jnp.exp(-levels / 2)
-    masses = jnp.exp(-ends[:-1]) * -jnp.expm1(ends[:-1] - ends[1:])
-    weights = masses * weights / weights.sum(axis=1, keepdims=True)
-    return weights.ravel(), rate.inverse_hazard(levels.ravel() + 1e-15)
+    cover = warranty.coverage
+    for trait in warranty.lifetime.traits:
+        if trait.acts_on == "usage":
+            rates, weights = trait.law.nodes(rate_nodes(nodes), cover.turning_rates())
+            if cover.open_ended:
+                # The slowest users are covered almost for ever. The cut moves out with the grid,
+                # so that two grids disagree if it matters.
+                rates = jnp.maximum(rates, cover.turning_rates()[0] * 2 / nodes**2)
+            return rates, weights
+    return None
 
 
-def over_rates(warranty: Warranty, nodes: int, solve: Callable[[Process], Terms]) -> Terms:
-    """The terms of `solve`, at each usage rate if the lifetime has one."""
-    if not isinstance(warranty.lifetime, RateLifetime):
+def _factors(warranty: Warranty, acts_on: str, nodes: int) -> Nodes | None:
+    found = factor_nodes(warranty.lifetime.traits, acts_on, factor_count(nodes))
+    if found is None:
+        return None
+    # Gauss's last nodes weigh nothing, but their thousands of failures could spoil the sum. Those
+    # near the mean are left alone, since they carry the gradient where all items are alike.
+    factors, weights = jax.lax.stop_gradient(found)
+    most = jnp.where(abs(weights) > _UNSEEN, factors, 4 * (factors * weights).sum()).max()
+    return jnp.where(factors > most, most, found[0]), found[1]
+
+
+def trait_nodes(warranty: Warranty, nodes: int) -> tuple[Traits, jax.Array]:
+    """Every combination of the traits' nodes, one array entry each, and their weights."""
+    rules = [_rates(warranty, nodes), *(_factors(warranty, x, nodes) for x in ("hazard", "scale"))]
+    sizes = [1 if rule is None else len(rule[0]) for rule in rules]
+    chosen = list(zip(rules, np.indices(sizes).reshape(len(sizes), -1), strict=True))
+    weights = math.prod(rule[1][index] for rule, index in chosen if rule is not None)
+    values = (None if rule is None else rule[0][index] for rule, index in chosen)
+    return Traits(*values), as_float(weights)
+
+
+def over_traits(warranty: Warranty, nodes: int, solve: Callable[[Process], Terms]) -> Terms:
+    """The terms of `solve`, for each combination of traits if the lifetime has any."""
+    if not warranty.lifetime.traits:
         return solve(Process(warranty))
-    weights, rates = _rates(warranty, rate_nodes(nodes))
-    if isinstance(cover := warranty.coverage, Either):
-        # The slowest users are covered almost for ever. The cut moves out with the grid, so
-        # that two grids disagree if it matters.
-        rates = jnp.maximum(rates, cover.usage / cover.age * 2 / nodes**2)
-    inner, values = jax.lax.map(lambda rate: solve(Process(warranty, rate)), rates)
+    items, weights = trait_nodes(warranty, nodes)
+    inner, values = jax.lax.map(lambda traits: solve(Process(warranty, traits)), items)
     return weights * inner[:, 0], jax.tree.map(lambda x: x[:, 0], values)
 
 

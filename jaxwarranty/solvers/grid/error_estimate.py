@@ -1,4 +1,7 @@
-"""The error and status of a result, from its solutions on two grids."""
+"""The error and status of a result, from its solutions on two grids.
+
+error = safety · |fine − coarse| + least error + 2 · the claims left unsummed + rounding
+"""
 
 from typing import NamedTuple
 
@@ -6,15 +9,18 @@ import jax
 import jax.numpy as jnp
 
 from jaxwarranty.runtime.compile_cache import kept
-from jaxwarranty.solvers.grid.evaluate import Tally
+from jaxwarranty.solvers.grid.evaluate import Evaluation
 from jaxwarranty.solvers.grid.explosion import NO_EXPLOSION
 from jaxwarranty.solvers.result import Status
 
 _BEST_GAIN = 0.1
-"""A change smaller than this share of the one before it is put down to luck."""
+"""A change smaller than this share of the one before it is put down to chance."""
+
+_FAR_OFF = 0.01
+"""A grid that was off by more than this share says nothing about the rate of convergence."""
 
 
-class Verdict(NamedTuple):
+class Estimate(NamedTuple):
     """The leading fields of a `Result`."""
 
     claims: jax.Array
@@ -25,13 +31,15 @@ class Verdict(NamedTuple):
     explosion_probability: jax.Array
 
 
-def _change(coarse: Tally, fine: Tally, per_claim: jax.Array) -> jax.Array:
+def _change(coarse: Evaluation, fine: Evaluation, per_claim: jax.Array) -> jax.Array:
     in_parts = per_claim * abs(fine.probes - coarse.probes).sum()
     return jnp.maximum(abs(fine.totals - coarse.totals), in_parts)
 
 
 @kept
-def judge(coarse: Tally, fine: Tally, tolerance: float, earlier: Tally | None = None) -> Verdict:
+def estimate_error(
+    coarse: Evaluation, fine: Evaluation, tolerance: float, earlier: Evaluation | None = None
+) -> Estimate:
     """`earlier` is the grid below `coarse`, if refinement has been there."""
     totals = fine.totals
     coarse, fine = jax.lax.stop_gradient((coarse, fine))
@@ -39,10 +47,9 @@ def judge(coarse: Tally, fine: Tally, tolerance: float, earlier: Tally | None = 
     per_claim = size / jnp.where(size[0] > 0, size[0], 1)
     change = _change(coarse, fine, per_claim)
     if earlier is not None:
-        # A grid that was far off says nothing about the rate.
         before = _change(earlier, coarse, per_claim)
-        change = jnp.maximum(change, _BEST_GAIN * jnp.where(before < 0.01 * size, before, 0))
-    errors = fine.safety * change + fine.unproven * size
+        change = jnp.maximum(change, _BEST_GAIN * jnp.where(before < _FAR_OFF * size, before, 0))
+    errors = fine.safety * change + fine.least_error * size
     errors += per_claim * (2 * fine.unfinished + fine.rounding)
     errors = jnp.where(jnp.isfinite(errors), errors, jnp.inf)
     met = jnp.all((errors <= tolerance * size) & (errors < jnp.inf))
@@ -60,4 +67,21 @@ def judge(coarse: Tally, fine: Tally, tolerance: float, earlier: Tally | None = 
     claims_error, cost_error = jnp.where(known, errors, spoilt)
     status = jnp.where(invalid, Status.INVALID, status).astype(jnp.int32)
     chance = jnp.where(invalid, jnp.nan, jnp.where(diverges, chance, 0))
-    return Verdict(claims, cost, claims_error, cost_error, status, chance)
+    return Estimate(claims, cost, claims_error, cost_error, status, chance)
+
+
+@kept
+def estimate_by_row(coarse: Evaluation, fine: Evaluation, tolerance: float) -> Estimate:
+    """`estimate_error` for each component."""
+    return jax.vmap(estimate_error, (0, 0, None))(coarse, fine, tolerance)
+
+
+@kept
+def estimate_of_total(rows: Estimate, tolerance: float) -> Estimate:
+    """The components' errors add, so a small one may miss the tolerance and the total meet it."""
+    claims, cost, claims_error, cost_error = (column.sum() for column in rows[:4])
+    met = (claims_error <= tolerance * abs(claims)) & (cost_error <= tolerance * abs(cost))
+    status = jnp.where(met & (rows.status.max() == Status.INACCURATE), 0, rows.status.max())
+    # An upper bound, since components that share traits fail without end together more often.
+    chance = jnp.minimum(rows.explosion_probability.sum(), 1)
+    return Estimate(claims, cost, claims_error, cost_error, status, chance)

@@ -1,7 +1,8 @@
 """The chance that ever-shorter gaps have a sum that stays inside the coverage.
 
-This is a far tail, which polynomials cannot resolve, so the gaps are convolved on a lattice,
-where every weight is positive.
+P(X₁ + s₁ X₂ + s₂ X₃ + … is covered), for lifetimes Xₖ and the scale sₖ after claim k. This is a
+far tail, which polynomials cannot resolve, so the gaps are convolved on a lattice, where every
+weight is positive.
 """
 
 from functools import reduce
@@ -11,9 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwarranty.model.coverage import Coverage, Either, Interval, Rectangle
+from jaxwarranty.model.coverage import Coverage, Interval, Rectangle
 from jaxwarranty.model.lifetimes.base import Lifetime
-from jaxwarranty.model.repair import Improved, QuasiRenewal
 from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.numerics.polynomials import matmul
 from jaxwarranty.solvers.grid.process import Process
@@ -24,6 +24,14 @@ NO_EXPLOSION = 1e-10
 _MOST_CLAIMS = 20_000
 _CELLS = {1: 256, 2: 128, 3: 24}
 _POINTS = {1: 512, 2: 256, 3: 48}
+"""By the number of axes: lattice cells, and the lifetime's point masses, on each. They give the
+chance to a few percent on one axis and about 20% on two; see docs/methods.md."""
+
+_LAST_LEVEL = 36
+"""The cumulative hazard of the last point mass: e^−36 is 64-bit rounding."""
+
+_SETTLED = 1e-4
+"""Later gaps that add up to this share of the cover, far below a cell, change nothing."""
 
 
 class Explosion(NamedTuple):
@@ -36,7 +44,7 @@ class Explosion(NamedTuple):
 def _point_masses(lifetime: Lifetime) -> tuple[list[jax.Array], jax.Array]:
     """The lifetime as masses on a fine product grid of its margins' quantiles."""
     axes = lifetime.axes
-    levels = as_float(36 * np.linspace(0, 1, 2 * _POINTS[axes] + 1)[1:] ** 4)
+    levels = as_float(_LAST_LEVEL * np.linspace(0, 1, 2 * _POINTS[axes] + 1)[1:] ** 4)
     quantiles = [lifetime.margin(axis).inverse_hazard(levels) for axis in range(axes)]
     edges = jnp.ix_(*(jnp.pad(x[1::2], (1, 0)) for x in quantiles))
     masses = jnp.expm1(lifetime.log_survival(*edges))
@@ -74,21 +82,24 @@ def _stay_inside(
     points, masses = _point_masses(lifetime)
     cells = _CELLS[len(axes)]
 
-    def degrees(number: Any) -> jax.Array:
-        return jnp.stack([as_float(process.degree_at(0.0, number)[axis]) for axis in axes])
+    def rescaled(scale: jax.Array, number: Any) -> jax.Array:
+        degrees = jnp.stack([as_float(process.degree_of(number)[axis]) for axis in axes])
+        return as_float(process.repair.next_scale(scale, degrees))
 
     def covered(count: int) -> jax.Array:
         lattice = jnp.ix_(*(limit * as_float(np.linspace(0, 1, count + 1)) for limit in corner))
         return jnp.clip((1 - region.share_used(*lattice)) * count + 0.5, 0, 1)
 
-    final = degrees(_MOST_CLAIMS)
-    possible = possible & jnp.all(final < 1)
+    ones, settles_at = jnp.ones(len(axes), float), process.repair.rule.settles_at
+    if process.repair.compounds_scale:
+        possible = possible & jnp.all(rescaled(ones, settles_at) < 1)
     typical = jnp.stack([x[len(x) // 2] for x in points]) / corner
     grids = cells, cells // 2
     masks = [covered(count) for count in grids]
 
     def chance(sums: list[jax.Array]) -> jax.Array:
         # The lattice adds variance in proportion to its cell's square, which scales the tail.
+        # So this is Richardson's step on its logarithm, never upward by more than 3%.
         fine, coarse = (
             jnp.maximum((s * mask).sum(), 1e-30) for s, mask in zip(sums, masks, strict=True)
         )
@@ -96,9 +107,10 @@ def _stay_inside(
 
     def unsettled(state: Any) -> jax.Array:
         number, scale, _, staying, _ = state
-        rest = jnp.max(scale * typical / (1 - final))
-        early = number <= len(process.repair.rule.degrees)  # type: ignore[attr-defined]
-        return (staying > NO_EXPLOSION / 10) & ((rest > 1e-4) | early) & (number < _MOST_CLAIMS)
+        ratio = rescaled(scale, settles_at) / jnp.where(scale > 0, scale, 1)
+        rest = jnp.max(jnp.where(ratio < 1, scale * typical / (1 - ratio), jnp.inf))
+        early = number <= settles_at
+        return (staying > NO_EXPLOSION / 10) & ((rest > _SETTLED) | early) & (number < _MOST_CLAIMS)
 
     def add_gap(state: Any) -> Any:
         number, scale, sums, staying, horizon = state
@@ -106,18 +118,17 @@ def _stay_inside(
         gaps = [_onto_lattice(masses, [x * count for x in places], count) for count in grids]
         sums = [_convolve(*pair) for pair in zip(sums, gaps, strict=True)]
         horizon = jnp.where(staying > 2 * NO_EXPLOSION, number, horizon)
-        return number + 1, scale * degrees(number), sums, chance(sums), horizon
+        return number + 1, rescaled(scale, number), sums, chance(sums), horizon
 
     origins = [jnp.zeros(mask.shape, mask.dtype).at[(0,) * len(axes)].set(1) for mask in masks]
-    state = 1, jnp.ones_like(final), origins, as_float(possible), 1
+    state = 1, ones, origins, as_float(possible), 1
     *_, staying, horizon = jax.lax.while_loop(unsettled, add_gap, state)
     return Explosion(staying, jnp.where(possible, horizon + 1, _MOST_CLAIMS))
 
 
 def explosion(process: Process) -> Explosion:
     """For a process whose gaps are rescaled claim by claim; any other gets no chance."""
-    scaled = isinstance(process.repair, QuasiRenewal | Improved)
-    if not scaled or process.claim_limit or process.renewing:
+    if not process.scales_by_claim or process.claim_limit or process.renewing:
         return Explosion(as_float(0), jnp.asarray(2**30))
     process = jax.lax.stop_gradient(process)
     lifetime, coverage = process.lifetime, process.coverage
@@ -128,7 +139,7 @@ def explosion(process: Process) -> Explosion:
     if len(alone) == 1:
         return alone[0]
     chances, horizons = map(jnp.stack, zip(*alone, strict=True))
-    either = isinstance(coverage, Either)
+    either = coverage.open_ended
     region = Rectangle(*coverage.limits) if either else coverage
     axes = tuple(range(len(alone)))
     joint = _stay_inside(process, lifetime, region, axes, chances.min() > NO_EXPLOSION)

@@ -9,18 +9,17 @@ import numpy as np
 
 from jaxwarranty.model.lifetimes.distributions import Bathtub
 from jaxwarranty.model.part import Number
-from jaxwarranty.model.repair import Phases
+from jaxwarranty.model.repair import BathtubRepair, Phases, Repair
 from jaxwarranty.numerics.elementary import as_float, gauss_legendre
 from jaxwarranty.numerics.polynomials import by_parts, matmul
+from jaxwarranty.numerics.quadrature import graded_gauss
 from jaxwarranty.solvers.grid.process import Process
 
 
-def graded_gauss(count: int) -> tuple[jax.Array, jax.Array]:
-    """Nodes and weights on (0, 1) for integrands that are singular at the ends."""
-    x, weights = gauss_legendre(count)
-    total = x**3 + (1 - x) ** 3
-    weights = weights * (x * (1 - x) / total) ** 2
-    return as_float(x**3 / total), as_float(weights / weights.sum())
+def is_bathtub_strategy(repair: Repair) -> bool:
+    """Whether `bathtub_phases` describes this repair."""
+    own = type(repair).mend, type(repair).hazard_ahead, getattr(type(repair.rule), "in_phase", None)
+    return own == (BathtubRepair.mend, BathtubRepair.hazard_ahead, Phases.in_phase)
 
 
 def _claim(process: Process, age: jax.Array, degree: Number, wear: Number) -> jax.Array:
@@ -32,7 +31,7 @@ def _claim(process: Process, age: jax.Array, degree: Number, wear: Number) -> ja
 def minimal_repairs(process: Process, limit: jax.Array, nodes: int) -> jax.Array:
     """Expected claims H(limit), and cost ∫ c dH."""
     lifetime = process.lifetime.margin(0)
-    shares, weights = graded_gauss(4 * nodes)
+    shares, _, weights = map(as_float, graded_gauss(4 * nodes))
     claims = lifetime.cumulative_hazard(limit)
     ages = lifetime.inverse_hazard(claims * shares + jnp.finfo(shares.dtype).tiny ** 0.4)
     ages = jnp.where(ages < limit, ages, limit)

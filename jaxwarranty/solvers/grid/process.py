@@ -1,21 +1,24 @@
 """A warranty as the grid engine sees it: a Markov chain of failures, and the moves it can make."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwarranty.model.cost import LinearCost, MenuCost, ProRataCost
-from jaxwarranty.model.coverage import Boxes, Coverage, Interval, Rectangle
+from jaxwarranty.model.coverage import Boxes, Coverage, Interval
 from jaxwarranty.model.lifetimes.base import Lifetime
-from jaxwarranty.model.lifetimes.usage_rate import RateLifetime
-from jaxwarranty.model.part import Number
-from jaxwarranty.model.repair import Dynamic, GapScaling, Kijima1, Kijima2, Minimal, Repair, Replace
-from jaxwarranty.model.rules import ByAge, ByClaim, Coin, Point, Zones
+from jaxwarranty.model.part import Number, PerAxis, per_axis
+from jaxwarranty.model.repair import Repair
+from jaxwarranty.model.rules import Failure, Point
+from jaxwarranty.model.traits import Traits
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.elementary import as_float
+
+_PAST_THE_EDGE = 1e-12
+"""Moves a zone's bound out by this share, so that an empty zone still has a grid of some width."""
 
 
 class Moves(NamedTuple):
@@ -24,7 +27,7 @@ class Moves(NamedTuple):
     The chain has a mode for each thing that its rule must remember. A move leads from mode
     `source` to mode `target` through the failures inside `corner`, and counts `weight` times.
     Weights below 0 cut an inner box out of an outer one. `degree` is None where the rule gives
-    the degree from the age or the claim's number.
+    the degree from the failure itself. `corner` and `degree` are shaped (moves, axes).
     """
 
     source: np.ndarray
@@ -40,10 +43,14 @@ class Moves(NamedTuple):
 
 
 class Process(NamedTuple):
-    """A warranty, narrowed to one usage rate if its lifetime has one."""
+    """A warranty, narrowed to the items with these `traits` if its lifetime has any."""
 
     warranty: Warranty
-    rate: jax.Array | None = None
+    traits: Traits = Traits()
+
+    @property
+    def rate(self) -> jax.Array | None:
+        return self.traits.rate
 
     @property
     def axes(self) -> int:
@@ -63,7 +70,7 @@ class Process(NamedTuple):
 
     @property
     def has_rate(self) -> bool:
-        return isinstance(self.warranty.lifetime, RateLifetime)
+        return self.warranty.lifetime.has_rate
 
     @property
     def tapers(self) -> bool:
@@ -72,8 +79,7 @@ class Process(NamedTuple):
 
     @property
     def lifetime(self) -> Lifetime:
-        lifetime = self.warranty.lifetime
-        return lifetime.given(self.rate) if isinstance(lifetime, RateLifetime) else lifetime
+        return self.warranty.lifetime.for_item(self.traits)
 
     @property
     def coverage(self) -> Coverage:
@@ -83,41 +89,50 @@ class Process(NamedTuple):
         return Interval(1 / coverage.share_used(*(1.0, self.rate)[: coverage.axes]))
 
     @property
-    def constant_degree(self) -> Point | None:
-        rule = self.repair.rule
-        constant = isinstance(rule, ByClaim) and len(rule.degrees) == 1
-        return rule.at(1, self.axes) if constant else None  # type: ignore[attr-defined]
+    def removes(self) -> str | None:
+        """See `Repair`. Minimal repair is Kijima I at degree 0, which needs the fewest states."""
+        return "last gap" if self.repair.as_old else self.repair.removes
 
     @property
-    def kept_share(self) -> Point | None:
-        """1 − degree, where that bounds the virtual age's share of the position throughout."""
-        degrees = self.constant_degree
-        known = type(self.repair) in (Minimal, Kijima1, Kijima2)
-        return tuple(1 - degree for degree in degrees) if degrees and known else None
+    def has_kept_share(self) -> bool:
+        """Whether 1 − degree bounds the virtual age's share of the position throughout."""
+        return self.removes is not None and self.repair.rule.settles_at == 1
+
+    @property
+    def kept_share(self) -> Point:
+        return tuple(1 - degree for degree in self.degree_of(1))
 
     @property
     def needs_virtual_age(self) -> bool:
         """Whether the virtual age is more than a function of the position."""
-        if isinstance(self.repair, GapScaling):
-            return False
-        return isinstance(self.repair, Kijima2) or self.kept_share is None
+        return not (self.repair.renews or (self.has_kept_share and self.removes == "last gap"))
+
+    @property
+    def scales_by_age(self) -> bool:
+        """Whether each gap's scale follows from the age at the repair before it."""
+        return self.repair.renews and "age" in (self.repair.rule.reads or ())
+
+    @property
+    def scales_by_claim(self) -> bool:
+        """Whether each gap's scale follows from the number of claims before it."""
+        return self.repair.renews and not (self.repair.as_new or self.scales_by_age)
 
     @property
     def is_stationary(self) -> bool:
         """Whether every claim after the first is alike, whatever its number."""
-        if isinstance(self.repair, GapScaling):
-            return isinstance(self.repair, Replace | Dynamic)
-        return not isinstance(self.repair.rule, ByClaim) or self.constant_degree is not None
+        rule = self.repair.rule
+        by_number = "number" in (rule.reads or ()) and rule.settles_at != 1
+        return not (self.scales_by_claim or by_number)
 
     @property
     def is_plain_renewal(self) -> bool:
         """Replacement within limits on every axis, at a price that ignores the gap."""
-        coverage, cost = self.warranty.coverage, self.warranty.cost
+        coverage = self.warranty.coverage
         return (
-            isinstance(self.repair, Replace)
-            and type(coverage) in (Interval, Rectangle)
-            and coverage.axes >= self.axes
-            and type(cost) in (LinearCost, ProRataCost, MenuCost)
+            self.repair.as_new
+            and coverage.is_box
+            and self.axes <= coverage.axes <= 2
+            and self.warranty.cost.ignores_wear
             and not (self.renewing or self.claim_limit)
         )
 
@@ -134,23 +149,29 @@ class Process(NamedTuple):
         missing = self.axes - corners.shape[1]
         return Boxes(weights, jnp.pad(corners, ((0, 0), (0, missing)), constant_values=math.inf))
 
-    def degree_at(self, age: Number, number: Number) -> Point:
-        rule = self.repair.rule
-        assert isinstance(rule, ByAge | ByClaim)
-        degrees = rule.at(age if isinstance(rule, ByAge) else number, self.axes)
-        return tuple(map(self.repair.clip, degrees))
+    def degree_at(self, number: Number, position: Point, virtual: Point, gap: Point) -> Point:
+        """The degree on each axis, from a rule that needs neither chance nor a memory."""
+        failure = Failure(number, self._on_all_axes(position), virtual, gap, 0, 0.0)
+        return self.repair.choose(failure)[0]
+
+    def degree_of(self, number: Number, age: Number = 0.0) -> Point:
+        """`degree_at`, for a rule that reads no more than these two."""
+        zeros = (0.0,) * self.axes
+        return self.degree_at(number, (age, *zeros[1:]), zeros, zeros)
+
+    def _on_all_axes(self, point: Point) -> Point:
+        return point if self.rate is None else (point[0], self.rate * point[0])
 
     def charge(self, position: Point, gap: Point, degree: Point, wear: Point) -> jax.Array:
-        if self.rate is not None:
-            position, gap = ((x[0], self.rate * x[0]) for x in (position, gap))
+        position, gap = map(self._on_all_axes, (position, gap))
         return self.warranty.charge(position, gap, degree, wear)
 
     def moves_count(self, nodes: int) -> int:
         rule = self.repair.rule
-        if isinstance(rule, Zones):
-            return (len(rule.degrees) + 2) ** 2
+        if rule.zone_degrees is not None:
+            return (len(rule.zone_degrees) + 2) ** 2
         boxes = self.boxes_count(nodes) if self.renewing else 1
-        return boxes * (2 if isinstance(rule, Coin) else 1)
+        return boxes * (1 if rule.lottery is None else len(rule.lottery))
 
     def boxes_count(self, nodes: int) -> int:
         coverage = self.warranty.coverage
@@ -161,33 +182,31 @@ class Process(NamedTuple):
     def moves(self, region: Boxes) -> tuple[jax.Array, Moves]:
         """The corner that bounds each mode's positions, and the moves within `region`."""
         rule = self.repair.rule
-        if isinstance(rule, Zones):
-            return self._zone_moves(rule, region.corners[0])
+        if rule.zone_degrees is not None:
+            return self._zone_moves(rule.zone_degrees, region.corners[0])
         weight, corner, degree = region.weights, region.corners, None
-        if isinstance(rule, Coin):
-            chances = as_float([rule.probability, 1 - rule.probability])
-            degree = as_float(
-                np.repeat([[1.0] * self.axes, [0.0] * self.axes], len(weight), axis=0)
-            )
-            weight, corner = jnp.outer(chances, weight).ravel(), jnp.tile(corner, (2, 1))
+        if rule.lottery is not None:
+            chances, degrees = zip(*rule.lottery, strict=True)
+            degree = jnp.repeat(self._clipped(degrees), len(weight), axis=0)
+            weight = jnp.outer(as_float(chances), weight).ravel()
+            corner = jnp.tile(corner, (len(chances), 1))
         modes = np.zeros(len(weight), int)
         return corner.max(axis=0, keepdims=True), Moves(modes, modes, weight, corner, degree)
 
-    def _zone_moves(self, rule: Zones, cover: jax.Array) -> tuple[jax.Array, Moves]:
+    def _clipped(self, degrees: Sequence[PerAxis]) -> jax.Array:
+        """Shaped (degrees, axes)."""
+        return as_float(self.repair.clip(as_float([per_axis(x, self.axes) for x in degrees])))
+
+    def _zone_moves(self, by_zone: Sequence[PerAxis], cover: jax.Array) -> tuple[jax.Array, Moves]:
         # Mode i: the latest failure lay in band i. Giving each mode its own grid, which ends at
         # the band's edge, keeps the kinks at zone limits out of every interpolation.
-        corners = rule.corners(self.warranty.lifetime.axes)
+        corners = self.repair.rule.corners(self.warranty.lifetime.axes)
         if self.rate is not None:
             corners = jnp.minimum(corners[:, :1], corners[:, 1:] / self.rate)
         bounds = jnp.concatenate([jnp.where(corners <= cover, corners, cover), cover[None]])
-        bounds = bounds + 1e-12 * jnp.where(jnp.isfinite(bounds), bounds, 0).max(axis=0)
-        zones = len(rule.degrees)
-        minimal = (0.0,) * self.axes
-        first = [
-            minimal,
-            *(ByClaim(rule.degrees).at(i + 1, self.axes) for i in range(zones)),
-            minimal,
-        ]
+        bounds = bounds + _PAST_THE_EDGE * jnp.where(jnp.isfinite(bounds), bounds, 0).max(axis=0)
+        zones, minimal = len(by_zone), 0.0
+        first = [minimal, *by_zone, minimal]
         rows = [(mode, mode, 1.0, mode, minimal) for mode in range(zones + 2)]
         for target in range(1, zones + 2):
             for source in range(target):
@@ -195,4 +214,6 @@ class Process(NamedTuple):
                 rows.append((source, target, -1.0, target - 1, first[target]))
         sources, targets, weights, box, degrees = zip(*rows, strict=True)
         modes = np.array(sources), np.array(targets)
-        return bounds, Moves(*modes, as_float(weights), bounds[np.array(box)], as_float(degrees))
+        return bounds, Moves(
+            *modes, as_float(weights), bounds[np.array(box)], self._clipped(degrees)
+        )

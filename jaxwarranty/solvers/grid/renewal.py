@@ -1,8 +1,14 @@
 """Replacement, where every gap has the same law, so that one more claim is a convolution.
 
-Between polynomials, a convolution is linear in the lifetime's distribution function F, with
-coefficients that are the same for every warranty. So the lifetime is evaluated on one small
-grid, where the chain needs one for each state. A measure is held as masses on the Gauss nodes.
+The claims' density m solves m = f + f ∗ m. On a span scaled to (0, 1), a measure is held as masses
+on the Gauss nodes: mass j is its integral against node j's Lagrange polynomial φⱼ, and stands for
+the density φⱼ / wⱼ, with the Gauss weight wⱼ. Galerkin's matrix for adding a gap is then
+
+Kⱼᵢ = ∫₀¹ dF(x) ∫₀^(1−x) φⱼ(t) / wⱼ · φᵢ(t + x) dt
+    = ∫₀¹ F(x) [φⱼ(1 − x) φᵢ(1) − ∫₀^(1−x) φⱼ(t) φᵢ′(t + x) dt] / wⱼ dx,
+
+by parts. It is linear in the distribution function F, and the bracket is the same for every
+warranty. So the lifetime is evaluated on one small grid, where the chain needs one for each state.
 """
 
 from collections.abc import Callable
@@ -17,6 +23,12 @@ from jaxwarranty.numerics.elementary import as_float, gauss_legendre
 from jaxwarranty.numerics.polynomials import einsum, matmul
 from jaxwarranty.solvers.grid.chain import Chain
 from jaxwarranty.solvers.grid.claim_sum import Ending, invert, negligible
+
+_MILD, _STRONG = 5, 2
+"""Euler's mean fades out one in so many of the degrees: usually, and where a limit hardly binds."""
+
+_HARDLY_BINDS = 5
+"""So does a limit this many times beyond where the claims typically end."""
 
 Convolution = tuple[jax.Array, Callable[[jax.Array], jax.Array]]
 """The first failure's measure, and the map that adds a gap to a measure."""
@@ -65,7 +77,7 @@ def _shift(count: int, samples: int, faded: int) -> np.ndarray:
 
 def _on_one_axis(failed: jax.Array, count: int) -> Convolution:
     samples = len(failed) - 1
-    shift = as_float(_shift(count, samples, count // 5).reshape(samples + 1, -1))
+    shift = as_float(_shift(count, samples, count // _MILD).reshape(samples + 1, -1))
     matrix = matmul(failed, shift).reshape(count, count)
     first = matmul(failed, as_float(_first(count, samples)))
     return first, lambda x: (matrix * x[:, None]).sum(axis=0)
@@ -74,7 +86,7 @@ def _on_one_axis(failed: jax.Array, count: int) -> Convolution:
 def _on_two_axes(failed: jax.Array, count: int, loose: jax.Array) -> Convolution:
     """`loose` tells, for each axis, whether the claims end far short of its span."""
     samples = len(failed) - 1
-    strong, mild = (as_float(_shift(count, samples, count // k)) for k in (2, 5))
+    strong, mild = (as_float(_shift(count, samples, count // k)) for k in (_STRONG, _MILD))
     age, usage = (jnp.where(far, strong, mild) for far in loose)
     # Laid out so that each claim takes two matrix products and no transposition.
     age, usage = einsum("mc,mji->icj", failed, age).reshape(-1, count), usage.reshape(-1, count)
@@ -91,7 +103,7 @@ def renewals(chain: Chain, passes: int) -> tuple[jax.Array, jax.Array, Ending]:
     if (typical := chain.layout.typical) is None:
         first, carry = _on_one_axis(failed, count)
     else:
-        first, carry = _on_two_axes(failed, count, typical.ravel() < spans / 5)
+        first, carry = _on_two_axes(failed, count, typical.ravel() < spans / _HARDLY_BINDS)
     visits, ending = invert(carry, first, passes, negligible(count))
     position = jnp.ix_(*(span * as_float(gauss_legendre(count)[0]) for span in spans))
     # These costs do not depend on the gap, so any will do.
@@ -104,6 +116,9 @@ def _spans(chain: Chain) -> jax.Array:
 
 
 def misses_discount(chain: Chain) -> jax.Array:
-    """Whether the discount is so steep that it may fall between 0 and the first nodes."""
-    steepness = chain.process.warranty.cost.discount_rate * _spans(chain)[0]
+    """Whether the discount is so steep that it may fall between 0 and the first nodes.
+
+    The first of n Gauss nodes lies at about 1.4 / n² of the span.
+    """
+    steepness = abs(chain.process.warranty.cost.net_discount) * _spans(chain)[0]
     return steepness > chain.sizes.positions**2 / 2

@@ -1,5 +1,10 @@
-"""How many nodes a grid has in each direction, and whether it fits in memory."""
+"""How many nodes a grid has in each direction, and whether it fits in memory.
 
+The counts and their exponents are empirical: they grow with `nodes` so that no one direction's
+error dominates. benchmarks/accuracy.py is their test, and benchmarks/speed.py their price.
+"""
+
+import math
 import os
 from dataclasses import dataclass
 
@@ -8,6 +13,21 @@ import jax
 from jaxwarranty.errors import InputError
 from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.solvers.grid.process import Process
+
+_COARSER = {"one axis": 0.6, "several": 0.75}
+"""The share of its nodes on which a result is checked. One axis can afford long strides."""
+
+_MOST_CONVOLVED = 33
+"""The renewal kernel's coefficients grow as the cube of the nodes; beyond this the chain serves."""
+
+_MOST_FACTORS = 32
+"""Gauss nodes over a factor. So many integrate a polynomial of degree 63, which is ample."""
+
+_MOST_ENTRIES, _MOST_WORK = 40_000_000, 200_000_000
+"""Table entries at once, and in all: about a gigabyte, and about a minute on two cores."""
+
+_TABLES_ALIVE = 5
+"""An upper estimate of how many arrays of a table's size exist at once."""
 
 
 @jax.tree_util.register_static
@@ -22,8 +42,16 @@ class Sizes:
 
 
 def coarser(axes: int, nodes: int) -> int:
-    """The grid that a result on `nodes` is compared with. One axis can afford long strides."""
-    return max(round((0.6 if axes == 1 else 0.75) * nodes), 4)
+    """The grid that a result on `nodes` is compared with."""
+    return max(round(_COARSER["one axis" if axes == 1 else "several"] * nodes), 4)
+
+
+def usual_error(nodes: int) -> float:
+    """The relative error that so many nodes can be trusted to reach at best, without more evidence.
+
+    It is 2e-6 at 12 nodes, and gains a digit with every four more.
+    """
+    return 60 * 10.0 ** -(4.5 + nodes / 4)
 
 
 def rungs(axes: int) -> tuple[int, ...]:
@@ -40,8 +68,8 @@ def sizes_of(process: Process, nodes: int) -> Sizes:
 
 
 def convolves(process: Process, nodes: int) -> bool:
-    """Whether the renewal kernel serves. Its coefficients grow as the cube of the nodes."""
-    return process.is_plain_renewal and nodes <= 33
+    """Whether the renewal kernel serves."""
+    return process.is_plain_renewal and nodes <= _MOST_CONVOLVED
 
 
 def slant_nodes(nodes: int) -> int:
@@ -59,6 +87,18 @@ def rate_nodes(nodes: int) -> int:
     return 2 * nodes + 4
 
 
+def factor_count(nodes: int) -> int:
+    """Over the factor on the hazard, and again over that on the scale."""
+    return min(nodes // 2 + 1, _MOST_FACTORS)
+
+
+def trait_count(process: Process, nodes: int) -> int:
+    """At most so many combinations of traits are solved."""
+    roles = {trait.acts_on for trait in process.warranty.lifetime.traits}
+    rates = rate_nodes(nodes) * (1 + len(process.warranty.coverage.turning_rates()))
+    return math.prod(rates if role == "usage" else factor_count(nodes) for role in roles)
+
+
 def table_entries(process: Process, nodes: int) -> int:
     """The numbers in the largest arrays of one solution."""
     sizes = sizes_of(process, nodes)
@@ -71,21 +111,20 @@ def table_entries(process: Process, nodes: int) -> int:
 def work(process: Process, nodes: int) -> int:
     """The table entries of all the terms that one solution takes in turn."""
     terms = 1 if process.renewing else process.boxes_count(slant_nodes(nodes))
-    if process.has_rate:
-        terms = rate_nodes(nodes) * (1 + len(process.warranty.coverage.turning_rates()))
+    terms *= trait_count(process, nodes)
     if process.tapers:
         terms *= taper_nodes(nodes) + 1
     return terms * table_entries(process, nodes)
 
 
 def is_affordable(process: Process, nodes: int) -> bool:
-    """Refinement stops at about a gigabyte, or a minute."""
-    return table_entries(process, nodes) <= 40_000_000 and work(process, nodes) <= 200_000_000
+    """Whether refinement may go this far."""
+    return table_entries(process, nodes) <= _MOST_ENTRIES and work(process, nodes) <= _MOST_WORK
 
 
 def bytes_needed(process: Process, nodes: int) -> int:
     """An upper estimate of the working memory of one solution, without gradients."""
-    return 5 * as_float(0).dtype.itemsize * table_entries(process, nodes)
+    return _TABLES_ALIVE * as_float(0).dtype.itemsize * table_entries(process, nodes)
 
 
 def memory_limit() -> int:

@@ -18,6 +18,13 @@ from jaxwarranty.solvers.grid.axis import Weights
 from jaxwarranty.solvers.grid.layout import Layout
 from jaxwarranty.solvers.grid.process import Process
 
+_ROOT = 3
+"""Gap nodes are spread in this root of the survival function, so the far tail gets nodes too."""
+
+_CROWDING, _MOST_CROWDING = 0.75, 2
+"""c in x² · (1 + c · (1 − x)), for each unit of the grading's end power. At 2 that map is flat at
+both ends, and beyond 2 it would turn back."""
+
 
 def on_axis(array: Number, axis: int, axes: int) -> jax.Array:
     """Lays a (gap node, state) array along its own two dimensions of a table."""
@@ -35,7 +42,7 @@ def first_row(table: jax.Array, axis: int) -> jax.Array:
 
 
 class Gaps(NamedTuple):
-    """Quadrature for the next gap: a row for each node.
+    """Quadrature for the next gap: shaped (axis, node, state).
 
     Attributes:
         lengths: the gaps at the nodes.
@@ -60,13 +67,15 @@ def place_gaps(
 ) -> Gaps:
     """Nodes at fixed quantiles of each state's own gap, however short or skewed it is."""
     spent, at_end = jnp.split(process.cumulative_hazard(jnp.concatenate([start, end], 1)), 2, 1)
-    # A root of the survival function is spread evenly, so the far tail gets nodes too.
-    # The cubic crowds them at the start, where a new item's hazard is singular, and at the end
+    # The cubic crowds nodes at the start, where a new item's hazard is singular, and at the end
     # as far as the solution is singular there.
-    root, nodes = 3, as_float(gauss_legendre(count)[0])[:, None]
-    crowding = 0.75 if layout.positions.end is None else jnp.minimum(0.75 * layout.positions.end, 2)
+    nodes = as_float(gauss_legendre(count)[0])[:, None]
+    end_power = layout.positions.end
+    crowding = (
+        _CROWDING if end_power is None else jnp.minimum(_CROWDING * end_power, _MOST_CROWDING)
+    )
     shares = nodes**2 * (1 + crowding * (1 - nodes))
-    levels = spent - root * jnp.log1p(shares * jnp.expm1((spent - at_end) / root))
+    levels = spent - _ROOT * jnp.log1p(shares * jnp.expm1((spent - at_end) / _ROOT))
     ages = process.inverse_hazard(levels + jnp.finfo(levels.dtype).tiny ** 0.4)
     ages = jnp.where(ages < start, start, jnp.where(ages > end, end, ages))
     return Gaps((ages - start) * scale, jnp.concatenate([start, ages, end], axis=1))

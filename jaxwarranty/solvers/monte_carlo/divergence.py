@@ -5,17 +5,23 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxwarranty.model.part import Number
-from jaxwarranty.model.repair import GapScaling, Phases, Replace
-from jaxwarranty.model.rules import ByAge, ByClaim, Point, Rule, Zones
+from jaxwarranty.model.repair.base import Item
+from jaxwarranty.model.rules import Failure, Point
+from jaxwarranty.model.system import Insured
 from jaxwarranty.model.warranty import Warranty
-from jaxwarranty.solvers.monte_carlo.item import Effect, Item
+from jaxwarranty.solvers.monte_carlo.item import Effect
 
-_ENOUGH_GAPS = 16
-_SAFETY = 1e4
+_ENOUGH_GAPS, _SAFETY = 16, 1e4
+"""Later gaps are taken to be at most `_SAFETY` times the longest of at least so many."""
+
 _NO_ESCAPE = 25.0
+"""A cumulative hazard that is outlived with a chance of 1e-11, which counts as none."""
+
 _LONG_RUN = 64
+"""Claims in a row without a way out, by which any virtual age has settled."""
 
 
 class Watch(NamedTuple):
@@ -39,7 +45,7 @@ def watch_claim(
     endless = jnp.zeros(new.claims.shape, bool)
     if warranty.claim_limit is not None:
         return watch, endless
-    if isinstance(warranty.repair, GapScaling) and not isinstance(warranty.repair, Replace):
+    if not warranty.repair.keeps_scale:
         axes = zip(watch.longest, gap, old.scale, strict=True)
         longest = tuple(jnp.fmax(most, x / scale) for most, x, scale in axes)
         watch = watch._replace(longest=longest, gaps=watch.gaps + 1)
@@ -65,7 +71,7 @@ def _gaps_die_out(
     inside = warranty.coverage.contains(*effect.on_all_axes(new, tuple(reach)))
     rule = warranty.repair.rule
     # Where age stands still, so does a degree that follows it.
-    steady = isinstance(rule, ByAge) or _is_settled(rule, new)
+    steady = rule.reads_only("age") or rule.is_settled(new.claims, new.zone)
     return inside & steady & (watch.gaps >= _ENOUGH_GAPS)
 
 
@@ -75,7 +81,7 @@ def _is_trapped(warranty: Warranty, effect: Effect, old: Item, new: Item, gap: P
     share = coverage.share_used(*effect.on_all_axes(new, gap)[: coverage.axes])
     origin = tuple(map(jnp.zeros_like, gap))
     base = effect.hazard_ahead(new, origin)
-    checks = [_is_settled(warranty.repair.rule, new)]
+    checks = [warranty.repair.rule.is_settled(new.claims, new.zone)]
     for axis in range(min(len(gap), coverage.axes)):
         corner = (*origin[:axis], gap[axis] / share, *origin[axis + 1 :])
         checks.append(effect.hazard_ahead(new, corner) - base > _NO_ESCAPE)
@@ -83,10 +89,27 @@ def _is_trapped(warranty: Warranty, effect: Effect, old: Item, new: Item, gap: P
     return reduce(jnp.logical_and, checks)
 
 
-def _is_settled(rule: Rule, item: Item) -> Number:
-    """Whether every later repair gets the same degree."""
-    if isinstance(rule, ByClaim):
-        return item.claims >= len(rule.degrees)
-    if isinstance(rule, Zones):
-        return item.zone >= len(rule.degrees)
-    return item.zone == 2 if isinstance(rule, Phases) else False
+def may_be_endless(insured: Insured) -> bool:
+    """Whether an endless run of claims cannot be ruled out from the parts alone."""
+    return not insured.competes and any(map(_may_be_endless, insured.components.values()))
+
+
+def _may_be_endless(warranty: Warranty) -> bool:
+    repair, rule = warranty.repair, warranty.repair.rule
+    if warranty.claim_limit is not None or repair.as_new:
+        return False
+    if repair.keeps_scale:
+        return warranty.coverage.renewing
+
+    def least_degree(number: int, age: Number) -> float:
+        zeros = (0.0,) * warranty.repair_axes
+        degrees, _ = repair.choose(Failure(number, (age, *zeros[1:]), zeros, zeros, 0, 0.0))
+        return float(min(map(np.min, degrees)))
+
+    if repair.compounds_scale and rule.settles_at is not None:
+        return least_degree(rule.settles_at, 0.0) < 1
+    if repair.forgets_scale and rule.reads_only("age") and not warranty.coverage.renewing:
+        # Gaps die out where the degree reaches 0. Beyond an open-ended cover's limits too.
+        reach = warranty.coverage.limits[0] * (_SAFETY if warranty.coverage.open_ended else 1)
+        return least_degree(1, reach * np.linspace(0, 1, 1025) ** 2) <= 0
+    return True

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxwarranty.model.lifetimes.base import Lifetime
-from jaxwarranty.model.lifetimes.joint import Joint
 from jaxwarranty.model.part import Number
 from jaxwarranty.model.rules import Point
 from jaxwarranty.numerics.calculus import along, hazard_given_failure
@@ -21,11 +20,11 @@ def draw_gap(lifetime: Lifetime, virtual: Point, exponentials: Point) -> Point:
         failure: Point = (
             margin.inverse_hazard(margin.cumulative_hazard(virtual[0]) + exponentials[0]),
         )
-    elif isinstance(lifetime, Joint):
+    elif form := lifetime.copula_form:
         # On the margins' hazard scale the search knows its unit, and skips the margins' cost.
-        margins = lifetime.margins
+        margins, copula = form
         spent = tuple(m.cumulative_hazard(v) for m, v in zip(margins, virtual, strict=True))
-        levels = _axis_by_axis(lifetime.copula.hazard_given_failure, spent, exponentials)
+        levels = _axis_by_axis(copula.hazard_given_failure, spent, exponentials)
         failure = tuple(m.inverse_hazard(h) for m, h in zip(margins, levels, strict=True))
     else:
         given = partial(hazard_given_failure, lambda *point: -lifetime.log_survival(*point))

@@ -31,6 +31,10 @@ MAX_CLAIMS = 100_000
 
 _LANES = 512
 _SLOTS = (16, 128, 1024, 8192)
+"""How many past repairs an item may remember. A block whose items forgot runs again on the next."""
+
+_DRAWS_A_STREAM = 2**17
+"""The power of two above `MAX_CLAIMS`, so that no two components share a claim's random numbers."""
 
 
 class Fate(enum.IntEnum):
@@ -62,9 +66,12 @@ class Block(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """One entry an item. `age` is that of the failure that ended its history, covered or not."""
+
     claims: Any
     cost: Any
     fate: Any
+    age: Any
     record: Any
 
 
@@ -73,6 +80,7 @@ class Outcome(NamedTuple):
 class Job:
     warranty: Warranty
     seed: np.ndarray
+    stream: np.uint32
     note: Callable[[Any, Event], Any] | None = dataclasses.field(metadata={"static": True})
     slots: int = dataclasses.field(metadata={"static": True})
 
@@ -81,10 +89,14 @@ def run_blocks(
     warranty: Warranty,
     seed: int,
     items: int,
+    stream: int = 0,
     prepare: Callable[[Block], Block] = lambda block: block,
     note: Callable[[Any, Event], Any] | None = None,
 ) -> Iterator[Outcome]:
-    """The outcome of each block in turn. `note(record, event)` returns the updated record."""
+    """The outcome of each block in turn. `note(record, event)` returns the updated record.
+
+    The components of a system each have their own `stream` of claims, and the same traits.
+    """
     words = np.array(divmod(seed, 2**32), np.uint32)
     stride, level = BLOCK * jax.device_count(), 0
     for offset in range(0, items, stride):
@@ -92,15 +104,14 @@ def run_blocks(
         blocks = [prepare(Block(np.uint32(i), np.int32(min(BLOCK, items - i)))) for i in firsts]
         batch = jax.tree.map(lambda *leaves: np.stack(leaves), *blocks)
         while True:
-            job = Job(warranty, words, note, _SLOTS[level])
+            job = Job(warranty, words, np.uint32(stream), note, _SLOTS[level])
             outcomes = map_over_devices(_run_block, batch, job, vectorize=False)
             if level == len(_SLOTS) - 1 or not np.any(outcomes.fate == Fate.FORGOT):
                 break
             level += 1
         for index, block in enumerate(blocks):
             *totals, record = jax.tree.map(lambda leaf, index=index: leaf[index], outcomes)
-            claims, cost, fate = (total[: block.size] for total in totals)
-            yield Outcome(claims, cost, fate, record)
+            yield Outcome._make([*(total[: block.size] for total in totals), record])
 
 
 class _Lanes(NamedTuple):
@@ -127,13 +138,14 @@ def _run_block(block: Block, job: Job) -> Outcome:
         lanes, waiting, outcome, _ = state
         busy = lanes.row < block.size
         lane_keys = keys[jnp.minimum(lanes.row, BLOCK - 1)]
-        lanes, event, done, fate = _advance(job.warranty, effect, lanes, lane_keys)
+        lanes, event, done, fate = _advance(job, effect, lanes, lane_keys)
         event = event._replace(row=jnp.where(busy, event.row, BLOCK))
         row = jnp.where(done & busy, lanes.row, BLOCK)
         outcome = Outcome(
             outcome.claims.at[row].set(lanes.claims, mode="drop"),
             outcome.cost.at[row].set(lanes.cost, mode="drop"),
             outcome.fate.at[row].set(fate, mode="drop"),
+            outcome.age.at[row].set(event.position[0], mode="drop"),
             job.note(outcome.record, event) if job.note else outcome.record,
         )
         free = done | ~busy
@@ -147,7 +159,7 @@ def _run_block(block: Block, job: Job) -> Outcome:
         return jnp.any(state[0].row < block.size) & ~state[3]
 
     none = jnp.zeros(BLOCK, jnp.int32)
-    empty = Outcome(none, jnp.zeros(BLOCK), none, block.record)
+    empty = Outcome(none, jnp.zeros(BLOCK), none, jnp.zeros(BLOCK), block.record)
     first = admit(jnp.arange(_LANES, dtype=jnp.int32)), jnp.int32(_LANES), empty, jnp.bool(False)
     return jax.lax.while_loop(unfinished, step, first)[2]
 
@@ -160,6 +172,16 @@ def _uniforms(keys: jax.Array, draw: Number, count: int) -> jax.Array:
         return jax.random.uniform(jax.random.fold_in(key, draw), (count,), minval=least)
 
     return jax.vmap(for_item, out_axes=1)(keys, jnp.broadcast_to(draw, keys.shape))
+
+
+def _amounts(keys: jax.Array, draw: jax.Array, variation: Number) -> jax.Array:
+    """Gamma factors of mean 1 and standard deviation `variation`."""
+    shape = 1 / jnp.maximum(variation, 1e-3) ** 2
+
+    def for_item(key: jax.Array, draw: jax.Array) -> jax.Array:
+        return jax.random.gamma(jax.random.fold_in(jax.random.fold_in(key, draw), 1), shape)
+
+    return jnp.where(variation > 0, jax.vmap(for_item)(keys, draw) / shape, 1.0)
 
 
 def _new_items(warranty: Warranty, keys: jax.Array) -> Item:
@@ -178,13 +200,16 @@ def _draw_of(trait: Trait) -> jax.Array:
 
 
 def _advance(
-    warranty: Warranty, effect: Effect, lanes: _Lanes, keys: jax.Array
+    job: Job, effect: Effect, lanes: _Lanes, keys: jax.Array
 ) -> tuple[_Lanes, Event, jax.Array, jax.Array]:
     """Takes each lane through its next failure. Also says which items are done, and how."""
+    warranty, draw = job.warranty, lanes.claims.astype(jnp.uint32) + job.stream * _DRAWS_A_STREAM
     old, limit = lanes.item, warranty.claim_limit
-    chance, *uniforms = _uniforms(keys, lanes.claims, warranty.repair_axes + 1)
+    chance, *uniforms = _uniforms(keys, draw, warranty.repair_axes + 1)
     gap = effect.next_gap(old, tuple(-jnp.log(uniform) for uniform in uniforms))
     mended, full_position, covered, cost = take_failure(warranty, effect, old, gap, chance)
+    if (variation := warranty.cost.variation) is not None:
+        cost *= _amounts(keys, draw, variation)
     new, number, cost = mended.item, old.claims + 1, jnp.where(covered, cost, 0)
     watch, endless = watch_claim(warranty, effect, lanes.watch, old, new, gap)
     lanes = _Lanes(lanes.row, new, watch, lanes.claims + covered, lanes.cost + cost)

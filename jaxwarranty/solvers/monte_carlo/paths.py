@@ -1,5 +1,6 @@
 """Sample paths: a simulation that keeps every claim."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -28,7 +29,7 @@ class Paths(NamedTuple):
     cost: np.ndarray
 
 
-def sample_paths(warranty: Warranty, seed: int, claims: np.ndarray) -> Paths:
+def sample_paths(warranty: Warranty, seed: int, claims: np.ndarray, stream: int = 0) -> Paths:
     """Runs the first items again, now that `claims` says how many rows each one needs."""
     if claims.sum() > _MAX_PATH_CLAIMS:
         raise InputError(
@@ -44,11 +45,26 @@ def sample_paths(warranty: Warranty, seed: int, claims: np.ndarray) -> Paths:
         counts = np.pad(_rows_of(claims, block)[: block.size], (1, BLOCK - block.size))
         return block._replace(record=(np.cumsum(counts, dtype=np.int32), np.zeros((rows, columns))))
 
-    outcomes = run_blocks(warranty, seed, len(claims), prepare, _note_claim)
+    outcomes = run_blocks(warranty, seed, len(claims), stream, prepare, _note_claim)
     tables = [outcome.record[1][:total] for outcome, total in zip(outcomes, totals, strict=True)]
     table = np.concatenate([np.zeros((0, columns)), *tables])
     item = np.repeat(np.arange(len(claims)), claims)
     return Paths(item, table[:, :axes], table[:, axes:-1], table[:, -1])
+
+
+def merged(components: list[Paths]) -> Paths:
+    """A system's claims. A component with fewer axes than another has NaN in their place."""
+
+    def joined(*columns: np.ndarray) -> np.ndarray:
+        if columns[0].ndim > 1:
+            width = max(column.shape[1] for column in columns)
+            pads = [((0, 0), (0, width - column.shape[1])) for column in columns]
+            columns = tuple(map(partial(np.pad, constant_values=np.nan), columns, pads))
+        return np.concatenate(columns)
+
+    paths = Paths(*map(joined, *components))
+    order = np.lexsort((paths.position[:, 0], paths.item))
+    return Paths(*(column[order] for column in paths))
 
 
 def _note_claim(record: Any, event: Event) -> Any:

@@ -7,13 +7,13 @@ import numpy as np
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.part import check_shapes, check_values, is_traced, whole_number
-from jaxwarranty.model.repair import Dynamic, GapScaling, Replace
-from jaxwarranty.model.rules import ByClaim
+from jaxwarranty.model.system import Insured
 from jaxwarranty.model.warranty import Warranty
-from jaxwarranty.solvers.monte_carlo.engine import MAX_CLAIMS, Fate, Outcome, run_blocks
-from jaxwarranty.solvers.monte_carlo.paths import Paths, sample_paths
+from jaxwarranty.solvers.monte_carlo.divergence import may_be_endless
+from jaxwarranty.solvers.monte_carlo.engine import MAX_CLAIMS, Fate, run_blocks
+from jaxwarranty.solvers.monte_carlo.paths import Paths, merged, sample_paths
 from jaxwarranty.solvers.result import Status
-from jaxwarranty.solvers.support import check_precision
+from jaxwarranty.solvers.support import check_insured, check_precision
 
 _ADVICE = "set max_claims on the coverage"
 _FAILURES = {
@@ -44,6 +44,7 @@ class Simulation:
         explosion_probability: the share of the items whose claims never end.
         message: the cause and remedy of a bad status, or a caution; else empty.
         paths: every claim of the first items. An endless item's rows stop where that became clear.
+        components: for a `System`, whose totals the others are, each component's own simulation.
     """
 
     claims: float
@@ -58,10 +59,11 @@ class Simulation:
     message: str
     items: int
     paths: Paths = dataclasses.field(repr=False)
+    components: "dict[str, Simulation]" = dataclasses.field(default_factory=dict, repr=False)
 
 
 def simulate(
-    warranty: Warranty, *, items: int = 100_000, seed: int = 0, paths: int = 0
+    warranty: Insured, *, items: int = 100_000, seed: int = 0, paths: int = 0
 ) -> Simulation:
     """Follow `items` items through their cover, and keep every claim of the first `paths`.
 
@@ -76,22 +78,45 @@ def simulate(
     check_precision(warranty)
     items = whole_number("items", items, 2, 2**32 - 2**20)
     seed, paths = whole_number("seed", seed, 0, 2**64 - 1), whole_number("paths", paths, 0, items)
-    tally = _Tally()
-    kept = [np.zeros(0, int)]
-    for outcome in run_blocks(warranty, seed, items):
-        if (worst := Fate(outcome.fate.max())) in _FAILURES:
+    parts = dict(warranty.components)
+    if warranty.competes:
+        parts = {name: _first_failure_only(part) for name, part in parts.items()}
+    total, own = _Moments(), [_Moments() for _ in parts]
+    made, paid = [np.zeros((len(parts), 0), int)], [np.zeros((len(parts), 0), int)]
+    runs = (run_blocks(part, seed, items, stream) for stream, part in enumerate(parts.values()))
+    for outcomes in zip(*runs, strict=True):
+        claims, cost, fate, age = map(np.array, zip(*(x[:4] for x in outcomes), strict=True))
+        if (worst := Fate(fate.max())) in _FAILURES:
             status, message = _FAILURES[worst]
-            nan, no_paths = math.nan, sample_paths(warranty, seed, kept[0])
+            nan = math.nan
+            no_paths = merged([sample_paths(part, seed, made[0][0]) for part in parts.values()])
             return Simulation(
                 nan, nan, nan, nan, nan, nan, np.zeros(0), status, nan, message, items, no_paths
             )
-        if tally.items < paths:
-            kept.append(outcome.claims[: paths - tally.items])
-        tally.add(outcome)
-    return _summarize(warranty, tally, sample_paths(warranty, seed, np.concatenate(kept)))
+        counts = (np.arange(len(parts))[:, None] == age.argmin(axis=0)) | (not warranty.competes)
+        if (wanted := paths - total.items) > 0:
+            made.append(claims[:, :wanted])
+            paid.append(counts[:, :wanted])
+        claims, cost = claims * counts, cost * counts
+        total.add(claims.sum(axis=0), cost.sum(axis=0), fate.max(axis=0))
+        for moments, *rows in zip(own, claims, cost, fate, strict=True) if "" not in parts else ():
+            moments.add(*rows)
+    kept = []
+    for stream, part in enumerate(parts.values()):
+        found = sample_paths(part, seed, np.hstack(made)[stream], stream)
+        kept.append(Paths(*(column[np.hstack(paid)[stream, found.item] > 0] for column in found)))
+    if isinstance(warranty, Warranty):
+        return _summarize(warranty, total, kept[0])
+    components = dict(zip(parts, map(_summarize, parts.values(), own, kept), strict=True))
+    return dataclasses.replace(_summarize(warranty, total, merged(kept)), components=components)
 
 
-class _Tally:
+def _first_failure_only(warranty: Warranty) -> Warranty:
+    coverage = dataclasses.replace(warranty.coverage, max_claims=1)
+    return dataclasses.replace(warranty, coverage=coverage)
+
+
+class _Moments:
     """Running moments of claims and cost, in 64-bit whatever JAX's precision."""
 
     def __init__(self) -> None:
@@ -99,24 +124,24 @@ class _Tally:
         self.mean, self.squares = np.zeros(2), np.zeros(2)
         self.counts = np.zeros(1, int)
 
-    def add(self, outcome: Outcome) -> None:
-        values = np.array([outcome.claims, outcome.cost], float)
+    def add(self, claims: np.ndarray, cost: np.ndarray, fate: np.ndarray) -> None:
+        values = np.array([claims, cost], float)
         size, shift = values.shape[1], values.mean(axis=1) - self.mean
         share = size / (self.items + size)
         self.squares += size * values.var(axis=1) + shift**2 * self.items * share
         self.mean += shift * share
         self.items += size
-        self.endless += int(np.sum(outcome.fate == Fate.ENDLESS))
-        counts = np.bincount(outcome.claims[outcome.fate == Fate.LEFT], minlength=len(self.counts))
+        self.endless += int(np.sum(fate == Fate.ENDLESS))
+        counts = np.bincount(claims[fate == Fate.LEFT], minlength=len(self.counts))
         counts[: len(self.counts)] += self.counts
         self.counts = counts
 
 
-def _summarize(warranty: Warranty, tally: _Tally, paths: Paths) -> Simulation:
-    items, share = tally.items, tally.endless / tally.items
-    mean, variance = tally.mean, tally.squares / (items - 1)
+def _summarize(warranty: Insured, moments: _Moments, paths: Paths) -> Simulation:
+    items, share = moments.items, moments.endless / moments.items
+    mean, variance = moments.mean, moments.squares / (items - 1)
     status, message = Status.CONVERGED, ""
-    if tally.endless:
+    if moments.endless:
         mean = variance = np.full(2, math.inf)
         status = Status.DIVERGES
         message = (
@@ -140,7 +165,7 @@ def _summarize(warranty: Warranty, tally: _Tally, paths: Paths) -> Simulation:
         cost_error=float(error[1]),
         claims_variance=float(variance[0]),
         cost_variance=float(variance[1]),
-        claim_probabilities=tally.counts / items,
+        claim_probabilities=moments.counts / items,
         status=status,
         explosion_probability=share,
         message=message,
@@ -149,21 +174,10 @@ def _summarize(warranty: Warranty, tally: _Tally, paths: Paths) -> Simulation:
     )
 
 
-def may_be_endless(warranty: Warranty) -> bool:
-    repair, rule = warranty.repair, warranty.repair.rule
-    if warranty.claim_limit is not None or isinstance(repair, Replace):
-        return False
-    if not isinstance(repair, GapScaling):
-        return warranty.coverage.renewing
-    if isinstance(rule, ByClaim):
-        return bool(np.min(rule.degrees[-1]) < 1)
-    return not isinstance(repair, Dynamic) or bool(np.min(repair.coefficients) < 0)
-
-
-def check_concrete(warranty: Warranty) -> None:
-    if not isinstance(warranty, Warranty):
-        raise InputError(f"simulate takes a Warranty, not {type(warranty).__name__}")
-    if is_traced(warranty):
+def check_concrete(insured: Insured) -> None:
+    check_insured(insured)
+    if is_traced(insured):
         raise InputError("simulate cannot run under jit, vmap or grad; use solve there")
-    check_values(warranty)
-    check_shapes(warranty, warranty.repair_axes)
+    check_values(insured)
+    for warranty in insured.components.values():
+        check_shapes(warranty, warranty.repair_axes)
