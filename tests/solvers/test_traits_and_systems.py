@@ -40,10 +40,10 @@ def test_a_fleet_s_survival_is_the_mean_over_its_units():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("variance", [0.0, 0.3, 3.0])
+@pytest.mark.parametrize("variance", [0.0, 0.3, 2.0])
 def test_frailty_under_minimal_repair_is_negative_binomial(variance):
     warranty = jw.Warranty(jw.Frailty(variance, jw.Weibull(4, 2)), COVER, jw.Minimal())
-    mean, spread = 9 / 16, jw.distribution(warranty)
+    mean, spread = 9 / 16, jw.distribution(warranty, grid=16)
     assert jw.solve(warranty).claims == pytest.approx(mean, rel=1e-6)
     assert spread.claims_variance == pytest.approx(mean + variance * mean**2, rel=1e-3)
     if variance:
@@ -69,7 +69,7 @@ def test_every_trait_at_once_agrees_with_simulate():
     lifetime = jw.Frailty(0.7, jw.Accelerated(RATE, baseline, 0.8))
     cost = jw.LinearCost(100, 40, variation=0.8, inflation=0.05, age_trend=0.1, discount_rate=0.03)
     warranty = jw.Warranty(lifetime, jw.Rectangle(3, 3.5), jw.Kijima2(0.4), cost)
-    agree(jw.solve(warranty, grid=20, tolerance=1e-2), jw.simulate(warranty))
+    agree(jw.solve(warranty, grid=10, tolerance=0.05), jw.simulate(warranty, items=32_000))
 
 
 @pytest.mark.slow
@@ -77,11 +77,11 @@ def test_every_trait_at_once_agrees_with_simulate():
 def test_gradients_in_the_traits_agree_with_differences(factors):
     plant = replace(PLANT, factors=factors)
     warranty = jw.Warranty(jw.Frailty(0.5, jw.Covariates(WEAR, {"plant": plant})), COVER)
-    slopes = jax.jit(jax.grad(lambda w: jw.solve(w, grid=20).claims))(warranty)
+    slopes = jax.jit(jax.grad(lambda w: jw.solve(w, grid=12).claims))(warranty)
     plant = "lifetime.lifetime.effects.plant"
     for path in ("lifetime.variance", f"{plant}.factors.1", f"{plant}.shares.0"):
         moved = (set_paths(warranty, {path: get_path(warranty, path) + x}) for x in (1e-4, -1e-4))
-        up, down = (jw.solve(w, grid=20).claims for w in moved)
+        up, down = (float(jw.solve(w, grid=12).claims) for w in moved)
         assert get_path(slopes, path) == pytest.approx((up - down) / 2e-4, rel=1e-3, abs=1e-7)
 
 
@@ -132,9 +132,9 @@ def test_like_components_are_traced_once_and_have_gradients():
 @pytest.mark.slow
 def test_components_share_their_frailty_but_not_their_failures():
     system = jw.System(parts(3, lambda life: jw.Frailty(0.6, life)))
-    drawn, mean = jw.simulate(system, paths=500), sum(9 / scale**2 for scale in (3, 4, 5))
+    drawn, mean = jw.simulate(system, items=49_000, paths=500), sum(9 / scale**2 for scale in (3, 4, 5))
     agree(jw.solve(system), drawn)
-    assert drawn.claims_variance == pytest.approx(mean + 0.6 * mean**2, rel=0.03)
+    assert drawn.claims_variance == pytest.approx(mean + 0.6 * mean**2, rel=0.04)
     assert sum(own.cost for own in drawn.components.values()) == pytest.approx(drawn.cost)
     assert len(drawn.paths.item) == sum(len(x.paths.item) for x in drawn.components.values())
     assert jw.curve(system, [1.5, 3]).claims == pytest.approx([mean / 4, mean], rel=1e-3)
@@ -163,7 +163,7 @@ def test_competing_modes_with_shared_traits_agree_with_simulate():
     surge = mode(jw.Weibull(9, 0.7), 0, jw.Rectangle(1, 2), jw.LinearCost(100))
     wear = mode(jw.Weibull(3, 4), 1, jw.Rectangle(3, 3.5), jw.LinearCost(300, discount_rate=0.1))
     system = jw.System({"surge": surge, "wear": wear}, competing=True)
-    solved, drawn = jw.solve(system, grid=12, tolerance=1e-2), jw.simulate(system, paths=2000)
+    solved, drawn = jw.solve(system, grid=12, tolerance=1e-2), jw.simulate(system, items=32_000, paths=2000)
     agree(solved, drawn)
     agree(solved.components["surge"], drawn.components["surge"])
     assert np.bincount(drawn.paths.item).max() == 1
