@@ -11,6 +11,9 @@ from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.claims import Claims, refuse
 from jaxwarranty.fitting.rows import Rows, rows_of
 
+MOST_CELLS = 1e7
+"""Their two counts then take 160 MB."""
+
 
 class Surface(NamedTuple):
     """`value[i, j]` belongs to the point (`age[i]`, `usage[j]`)."""
@@ -75,7 +78,7 @@ def _counts(rows: Rows, point: list[np.ndarray], cell: Any) -> tuple[Any, np.nda
         raise InputError(f"cell must be a width in age and one in usage, above 0, not {cell!r}")
     # The margin keeps a point on an edge, such as 0.3 with cells of 0.1, in the cell above it.
     index = np.floor(np.array(point) / sides[:, None] * (1 + 1e-12))
-    if (cells := np.prod(index.max(axis=1) + 1)) > 1e7:
+    if (cells := np.prod(index.max(axis=1) + 1)) > MOST_CELLS:
         raise InputError(f"these data span {cells:.3g} cells; choose larger cells")
     shape = index.max(axis=1).astype(int) + 1
     counts = np.zeros((2, *shape))

@@ -45,14 +45,18 @@ def kaplan_meier(claims: Claims, confidence: float = 0.95) -> Steps:
     return Steps(ages, survival, survival**factor, survival ** (1 / factor))
 
 
-def mean_cumulative(claims: Claims, confidence: float = 0.95) -> Steps:
+def mean_cumulative(claims: Claims, confidence: float = 0.95, *, cost: bool = False) -> Steps:
     """Nelson's mean number of claims a unit, M(t) = Σ claims / units watched.
 
     The interval is Lawless and Nadeau's robust one, on log M. A unit is watched up to its last row.
+    With `cost`, each claim counts by its `amount`, or by the mean amount where that is unknown.
 
     >>> claims = jw.Claims(age=[1, 3, 5, 2], failed=[1, 1, 0, 0], unit=[1, 1, 1, 2])
     >>> mean_cumulative(claims).value
     array([0.5, 1.5])
+    >>> paid = jw.Claims(age=[1, 3, 2], failed=[1, 1, 0], unit=[1, 1, 2], amount=[80, 50, None])
+    >>> mean_cumulative(paid, cost=True).value
+    array([40., 90.])
     """
     score, rows = normal_score(confidence), rows_of(claims)
     if _intervals_overlap(rows):
@@ -62,13 +66,24 @@ def mean_cumulative(claims: Claims, confidence: float = 0.95) -> Steps:
     demand = "a failure before a unit's later rows needs an exact age, so age_upper must be empty"
     refuse(rows.has_interval & ~rows.last, demand, rows.upper, rows.row)
     rows = rows._replace(age=np.fmax(rows.age, rows.upper))
-    ages, events = _events(rows.age, rows)
+    sizes = _amounts(rows) if cost else 1.0 * rows.failed
+    ages, events = _events(rows.age, rows._replace(weight=rows.weight * sizes))
     start = _watched_from(rows, rows.age)[rows.first]
     at_risk = _at_risk(ages, start, rows.age[rows.last], rows.weight[rows.first])
     mean = np.cumsum(events / at_risk)
-    variance = _robust_variance(rows, rows.spread(start), ages, events, at_risk)
-    factor = np.exp(score * np.sqrt(np.maximum(variance, 0.0)) / mean)
+    variance = _robust_variance(rows, sizes, rows.spread(start), ages, events, at_risk)
+    reach = score * np.sqrt(np.maximum(variance, 0.0))
+    if (sizes < 0).any():  # With credits the mean may be 0 or less, and have no log.
+        return Steps(ages, mean, mean - reach, mean + reach)
+    factor = np.exp(reach / np.where(mean > 0, mean, np.inf))
     return Steps(ages, mean, mean / factor, mean * factor)
+
+
+def _amounts(rows: Rows) -> np.ndarray:
+    amount = np.where(rows.failed, rows.amount, 0.0)
+    if not (known := rows.failed & ~np.isnan(amount)).any():
+        raise InputError("the mean cumulative cost needs the amount paid; add an amount column")
+    return np.nan_to_num(amount, nan=np.average(amount[known], weights=rows.weight[known]))
 
 
 def _intervals_overlap(rows: Rows) -> bool:
@@ -98,7 +113,12 @@ def _at_risk(ages: np.ndarray, start: np.ndarray, end: np.ndarray, count: np.nda
 
 
 def _robust_variance(
-    rows: Rows, start: np.ndarray, ages: np.ndarray, events: np.ndarray, at_risk: np.ndarray
+    rows: Rows,
+    sizes: np.ndarray,
+    start: np.ndarray,
+    ages: np.ndarray,
+    events: np.ndarray,
+    at_risk: np.ndarray,
 ) -> np.ndarray:
     """Σ eᵢ(t)² for the residuals eᵢ = Σ (own claims − mean claims) / at risk, step by step."""
     if not ages.size:
@@ -106,7 +126,7 @@ def _robust_variance(
     fall = events / at_risk**2
     fallen = np.r_[0.0, np.cumsum(fall)]
     step = np.searchsorted(ages, rows.age)
-    jump = rows.failed / at_risk[np.minimum(step, ages.size - 1)]
+    jump = sizes / at_risk[np.minimum(step, ages.size - 1)]
     own = rows.earlier(jump) + fallen[np.searchsorted(ages, start, side="right")]
     through = own - fallen[np.searchsorted(ages, rows.age, side="right")]
     # The residuals sum to 0, so those of the units at risk are minus those of the units gone.

@@ -5,6 +5,11 @@ import numpy as np
 from jaxwarranty.fitting.errors import FitError
 from jaxwarranty.fitting.rows import Rows
 
+MOST_ROUNDS = 20_000
+CONVERGED, TOLERATED = 1e-7, 1e-4
+"""Bounds on the slack, by which the log-likelihood of one unit could still rise: the search stops
+below the first, and its last round is accepted below the second."""
+
 
 def turnbull(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     """Ages, and the survival there. Each interval's mass is put at its end."""
@@ -41,9 +46,9 @@ def _masses(
         return mass * pull / units, count @ np.log(own / seen), pull.max() / units - 1
 
     mass = np.full(size, 1 / size)
-    for _ in range(20_000):
+    for _ in range(MOST_ROUNDS):
         once, value, slack = improve(mass)
-        if slack < 1e-7:
+        if slack < CONVERGED:
             return once
         twice = improve(once)[0]
         move, bend = once - mass, twice - 2 * once + mass
@@ -51,6 +56,6 @@ def _masses(
         leap = np.maximum(mass + 2 * length * move + length**2 * bend, twice / 10 + 1e-15)
         after, gained, _ = improve(leap / leap.sum())
         mass = after if gained >= value else twice
-    if slack > 1e-4:
+    if slack > TOLERATED:
         raise FitError("Turnbull's estimate did not converge; round the ages to a coarser grid")
     return mass

@@ -53,16 +53,21 @@ def test_turnbull_with_late_entry_gives_the_product_limit():
     np.testing.assert_allclose(vague.value, exact.value, atol=1e-5)
 
 
-def test_mean_cumulative_matches_lawless_and_nadeau():
+@pytest.mark.parametrize("cost", [False, True])
+def test_mean_cumulative_matches_lawless_and_nadeau(cost):
     random = np.random.default_rng(2)
     ages, entry, end = np.arange(1, 11), random.integers(0, 3, 30), random.integers(4, 11, 30)
     watched = (ages > entry[:, None]) & (ages <= end[:, None])
     events = random.poisson(0.5, (30, 10)) * watched
     unit, step = np.repeat(np.nonzero(events), events[events > 0], axis=1)
     units, failed = np.r_[unit, np.arange(30)], np.arange(unit.size + 30) < unit.size
-    curve = mean_cumulative(
-        jw.Claims(np.r_[ages[step], end], failed, unit=units, entry=entry[units])
+    amount = random.exponential(90, units.size)
+    claims = jw.Claims(
+        np.r_[ages[step], end], failed, unit=units, entry=entry[units], amount=amount
     )
+    curve = mean_cumulative(claims, cost=cost)
+    if cost:
+        events = np.bincount(unit * 10 + step, amount[failed], 300).reshape(30, 10)
     rises = events.sum(0) / watched.sum(0)
     residuals = np.cumsum(watched * (events - rises) / watched.sum(0), axis=1)
     high = rises.cumsum() * np.exp(1.959964 * np.sqrt((residuals**2).sum(0)) / rises.cumsum())
