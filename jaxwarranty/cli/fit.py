@@ -1,33 +1,27 @@
 """The command that turns a claims file into a model."""
 
 import inspect
-import os
+import math
 from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import numpy as np
 import typer
 
-from jaxwarranty.cli.common import (
-    Json,
-    figure,
-    print_json,
-    print_remarks,
-    print_table,
-    set_up,
-    working,
-)
-from jaxwarranty.cli.results import print_parameters
-from jaxwarranty.errors import InputError
-from jaxwarranty.fitting.spec import Model
+from jaxwarranty.cli.common import Json, print_json, set_up, working
+from jaxwarranty.cli.fitted import fit_keys, print_fit
+from jaxwarranty.errors import InputError, suggestion
+from jaxwarranty.fitting.component import UNNAMED
+from jaxwarranty.fitting.covariates import covariate_name
+from jaxwarranty.fitting.likelihood.calendar import completed_delays
+from jaxwarranty.fitting.rows import rows_of
+from jaxwarranty.fitting.structure import usual_rate
 from jaxwarranty.io.claims.options import ReadOptions
 from jaxwarranty.io.files import check_writable
-from jaxwarranty.io.study.study import write_study
+from jaxwarranty.io.study.written import write_fit
 from jaxwarranty.model.coverage import Coverage, Interval, Rectangle
-from jaxwarranty.model.tables import to_dict
-from jaxwarranty.model.warranty import Warranty
+from jaxwarranty.model.lifetimes.distributions import Exponential
 
 if TYPE_CHECKING:
     from jaxwarranty.fitting.claims import Claims
@@ -52,6 +46,15 @@ def _type(help: str) -> Any:
     return typer.Option(metavar="TYPE", help=help)
 
 
+def _model(help: str, *flags: str, metavar: str | None = None) -> Any:
+    return typer.Option(
+        *flags, metavar=metavar, help=help, rich_help_panel="Parts, units and delays"
+    )
+
+
+Columns = list[str] | None
+
+
 @_with_read_options
 def fit(
     file: Annotated[Path, typer.Argument(help="Claims, as CSV, TSV or xlsx.")],
@@ -66,6 +69,30 @@ def fit(
         Path | None, typer.Option("--output", "-o", metavar="STUDY", help="Write a study file.")
     ] = None,
     json: Json = False,
+    components: Annotated[
+        bool | None, _model("A model for each part, or one for all.", "--components/--pooled")
+    ] = None,
+    lifetime_of: Annotated[Columns, _model("One part's own family.", metavar="PART=TYPE")] = None,
+    competing: Annotated[
+        bool | None, _model("Whether any failure ends the unit.", "--competing/--not-competing")
+    ] = None,
+    frailty: Annotated[bool, _model("Let some units fail more than others.", "--frailty")] = False,
+    groups: Annotated[Columns, _model("A factor for each of its values.", metavar="COLUMN")] = None,
+    batches: Annotated[
+        Columns, _model("The same, shrunk toward the fleet; try build_month.", metavar="COLUMN")
+    ] = None,
+    covariate: Annotated[
+        Columns, _model("A factor that is exponential in it.", metavar="COLUMN")
+    ] = None,
+    effects_on: Annotated[
+        str, _model("What those factors multiply.", metavar="hazard|scale")
+    ] = "hazard",
+    lag: Annotated[
+        str | None, _model("The mean reporting lag in units of age, or none.", metavar="MEAN|none")
+    ] = None,
+    sale_lag: Annotated[
+        float | None, _model("The mean lag from shipment to sale.", metavar="MEAN")
+    ] = None,
     **options: Any,
 ) -> None:
     """Fit a lifetime, and from repeated claims a repair, to a claims file."""
@@ -75,36 +102,39 @@ def fit(
     set_up(None, 64)
     options = {name: value for name, value in options.items() if value is not None}
     coverage = _coverage(age_limit, usage_limit)
-    check_writable(output)
+    effects = _effects({"groups": groups, "batches": batches, "numeric": covariate}, effects_on)
+    check_writable(output, options.get("set_aside"))
     with working("Reading and fitting"):
-        claims = read_claims(file, **options)
-        model: dict[str, Any] = {"copula": copula, "repair": repair, "coverage": coverage}
-        found = fit(claims, _with_usual_rate(lifetime, claims), **model)
-        keys = _keys(found)
+        claims = read_claims(file, repaired=repair is not None, **options)
+        model: dict[str, Any] = {
+            "copula": copula,
+            "repair": repair,
+            "coverage": coverage,
+            "components": _components(claims, components, lifetime_of, competing),
+            "competing": competing,
+            "frailty": frailty,
+            "effects": {covariate_name(claims, key): own for key, own in effects.items()},
+            "lag": _lag(claims, lag, sale_lag),
+        }
+        found = fit(claims, _with_usual_rate(lifetime, claims), cost=True, **model)
+        keys = fit_keys(found)
         if rank:
-            keys["ranking"] = _ranking(claims, model)
+            keys["ranking"] = _ranking(claims, model | {"cost": False})
         if goodness:
             _test(found, keys)
-    if output:
-        _write(output, found, claims, coverage, {"file": file, **options})
-        keys["notes"].append(
-            f"wrote {output}; check its [coverage] and enter your prices in [cost]"
-        )
+        if output:
+            data = {"file": file, **options}
+            keys["notes"].append(write_fit(output, found, claims, coverage, data))
     if json:
         print_json(keys)
     else:
-        _print(found, keys)
+        print_fit(found, keys)
 
 
 def _with_usual_rate(lifetime: str, claims: "Claims") -> Any:
     """States an accelerated life at a rate among the data's, where it is well determined."""
-    if lifetime.lower() != "accelerated" or claims.usage is None:
-        return lifetime
-    known = (claims.usage > 0) & (claims.age > 0)
-    if not known.any():
-        return lifetime
-    rate = np.median(claims.usage[known] / claims.age[known])
-    return {"type": "accelerated", "nominal_rate": float(f"{rate:.2g}")}
+    rate = usual_rate(rows_of(claims)) if lifetime.lower() == "accelerated" else None
+    return lifetime if rate is None else {"type": "accelerated", "nominal_rate": rate}
 
 
 def _coverage(age: float | None, usage: float | None) -> Coverage | None:
@@ -113,13 +143,58 @@ def _coverage(age: float | None, usage: float | None) -> Coverage | None:
     return None if age is None else Interval(age) if usage is None else Rectangle(age, usage)
 
 
-def _keys(found: "Fit") -> dict[str, Any]:
-    keys: dict[str, Any] = {"lifetime": to_dict(found.lifetime)}
-    if found.repair is not None:
-        keys["repair"] = to_dict(found.repair)
-    names = "log_likelihood", "aic", "parameters", "standard_errors", "dead_on_arrival"
-    keys |= {name: getattr(found, name) for name in names} | {"intervals": found.intervals()}
-    return keys | {"warnings": list(found.warnings), "notes": list(found.notes)}
+def _effects(columns: dict[str, Columns], acts_on: str) -> dict[str, Any]:
+    if acts_on not in ("hazard", "scale"):
+        raise InputError(f"--effects-on must be hazard or scale, not '{acts_on}'")
+    effects: dict[str, Any] = {}
+    for kind, keys in columns.items():
+        for key in keys or ():
+            if effects.setdefault(key, {"type": kind, "acts_on": acts_on})["type"] != kind:
+                raise InputError(f"'{key}' can be only one of --groups, --batches and --covariate")
+    return effects
+
+
+def _components(claims: "Claims", wanted: bool | None, own: Columns, competing: bool | None) -> Any:
+    """Asking for one part's family, or for competing modes, asks for components."""
+    if wanted is False and own:
+        raise InputError("--lifetime-of needs a model for each part; leave --pooled out")
+    if not own or claims.component is None:
+        return True if wanted is None and (own or competing) else wanted
+    names = {name or UNNAMED for name in claims.component[claims.column("failed")]}
+    models: dict[str, Any] = {name: {} for name in names}
+    for entry in own:
+        name, _, family = (text.strip() for text in entry.rpartition("="))
+        if not name:
+            raise InputError(
+                f"--lifetime-of takes a part and a family, as in pump=defective, not '{entry}'"
+            )
+        if not (same := [known for known in names if known.lower() == name.lower()]):
+            raise InputError(
+                f"--lifetime-of: no claim names the part '{name}'; {suggestion(name, names)}"
+            )
+        models[name if name in names else same[0]] = {"lifetime": _with_usual_rate(family, claims)}
+    return models
+
+
+def _lag(claims: "Claims", reporting: str | None, sale: float | None) -> Any:
+    """A lag that is given by its mean is exponential."""
+    if reporting is None and sale is None:
+        return None
+    given: dict[str, Any] = {}
+    for flag, name, text in (("--lag", "reporting", reporting), ("--sale-lag", "sale", sale)):
+        try:
+            mean = 0.0 if text in (None, "none") else float(text)  # type: ignore[arg-type]
+        except ValueError:
+            mean = math.nan
+        if not 0 <= mean < math.inf:
+            raise InputError(
+                f"{flag} must be the mean lag in the unit of age, or none, not '{text}'"
+            )
+        if text is not None:
+            given[name] = Exponential(mean) if mean else None
+    if reporting == "none" and not sale:
+        return False
+    return completed_delays(claims, **given)
 
 
 def _ranking(claims: "Claims", model: dict[str, Any]) -> list[dict[str, Any]]:
@@ -140,57 +215,3 @@ def _test(found: "Fit", keys: dict[str, Any]) -> None:
     goodness = goodness_of_fit(found)
     keys["goodness"] = {name: test._asdict() for name, test in goodness.tests.items()}
     keys["warnings"] += goodness.warnings
-
-
-def _print(found: "Fit", keys: dict[str, Any]) -> None:
-    parts = [found.lifetime, *vars(found.lifetime).values(), found.repair]
-    kinds = [kind for part in parts if (kind := getattr(part, "kind", None))]
-    print(
-        f"Model: {', '.join(kinds)}. "
-        f"Log-likelihood {found.log_likelihood:.4f}, AIC {found.aic:.2f}.\n"
-    )
-    print_parameters(Model(found.lifetime, found.repair), found.uncertainty)
-    if "ranking" in keys:
-        rows = [(row["lifetime"], row["message"] or f"{row['aic']:.2f}") for row in keys["ranking"]]
-        print_table("Families, the best first", ("", "AIC"), rows)
-    if "goodness" in keys:
-        tests = [
-            (name, *(figure(x, 3) for x in test.values()))
-            for name, test in keys["goodness"].items()
-        ]
-        print_table("Goodness of fit", ("", "statistic", "p-value"), tests)
-    print_remarks(keys["notes"], keys["warnings"])
-
-
-def _write(
-    path: Path, found: "Fit", claims: "Claims", coverage: Coverage | None, data: dict[str, Any]
-) -> None:
-    for key in {"file", "sales"} & set(data):
-        data[key] = Path(
-            os.path.relpath(Path(data[key]).resolve(), path.resolve().parent)
-        ).as_posix()
-    data["coverage"] = to_dict(coverage) if coverage else False
-    comment = "Written by jaxwarranty fit. The prices in [cost] are stand-ins: enter your own."
-    if coverage is None:
-        typical = (
-            float(found.lifetime.margin(i).inverse_hazard(0.5)) for i in range(found.lifetime.axes)
-        )
-        oldest = float(claims.age.max()) or float("inf")
-        age, *usage = (float(f"{limit:.2g}") for limit in typical)
-        coverage = _coverage(min(age, oldest), usage[0] if usage else None)
-        comment += "\nSo is [coverage]: enter the warranty's limits."
-    assert coverage is not None
-    repair = to_dict(found.repair) if found.repair else None
-    if repair is None:
-        degree = 0.5 if Warranty(found.lifetime, coverage).repair_axes == 1 else [0.5, 0.5]
-        repair = {"type": "kijima-2", "degree": degree}
-        comment += "\nSo is [repair]: none was fitted."
-    tables = {
-        "data": data,
-        "lifetime": to_dict(found.lifetime),
-        "coverage": to_dict(coverage),
-        "repair": repair,
-        "cost": {"type": "linear", "fixed": 1.0, "per_degree": 1.0},
-        "fit": found.uncertainty.to_table() | {"warnings": list(found.warnings)},
-    }
-    write_study(path, tables, comment)

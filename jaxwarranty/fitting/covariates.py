@@ -1,9 +1,11 @@
 """The columns on which a lifetime's effects depend: the file's own, and those made from dates."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from jaxwarranty.errors import InputError, suggestion
-from jaxwarranty.fitting.claims import Claims
+from jaxwarranty.fitting.claims import Claims, levels
 
 MONTHS = {"build_month": "build_date", "ship_month": "ship_date", "sale_month": "sale_date"}
 """The derived columns, each with the date whose month it is."""
@@ -45,3 +47,30 @@ def covariate_name(claims: Claims, key: str) -> str:
 
 def _folded(name: str) -> str:
     return "_".join(name.lower().replace("-", " ").split())
+
+
+class Design:
+    """The columns that effects read, as one matrix of numbers with a row for each of the claims'.
+
+    Attributes:
+        columns: by key and whether it is read as a number, its column of `matrix`.
+        levels: by column, the values that its entries stand for; none for a number.
+        spreads: by column, a number's standard deviation.
+    """
+
+    def __init__(self, claims: Claims, wanted: Iterable[tuple[str, bool]]) -> None:
+        self.columns = {key: index for index, key in enumerate(dict.fromkeys(wanted))}
+        self.matrix = np.zeros((claims.age.size, len(self.columns)))
+        self.levels: dict[int, np.ndarray] = {}
+        self.spreads: dict[int, float] = {}
+        for (key, numeric), column in self.columns.items():
+            values = covariate(claims, key)
+            if numeric:
+                if values.dtype.kind != "f" or np.isnan(values).all():
+                    raise InputError(f"'{key}' does not hold numbers; fit it as groups instead")
+                self.matrix[:, column], self.spreads[column] = values, float(np.nanstd(values)) or 1
+            elif values.dtype.kind == "f":
+                self.levels[column], self.matrix[:, column] = np.unique(values, return_inverse=True)
+            else:
+                names, self.matrix[:, column] = levels(values)
+                self.levels[column] = np.array(names, object)

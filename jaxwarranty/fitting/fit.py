@@ -1,79 +1,39 @@
-"""Maximum-likelihood lifetimes and repair degrees from field data."""
+"""Maximum-likelihood lifetimes, repairs and differences between units, from field data."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxwarranty.errors import InputError
-from jaxwarranty.fitting.claims import Claims
+from jaxwarranty.errors import InputError, suggestion
+from jaxwarranty.fitting import doubts
+from jaxwarranty.fitting.claims import Claims, levels
+from jaxwarranty.fitting.component import UNNAMED, Component
+from jaxwarranty.fitting.delays import Delays
+from jaxwarranty.fitting.families import prepared, tidied
+from jaxwarranty.fitting.found import Fit, Fitted, as_one_part
+from jaxwarranty.fitting.levels import design_for, with_references
+from jaxwarranty.fitting.likelihood.calendar import delays_for, with_calendar
+from jaxwarranty.fitting.likelihood.compact import NO_PART
 from jaxwarranty.fitting.likelihood.observation import Observation, observe
-from jaxwarranty.fitting.likelihood.singular import has_mass_on_curve
+from jaxwarranty.fitting.likelihood.system import observe_system
+from jaxwarranty.fitting.prices import fit_prices
 from jaxwarranty.fitting.rows import Rows, rows_of
-from jaxwarranty.fitting.search.estimate import estimate
+from jaxwarranty.fitting.search.ascent import estimate_fleet
+from jaxwarranty.fitting.search.estimate import Estimate
+from jaxwarranty.fitting.search.joint import estimate_joint
 from jaxwarranty.fitting.search.starts import guesses
-from jaxwarranty.fitting.spec import Model, Spec, model_of
+from jaxwarranty.fitting.search.views import Views
+from jaxwarranty.fitting.spec import Model, Spec
+from jaxwarranty.fitting.structure import Builder, Request, check_shared
 from jaxwarranty.fitting.uncertainty import Uncertainty
 from jaxwarranty.model.coverage import Coverage
-from jaxwarranty.model.lifetimes.base import Lifetime
-from jaxwarranty.model.lifetimes.joint import Joint
-from jaxwarranty.model.lifetimes.usage_rate import RateLifetime
-from jaxwarranty.model.lifetimes.weibull_copulas import Sarkar
-from jaxwarranty.model.part import Part
+from jaxwarranty.model.part import parameters
 from jaxwarranty.model.paths import set_paths
-from jaxwarranty.model.repair import Repair
-from jaxwarranty.model.tables import part_from_table
 
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """What `fit` found.
-
-    Attributes:
-        lifetime: the fitted lifetime, ready for a `Warranty`.
-        repair: the fitted or given repair; None if there was none.
-        log_likelihood: its maximum, in the data's own units.
-        parameters: the fitted numbers, by their paths in a `Warranty`.
-        uncertainty: their covariance, in the form that a study file keeps.
-        dead_on_arrival: how many failures at age 0 were left out.
-        warnings: reasons to doubt the result.
-        notes: how the data were read, and the rules applied to them.
-    """
-
-    lifetime: Lifetime
-    repair: Repair | None
-    log_likelihood: float
-    parameters: dict[str, float]
-    uncertainty: Uncertainty = field(repr=False)
-    dead_on_arrival: int
-    warnings: tuple[str, ...]
-    notes: tuple[str, ...]
-    _seen: Observation = field(repr=False)
-
-    @property
-    def aic(self) -> float:
-        """2 · fitted parameters − 2 · log-likelihood. Lower is better, on the same data."""
-        return 2 * len(self.parameters) - 2 * self.log_likelihood
-
-    @property
-    def covariance(self) -> np.ndarray:
-        """The inverse of the observed information, in the order of `parameters`."""
-        return self.uncertainty.covariance
-
-    @property
-    def standard_errors(self) -> dict[str, float]:
-        """The square roots of the covariance's diagonal, by path."""
-        return self.uncertainty.standard_errors
-
-    def intervals(self, confidence: float = 0.95) -> dict[str, tuple[float, float]]:
-        """(low, high) for each parameter, within its range. See `Uncertainty`."""
-        return self.uncertainty.intervals(Model(self.lifetime, self.repair), confidence)
-
-    def draw(self, count: int, seed: int = 0) -> dict[str, np.ndarray]:
-        """`count` plausible parameter sets within their ranges, one array a path."""
-        return self.uncertainty.draw(Model(self.lifetime, self.repair), count, seed)
+__all__ = ["Fit", "fit"]
 
 
 def fit(
@@ -83,17 +43,34 @@ def fit(
     copula: Spec | None = None,
     repair: Spec | None = None,
     coverage: Coverage | Mapping[str, Any] | None = None,
+    components: bool | Mapping[str, Mapping[str, Any]] | None = None,
+    competing: bool | None = None,
+    frailty: bool = False,
+    effects: Mapping[str, Spec] | None = None,
+    lag: Any = None,
+    cost: bool | None = None,
 ) -> Fit:
     """Fit a lifetime, and from repeated claims a repair, by maximum likelihood.
 
     Args:
         claims: the failures and survivors.
         lifetime: a type name; or a study table, whose left-out parameters are fitted; or a part
-            to start from, with every number free. The name of a one-axis type means two such
-            margins if failures have a usage; its table means age alone.
+            to start from, with every number free. If failures have a usage, the name of a one-axis
+            type means two such margins, or with `components`, `frailty` or `effects` the baseline
+            of an accelerated lifetime. Its table means age alone.
         copula: joins two margins; lu-bhattacharyya unless given.
         repair: in the same three forms. Without one, only each unit's first failure counts.
         coverage: the region outside which failures went unreported.
+        components: True fits a model for each part that the claims name. A mapping gives each
+            part its own lifetime, repair, coverage, frailty or effects in place of those here.
+            False pools the parts, as None does with a warning.
+        competing: whether a failure of any component ends the unit. By default it does if no unit
+            was watched after one.
+        frailty: lets units differ by a gamma factor on the hazard, which their components share.
+        effects: by column, "groups", "batches" or "numeric", or an effect's table.
+        lag: the reporting lag, as a one-axis lifetime, its table or `Delays`. By default the lags
+            are estimated if the claims have the dates for it; True demands that, False forbids it.
+        cost: whether to fit the cost of a claim to the amounts paid; by default, for a system.
 
     Raises:
         FitError: the data hold no failures, or no finite estimate exists or was found.
@@ -103,86 +80,153 @@ def fit(
     {'lifetime.scale': 71.83, 'lifetime.shape': 1.22}
     """
     rows = rows_of(claims)
+    for name, flag in {"competing": competing, "cost": cost}.items():
+        if not isinstance(flag, bool | None):
+            raise InputError(f"{name} must be true or false, not {flag!r}")
     with jax.enable_x64(True):
-        has_usage = bool((rows.failed & (rows.usage > 0)).any())
-        model, paths = model_of(lifetime, copula, repair, has_usage)
-        seen = observe(rows, model.lifetime, model.repair, _as_coverage(coverage), bool(paths))
-        _check_data_can_tell(model.lifetime, paths, seen)
-        specs = {"lifetime": lifetime, "lifetime.copula": copula, "repair": repair}
-        given = tuple(path for path, spec in specs.items() if isinstance(spec, Part))
-        starts = guesses(model, paths, seen.rows, given)
-        first = {path: guess.values[0] for path, guess in zip(paths, starts, strict=True)}
-        _doubts(set_paths(model, first).lifetime, paths, seen.rows)
-        found = estimate(model if seen.repeats else Model(model.lifetime), paths, starts, seen)
-        values = dict(zip(paths, found.values.tolist(), strict=True))
-        model = set_paths(model, values)
-        # Again, because a user's own lifetime may have moved mass onto a curve.
-        doubts = _doubts(model.lifetime, paths, seen.rows)
+        request = Request(lifetime, copula, repair, coverage, frailty, effects)
+        rows, requests, warnings = _by_component(rows, request, components, competing)
+        builder = Builder(rows)
+        parts = [builder.component(name, own) for name, own in requests.items()]
+        check_shared(parts)
+        delays = delays_for(claims, lag, along_age=parts[0].model.lifetime.repair_axes == 1)
+        rows = with_calendar(rows, delays)
+        if parts[0].name:
+            competing = (
+                len(parts) > 1 and bool(rows.first.all()) if competing is None else competing
+            )
+            seen = observe_system(rows, parts, competing)
+        else:
+            model = parts[0].model
+            seen = observe(
+                rows, model.lifetime, model.repair, parts[0].coverage, bool(parts[0].paths)
+            )
+        parts = [_prepared(component, part, seen) for part, component in enumerate(parts)]
+        check_shared(parts)
+        found = _estimate(parts, seen, delays)
+        models, uncertainty = _tidied(parts, found)
+        for component in parts:
+            fitted = replace(component, model=models[component.name])
+            # Again, because a user's own lifetime may have moved mass onto a curve.
+            warnings += doubts.about_form(fitted.model.lifetime, bool(fitted.paths), seen.rows)
+            warnings += doubts.about_sense(fitted, seen.rows)
+        warnings += doubts.about_rates(parts, seen.rows)
+        priced = bool(parts[0].name) if cost is None else cost
+        prices = fit_prices(claims, list(requests) * priced)
+    results = {
+        n: Fitted(own.lifetime, own.repair, prices.costs.get(n)) for n, own in models.items()
+    }
+    uncertainty, single = Uncertainty.joined([uncertainty, prices.uncertainty]), results.get("")
+    values = {path: float(value) for path, value, _ in parameters(as_one_part(results))}
     return Fit(
-        lifetime=model.lifetime,
-        repair=model.repair,
+        lifetime=single and single.lifetime,
+        repair=single and single.repair,
         log_likelihood=found.log_likelihood,
-        parameters=values,
-        uncertainty=Uncertainty(tuple(paths), found.covariance),
+        parameters={path: values[path] for path in uncertainty.paths},
+        uncertainty=uncertainty,
         dead_on_arrival=seen.dead_on_arrival,
-        warnings=(*seen.warnings, *doubts, *found.warnings),
-        notes=(*claims.notes, *seen.notes),
+        warnings=_once(
+            claims.warnings,
+            delays.warnings,
+            seen.warnings,
+            warnings,
+            found.warnings,
+            prices.warnings,
+        ),
+        notes=_once(claims.notes, seen.notes, builder.notes, delays.notes, prices.notes),
         _seen=seen,
+        components=results,
+        cost=single and single.cost,
+        delays=delays,
+        competing=bool(competing),
+        _count=found.count,
     )
 
 
-def _as_coverage(coverage: Any) -> Coverage | None:
-    if coverage is None:
-        return None
-    if not isinstance(coverage, Coverage):
-        coverage = part_from_table(coverage, Coverage, "coverage")
-    if coverage.axes > 2:
-        raise InputError("claims hold age and usage only, so the coverage may limit only those")
-    return jax.tree.map(float, coverage)
+def _once(*lists: Sequence[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(text for texts in lists for text in texts))
 
 
-def _doubts(lifetime: Lifetime, paths: list[str], rows: Rows) -> list[str]:
-    """What the lifetime's form leaves in doubt. Raises if it cannot be fitted at all."""
-    if paths and isinstance(lifetime, Joint) and isinstance(lifetime.copula, Sarkar):
-        raise InputError(
-            "the sarkar density jumps across a curve that moves with the parameters, so its "
-            "likelihood has no regular maximum; use a copula such as lu-bhattacharyya or gaussian"
+def _by_component(
+    rows: Rows, request: Request, components: Any, competing: bool | None
+) -> tuple[Rows, dict[str, Request], list[str]]:
+    """The rows with the number of each failure's component; what each is to be; and warnings."""
+    failed = np.flatnonzero(rows.failed)
+    names, codes = levels(rows.take(failed).component)
+    names = [name or UNNAMED for name in names]
+    part = np.where(rows.failed, 0, NO_PART)
+    if components is None or components is False:
+        if competing:
+            raise InputError("only components can compete; fit with components too")
+        pooled = (
+            f"The claims name {len(names)} parts or failure modes, which are pooled into one "
+            "lifetime. That can turn wear-out into a falling hazard and understate the claims to "
+            "come; fit by component (--components)."
         )
-    if has_mass_on_curve(lifetime, rows):
-        flaw = "puts probability on a curve of age and usage, where it has no density"
-        if paths:
-            raise InputError(
-                f"this lifetime {flaw}, so maximum likelihood cannot fit it; "
-                "use a copula such as lu-bhattacharyya or gaussian"
-            )
-        return [f"This lifetime {flaw}: the log-likelihood and AIC leave that part out."]
-    if any(path.startswith("lifetime.rate.") for path in paths):
-        told = rows.over_unit(np.logical_or, rows.has_usage)
-        if rows.items(rows.first & ~told) > rows.items(rows.first & told):
-            return [
-                "Most units tell no usage, so the spread of rates, and its effect on the life, "
-                "lean on the families chosen. If the fleet's rates are known, give lifetime.rate."
-            ]
-    return []
+        return (
+            rows._replace(part=part),
+            {"": request},
+            [pooled] * (components is None and len(names) > 1),
+        )
+    if rows.claims.component is None:
+        raise InputError(
+            "the claims name no parts, so they cannot be fitted by component; add a column with "
+            "each claim's part or failure mode, or name it with --component"
+        )
+    if components is True:
+        components = {name: {} for name in names or [UNNAMED]}
+    if (
+        not isinstance(components, Mapping)
+        or not components
+        or not all(isinstance(name, str) and name for name in components)
+    ):
+        raise InputError("components must be true, or a mapping from the names of parts to models")
+    requests = {name: request.changed(components[name], name) for name in sorted(components)}
+    order = list(requests)
+    part[failed] = np.array([order.index(n) if n in order else NO_PART for n in names], int)[codes]
+    unnamed = [name for name in names if name not in order]
+    missed = [
+        f"No claim names the component '{name}'; {suggestion(name, unnamed)}"
+        for name in order
+        if name not in names and unnamed
+    ]
+    return rows._replace(part=part), requests, missed
 
 
-def _check_data_can_tell(lifetime: Lifetime, paths: list[str], seen: Observation) -> None:
-    rows = seen.rows
-    if not seen.repeats and any(path.startswith("repair") for path in paths):
-        raise InputError(
-            "a repair can only be fitted to repeated claims, with a unit id on every row; "
-            "add the ids, or give the repair's parameters"
-        )
-    if isinstance(lifetime, RateLifetime):
-        if not rows.has_usage.any() and any(path.startswith("lifetime.rate") for path in paths):
-            raise InputError(
-                "no row has both an exact age and a usage, so the rate cannot be fitted; "
-                "add a usage column, or give the parameters of lifetime.rate"
-            )
-        return
-    needed = any(not path.startswith(("lifetime.age", "repair")) for path in paths)
-    if lifetime.axes > 1 and needed and not (rows.failed & rows.has_usage).any():
-        raise InputError(
-            "a lifetime on two axes needs the usage at failures; "
-            "add a usage column, or fit a one-axis lifetime"
-        )
+def _estimate(components: list[Component], seen: Observation, delays: Delays) -> Estimate:
+    for component in components:
+        doubts.check_data_can_tell(component, seen)
+    components = [
+        replace(c, model=c.model if seen.repeats else Model(c.model.lifetime), coverage=coverage)
+        for c, coverage in zip(components, seen.coverages, strict=True)
+    ]
+    first = components[0]
+    if first.model.lifetime.repair_axes > 1:
+        starts = guesses(first.model, list(first.paths), seen.rows, first.given)
+        values = {path: guess.values[0] for path, guess in zip(first.paths, starts, strict=True)}
+        doubts.about_form(first.holding(values).model.lifetime, bool(first.paths), seen.rows)
+        return estimate_joint(first, starts, seen)
+    design = design_for(components, seen)
+    components, unclaimed = with_references(components, design, seen)
+    has_rate = any(component.model.lifetime.has_rate for component in components)
+    views = Views(seen.rows, design, delays, has_rate)
+    return estimate_fleet(components, views, seen.rows, unclaimed)
+
+
+def _prepared(component: Component, part: int, seen: Observation) -> Component:
+    """With what its families take from the data before the search, such as knots."""
+    failures = seen.rows.take(seen.rows.part == part)
+    model, paths = prepared(
+        component.model, component.paths, failures, "lifetime" in component.given
+    )
+    return replace(component, model=model, paths=tuple(paths))
+
+
+def _tidied(components: list[Component], found: Estimate) -> tuple[dict[str, Any], Uncertainty]:
+    """Each component's fitted lifetime and repair, in the form that its families ask for."""
+    start = as_one_part(
+        {c.name: Fitted(c.model.lifetime, c.model.repair, None) for c in components}
+    )
+    model, uncertainty = tidied(set_paths(start, found.values), found.uncertainty)
+    own = getattr(model, "components", {"": model})
+    return {name: Model(x.lifetime, x.repair) for name, x in own.items()}, uncertainty

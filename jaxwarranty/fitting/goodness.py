@@ -19,7 +19,7 @@ from jaxwarranty.fitting.search.newton import maximize
 from jaxwarranty.fitting.search.starts import guesses
 from jaxwarranty.fitting.spec import Model
 from jaxwarranty.model.lifetimes.base import Lifetime
-from jaxwarranty.model.lifetimes.usage_rate import RateLifetime
+from jaxwarranty.model.part import whole_number
 from jaxwarranty.model.paths import set_paths
 from jaxwarranty.solvers.monte_carlo.draw import draw_gap
 
@@ -59,8 +59,7 @@ def goodness_of_fit(fit: Fit, replicates: int = 999, seed: int = 0) -> Goodness:
     >>> goodness_of_fit(found).tests["anderson-darling"].p_value < 0.01
     True
     """
-    if not isinstance(replicates, int | np.integer) or replicates < 19:
-        raise InputError(f"replicates must be a whole number, 19 or more, not {replicates!r}")
+    replicates = whole_number("replicates", replicates, 19)
     rows, axes = _testable(fit), fit.lifetime.axes
     data = _Samples((rows.age[None], rows.usage[None])[:axes], rows.failed[None])
     random, batch = np.random.default_rng(seed), min(replicates, max(1, 250_000 // rows.age.size))
@@ -84,9 +83,14 @@ def goodness_of_fit(fit: Fit, replicates: int = 999, seed: int = 0) -> Goodness:
 
 def _testable(fit: Fit) -> Rows:
     """One row a unit."""
+    if fit.lifetime is None:
+        raise InputError("no goodness-of-fit test is offered for a system; test one part at a time")
     rows, axes = fit._seen.rows, fit.lifetime.axes
     refusals = {
-        "a usage-rate lifetime": isinstance(fit.lifetime, RateLifetime),
+        "a usage-rate lifetime": fit.lifetime.has_rate,
+        "frailty, groups or covariates": bool(fit.lifetime.traits),
+        "delays": bool(fit.delays.to_table()),
+        "right truncation": np.isfinite(rows.truncation).any(),
         "data with no failures": not rows.failed.any(),
         "repeated claims": fit._seen.repeats,
         "failures known only to an interval": rows.has_interval.any(),
@@ -140,8 +144,8 @@ class _Refit:
     """Fits a batch of data sets at once, and measures each against its own fit."""
 
     def __init__(self, fit: Fit, rows: Rows) -> None:
-        self.model, self.paths = Model(fit.lifetime), list(fit.parameters)
-        self.estimate = np.array(list(fit.parameters.values()))
+        self.model, self.paths = Model(fit.lifetime), [p for p in fit.parameters if p[:4] != "cost"]
+        self.estimate = np.array([fit.parameters[path] for path in self.paths])
         scales = guesses(self.model, self.paths, rows, ("lifetime",))
         self.search = Search(self.model, self.paths, scales)
         self.likelihood = Likelihood(self.model, self.paths, (), None)
@@ -183,7 +187,7 @@ class _Refit:
 def _slopes(structure: Any, free: Any, values: jax.Array, numbers: jax.Array, data: Any) -> Any:
     def one(values: jax.Array, sample: _Samples) -> jax.Array:
         age, usage = sample.point[0], sample.point[-1]
-        spells = Spells(age, age, usage, 0.0, 0.0, sample.failed, True, 1, 1.0, 0.0)
+        spells = Spells(age, age, usage, 0.0, 0.0, sample.failed, True, 1, 1.0)
         kinds = SpellKinds(repeats=False, failures=True, intervals=False, known=True, unknown=False)
         return value_and_gradient(structure, free, kinds, values, numbers, None, spells)
 

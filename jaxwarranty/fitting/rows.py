@@ -33,6 +33,9 @@ class Rows:
     def _replace(self, **columns: np.ndarray) -> "Rows":
         return Rows(self.claims, **(self.own | columns))
 
+    def without(self, name: str) -> "Rows":
+        return Rows(self.claims, **{key: x for key, x in self.own.items() if key != name})
+
     def take(self, which: Any) -> "Rows":
         return Rows(self.claims, **{name: column[which] for name, column in self.own.items()})
 

@@ -1,6 +1,7 @@
 """What to fit: type names, study tables and parts, as a model and the paths that are free."""
 
 import dataclasses
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -11,8 +12,9 @@ from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.families import stand_in_list
 from jaxwarranty.model.lifetimes.base import Lifetime, Univariate
 from jaxwarranty.model.lifetimes.copulas import Copula
+from jaxwarranty.model.lifetimes.covariates import Effect
 from jaxwarranty.model.lifetimes.joint import Joint
-from jaxwarranty.model.lifetimes.usage_rate import RateLifetime, UsageRate
+from jaxwarranty.model.lifetimes.usage_rate import UsageRate
 from jaxwarranty.model.part import Part, Range, parameters, part
 from jaxwarranty.model.repair import Repair
 from jaxwarranty.model.tables import class_of, part_from_table
@@ -20,7 +22,7 @@ from jaxwarranty.model.tables import class_of, part_from_table
 Spec = str | Mapping[str, Any] | Part
 """A type name, a study table, or a part to start from."""
 
-NEVER_FITTED = ("lifetime.nominal_rate", "repair.ratio", "repair.degree.ratio")
+NEVER_FITTED = re.compile(r"(\.nominal_rate|repair(\.degree)?\.ratio(\.\d+)?)$")
 """These only rescale other parameters."""
 
 
@@ -37,10 +39,13 @@ def left_out(table: Any, path: str = "lifetime") -> list[str]:
     >>> left_out({"type": "weibull", "shape": 2})
     ['lifetime.scale']
     """
-    return [name for name, _, _ in _gaps(table, Repair if path == "repair" else Lifetime, path)]
+    family = Repair if path.endswith("repair") else Lifetime
+    return [name for name, _, _ in _gaps(table, family, path)]
 
 
 def _gaps(table: Any, family: type, path: str) -> Iterator[tuple[str, type, dataclasses.Field]]:
+    if family is Effect:  # What an effect leaves out depends on the data: see `effects`.
+        return
     cls = class_of(table, family, path)
     for field in dataclasses.fields(cls):
         inner: Any = field.metadata.get("family")
@@ -54,7 +59,9 @@ def _gaps(table: Any, family: type, path: str) -> Iterator[tuple[str, type, data
             elif inner:
                 yield from _gaps(table[field.name], inner, name)
         elif field.default is dataclasses.MISSING or (
-            "range" in field.metadata and field.default is not None and name not in NEVER_FITTED
+            "range" in field.metadata
+            and field.default is not None
+            and not NEVER_FITTED.search(name)
         ):
             yield name, cls, field
 
@@ -79,7 +86,7 @@ def _resolve(spec: Any, family: type, path: str, axes: int = 1) -> tuple[Any, li
         if not isinstance(spec, family):
             raise InputError(f"{path} cannot be a {type(spec).__name__}")
         names = [name for name, _, _ in parameters(spec, path)]
-        return spec, [name for name in names if not name.startswith(NEVER_FITTED)]
+        return spec, [name for name in names if not NEVER_FITTED.search(name)]
     table, gaps = {"type": spec} if isinstance(spec, str) else _copy(spec), []
     # A stand-in for a whole distribution has gaps of its own.
     while found := list(_gaps(table, family, path)):
@@ -97,7 +104,7 @@ def _resolve(spec: Any, family: type, path: str, axes: int = 1) -> tuple[Any, li
 def _stand_in(name: str, cls: type, field: dataclasses.Field, given: dict, axes: int) -> Any:
     if (listed := stand_in_list(field, given)) is not None:
         return listed
-    if field.metadata.get("family") is Univariate:
+    if field.metadata.get("family") in (Univariate, Lifetime):
         return {"type": "lognormal" if field.name == "rate" else "weibull"}
     if "range" in field.metadata:
         value = middle(field.metadata["range"])
@@ -142,7 +149,7 @@ def model_of(
         raise InputError("claims hold age and usage only, so three axes cannot be fitted")
     mend = None
     if repair is not None:
-        axes = 1 if isinstance(life, RateLifetime) else life.axes
+        axes = life.repair_axes
         mend, more = _resolve(repair, Repair, "repair", axes)
         mend.check_axes(axes, life.axes)
         free += more

@@ -7,14 +7,18 @@ import numpy as np
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.claims import refuse
 from jaxwarranty.fitting.errors import FitError
+from jaxwarranty.fitting.likelihood.compact import NO_PART
+from jaxwarranty.fitting.likelihood.limits import drawn_in, outside_of
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.model.coverage import Coverage
 from jaxwarranty.model.lifetimes.base import Lifetime
-from jaxwarranty.model.lifetimes.usage_rate import RateLifetime
-from jaxwarranty.model.repair import BrownProschan, Minimal, OneAxisRepair, Repair
+from jaxwarranty.model.repair import Repair
 
 GOODWILL_SHARE = 0.1
 """With more of the claims than this outside the coverage, it did not end the observation."""
+
+FEW_FAILURES = 20
+"""With fewer, the user is told that the intervals are rough."""
 
 
 @dataclass
@@ -24,6 +28,8 @@ class Observation:
     rows: Rows
     coverage: Coverage | None = None
     """Set if a usage limit ends the observation. The age limit is already in the rows."""
+    coverages: list[Coverage | None] = field(default_factory=list)
+    """By component, the coverage if any of its limits ends the observation."""
     dead_on_arrival: int = 0
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -38,19 +44,111 @@ def observe(
     rows: Rows, lifetime: Lifetime, repair: Repair | None, coverage: Coverage | None, fitting: bool
 ) -> Observation:
     """Unless `fitting`, every parameter is given, so the data need hold no failure."""
-    seen = Observation(rows)
-    _set_aside_dead_on_arrival(seen, fitting)
-    _keep_usable_usage(seen, lifetime)
+    seen = begin(rows, lifetime, fitting)
+    seen.coverages = [None]
     if seen.repeats and repair is None:
         _keep_first_failures(seen)
     elif seen.repeats and repair is not None:
         _prepare_histories(seen, lifetime, repair)
     if coverage is not None and not seen.rows.failed.all():
         _end_at_coverage(seen, lifetime, coverage)
-    _describe(seen, lifetime, coverage)
-    if fitting and (failures := seen.rows.items(seen.rows.failed)) < 20:
-        seen.warnings.append(f"With so few failures ({failures}), the intervals are only rough.")
+    seen.rows = seen.rows._replace(part=np.where(seen.rows.failed, 0, NO_PART))
+    describe(seen, lifetime, coverage, fitting)
     return seen
+
+
+def begin(rows: Rows, lifetime: Lifetime, fitting: bool) -> Observation:
+    """The rules that hold whatever the repairs and the coverage are."""
+    seen = Observation(rows)
+    if rows.claims.service is not None and (services := int(rows.claims.service.sum())):
+        seen.notes.append(
+            f"Services are left out, so the fit takes them to do nothing: {services:,}."
+        )
+    if fitting and (rows.has_interval & (rows.age == 0)).all():
+        raise FitError(
+            "no finite estimate exists: every row is left-censored (failed at some time before its "
+            "age), so nothing shows how long a unit lasts; add the units that were found working, "
+            "or the exact failure ages"
+        )
+    _set_aside_dead_on_arrival(seen, fitting)
+    _keep_usable_usage(seen, lifetime)
+    if rows.failed.all() and not np.isfinite(rows.truncation).all():
+        seen.warnings.append(
+            "The data hold failures only. If other units have not failed, add them as survivors, "
+            "or the fitted life is too short and the expected claims too many."
+        )
+    return seen
+
+
+def can_explain_repeats(repair: Repair) -> bool:
+    """Whether a unit's history alone tells its virtual age and scale."""
+    return not repair.reshapes_hazard and "chance" not in (repair.rule.reads or ())
+
+
+def check_histories(rows: Rows, repair: Repair | None) -> None:
+    if repair is not None and not can_explain_repeats(repair):
+        raise InputError(
+            f"repeated claims cannot be fitted under the {repair.kind} repair; use kijima-1, "
+            "kijima-2 or quasi-renewal, or give no repair to fit first failures alone"
+        )
+    demand = "a failure before a unit's later rows needs an exact age, so age_upper must be empty"
+    refuse(rows.has_interval & ~rows.last, demand, rows.upper, rows.row)
+
+
+def tell_of_same_day(seen: Observation, separate: int, merged: int) -> None:
+    if separate:
+        seen.notes.append(f"Same-day repeats count as separate failures: {separate:,}.")
+    if merged:  # A gap of 0 would make the likelihood unbounded.
+        seen.warnings.append(
+            f"Same-day repeats (no age or usage gained) are merged with the claim before: "
+            f"{merged:,}. Expected claims leave such repeats out, and the AIC cannot "
+            "be compared with that of minimal repair, which counts them."
+        )
+
+
+def tell_of_ends(seen: Observation, rows: Rows) -> None:
+    if unclosed := rows.items(rows.last & rows.failed):
+        seen.warnings.append(
+            f"Units with no closing survivor row count as watched up to their last claim only: "
+            f"{unclosed:,}. If they ran on without failing, add that row, or the fit is too gloomy."
+        )
+    if (rows.entry > 0).any():
+        seen.notes.append("A unit that entered late is taken to have had no claim before.")
+
+
+def tell_of_later_claims(seen: Observation, later: int) -> None:
+    if later:
+        seen.warnings.append(
+            f"No repair was given, so each unit counts up to its first failure only (later claims "
+            f"left out: {later:,}). Name a repair, such as kijima-2, to use them."
+        )
+
+
+def ends_observation(seen: Observation, coverage: Coverage, strays: int, claims: int) -> bool:
+    """Whether it is believed to, with so many of the claims outside it."""
+    if strays > GOODWILL_SHARE * claims:
+        seen.warnings.append(
+            f"{strays:,} of {claims:,} failures lie outside the coverage, so the fit takes it "
+            "that units were watched beyond its limits."
+        )
+        return False
+    if strays:
+        seen.warnings.append(
+            f"{strays:,} of {claims:,} failures lie outside the coverage, where others go "
+            "unreported. Their units count as having left observation at its edge."
+        )
+    seen.notes.append(f"A unit leaves observation at the edge of the {coverage.kind} coverage.")
+    return True
+
+
+def check_usage_limit(seen: Observation, lifetime: Lifetime, coverage: Coverage) -> None:
+    if min(coverage.axes, lifetime.axes) > 1:
+        seen.coverage = coverage
+    elif coverage.axes > 1:
+        seen.warnings.append(
+            "A fit on age alone cannot tell which survivors passed the usage limit: it describes "
+            "the age at a claim under this coverage, and overstates the item's life."
+        )
 
 
 def _set_aside_dead_on_arrival(seen: Observation, fitting: bool) -> None:
@@ -75,7 +173,7 @@ def _keep_usable_usage(seen: Observation, lifetime: Lifetime) -> None:
         if (zero := rows.usage == 0).any():
             seen.notes.append(f"A usage of 0 is taken as unknown (rows: {zero.sum():,}).")
         unusable |= zero
-    if isinstance(lifetime, RateLifetime):
+    if lifetime.has_rate:
         if (vague := rows.has_interval & rows.has_usage).any():
             seen.notes.append("A failure with no exact age gives no rate: its usage is not used.")
         unusable |= vague
@@ -87,24 +185,13 @@ def _keep_usable_usage(seen: Observation, lifetime: Lifetime) -> None:
 
 def _keep_first_failures(seen: Observation) -> None:
     rows = seen.rows
-    if later := rows.items(rows.failed & ~rows.first):
-        seen.warnings.append(
-            f"No repair was given, so each unit counts up to its first failure only (later claims "
-            f"left out: {later:,}). Name a repair, such as kijima-2, to use them."
-        )
+    tell_of_later_claims(seen, rows.items(rows.failed & ~rows.first))
     seen.rows = rows.take(rows.first)
 
 
 def _prepare_histories(seen: Observation, lifetime: Lifetime, repair: Repair) -> None:
-    if isinstance(repair, OneAxisRepair | BrownProschan):
-        raise InputError(
-            f"repeated claims cannot be fitted under the {repair.kind} repair; use kijima-1, "
-            "kijima-2 or quasi-renewal, or give no repair to fit first failures alone"
-        )
-    rows = seen.rows
-    demand = "a failure before a unit's later rows needs an exact age, so age_upper must be empty"
-    refuse(rows.has_interval & ~rows.last, demand, rows.upper, rows.row)
-    paired = lifetime.axes > 1 and not isinstance(lifetime, RateLifetime)
+    rows, paired = seen.rows, lifetime.repair_axes > 1
+    check_histories(rows, repair)
     if paired:
         demand = "usage must be at least that of the unit's claim before"
         refuse(rows.usage < rows.previous(rows.usage), demand, rows.usage, rows.row)
@@ -118,43 +205,20 @@ def _prepare_histories(seen: Observation, lifetime: Lifetime, repair: Repair) ->
         paired & (rows.usage == rows.previous(rows.usage))
     )
     same &= rows.failed & ~rows.first & ~rows.has_interval
-    if same.any() and isinstance(repair, Minimal):
-        seen.notes.append(f"Same-day repeats count as separate failures: {rows.items(same):,}.")
-    elif same.any():
-        # A gap of 0 would make the likelihood unbounded.
-        seen.warnings.append(
-            f"Same-day repeats (no age or usage gained) are merged with the claim before: "
-            f"{rows.items(same):,}. Expected claims leave such repeats out, and the AIC cannot "
-            "be compared with that of minimal repair, which counts them."
-        )
-        rows = rows.take(~same)
-    if unclosed := rows.items(rows.last & rows.failed):
-        seen.warnings.append(
-            f"Units with no closing survivor row count as watched up to their last claim only: "
-            f"{unclosed:,}. If they ran on without failing, add that row, or the fit is too gloomy."
-        )
-    if (rows.entry > 0).any():
-        seen.notes.append("A unit that entered late is taken to have had no claim before.")
-    seen.rows = rows
+    tell_of_same_day(seen, rows.items(same) * repair.as_old, rows.items(same) * (not repair.as_old))
+    seen.rows = rows if repair.as_old else rows.take(~same)
+    tell_of_ends(seen, seen.rows)
 
 
 def _end_at_coverage(seen: Observation, lifetime: Lifetime, coverage: Coverage) -> None:
     rows = seen.rows
-    outside = rows.failed & (_share_used(rows, coverage) > 1 + 1e-9)
-    outside |= rows.has_interval & (rows.age >= _age_limit(rows, coverage))
-    outside |= rows.failed & (rows.earlier(rows.failed) >= (coverage.max_claims or np.inf))
-    strays, claims = rows.items(outside), rows.items(rows.failed)
-    if strays > GOODWILL_SHARE * claims:
-        seen.warnings.append(
-            f"{strays:,} of {claims:,} failures lie outside the coverage, so the fit takes it "
-            "that units were watched beyond its limits."
-        )
+    outside = outside_of(rows, coverage)
+    if lifetime.has_rate and rows.has_interval.any():
+        rate = rows.over_unit(np.fmax, rows.usage / rows.age)
+        outside |= rows.has_interval & outside_of(rows._replace(usage=rate * rows.age), coverage)
+    if not ends_observation(seen, coverage, rows.items(outside), rows.items(rows.failed)):
         return
-    if strays:
-        seen.warnings.append(
-            f"{strays:,} of {claims:,} failures lie outside the coverage, where others go "
-            "unreported. Their units count as having left observation at its edge."
-        )
+    if outside.any():
         left = outside | (rows.earlier(outside) > 0)
         rows = rows._replace(
             failed=rows.failed & ~left,
@@ -162,66 +226,25 @@ def _end_at_coverage(seen: Observation, lifetime: Lifetime, coverage: Coverage) 
             upper=np.where(left, np.nan, rows.upper),
         ).take(~left | rows.last)
     rows = rows.take(rows.earlier(rows.failed) < (coverage.max_claims or np.inf))
-    seen.rows = _drawn_in(rows, coverage)
-    seen.notes.append(f"A unit leaves observation at the edge of the {coverage.kind} coverage.")
-    if min(coverage.axes, lifetime.axes) > 1:
-        seen.coverage = coverage
-    elif coverage.axes > 1:
-        seen.warnings.append(
-            "A fit on age alone cannot tell which survivors passed the usage limit: it describes "
-            "the age at a claim under this coverage, and overstates the item's life."
-        )
+    seen.rows, seen.coverages = drawn_in(rows, coverage), [coverage]
+    check_usage_limit(seen, lifetime, coverage)
 
 
-def _origin(rows: Rows, coverage: Coverage, column: np.ndarray) -> np.ndarray:
-    """Where the cover last began."""
-    return np.nan_to_num(rows.previous(column)) * coverage.renewing
-
-
-def _age_limit(rows: Rows, coverage: Coverage) -> np.ndarray:
-    pace = float(coverage.share_used(1.0, 0.0))
-    return _origin(rows, coverage, rows.age) + (1 / pace if pace else np.inf)
-
-
-def _share_used(rows: Rows, coverage: Coverage) -> np.ndarray:
-    """An unknown usage is taken at its least."""
-    point = [np.nan_to_num(x - _origin(rows, coverage, x)) for x in (rows.age, rows.usage)]
-    return np.asarray(coverage.share_used(*point))
-
-
-def _drawn_in(rows: Rows, coverage: Coverage) -> Rows:
-    """Survivors beyond the edge, moved back to it along their rays."""
-    share = _share_used(rows, coverage)
-    beyond = ~rows.failed & (share > 1)
-
-    def moved(column: np.ndarray) -> np.ndarray:
-        origin = _origin(rows, coverage, column)
-        edge = origin + (column - origin) / np.maximum(share, 1)
-        return np.where(beyond, np.maximum(edge, np.nan_to_num(rows.previous(column))), column)
-
-    limit = _age_limit(rows, coverage)
-    age = np.where(beyond & ~rows.has_usage, limit, moved(rows.age))
-    upper = np.minimum(rows.upper, limit)
-    return rows._replace(
-        age=age,
-        usage=moved(rows.usage),
-        upper=np.where(upper > age, upper, np.nan),
-        entry=np.minimum(rows.entry, limit),
-    )
-
-
-def _describe(seen: Observation, lifetime: Lifetime, coverage: Coverage | None) -> None:
+def describe(
+    seen: Observation, lifetime: Lifetime, coverage: Coverage | None, fitting: bool
+) -> None:
     rows = seen.rows
-    failures, survivors = rows.items(rows.failed), ~rows.failed
+    failures, survivors = rows.items(rows.failed), ~rows.failed & rows.last
     seen.notes.insert(0, f"Fitted to {failures:,} failures in {rows.items(rows.first):,} units.")
-    if not survivors.any():
-        seen.warnings.append(
-            "The data hold failures only. If other units have not failed, add them as survivors, "
-            "or the fitted life is too short and the expected claims too many."
+    if fitting and failures < FEW_FAILURES:
+        seen.warnings.append(f"With so few failures ({failures}), the intervals are only rough.")
+    if truncated := rows.items(rows.first & np.isfinite(rows.truncation)):
+        seen.notes.append(
+            f"Units that are in the data only because they failed in time: {truncated:,}."
         )
     if lifetime.axes == 1:
         return
-    by_rate = isinstance(lifetime, RateLifetime)
+    by_rate = lifetime.has_rate
     known = rows.over_unit(np.logical_or, rows.has_usage) if by_rate else rows.has_usage
     if (blind := rows.items(survivors & ~known)) and seen.coverage is None:
         remedy = "; if one did, give the coverage, or the fitted life is too long"

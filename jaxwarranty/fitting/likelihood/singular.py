@@ -6,7 +6,6 @@ import numpy as np
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.model.lifetimes.base import Lifetime
 from jaxwarranty.model.lifetimes.joint import Joint, Lee
-from jaxwarranty.model.lifetimes.usage_rate import RateLifetime
 from jaxwarranty.model.lifetimes.weibull_copulas import MarshallOlkin
 
 
@@ -14,7 +13,7 @@ def has_mass_on_curve(lifetime: Lifetime, rows: Rows) -> bool:
     """Such mass shows as a jump in P(usage > u | age): zoom in on the steepest fall."""
     dependence = lifetime.copula if isinstance(lifetime, Joint) else lifetime
     told = rows.failed & rows.has_usage
-    if lifetime.axes == 1 or isinstance(lifetime, RateLifetime) or not told.any():
+    if lifetime.repair_axes == 1 or not told.any():
         return False
     if dependence.kind is not None:
         return isinstance(dependence, MarshallOlkin | Lee)

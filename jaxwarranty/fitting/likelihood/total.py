@@ -1,4 +1,7 @@
-"""The log-likelihood and its gradient, compiled once for each structure and batch length."""
+"""The log-likelihood of spells and its gradient, compiled whole for each structure and length.
+
+It serves joint lifetimes, and the bootstrap's batches of refits. See `fleet` for all others.
+"""
 
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -8,21 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwarranty.fitting.likelihood.rates import rate_terms
 from jaxwarranty.fitting.likelihood.spells import SHORTEST, SpellKinds, Spells, batches
 from jaxwarranty.fitting.likelihood.terms import joint_terms, one_axis_terms
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.fitting.spec import Model
 from jaxwarranty.model.coverage import Coverage
-from jaxwarranty.model.lifetimes.usage_rate import RateLifetime
 from jaxwarranty.model.part import parameters
 
 
 def _total(model: Model, coverage: Coverage | None, spells: Spells, kinds: SpellKinds) -> jax.Array:
     lifetime, repair = model.lifetime, model.repair if kinds.repeats else None
-    if isinstance(lifetime, RateLifetime):
-        terms = rate_terms(lifetime, repair, coverage, spells, kinds)
-    elif lifetime.axes > 1:
+    if lifetime.axes > 1:
         terms = joint_terms(lifetime, repair, coverage, spells, kinds)
     else:
         terms = one_axis_terms(lifetime, repair, spells, kinds)

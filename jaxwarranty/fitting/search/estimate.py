@@ -1,111 +1,167 @@
-"""The maximum of the likelihood, whether it is a true one, and the covariance there."""
+"""The maximum of a likelihood, whether it is a true one, and the covariance there."""
 
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxwarranty.fitting.errors import FitError
-from jaxwarranty.fitting.likelihood.observation import Observation
-from jaxwarranty.fitting.likelihood.spells import CHUNK, groups_of, sampled
-from jaxwarranty.fitting.likelihood.total import Likelihood
-from jaxwarranty.fitting.search.coordinates import Search
-from jaxwarranty.fitting.search.curvature import DROP, Summit, Z
-from jaxwarranty.fitting.search.newton import Evaluate, Peaks, maximize
-from jaxwarranty.fitting.search.starts import Guess
-from jaxwarranty.fitting.spec import Model
+from jaxwarranty.fitting.errors import FitError, Undetermined
+from jaxwarranty.fitting.posterior import posterior
+from jaxwarranty.fitting.search.curvature import DROP, Coordinates, Summit, Surface, Z, involved
+from jaxwarranty.fitting.search.newton import Curvature, Peaks, maximize, nudges
+from jaxwarranty.fitting.uncertainty import Uncertainty
 
-Bounds = tuple[np.ndarray, np.ndarray]
+RUNAWAY = 4.0
+"""A search that ends this far from its start without converging is taken to be running off."""
+
+STALE = 0.02
+"""How far a search may move, in any coordinate, before a costly curvature is taken afresh."""
 
 
 class Estimate(NamedTuple):
-    values: np.ndarray
+    """`values` and `uncertainty` have every path of a number that several components share."""
+
+    values: Mapping[str, float]
     log_likelihood: float
-    covariance: np.ndarray
+    uncertainty: Uncertainty
+    count: int
+    """How many numbers were free, as the AIC counts them."""
     warnings: list[str]
 
 
-def _one_by_one(likelihood: Callable[[np.ndarray], np.ndarray]) -> Evaluate:
-    return lambda points, _: np.array([likelihood(point) for point in points])
+def evaluated(surface: Surface) -> Estimate:
+    """The estimate when every number is given."""
+    if not np.isfinite(value := surface(np.zeros(0))[0]):
+        raise FitError("the given parameters make these data impossible; check the units")
+    return Estimate({}, float(value), Uncertainty((), np.zeros((0, 0))), 0, [])
 
 
-@np.errstate(all="ignore")
-def estimate(model: Model, paths: list[str], guesses: list[Guess], seen: Observation) -> Estimate:
-    groups = groups_of(seen.rows, model.lifetime.axes)
-    likelihood = Likelihood(model, paths, groups, seen.coverage)
-    if not paths:
-        if not np.isfinite(value := likelihood(np.zeros(0))[0]):
-            raise FitError("the given parameters make these data impossible; check the units")
-        return Estimate(np.zeros(0), float(value), np.zeros((0, 0)), [])
-    search = Search(model, paths, guesses)
-    count = max(len(guess.values) for guess in guesses)
-    starts = search.coordinates(np.array([np.resize(g.values, count) for g in guesses]).T)
-    evaluate, guide = search.through(_one_by_one(likelihood)), None
-    if any(group.age.size > CHUNK for group in groups):
-        sample = Likelihood(model, paths, map(sampled, groups), seen.coverage)
-        guide = search.through(_one_by_one(sample))
-    peaks = _climb(evaluate, guide, starts, search.bounds)
-    best = _best(peaks)
-    x, value = peaks.x[best], float(peaks.value[best])
-    if not peaks.converged[best]:
-        raise _failure(search, x - starts[best % len(starts)], value)
-    summit = Summit(evaluate, paths, *search.bounds, x, value, peaks.gradient[best])
-    covariance = summit.covariance(central=guide is None)
-    warnings = _warnings(summit, search.values(x), peaks, covariance, probe=guide is None)
-    slopes = search.jacobian(x)
-    return Estimate(search.values(x), value, slopes @ covariance @ slopes.T, warnings)
+def _maximize(surface: Surface, starts: np.ndarray, space: Coordinates, **options: object) -> Peaks:
+    def exact(x: np.ndarray, _: np.ndarray) -> np.ndarray:
+        return surface.information(x, [nudges(x, space.bounds[1])])
+
+    def evaluate(points: np.ndarray, _: np.ndarray) -> np.ndarray:
+        return np.array([surface(point) for point in points])
+
+    return maximize(evaluate, starts, *space.bounds, **{"curvature": exact, **options})  # type: ignore[arg-type]
 
 
-def _climb(evaluate: Evaluate, guide: Evaluate | None, starts: np.ndarray, bounds: Bounds) -> Peaks:
-    """Large data are searched on a sample, the `guide`, and read whole for the last steps only."""
-    rough = maximize(guide or evaluate, starts, *bounds, one_problem=True)
+def explore(surface: Surface, space: Coordinates, starts: np.ndarray, enough: float = 0.0) -> Peaks:
+    """A climb from each start."""
+    peaks = _maximize(surface, starts, space, one_problem=True, enough=enough)
     # A falling hazard has a cusp at virtual age 0, where the slope can point the wrong way.
-    x = rough.x[[_best(rough)]]
-    if (inward := 1.0 * (x <= bounds[0]) - (x >= bounds[1])).any():
-        again = maximize(guide or evaluate, x + inward * [[1e-3], [1e-5]], *bounds)
-        if again.value.max() > rough.value[_best(rough)] + 1e-6:
-            rough = Peaks(*map(np.concatenate, zip(rough, again, strict=True)))
-    if guide is None:
-        return rough
-    peaks = maximize(evaluate, rough.x[[_best(rough)]], *bounds, guide=guide, iterations=12)
-    return peaks if peaks.converged[0] else maximize(evaluate, peaks.x, *bounds, iterations=25)
+    x, (lower, upper) = peaks.x[[best_of(peaks)]], space.bounds
+    if (inward := 1.0 * (x <= lower) - (x >= upper)).any():
+        again = _maximize(surface, x + inward * [[1e-3], [1e-5]], space, enough=enough)
+        if again.value.max() > peaks.value[best_of(peaks)] + max(1e-6, enough):
+            peaks = Peaks(*map(np.concatenate, zip(peaks, again, strict=True)))
+    return peaks
 
 
-def _best(peaks: Peaks) -> int:
+def finish(
+    surface: Surface,
+    space: Coordinates,
+    x: np.ndarray,
+    guide: Surface | None = None,
+    enough: float = 0.0,
+) -> Peaks:
+    """The climb from a point near the top. A `guide` is a sample of about the same curvature."""
+    thrifty = _thrifty(guide or surface, space.bounds[1])
+    peaks = _maximize(surface, x[None], space, curvature=thrifty, iterations=25, enough=enough)
+    if peaks.converged[0]:
+        return peaks
+    return _maximize(surface, peaks.x, space, iterations=25 if guide else 100, enough=enough)
+
+
+def _thrifty(surface: Surface, upper: np.ndarray) -> Curvature:
+    """The surface's curvature, which short steps only correct by the BFGS update."""
+    last: list[np.ndarray] = []
+
+    def curvature(x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        if not last or abs(x - last[0]).max() > STALE:
+            last[:] = x, surface.information(x, [nudges(x, upper)]), x, gradient
+            return last[1]
+        matrix, step, change = last[1], x - last[2], last[3] - gradient
+        pushed = matrix @ step
+        if step @ change > 0 and step @ pushed > 0:
+            matrix = matrix + np.outer(change, change) / (step @ change)
+            matrix -= np.outer(pushed, pushed) / (step @ pushed)
+        last[1:] = matrix, x, gradient
+        return matrix
+
+    return curvature
+
+
+def best_of(peaks: Peaks) -> int:
     """The highest start that converged, or else the highest."""
     return int(np.lexsort((peaks.value, peaks.converged))[-1])
 
 
-def _failure(search: Search, drift: np.ndarray, value: float) -> FitError:
+def summit_of(surface: Surface, space: Coordinates, peaks: Peaks, starts: np.ndarray) -> Summit:
+    """The best of the peaks. Raises if it is none."""
+    best = best_of(peaks)
+    x, value = peaks.x[best], float(peaks.value[best])
+    if not peaks.converged[best]:
+        raise _failure(space.paths, x - starts[best % len(starts)], value)
+    lower, upper = space.bounds
+    return Summit(surface, space.paths, lower, upper, x, value, peaks.gradient[best])
+
+
+def _failure(paths: list[str], drift: np.ndarray, value: float) -> FitError:
     if not np.isfinite(value):
         return FitError(
             "the likelihood or its gradient is not finite at any start; check the given "
             "parameters and their units, or pass a lifetime nearer the data to start from"
         )
     worst = int(abs(drift).argmax())
-    if abs(drift[worst]) > 4:
-        return FitError(
-            f"no finite estimate exists: the likelihood keeps rising as {search.paths[worst]} "
-            f"{'grows' if drift[worst] > 0 else 'falls'}; give it a value, or use a simpler family"
+    if abs(drift[worst]) > RUNAWAY:
+        return Undetermined(
+            f"no finite estimate exists: the likelihood keeps rising as {paths[worst]} "
+            f"{'grows' if drift[worst] > 0 else 'falls'}; give it a value, or use a simpler family",
+            involved(paths, drift),
         )
-    return FitError("the fit did not converge; give some parameters, or use a simpler family")
+    message = "the fit did not converge; give some parameters, or use a simpler family"
+    return Undetermined(message, involved(paths, drift))
 
 
-def _warnings(
-    summit: Summit, values: np.ndarray, peaks: Peaks, covariance: np.ndarray, probe: bool
+def uncertainty_at(
+    summit: Summit,
+    space: Coordinates,
+    covariance: np.ndarray,
+    work: float,
+    blocks: Sequence[tuple[np.ndarray, np.ndarray]] = (),
+) -> Uncertainty:
+    """Of the numbers themselves. Draws from the likelihood are made only if they are asked for."""
+    slopes = space.jacobian(summit.x)
+    draws = posterior(summit.surface, space, summit.x, covariance, work, blocks)
+    return Uncertainty(tuple(space.paths), slopes @ covariance @ slopes.T, (draws,))
+
+
+def doubts_about(
+    summit: Summit,
+    space: Coordinates,
+    covariance: np.ndarray,
+    rivals: Peaks | None,
+    probed: np.ndarray,
 ) -> list[str]:
+    """`rivals` are the ends of other climbs on this surface. The profile likelihood is probed in
+    the coordinates that `probed` marks."""
+    values = space.values(summit.x)
     warnings = [
         f"{summit.paths[index]} sits on its bound, {values[index]:g}; its interval is one-sided."
         for index in np.flatnonzero(summit.on_bound)
     ]
-    if peaks.value.max() > summit.value + 0.01:
-        warnings.append(
-            "The estimate is a local maximum: from another start the likelihood rose above it "
-            "without reaching one. Prefer a simpler family."
-        )
-    rivals = peaks.x[peaks.converged & (peaks.value > summit.value - DROP)]
-    distant = (abs(rivals - summit.x) > 1.2 * Z * np.sqrt(np.diag(covariance))).any(axis=0)
-    flat = summit.too_narrow(covariance) if probe else []
+    distant = np.zeros(values.size, bool)
+    if rivals is not None:
+        top = rivals.value[best_of(rivals)]
+        if rivals.value.max() > top + 0.01:
+            warnings.append(
+                "The estimate is a local maximum: from another start the likelihood rose above it "
+                "without reaching one. Prefer a simpler family."
+            )
+        others = rivals.x[rivals.converged & (rivals.value > top - DROP)]
+        distant = (abs(others - summit.x) > 1.2 * Z * np.sqrt(np.diag(covariance))).any(axis=0)
+    flat = summit.too_narrow(covariance, probed)
     doubtful = [
         path for path, far in zip(summit.paths, distant, strict=True) if far or path in flat
     ]

@@ -1,6 +1,6 @@
 """Newton's method within bounds, on a batch of starts or of data sets at once.
 
-It runs on the host, and takes the curvature from differences of exact gradients: that halves
+It runs on the host, and the curvature comes from differences of exact gradients: that halves
 the code to compile, and needs no second derivative, which `gammainc` lacks.
 """
 
@@ -12,7 +12,18 @@ import numpy as np
 Evaluate = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """(points, the members of the batch that they belong to) → rows of a value and its gradient."""
 
+Curvature = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""(a point, its gradient) → minus the Hessian there, or something near it."""
+
 _LONGEST_STEP = 2.0
+"""Along any axis of the curvature. Most coordinates are logs, so this is a factor of 7."""
+
+NUDGE = 1e-6
+"""The step of a one-sided difference of gradients: its truncation is as small as that, and its
+rounding 1e-10."""
+
+_SAME_PEAK = 0.1
+"""Starts closer than this in every coordinate are taken to be climbing one peak."""
 
 
 class Peaks(NamedTuple):
@@ -22,6 +33,11 @@ class Peaks(NamedTuple):
     value: np.ndarray
     gradient: np.ndarray
     converged: np.ndarray
+
+
+def nudges(x: np.ndarray, upper: np.ndarray, size: float = NUDGE) -> np.ndarray:
+    """A small step along each axis that stays within the bounds."""
+    return np.where(x + size > upper, -size, size)
 
 
 def information(
@@ -42,12 +58,14 @@ def maximize(
     starts: np.ndarray,
     lower: np.ndarray,
     upper: np.ndarray,
-    guide: Evaluate | None = None,
+    curvature: Curvature | None = None,
     iterations: int = 150,
     one_problem: bool = False,
+    enough: float = 0.0,
 ) -> Peaks:
-    """`guide` is a cheaper function of about the same curvature. If the batch is `one_problem`,
-    a start that comes close to a higher one is dropped."""
+    """Without a `curvature`, it comes from differences along every axis. If the batch is
+    `one_problem`, a start that comes close to a higher one is dropped. The search ends with the
+    step that promises less than `enough`, or than the value's rounding."""
     x = np.clip(starts, lower, upper)
     state = evaluate(x, np.arange(len(x)))
     searching, converged = np.asarray(np.isfinite(state).all(axis=1)), np.zeros(len(x), bool)
@@ -56,19 +74,20 @@ def maximize(
         if not (members := np.flatnonzero(searching)).size:
             break
         at, value, gradient = x[members], state[members, 0], state[members, 1:]
-        here = gradient if guide is None else guide(at, members)[:, 1:]
-        nudges = np.where(at + 1e-6 > upper, -1e-6, 1e-6)
-        curvature = information(guide or evaluate, at, members, nudges, here)
-        step = _step(curvature, gradient, at <= lower, at >= upper)
+        if curvature is None:
+            matrices = information(evaluate, at, members, nudges(at, upper), gradient)
+        else:
+            matrices = np.array(list(map(curvature, at, gradient)))
+        step = _step(matrices, gradient, at <= lower, at >= upper)
         promise, noise = np.sum(step * gradient, axis=1), 1e-12 + 1e-14 * abs(value)
         landed = _advance(evaluate, x, state, members, step, (lower, upper), noise)
         # A search that stalls next to the top has met rounding, or a corner of the likelihood.
         stalled = (state[members, 0] - value <= noise) & ~landed
         near = (promise < 1e-3) & (abs(step).max(axis=1) < 1e-2)
-        converged[members] = (promise <= 10 * noise) | (stalled & near)
+        converged[members] = (promise <= np.maximum(10 * noise, enough)) | (stalled & near)
         searching[members] = ~converged[members] & ~stalled
         if one_problem:
-            close = abs(x[:, None] - x).max(axis=2) < 0.1
+            close = abs(x[:, None] - x).max(axis=2) < _SAME_PEAK
             searching &= ~(close & (state[:, 0] > state[:, :1]) & (searching | converged)).any(
                 axis=1
             )

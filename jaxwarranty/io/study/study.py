@@ -9,25 +9,27 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from jaxwarranty.errors import InputError
-from jaxwarranty.fitting.spec import left_out, model_of
+from jaxwarranty.errors import InputError, suggestion
+from jaxwarranty.fitting.delays import Delays
 from jaxwarranty.fitting.uncertainty import Uncertainty
 from jaxwarranty.io.claims.options import ReadOptions
 from jaxwarranty.io.files import note_input, write_whole
+from jaxwarranty.io.study.fitting import Draft, limits_of
 from jaxwarranty.io.study.text import FORMAT, read_tables
 from jaxwarranty.model.cost import Cost
 from jaxwarranty.model.coverage import Coverage
 from jaxwarranty.model.part import parameters
-from jaxwarranty.model.repair import OneAxisRepair, Repair
-from jaxwarranty.model.rules import Coin
-from jaxwarranty.model.tables import VERB_TABLES, check_keys, from_dict, part_from_table, to_dict
+from jaxwarranty.model.repair import Repair
+from jaxwarranty.model.system import System
+from jaxwarranty.model.tables import STUDY_TABLES, check_keys, part_from_table
 from jaxwarranty.model.warranty import Warranty
 
 if TYPE_CHECKING:
     from jaxwarranty.fitting.claims import Claims
     from jaxwarranty.fitting.fit import Fit
+
+DATA_PATHS = ("file", "sales", "set_aside")
+"""The keys of `[data]` that name files, from the study's folder. The last is written, not read."""
 
 
 @contextmanager
@@ -44,20 +46,22 @@ class Study:
     """What `read_study` returns.
 
     Attributes:
-        warranty: the warranty, with any left-out parameters fitted.
+        warranty: the `Warranty` or `System`, with any left-out parameters fitted.
         tables: the file's tables as they were written.
         fit: the fit, if one was made just now.
         uncertainty: of the fitted parameters, from that fit or from the `[fit]` table.
         warnings, notes: reasons to doubt the model, and how the data were read.
+        delays: the lags in `[delays]`, or those of the fit; None if the study says nothing of them.
     """
 
     path: Path
-    warranty: Warranty
+    warranty: Any
     tables: dict[str, Any] = field(repr=False)
     fit: "Fit | None" = None
     uncertainty: Uncertainty | None = None
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    delays: Delays | None = None
 
     @cached_property
     def claims(self) -> "Claims | None":
@@ -67,8 +71,9 @@ class Study:
         from jaxwarranty.io.claims.read import read_claims  # pandas is slow to import
 
         options = {key: value for key, value in self.tables["data"].items() if key != "coverage"}
-        options |= _data_files(self.path, self.tables)
-        return read_claims(options.pop("file"), **options)
+        options |= _data_files(self.path, self.tables, DATA_PATHS)
+        repaired = any(".repair." in f".{gap}" for gap in Draft(self.tables).gaps)
+        return read_claims(options.pop("file"), repaired=repaired, **options)
 
     @property
     def files(self) -> list[Path]:
@@ -83,36 +88,65 @@ class Study:
 
     def by_path(self, name: str) -> dict[str, Any]:
         """A table whose keys are parameter paths, with or without quotes around them."""
-        return dict(_dotted(self.tables.get(name, {}), ""))
+        # Keys were put in lower case, but the names of components and columns keep theirs.
+        spelt = {path.lower(): path for path, _, _ in parameters(self.warranty)}
+
+        def as_spelt(key: str) -> str:
+            same = (path for low, path in spelt.items() if f"{low}.".startswith(f"{key.lower()}."))
+            return next(same, key)[: len(key)]
+
+        return {as_spelt(key): value for key, value in _dotted(self.tables.get(name, {}), "")}
 
     @property
     def bounds(self) -> dict[str, Any]:
         """What to optimise: the `[optimize]` table, or else every degree from 0 to 1."""
         if "optimize" in self.tables:
             return self.by_path("optimize")
-        degrees = r"repair\.(probability|degree(\.degrees|\.early|\.late)?)(?=(\.\d+)*$)"
+        degree = r"repair\.(probability|degree(\.degrees|\.early|\.late)?)"
+        degrees = rf"(components\..+\.)?{degree}(?=(\.\d+)*$)"
         matches = [re.match(degrees, path) for path, _, _ in parameters(self.warranty)]
         return {match[0]: (0, 1) for match in matches if match}
 
     @property
-    def strategies(self) -> dict[str, Warranty]:
-        """The `[strategies]` table: for each name a repair, with its own `cost` if it has one."""
-        found = {}
+    def strategies(self) -> dict[str, Any]:
+        """The `[strategies]` table: for each name a repair, with its own `cost` if it has one.
+
+        In a system it serves every component, but for those under its own `components`.
+        """
         with naming(self.path):
-            for name, table in self.tables.get("strategies", {}).items():
-                where, parts = f"strategies.{name}", {}
-                if isinstance(table, Mapping) and "cost" in table:
-                    table = dict(table)
-                    parts["cost"] = part_from_table(table.pop("cost"), Cost, f"{where}.cost")
-                found[name] = replace(
-                    self.warranty, repair=part_from_table(table, Repair, where), **parts
-                )
-        return found
+            tables = self.tables.get("strategies", {}).items()
+            return {name: _under(self.warranty, own, f"strategies.{name}") for name, own in tables}
 
 
-def _data_files(path: Path, tables: Mapping[str, Any]) -> dict[str, Path]:
+def _under(model: Warranty | System, table: Any, where: str) -> Any:
+    """The model under a strategy's table."""
+    if not isinstance(table, Mapping):
+        return part_from_table(table, Repair, where)  # which says what a table looks like
+    table = dict(table)
+    if isinstance(model, System):
+        own = table.pop("components", {})
+        if not isinstance(own, Mapping):
+            raise InputError(f"{where}.components must hold a repair's table for each name")
+        for name in set(own) - set(model.components):
+            hint = suggestion(name, model.components)
+            raise InputError(f"unknown component '{name}' in [{where}.components]; {hint}")
+        components = dict(model.components)
+        for name, warranty in model.components.items():
+            if name in own:
+                components[name] = _under(warranty, own[name], f"{where}.components.{name}")
+            elif table or not own:
+                components[name] = _under(warranty, table, where)
+        return replace(model, components=components)
+    priced = "cost" in table
+    cost = part_from_table(table.pop("cost"), Cost, f"{where}.cost") if priced else model.cost
+    return replace(model, repair=part_from_table(table, Repair, where), cost=cost)
+
+
+def _data_files(
+    path: Path, tables: Mapping[str, Any], keys: tuple[str, ...] = DATA_PATHS[:-1]
+) -> dict[str, Path]:
     data = tables.get("data", {})
-    return {k: path.parent / data[k].replace("\\", "/") for k in ("file", "sales") if k in data}
+    return {k: path.parent / data[k].replace("\\", "/") for k in keys if k in data}
 
 
 def _dotted(table: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
@@ -127,42 +161,45 @@ def _dotted(table: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
 
 
 def read_study(path: str | os.PathLike[str]) -> Study:
-    """Read a study file, and fit the lifetime and repair parameters that it leaves out to `[data]`.
+    """Read a study file, and fit the parameters that it leaves out to `[data]`.
 
     For example: `jw.solve(jw.read_study("study.toml").warranty)`.
     """
     tables = read_tables(path := Path(path))
     with naming(path):
-        check_keys(tables, [field.name for field in fields(Warranty)] + [*VERB_TABLES], "")
+        check_keys(tables, [*STUDY_TABLES], "")
         for name, table in tables.items():
             if name != "format" and not isinstance(table, Mapping):
                 raise InputError(f"{name} must be a table, written as [{name}]")
         _check_data(tables.get("data"))
         note_input(*_data_files(path, tables).values())  # also where this run does not read them
-        gaps = [
-            gap
-            for name in ("lifetime", "repair")
-            if name in tables
-            for gap in left_out(tables[name], name)
-        ]
-        if gaps and "data" in tables:
-            return _fitted(path, tables, gaps)
-        try:
-            warranty = from_dict(tables)
-        except InputError as error:
-            fittable = gaps and str(error).startswith(f"{gaps[0]} is missing")
-            raise (
-                InputError(f"{error}, or a [data] table to fit it to") if fittable else error
-            ) from None
-        if "fit" not in tables:
-            return Study(path, warranty, tables)
-        stored = dict(tables["fit"])
-        warnings = stored.pop("warnings", [])
-        if not isinstance(warnings, list):
-            raise InputError("fit.warnings must be a list of texts")
-        uncertainty = Uncertainty.from_table(stored)
-        uncertainty.intervals(warranty)  # names any path that the warranty lacks
-        return Study(path, warranty, tables, None, uncertainty, tuple(map(str, warnings)))
+        delays = Delays.from_table(tables["delays"]) if "delays" in tables else None
+        # With stand-in numbers first, so that a mistake anywhere is told before the data are read.
+        draft = Draft(tables)
+        study = Study(path, draft.warranty, tables, delays=delays)
+        if "fit" in tables and not draft.gaps:
+            study = _with_stored_fit(study)
+        if not (draft.gaps or draft.unpriced):
+            return study
+        claims = study.claims
+        assert claims is not None
+        study = replace(study, **draft.completed(claims, delays, study.uncertainty, study.warnings))
+        vars(study)["claims"] = claims
+        return study
+
+
+def _with_stored_fit(study: Study) -> Study:
+    stored = dict(study.tables["fit"])
+    warnings = stored.pop("warnings", [])
+    if not isinstance(warnings, list):
+        raise InputError("fit.warnings must be a list of texts")
+    uncertainty = Uncertainty.from_table(stored)
+    # A user who enters prices of their own in place of the fitted cost has no use for its error.
+    known = {path for path, _, _ in parameters(study.warranty)}
+    gone = [p for p in uncertainty.paths if p not in known and p.split(".")[-2:-1] == ["cost"]]
+    uncertainty = uncertainty.renamed(dict.fromkeys(gone, ())) if gone else uncertainty
+    uncertainty.intervals(study.warranty)  # names any path that the warranty lacks
+    return replace(study, uncertainty=uncertainty, warnings=tuple(map(str, warnings)))
 
 
 def _check_data(table: Mapping[str, Any] | None) -> None:
@@ -171,65 +208,22 @@ def _check_data(table: Mapping[str, Any] | None) -> None:
     check_keys(
         table, ["file", "coverage", *(option.name for option in fields(ReadOptions))], "data"
     )
-    for key in ("file", "sales"):
-        name = table.get(key, "x" if key == "sales" else None)
+    for key in DATA_PATHS:
+        name = table.get(key, None if key == "file" else "x")
         if not isinstance(name, str) or not name or "\0" in name:
             raise InputError(f'data.{key} must name a file, as in {key} = "claims.csv"')
-
-
-def _fitted(path: Path, tables: dict[str, Any], gaps: list[str]) -> Study:
-    from jaxwarranty.fitting.fit import fit
-
-    def completed(model: Any) -> Warranty:
-        parts = {name: getattr(model, name) for name in ("lifetime", "repair") if name in tables}
-        return from_dict(tables | {name: to_dict(part) for name, part in parts.items() if part})
-
-    if "lifetime" not in tables:
-        raise InputError("add a [lifetime] table")
-    # With stand-in numbers first, so that a mistake anywhere is told before the data are read.
-    draft = Study(
-        path, completed(model_of(tables["lifetime"], None, tables.get("repair"), False)[0]), tables
-    )
-    claims = draft.claims
-    assert claims is not None
-    coverage, notes, warnings = reporting_limits(draft, claims)
-    # A repair that is given in full only matters to the fit where it explains repeated claims.
-    repair, rule = tables.get("repair"), draft.warranty.repair.rule
-    unexplained = isinstance(draft.warranty.repair, OneAxisRepair) or isinstance(rule, Coin)
-    if unexplained and not any(gap.startswith("repair") for gap in gaps):
-        repair = None
-    found = fit(claims, tables["lifetime"], repair=repair, coverage=coverage)
-    told = (*found.warnings, *warnings), (*found.notes, *notes)
-    study = Study(path, completed(found), tables, found, found.uncertainty, *told)
-    vars(study)["claims"] = claims
-    return study
 
 
 def reporting_limits(
     study: Study, claims: "Claims"
 ) -> tuple[Coverage | None, list[str], list[str]]:
-    """The region outside which the data's failures went unreported; notes; warnings."""
-    data, coverage = study.tables["data"], study.warranty.coverage
-    if "coverage" in data:
-        if isinstance(data["coverage"], bool):
-            return coverage if data["coverage"] else None, [], []
-        return part_from_table(data["coverage"], Coverage, "data.coverage"), [], []
-    failed = np.ones(len(claims.age), bool) if claims.failed is None else claims.failed
-    usage = np.full(len(failed), np.nan) if claims.usage is None else claims.usage
-    if coverage.axes > 2 or coverage.renewing or failed.all():
-        return None, [], []
-    inside = np.asarray(coverage.contains(claims.age, np.nan_to_num(usage)))
-    unknown = coverage.axes == 2 and np.isnan(usage[~failed]).any()
-    if not inside[failed].all() or (inside.all() and not unknown):
-        return None, [], []
-    if unknown or "export_date" in data:
-        note = "failures were reported only inside [coverage]; if not, set coverage in [data]"
-        return coverage, [note], []
-    warning = (
-        "survivors are older than the coverage but no failure is; if failures there went "
-        "unreported, set coverage = true in [data] (or false, to say that they were reported)"
-    )
-    return None, [], [warning]
+    """The region outside which the data's failures went unreported; notes; warnings.
+
+    For a system, the region is that of most of its components.
+    """
+    limits, notes, warnings = limits_of(study.warranty, study.tables["data"], claims)
+    regions = list(limits.values())
+    return max(regions, key=regions.count), notes, warnings
 
 
 def write_study(path: str | os.PathLike[str], tables: Mapping[str, Any], comment: str = "") -> None:

@@ -63,8 +63,9 @@ def _explain(error: Exception, text: str) -> str:
 def _lower_keys(value: Any, path: str) -> Any:
     if not isinstance(value, dict):
         return value
-    # The names of strategies are the user's own.
-    keys = [key if path == "strategies" else key.strip().lower() for key in value]
+    # The names of strategies, components and columns are the user's own.
+    named = path in ("strategies", "components") or path.endswith((".effects", ".components"))
+    keys = [key if named else key.strip().lower() for key in value]
     if twice := [key for key in keys if keys.count(key) > 1]:
         raise InputError(f"'{twice[0]}' is given twice in [{path}]; keep one")
     pairs = zip(keys, value.values(), strict=True)

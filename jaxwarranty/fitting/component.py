@@ -1,0 +1,105 @@
+"""One component's model, taken apart into what the likelihood treats differently."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+
+from jaxwarranty.fitting.effects import is_numeric
+from jaxwarranty.fitting.spec import Model
+from jaxwarranty.model.coverage import Coverage
+from jaxwarranty.model.part import parameters
+
+UNNAMED = "unnamed"
+"""The component of the failures that name none."""
+
+
+def prefix_of(name: str) -> str:
+    """What a `System` puts before a component's paths."""
+    return f"components.{name}." if name else ""
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """A lifetime and a repair to fit. A model that is no system is one component, named "".
+
+    Attributes:
+        paths: the free numbers of `model`.
+        given: the paths under which the model's own numbers are the first start.
+        coverage: the region outside which its failures went unreported.
+    """
+
+    name: str
+    model: Model
+    paths: tuple[str, ...]
+    given: tuple[str, ...] = ()
+    coverage: Coverage | None = None
+
+    @property
+    def prefix(self) -> str:
+        return prefix_of(self.name)
+
+    @property
+    def frail(self) -> bool:
+        return self.model.lifetime.frailty_variance is not None
+
+    @property
+    def claim_limit(self) -> float:
+        """The claim after which the component is no longer watched."""
+        if self.model.repair is None:
+            return 1
+        return (self.coverage and self.coverage.max_claims) or math.inf
+
+    def holding(self, values: dict[str, float]) -> "Component":
+        """With these numbers given."""
+        paths = tuple(path for path in self.paths if path not in values)
+        numbers = (self.numbers | values).values()
+        model = jax.tree.structure(self.model).unflatten(list(numbers))
+        return replace(self, model=model, paths=paths)
+
+    def without_levels(self) -> "Component":
+        """With the factors of its groups and batches held where they start."""
+        effects = self.effect_paths.values()
+        held = jax.tree.leaves([effect for effect in effects if not is_numeric(effect)])
+        return self.holding({path: self.numbers[path] for path in held if path in self.paths})
+
+    @cached_property
+    def numbers(self) -> dict[str, float]:
+        return {path: value for path, value, _ in parameters(self.model)}
+
+    @cached_property
+    def _labelled(self) -> Any:
+        """The lifetime with each number's path in its place, so that its facts tell paths."""
+        return jax.tree.structure(self.model).unflatten(list(self.numbers)).lifetime
+
+    @property
+    def variance_path(self) -> str | None:
+        return self._labelled.frailty_variance
+
+    @property
+    def rate_paths(self) -> dict[str, str]:
+        """The numbers of the rate's law: from their paths in a model of that law alone."""
+        if not self.model.lifetime.has_rate:
+            return {}
+        return {path: own for path, own, _ in parameters(self._labelled.rate, "lifetime")}
+
+    @property
+    def effect_paths(self) -> dict[str, Any]:
+        """By column, each effect with paths in place of its numbers."""
+        return dict(self._labelled.effects_by_column)
+
+    @cached_property
+    def core(self) -> Model:
+        """The model with every factor at 1."""
+        return Model(self.model.lifetime.core, self.model.repair)
+
+    @cached_property
+    def core_paths(self) -> dict[str, str]:
+        """The free numbers but the rate's: from their paths in `core`."""
+        factors = {self.variance_path, *jax.tree.leaves(self.effect_paths)}
+        own = [path for path in self.numbers if path not in factors]
+        pairs = zip((path for path, _, _ in parameters(self.core)), own, strict=True)
+        rates = set(self.rate_paths.values())
+        return {inner: path for inner, path in pairs if path in self.paths and path not in rates}

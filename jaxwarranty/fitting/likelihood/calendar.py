@@ -1,0 +1,72 @@
+"""Which delays a fit allows for, and how old each unit was when the data were exported."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxwarranty.errors import InputError
+from jaxwarranty.fitting.claims import DAYS_IN, Claims
+from jaxwarranty.fitting.delays import Delay, Delays, estimate_delays
+from jaxwarranty.fitting.rows import Rows
+
+
+def delays_for(claims: Claims, lag: Any, along_age: bool) -> Delays:
+    """From the `lag` argument of `fit`. A delay that is not given is estimated, if dates allow."""
+    if lag is False:
+        return Delays()
+    if lag is None or lag is True:
+        delays = estimate_delays(claims)
+        if lag and claims.report_date is None and delays.sale is None:
+            raise InputError(
+                "the claims have no report dates, so the reporting lag cannot be estimated; add "
+                "that column, or give the lag's distribution"
+            )
+    elif isinstance(lag, Delays):
+        delays = lag
+    else:
+        delays = completed_delays(claims, reporting=Delay.of(lag, "lag"))
+    if along_age or not (delays.reporting or delays.sale):
+        return delays
+    if lag is not None:
+        raise InputError(
+            "a joint lifetime cannot allow for delays; use an accelerated, a usage-rate or a "
+            "one-axis lifetime"
+        )
+    ignored = (
+        "Claims are reported late, or units sold late, and a joint lifetime cannot allow for that: "
+        "the fit understates the claims. Use an accelerated lifetime, or fit by component."
+    )
+    return Delays(warnings=(ignored,))
+
+
+def completed_delays(claims: Claims, **given: Any) -> Delays:
+    """The delays that are `given`, and an estimate of any other."""
+    dates = {"reporting": "report_date", "sale": "ship_date"}
+    blind: dict[str, Any] = {dates[name]: None for name in given}
+    return replace(estimate_delays(replace(claims, **blind)), **given)
+
+
+def with_calendar(rows: Rows, delays: Delays) -> Rows:
+    """With two more columns. `horizon` is the unit's age at the export: infinite where there is no
+    lag, or no way to know it. `unsold` marks the units whose ages count from their shipment."""
+    claims, size = rows.claims, rows.age.size
+    unsold, horizon = np.zeros(size, bool), np.full(size, np.inf)
+    if delays.sale is not None:
+        unsold = np.isnat(rows.sale_date) & ~np.isnat(rows.ship_date)
+    if delays.reporting is not None:
+        last = rows.take(rows.last)
+        end, today = np.fmax(last.age, last.upper), np.full(last.age.size, np.nan)
+        if claims.export_date is not None and claims.age_unit is not None:
+            sold = np.where(np.isnat(last.sale_date), last.ship_date, last.sale_date)
+            since_sale, since_row = (
+                (claims.export_date - date) / np.timedelta64(1, "D") / DAYS_IN[claims.age_unit]
+                for date in (sold, last.date)
+            )
+            today = np.where(np.isnan(since_row), since_sale, end + since_row)
+        # Without dates, a unit that is still running was last seen at the export. All claims of
+        # any other are taken to be in.
+        running = ~last.failed & ~last.retired
+        today = np.where(np.isnan(today), np.where(running, end, np.inf), np.maximum(today, end))
+        horizon = rows.spread(today)
+    return rows._replace(horizon=horizon, unsold=unsold)

@@ -1,0 +1,215 @@
+"""The log-likelihood of units that fail along their age: traits × components.
+
+    L(unit) = Σ_items weight · g(r) · Π_claims λ · E_z[zᴺ exp(−z Λ_frail)] · exp(−Λ_rest)
+
+The sum is over what the data leave open (see `items`), g is the usage rate's law, and z the
+frailty, which the unit's frail components share. Components meet only in these few sums. So the
+Hessian is one block a component, from differences of that component's exact slopes, plus products
+of first slopes. Its cost grows with the parameters of one component, not with those of all.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxwarranty.fitting.likelihood.delayed import DelayRule
+from jaxwarranty.fitting.likelihood.frailty import Mixed, mixed, mixed_twice
+from jaxwarranty.fitting.likelihood.items import Items
+from jaxwarranty.fitting.likelihood.shares import ComponentShare, RateShare, Terms, Unclaimed
+from jaxwarranty.fitting.search.unknowns import Unknowns
+
+Share = ComponentShare | RateShare
+
+
+class _State(NamedTuple):
+    """An evaluation at `x`. Arrays are by item."""
+
+    x: np.ndarray
+    terms: list[Terms]
+    exposure: np.ndarray
+    """Of the frail components together."""
+    frailty: Mixed | None
+    value: float
+    share: np.ndarray
+    """∂ log L(unit) / ∂ log L(item). Negative for the second item of a pair."""
+    weight: np.ndarray
+    """`share` times the unit's weight."""
+    pair_weight: np.ndarray
+    """`weight`, with each pair's sum on its first item: for what both have in common."""
+
+
+class FleetLikelihood:
+    """A function of the coordinates of `unknowns`. Build and call it with 64-bit on."""
+
+    def __init__(self, unknowns: Unknowns, items: Items, lag: DelayRule | None) -> None:
+        self.unknowns, self.items = unknowns, items
+        self.shares: list[Share] = []
+        quiet: dict[object, Unclaimed] = {}
+        self.counts = np.zeros(items.unit.size, int)
+        for part, own in enumerate(unknowns.components):
+            key = own.component.coverage, own.scaling_columns
+            if key not in quiet:
+                quiet[key] = Unclaimed(items, *key, lag)
+            self.shares.append(share := ComponentShare(own, part, items, quiet[key], lag))
+            self.counts += share.counts * share.frail
+        if unknowns.rate is not None:
+            self.shares.append(RateShare(unknowns.rate, items))
+        self.cell = items.cell[items.unit]
+        self.cell_starts = np.flatnonzero(np.diff(self.cell, prepend=-1))
+        self._last: _State | None = None
+
+    @property
+    def work(self) -> int:
+        """About how many hazards one evaluation takes."""
+        return self.items.unit.size * len(self.unknowns.components)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """The log-likelihood, then its gradient."""
+        state, size = self._at(x), x.size
+        # The last place collects the slopes of levels that are not fitted.
+        gradient = np.zeros(size + 1)
+        for share, terms in zip(self.shares, state.terms, strict=True):
+            slopes = self._slopes(share, terms, state)
+            gradient += np.bincount(share.places.ravel() % (size + 1), slopes.ravel(), size + 1)
+        if state.frailty and (place := self.unknowns.variance_place) is not None:
+            gradient[place] = state.weight @ state.frailty.by_variance * np.exp(x[place])
+        return np.r_[state.value, gradient[:-1]]
+
+    def value(self, x: np.ndarray) -> float:
+        return self._at(x).value
+
+    def _at(self, x: np.ndarray) -> _State:
+        last, items = self._last, self.items
+        if last is not None and np.array_equal(last.x, x):
+            return last
+        terms = [
+            last.terms[index]
+            if last is not None
+            and np.array_equal(last.x[share.unknowns.span], x[share.unknowns.span])
+            else share(x)
+            for index, share in enumerate(self.shares)
+        ]
+        common, (frail, surviving) = items.log_weight.copy(), np.zeros((2, items.unit.size))
+        for share, (exposure, density) in zip(self.shares, terms, strict=True):
+            common[share.at] += density[:, 0]
+            if exposure is not None and share.frail:
+                frail += exposure[:, 0]
+            elif exposure is not None:
+                surviving -= exposure[:, 0]
+        frailty = None
+        if any(share.frail for share in self.shares):
+            frailty = mixed(self.counts, frail, self.unknowns.variance(x))
+            surviving += frailty.value
+        self._last = _State(x.copy(), terms, frail, frailty, *self._over_items(common, surviving))
+        return self._last
+
+    def _over_items(
+        self, common: np.ndarray, surviving: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        """The sum over units of log Σ_items, and the three weights of `_State`."""
+        items, logs = self.items, common + surviving
+        second = np.flatnonzero(items.less)
+        fall = np.minimum(surviving[second] - surviving[second - 1], 0.0)
+        chance = -np.expm1(fall)
+        logs[second - 1] += np.log(chance)
+        logs[second] = -np.inf
+        top = np.maximum.reduceat(logs, items.starts)
+        together = np.exp(logs - top[items.unit])
+        total = np.add.reduceat(together, items.starts)
+        together /= total[items.unit]
+        share = together.copy()
+        share[second - 1] /= np.where(chance > 0, chance, 1.0)
+        share[second] = -share[second - 1] * np.exp(fall)
+        weight, value = items.weight[items.unit], items.weight @ (top + np.log(total))
+        return float(value), share, weight * share, weight * together
+
+    def _by_exposure(self, share: Share, state: _State) -> np.ndarray | float:
+        return state.frailty.by_exposure if state.frailty and share.frail else -1.0
+
+    def _slopes(self, share: Share, terms: Terms, state: _State) -> np.ndarray:
+        """[cells, columns]: the slopes of `terms`, with the weights that `state` gives them."""
+        slopes = np.zeros(share.places.shape)
+        weighted = state.pair_weight[share.at, None] * terms.density[:, 1:]
+        cell = self.cell[share.at]
+        if (starts := np.flatnonzero(np.diff(cell, prepend=-1))).size:
+            slopes[cell[starts]] = np.add.reduceat(weighted, starts)
+        if terms.exposure is not None:
+            weight = state.weight * self._by_exposure(share, state)
+            slopes += np.add.reduceat(weight[:, None] * terms.exposure[:, 1:], self.cell_starts)
+        return slopes
+
+    def information(self, x: np.ndarray, sides: Sequence[np.ndarray]) -> np.ndarray:
+        """Minus the Hessian. Each of the `sides` is a step in each coordinate, to average over."""
+        state, hessian = self._at(x), np.zeros((x.size + 1, x.size + 1))
+        for share, terms in zip(self.shares, state.terms, strict=True):
+            here, places = self._slopes(share, terms, state), share.places
+            # Backwards, so that the columns which leave the lifetime alone find it remembered.
+            for column in reversed(range(places.shape[1])):
+                # No unit has two levels of one group, so all of them can move at once.
+                moving = np.unique(places[:, column][places[:, column] >= 0])
+                for steps in sides if moving.size else ():
+                    moved = x.copy()
+                    moved[moving] += (step := steps[moving[0]])
+                    change = (self._slopes(share, share(moved), state) - here) / (step * len(sides))
+                    np.add.at(hessian, (places, places[:, column, None]), change)
+        self._add_frailty(hessian, state)
+        self._add_spread_of_slopes(hessian, state)
+        return -(hessian + hessian.T)[:-1, :-1] / 2
+
+    def _add_frailty(self, hessian: np.ndarray, state: _State) -> None:
+        if state.frailty is None:
+            return
+        twice, across, by_variance = mixed_twice(
+            self.counts, state.exposure, self.unknowns.variance(state.x)
+        )
+        frail = [(s, t.exposure) for s, t in zip(self.shares, state.terms, strict=True) if s.frail]
+        slopes = np.hstack([exposure[:, 1:] for _, exposure in frail if exposure is not None])
+        places = np.hstack([share.places for share, _ in frail])
+        _add_products(hessian, slopes, state.weight * twice, self.cell, places)
+        if (place := self.unknowns.variance_place) is not None:
+            growth = np.exp(state.x[place])  # both derivatives of the variance in its coordinate
+            slopes *= (state.weight * across * growth)[:, None]
+            # Twice on one side, which the symmetric part shares out.
+            np.add.at(hessian[place], places, 2 * np.add.reduceat(slopes, self.cell_starts))
+            bend = by_variance * growth**2 + state.frailty.by_variance * growth
+            hessian[place, place] += state.weight @ bend
+
+    def _add_spread_of_slopes(self, hessian: np.ndarray, state: _State) -> None:
+        """The covariance of the gradient over the items of each unit that has several."""
+        items = self.items
+        several = np.diff(items.starts, append=items.unit.size)[items.unit] > 1
+        if not (which := np.flatnonzero(several)).size:
+            return
+        columns, places = [], [share.places for share in self.shares]
+        for share, (exposure, density) in zip(self.shares, state.terms, strict=True):
+            slopes = np.zeros((which.size, share.places.shape[1]))
+            slopes[np.searchsorted(which, share.at[several[share.at]])] = density[
+                several[share.at], 1:
+            ]
+            if exposure is not None:
+                pull = np.broadcast_to(self._by_exposure(share, state), several.shape)
+                slopes += pull[which, None] * exposure[which, 1:]
+            columns.append(slopes)
+        if state.frailty and (place := self.unknowns.variance_place) is not None:
+            columns.append(state.frailty.by_variance[which, None] * np.exp(state.x[place]))
+            places.append(np.full((self.cell_starts.size, 1), place))
+        slopes, first = np.hstack(columns), np.diff(items.unit[which], prepend=-1) != 0
+        mean = np.add.reduceat(state.share[which, None] * slopes, np.flatnonzero(first))
+        slopes -= mean[np.cumsum(first) - 1]
+        _add_products(hessian, slopes, state.weight[which], self.cell[which], np.hstack(places))
+
+
+def _add_products(
+    hessian: np.ndarray,
+    slopes: np.ndarray,
+    weight: np.ndarray,
+    cell: np.ndarray,
+    places: np.ndarray,
+) -> None:
+    """Σ weight · slopes slopesᵀ, where `places` [cells, columns] says whose slopes they are."""
+    edges = np.flatnonzero(np.diff(cell, prepend=-1, append=-1))
+    for start, stop in pairwise(edges):
+        own, where = slopes[start:stop], places[cell[start]]
+        hessian[np.ix_(where, where)] += own.T @ (weight[start:stop, None] * own)

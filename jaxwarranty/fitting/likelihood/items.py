@@ -1,0 +1,230 @@
+"""Units as items: one for each way in which what the data leave open could have been.
+
+A unit's likelihood is the weighted sum of its items'. A unit whose rate, sale date and failure
+ages are all known is one item. An unknown rate or sale date makes one item a quadrature node, and
+a failure known only to an interval (a, b] makes pairs of items: no failure by a, less none by b.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxwarranty.fitting.likelihood.compact import ANY_PART, NO_PART, groups_by
+from jaxwarranty.fitting.likelihood.delayed import NEGLIGIBLE, DelayRule
+from jaxwarranty.fitting.likelihood.kernels import blockwise, fastest_covered, share_used
+from jaxwarranty.fitting.rows import Rows
+from jaxwarranty.model.coverage import Coverage
+from jaxwarranty.model.lifetimes.base import Univariate
+from jaxwarranty.model.traits import Continuous
+
+PIECES = 8
+"""Into how many pieces a component's failure interval is cut, so that the others can be taken as
+watched to a piece's middle. The error falls with the square of this number."""
+
+LEAST_WEIGHT = 1e-13
+"""A node of the rate with less than this share of the heaviest one's weight is left out."""
+
+
+class Failures(NamedTuple):
+    """The failures at exact ages, in order of component, unit and age."""
+
+    unit: np.ndarray
+    part: np.ndarray
+    age: np.ndarray
+
+
+class Rates(NamedTuple):
+    """The usage rates that items have: first the known ones, then [sets, nodes] of nodes."""
+
+    values: np.ndarray
+    known: int
+    log_weights: np.ndarray
+    """[sets, nodes]: of the quadrature, less the log density of the law that placed the nodes."""
+
+
+class Items:
+    """Columns by item, in order of unit. Units are in order of `cell`: their levels of all groups.
+
+    Attributes:
+        weight, covariates, cell: by unit.
+        unit: the item's.
+        log_weight: its share of the unit, but for the density of its rate.
+        shift: what to take from the rows' ages to count them from the sale.
+        end, today: its age at the end of observation, and at the export.
+        part, part_end: a component with a failure in an interval, and that component's own end.
+        less: True for the second item of a pair.
+        rate, node: its usage rate (0 if the model has none), and that rate's place in `rates`.
+    """
+
+    _BY_ITEM = ("unit", "log_weight", "shift", "end", "part", "part_end", "less", "rate", "node")
+
+    def __init__(
+        self,
+        rows: Rows,
+        coverages: Sequence[Coverage | None],
+        grouped: Sequence[int],
+        law: Univariate | None,
+        nodes: int,
+        sale: DelayRule | None,
+    ) -> None:
+        """`coverages` are by component. `grouped` are the covariates' columns that hold levels."""
+        rows = _in_order_of_cells(rows, grouped)
+        last, owner = rows.take(rows.last), rows.unit
+        self.weight, self.covariates = last.weight, last.covariates
+        self.cell = groups_by(0 * last.age, *self.covariates[:, list(grouped)].T)[1]
+        exact = np.flatnonzero(rows.failed & ~rows.has_interval)
+        exact = exact[np.argsort(rows.part[exact], kind="stable")]
+        self.failures = Failures(owner[exact], rows.part[exact], rows.age[exact])
+
+        size = last.age.size
+        self.unit, self.node = np.arange(size), np.zeros(size, int)
+        self.log_weight, self.shift, self.rate = np.zeros((3, size))
+        self.end = self.part_end = last.age
+        self.part, self.less = np.full(size, NO_PART), np.zeros(size, bool)
+        self.rates: Rates | None = None
+        if sale is not None:
+            self._over_sale_dates(rows, last, sale)
+        if law is not None:
+            self._over_rates(rows, last, coverages, law, nodes)
+        self._over_intervals(last, coverages)
+        self.today = (last.age + last.since)[self.unit] - self.shift
+        self.starts = np.flatnonzero(np.diff(self.unit, prepend=-1))
+
+    def _keep(self, which: np.ndarray) -> None:
+        for name in self._BY_ITEM:
+            setattr(self, name, getattr(self, name)[which])
+
+    def _repeat(self, times: np.ndarray) -> np.ndarray:
+        """Each item `times` times. Returns the number of each copy, from 0."""
+        which, copy = expanded(times)
+        self._keep(which)
+        return copy
+
+    def _over_sale_dates(self, rows: Rows, last: Rows, sale: DelayRule) -> None:
+        """Ages that count from the shipment: the sale came before the first row, or not yet."""
+        if not (unsold := last.unsold).any():
+            return
+        first = rows.take(rows.first)
+        latest = np.fmax(first.age, first.upper)[unsold]
+        # Narrower toward the first row, where a falling hazard is steep.
+        edges = np.array([0.0, 0.25, 0.5, 0.75, 0.94, 1.0])[:, None] * latest
+        at_once = [sale.cdf(edges[0]), *[0.0] * (len(edges) - 2)]
+        delays, chances = np.concatenate(list(map(sale.nodes, edges, edges[1:], at_once)), axis=2)
+        in_use = (first.failed | first.has_usage | ~first.last)[unsold]
+        delays = np.c_[np.minimum(delays, latest[:, None] * (1 - 1e-6)), latest]
+        chances = np.c_[chances, np.where(in_use, 0.0, 1 - sale.cdf(latest))]
+        # A claim sooner after the shipment than any delay allows: the unit was sold at once.
+        chances[chances.sum(axis=1) <= 0, 0] = NEGLIGIBLE
+        copy = self._repeat(np.where(unsold, delays.shape[1], 1))
+        moved = unsold[self.unit]
+        place = (np.cumsum(unsold) - 1)[self.unit[moved]], copy[moved]
+        self.shift[moved] = delays[place]
+        self.log_weight[moved] = np.log(chances[place])
+        self.end = self.part_end = np.maximum(self.end - self.shift, 0.0)
+        self._keep(np.isfinite(self.log_weight))
+
+    def _over_rates(
+        self, rows: Rows, last: Rows, coverages: Sequence[Any], law: Univariate, count: int
+    ) -> None:
+        telling = rows.over_unit(np.maximum, np.where(rows.has_usage, np.arange(rows.age.size), -1))
+        telling = telling[rows.last][self.unit]
+        known = telling >= 0
+        age = rows.age[telling[known]] - self.shift[known]
+        told = rows.usage[telling[known]] / age
+        # The age turns a density of the rate into one of the usage, as a joint lifetime has.
+        self.log_weight[known] -= np.log(age)
+        self.node[known] = np.arange(told.size)
+        self.rates = Rates(told, told.size, np.zeros((0, 1)))
+        if not known.all():
+            fastest, breaks = self._limits_on_rates(~known, last, coverages)
+            kept, group = groups_by(0 * fastest, *breaks.T)
+            nodes = blockwise(partial(_nodes, law, count), breaks[kept], size=64)
+            values, weights, log_densities = nodes.swapaxes(0, 1)
+            log_weights = np.where(
+                np.isfinite(log_densities), np.log(weights) - log_densities, -np.inf
+            )
+            self.rates = Rates(np.r_[told, values.ravel()], told.size, log_weights)
+            self.node[~known] = told.size + group * values.shape[1]
+            weights = (weights * np.isfinite(log_weights))[group] * (
+                values[group] <= fastest[:, None]
+            )
+            possible = weights > LEAST_WEIGHT * weights.max(axis=1, keepdims=True)
+            # With no possible rate left, the slowest stands in, and its tiny weight tells.
+            possible[~possible.any(axis=1), 0] = True
+            times = np.ones(known.size, int)
+            times[~known] = possible.sum(axis=1)
+            self._repeat(times)
+            self.node[self.node >= told.size] += np.nonzero(possible)[1]
+        self.rate = self.rates.values[self.node]
+
+    def _limits_on_rates(
+        self, which: np.ndarray, last: Rows, coverages: Sequence[Coverage | None]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The highest rate at which the items' failures were covered; and [items, breaks], the
+        rates at which their likelihoods have a corner or a jump."""
+        unit, shift = self.unit[which], self.shift[which]
+        fastest, breaks = np.full(unit.size, np.inf), [np.zeros((unit.size, 0))]
+        for coverage in {c: None for c in coverages if c is not None and c.axes > 1}:
+            under = [index for index, other in enumerate(coverages) if other == coverage]
+            own = Failures(*(x[np.isin(self.failures.part, under)] for x in self.failures))
+            follows = (np.diff(own.unit, prepend=-1) == 0) & (np.diff(own.part, prepend=-1) == 0)
+            before = np.where(follows, np.roll(own.age, 1), 0.0) * coverage.renewing
+            needed, origin = np.zeros((2, last.age.size))
+            np.maximum.at(needed, own.unit, own.age - before)
+            np.maximum.at(origin, own.unit, own.age * coverage.renewing)
+            vague = last.has_interval & np.isin(last.part, [*under, ANY_PART])
+            needed = np.maximum(needed, vague * (last.age - origin))
+            ages = [np.fmax(last.age, last.upper) - origin, needed]
+            ages = [np.maximum(age[unit] - shift, 0.0) for age in ages]
+            at_end, at_claim = (blockwise(partial(fastest_covered, coverage), age) for age in ages)
+            fastest = np.minimum(fastest, at_claim)
+            # A corner of the coverage counts only if the unit was watched long enough to reach it.
+            turning = np.maximum(np.array(coverage.turning_rates(), float), at_end[:, None])
+            breaks += [turning, at_end[:, None], *[at_claim[:, None]] * bool(ages[1].any())]
+        return fastest, np.sort(np.concatenate(breaks, axis=1), axis=1)
+
+    def _over_intervals(self, last: Rows, coverages: Sequence[Coverage | None]) -> None:
+        if not last.has_interval.any():
+            return
+        pieces = np.where((last.part == ANY_PART) | (len(coverages) == 1), 1, PIECES)
+        copy = self._repeat(np.where(last.has_interval, 2 * pieces, 1)[self.unit])
+        vague, pieces = last.has_interval[self.unit], pieces[self.unit]
+        start, stop = (np.maximum(x[self.unit] - self.shift, 0.0) for x in (last.age, last.upper))
+        width, self.less = np.where(vague, stop - start, 0.0) / pieces, copy % 2 == 1
+        self.part = np.where(vague, last.part[self.unit], NO_PART)
+        self.part_end = start + width * (copy // 2 + self.less)
+        self.end = np.where(pieces > 1, start + width * (copy // 2 + 0.5), self.part_end)
+
+    def edge(self, coverage: Coverage | None, which: Any = slice(None)) -> np.ndarray:
+        """How long the items' rays stay inside the coverage."""
+        rate = self.rate[which]
+        if coverage is None:
+            return np.full(rate.size, np.inf)
+        return 1 / share_used(coverage, np.ones(rate.size), rate)
+
+
+def expanded(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each index `times` times, and the number of each copy from 0."""
+    which = np.repeat(np.arange(times.size), times)
+    return which, np.arange(which.size) - (np.cumsum(times) - times)[which]
+
+
+def _in_order_of_cells(rows: Rows, grouped: Sequence[int]) -> Rows:
+    if grouped:
+        rows = rows.take(np.lexsort(rows.covariates[:, list(grouped)].T))
+    return rows._replace(unit=np.cumsum(rows.first) - 1)
+
+
+@partial(jax.jit, static_argnums=1)
+def _nodes(law: Univariate, count: int, breaks: jax.Array) -> jax.Array:
+    """[sets, 3, nodes]: for each row of `breaks`, the law's nodes, weights and log densities."""
+
+    def one(breaks: jax.Array) -> jax.Array:
+        values, weights = Continuous(law).nodes(count, tuple(breaks))
+        return jnp.stack([values, weights, law.log_density(values)])
+
+    return jax.vmap(one)(breaks)

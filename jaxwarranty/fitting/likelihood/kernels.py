@@ -1,0 +1,170 @@
+"""The compiled pieces of the likelihood: a lifetime's hazard, and a repair's virtual ages.
+
+Each is compiled once for a structure, on blocks of one length, and returns its slopes beside its
+value. All else is put together on the host, so a new mix of components, effects or data compiles
+nothing.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxwarranty.model.coverage import Coverage
+from jaxwarranty.model.part import Part, parameters
+from jaxwarranty.model.rules import Failure
+from jaxwarranty.numerics.elementary import slope
+
+BLOCK = 2048
+"""Points in one compiled call: enough to hide the call's cost, and cheap for a small data set."""
+
+Quantity = Callable[[Any, jax.Array, jax.Array], jax.Array]
+"""(lifetime, age, usage rate) → a value at each point."""
+
+
+def cumulative_hazard(lifetime: Any, age: jax.Array, rate: jax.Array) -> jax.Array:
+    return (
+        lifetime.hazard_given(age, rate) if lifetime.has_rate else lifetime.cumulative_hazard(age)
+    )
+
+
+def log_hazard(lifetime: Any, age: jax.Array, rate: jax.Array) -> jax.Array:
+    return jnp.log(slope(lambda t: cumulative_hazard(lifetime, t, rate), age))
+
+
+def log_density(law: Any, value: jax.Array, _: jax.Array) -> jax.Array:
+    return law.log_density(value)
+
+
+def blocks(*columns: np.ndarray, size: int = BLOCK) -> list[list[np.ndarray]]:
+    """The columns in equal blocks. The last block is filled up with copies of the last row."""
+    cut = [[x[start : start + size] for x in columns] for start in range(0, len(columns[0]), size)]
+    if cut and (short := size - len(cut[-1][0])):
+        cut[-1] = [np.concatenate([x, x[-1:].repeat(short, axis=0)]) for x in cut[-1]]
+    return cut
+
+
+def blockwise(kernel: Callable[..., Any], *columns: np.ndarray, size: int = BLOCK) -> np.ndarray:
+    """A compiled `kernel` on columns of any length but 0."""
+    results = [kernel(*block) for block in blocks(*columns, size=size)]
+    return np.concatenate(results)[: len(columns[0])]
+
+
+class Varied:
+    """A part as a function of the numbers at `paths`."""
+
+    def __init__(self, part: Part, paths: Sequence[str], prefix: str = "") -> None:
+        leaves, self.structure = jax.tree.flatten(part)
+        numbered = self.structure.unflatten(range(len(leaves)))
+        places = {path: place for path, place, _ in parameters(numbered, prefix)}
+        self.free, self.numbers = tuple(places[path] for path in paths), np.array(leaves, float)
+
+    def numbers_at(self, values: np.ndarray) -> np.ndarray:
+        numbers = self.numbers.copy()
+        numbers[list(self.free)] = values
+        return numbers
+
+    def part_at(self, values: np.ndarray) -> Any:
+        return self.structure.unflatten(self.numbers_at(values).tolist())
+
+    def at_points(
+        self, quantity: Quantity, values: np.ndarray, age: np.ndarray, rate: np.ndarray
+    ) -> np.ndarray:
+        """[points, 2 + values]: the quantity, its slope in each value, and that in the age."""
+        if not age.size:
+            return np.zeros((0, 2 + values.size))
+        fixed = quantity, self.structure, self.free, self.numbers_at(values)
+        return blockwise(partial(_at_points, *fixed), age, rate)
+
+    def after_repairs(self, values: np.ndarray, *claims: np.ndarray) -> np.ndarray:
+        """[claims, 2, 1 + values]: the virtual age and the scale after each claim, with slopes.
+
+        `claims` are the columns number (1 at an item's first), age, usage and gap.
+        """
+        state = np.zeros((3, 1 + values.size))
+        results = [np.zeros((0, 2, 1 + values.size))]
+        for block in blocks(*claims):
+            state, result = _after_repairs(
+                self.structure, self.free, self.numbers_at(values), state, *block
+            )
+            results.append(result)
+        return np.concatenate(results)[: claims[0].size]
+
+
+def moved(structure: Any, free: tuple[int, ...], numbers: jax.Array, steps: jax.Array) -> Any:
+    """The part whose `free` numbers have moved by `steps`."""
+    return structure.unflatten(
+        [
+            numbers[i] + steps[free.index(i)] if i in free else numbers[i]
+            for i in range(numbers.size)
+        ]
+    )
+
+
+def _with_slopes(function: Callable[[jax.Array], Any], count: int) -> Any:
+    """The value at 0 steps, then the slope in each step, along a new last axis."""
+    if not count:
+        return jax.tree.map(lambda value: value[..., None], function(jnp.zeros(0)))
+    slopes, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(jnp.zeros(count))
+    return jax.tree.map(lambda a, b: jnp.concatenate([a[..., None], b], axis=-1), value, slopes)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _at_points(
+    quantity: Quantity, structure: Any, free: tuple[int, ...], numbers: Any, age: Any, rate: Any
+) -> jax.Array:
+    def value(steps: jax.Array) -> jax.Array:
+        return quantity(moved(structure, free, numbers, steps), age + steps[-1], rate)
+
+    return _with_slopes(value, len(free) + 1)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _after_repairs(
+    structure: Any, free: tuple[int, ...], numbers: Any, carried: Any, *claims: Any
+) -> tuple[jax.Array, jax.Array]:
+    """`carried` [3, 1 + free] is the state (virtual age, scale, zone) at the last block's end."""
+
+    def states(steps: jax.Array) -> tuple[jax.Array, jax.Array]:
+        repair = moved(structure, free, numbers, steps)
+
+        def step(state: jax.Array, claim: Any) -> tuple[jax.Array, jax.Array]:
+            number, *position, gap = claim
+            virtual, scale, zone = jnp.where(number == 1, jnp.array([0.0, 1.0, 0.0]), state)
+            failure = Failure(number, tuple(position), (virtual,), (gap,), zone, jnp.zeros(()))
+            (degree,), zone = repair.choose(failure)
+            after = repair.next_virtual(virtual, gap, degree), repair.next_scale(scale, degree)
+            return jnp.array([*after, zone]), jnp.array(after)
+
+        return jax.lax.scan(step, carried[:, 0] + carried[:, 1:] @ steps, claims)
+
+    return _with_slopes(states, len(free))
+
+
+def share_used(coverage: Coverage, age: np.ndarray, usage: np.ndarray) -> np.ndarray:
+    """`Coverage.share_used` on columns of any length, without compiling for each length."""
+    if not age.size:
+        return np.zeros(0)
+    return blockwise(partial(_share_used, coverage), age, usage)
+
+
+@jax.jit
+def _share_used(coverage: Coverage, age: jax.Array, usage: jax.Array) -> jax.Array:
+    return coverage.share_used(age, usage)
+
+
+@jax.jit
+def fastest_covered(coverage: Coverage, age: jax.Array) -> jax.Array:
+    """The highest usage rate that is still covered at `age`, by bisection in its log."""
+
+    def halve(_: Any, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        low, high = ends
+        middle = (low + high) / 2
+        covered = coverage.share_used(age, age * jnp.exp(middle)) <= 1 + 1e-12
+        return jnp.where(covered, middle, low), jnp.where(covered, high, middle)
+
+    widest = jnp.full_like(age, 200.0)
+    return jnp.exp(jax.lax.fori_loop(0, 52, halve, (-widest, widest))[0])

@@ -1,0 +1,110 @@
+"""The rules of `observation` for a system, in which each component has a history of its own.
+
+A claim that a rule leaves out stays as a row that did not fail: it still tells the unit's rate,
+and that the unit was there.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxwarranty.fitting.component import Component
+from jaxwarranty.fitting.errors import FitError
+from jaxwarranty.fitting.likelihood import observation as rules
+from jaxwarranty.fitting.likelihood.compact import NO_PART
+from jaxwarranty.fitting.likelihood.limits import drawn_in, outside_of
+from jaxwarranty.fitting.likelihood.observation import FEW_FAILURES, Observation
+from jaxwarranty.fitting.rows import Rows
+
+
+def observe_system(rows: Rows, components: Sequence[Component], competing: bool) -> Observation:
+    """`rows.part` numbers each failure's component. If `competing`, a failure ends its unit."""
+    lifetime = max((c.model.lifetime for c in components), key=lambda life: life.axes)
+    fitting = any(component.paths for component in components)
+    seen = rules.begin(rows, lifetime, fitting)
+    if competing:
+        if later := seen.rows.items(seen.rows.failed & ~seen.rows.first):
+            seen.warnings.append(
+                f"The modes compete, so claims after a unit's first are left out: {later:,}."
+            )
+        seen.rows = seen.rows.take(seen.rows.first)
+        seen.notes.append("A failure of any mode ends its unit, so the modes compete.")
+    rows = seen.rows
+    if seen.repeats:
+        for component in components:
+            rules.check_histories(rows, component.model.repair)
+        rules.tell_of_ends(seen, rows)
+    if others := rows.items(rows.failed & (rows.part == NO_PART)):
+        seen.warnings.append(
+            f"Claims on parts that the model does not name are left out: {others:,}."
+        )
+
+    # Each component of each unit as a unit of its own.
+    index = np.flatnonzero(rows.part >= 0)
+    index = index[np.argsort(rows.part[index], kind="stable")]
+    claims = rows.take(index)
+    claims = claims._replace(unit=claims.part * (rows.unit[-1] + 1) + claims.unit)
+    dropped = _repeats_left_out(seen, claims, components) if index.size else index > 0
+    outside = _outside(seen, claims, ~dropped, components)
+    part, usage = rows.part.copy(), rows.usage.copy()
+    part[index[dropped | outside]], usage[index[outside]] = NO_PART, np.nan
+    upper = np.where(part >= 0, rows.upper, np.nan)
+    seen.rows = rows._replace(part=part, failed=part >= 0, usage=usage, upper=upper)
+    if len(set(seen.coverages)) == 1 and (shared := seen.coverages[0]) and not shared.renewing:
+        seen.rows = drawn_in(seen.rows, shared)
+    rules.describe(seen, lifetime, components[0].coverage, fitting=False)
+    _check_counts(seen, components)
+    return seen
+
+
+def _repeats_left_out(
+    seen: Observation, claims: Rows, components: Sequence[Component]
+) -> np.ndarray:
+    repairs = [component.model.repair for component in components]
+    unrepaired = np.array([repair is None for repair in repairs])[claims.part] & ~claims.first
+    minimal = np.array([bool(repair and repair.as_old) for repair in repairs])[claims.part]
+    same = (claims.age == claims.previous(claims.age)) & ~claims.first & ~claims.has_interval
+    same &= ~unrepaired
+    rules.tell_of_later_claims(seen, claims.items(unrepaired))
+    rules.tell_of_same_day(seen, claims.items(same & minimal), claims.items(same & ~minimal))
+    return unrepaired | (same & ~minimal)
+
+
+def _outside(
+    seen: Observation, claims: Rows, kept: np.ndarray, components: Sequence[Component]
+) -> np.ndarray:
+    """The claims outside a coverage that ends the observation. Sets `seen.coverages`."""
+    outside, believed = np.zeros(kept.size, bool), set()
+    coverages = [component.coverage for component in components]
+    for coverage in dict.fromkeys(coverages) if not seen.rows.failed.all() else ():
+        if coverage is None:
+            continue
+        under = [part for part, other in enumerate(coverages) if other == coverage]
+        index = np.flatnonzero(kept & np.isin(claims.part, under))
+        own = claims.take(index)
+        strays = outside_of(own, coverage) if index.size else index > 0
+        if rules.ends_observation(seen, coverage, own.items(strays), own.items(own.failed)):
+            believed.add(coverage)
+            outside[index] = strays
+            lifetime = max((components[i].model.lifetime for i in under), key=lambda x: x.axes)
+            rules.check_usage_limit(seen, lifetime, coverage)
+    seen.coverages = [coverage if coverage in believed else None for coverage in coverages]
+    return outside
+
+
+def _check_counts(seen: Observation, components: Sequence[Component]) -> None:
+    rows = seen.rows.take(seen.rows.failed)
+    counts = np.bincount(rows.part, rows.weight, len(components))
+    few = []
+    for component, count in zip(components, counts, strict=True):
+        if component.core_paths and not count:
+            raise FitError(
+                f"the data hold no failures of '{component.name}' that count, so its lifetime "
+                "cannot be estimated; give its parameters, or leave that component out"
+            )
+        if component.core_paths and count < FEW_FAILURES:
+            few.append(f"{component.name} ({count:.0f})")
+    if few:
+        seen.warnings.append(
+            f"With so few failures, the intervals are only rough for {', '.join(few)}."
+        )

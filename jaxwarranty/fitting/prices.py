@@ -1,0 +1,42 @@
+"""Each component's cost, from the amounts paid for its claims."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxwarranty.fitting.claims import Claims, levels
+from jaxwarranty.fitting.component import UNNAMED, prefix_of
+from jaxwarranty.fitting.costs import fit_cost
+from jaxwarranty.fitting.uncertainty import Uncertainty
+from jaxwarranty.model.cost import Cost
+
+
+class Prices(NamedTuple):
+    """`costs` lacks the components with no amount. Paths are those of the warranty or system."""
+
+    costs: dict[str, Cost]
+    uncertainty: Uncertainty
+    notes: list[str]
+    warnings: list[str]
+
+
+def fit_prices(claims: Claims, names: Sequence[str]) -> Prices:
+    """The name "" stands for all claims together."""
+    costs: dict[str, Cost] = {}
+    spreads, notes, warnings = [], [], []
+    if names and claims.amount is not None:
+        paid = claims.take(claims.column("failed"))
+        parts, codes = levels(paid.column("component"))
+        for name in names:
+            own = np.array([not name or name == (part or UNNAMED) for part in parts], bool)[codes]
+            if (found := fit_cost(paid.take(own))) is None:
+                warnings += [f"No claim on {name} has an amount, so each costs 1."] * bool(name)
+                continue
+            costs[name], about = found.cost, f"{name}: " * bool(name)
+            notes += [about + note for note in found.notes]
+            warnings += [about + warning for warning in found.warnings]
+            if found.uncertainty is not None:
+                paths = {path: prefix_of(name) + path for path in found.uncertainty.paths}
+                spreads.append(found.uncertainty.renamed(paths))
+    return Prices(costs, Uncertainty.joined(spreads), notes, warnings)

@@ -1,0 +1,159 @@
+"""The last climb to a fleet's maximum, on all the data, and what can be said at the top."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import jax
+import numpy as np
+
+from jaxwarranty.errors import InputError
+from jaxwarranty.fitting.component import Component
+from jaxwarranty.fitting.rows import Rows
+from jaxwarranty.fitting.search.approach import OF_A_SYSTEM, ROUGHLY, Approach
+from jaxwarranty.fitting.search.curvature import Summit
+from jaxwarranty.fitting.search.estimate import (
+    Estimate,
+    doubts_about,
+    evaluated,
+    finish,
+    summit_of,
+    uncertainty_at,
+)
+from jaxwarranty.fitting.search.shrinkage import Penalised, Prior
+from jaxwarranty.fitting.search.unknowns import Unknowns
+from jaxwarranty.fitting.search.views import Views, sample_of
+from jaxwarranty.fitting.uncertainty import Uncertainty
+from jaxwarranty.model.lifetimes.base import Univariate
+
+LARGE, GUIDING = 400_000, 24_000
+"""Beyond so many items × components, a sample of so many units with claims gives the curvature
+for the search's steps."""
+
+PROBED = 100_000
+"""Up to so many items × components × coordinates, a system's intervals are probed."""
+
+CLOSELY = 1e-3
+"""What the last step for a system may still promise. It then starts within a twentieth of a
+standard error of the top."""
+
+MOST_COORDINATES = 3000
+"""Beyond this the search's dense matrices take minutes."""
+
+ACROSS = (0.0, 0.1, 0.5, 0.9, 1.0)
+"""Where in its range a degree is tried, in case it has stopped on a lower peak."""
+
+SETTLED = 0.5
+"""The move in standard errors below which a spread of batches is taken as found."""
+
+
+@np.errstate(all="ignore")
+def estimate_fleet(
+    components: Sequence[Component], views: Views, observed: Rows, unclaimed: Sequence[str]
+) -> Estimate:
+    """`unclaimed` are the paths of the factors of groups that have no claim."""
+    approach = Approach(components, views)
+    approach.run(observed)
+    if not any(component.paths for component in components):
+        return evaluated(views.likelihood(approach.unknowns(components), views.whole, approach.law))
+    return approach.until_determined(partial(_ascend, approach, unclaimed))
+
+
+def _ascend(approach: Approach, unclaimed: Sequence[str]) -> Estimate:
+    unknowns, views = approach.unknowns(approach.components), approach.views
+    if len(unknowns.paths) > MOST_COORDINATES:
+        raise InputError(
+            f"this model has {len(unknowns.paths):,} numbers to fit, and {MOST_COORDINATES:,} "
+            "is the most; use fewer batches, or fewer components"
+        )
+    prior, x = Prior(unknowns, unclaimed), unknowns.start_from(approach.known)
+    enough = CLOSELY if approach.is_system or prior.batches else 0.0
+    for _ in range(3):
+        placed_by = approach.law
+        surface, guide = Penalised(views.likelihood(unknowns, views.whole, placed_by), prior), None
+        if (work := surface.surface.work) > LARGE:
+            most = max(OF_A_SYSTEM[0], GUIDING // len(approach.components))
+            sample = views.likelihood(unknowns, sample_of(views.whole, most, most), placed_by, True)
+            guide = Penalised(sample, prior) if sample.work < work / 2 else None
+        summit = _climb(surface, guide, unknowns, x, enough)
+        if approach.rivals is None and (higher := _higher(surface, unknowns, summit)) is not None:
+            summit = _climb(surface, guide, unknowns, higher, enough)
+        approach.remember(unknowns, x := summit.x)
+        if not _has_moved(placed_by, approach.law):
+            break
+    return _summary(approach, summit, unknowns, prior, work)
+
+
+def _climb(
+    surface: Penalised, guide: Penalised | None, unknowns: Unknowns, x: np.ndarray, enough: float
+) -> Summit:
+    """The spreads of batches and the other numbers are found in turn."""
+    lower, upper = unknowns.bounds
+    for _ in range(8 * any(batch.fitted for batch in surface.prior.batches)):
+        x = finish(surface, unknowns, x, guide, ROUGHLY).x[0]
+        near = Summit(guide or surface, unknowns.paths, lower, upper, x, 0.0, 0 * x)
+        if surface.prior.update(x, near.inverse(near.information(False), False)) < SETTLED:
+            break
+    peaks = finish(surface, unknowns, x, guide, enough)
+    return summit_of(surface, unknowns, peaks, unknowns.starts)
+
+
+def _higher(surface: Penalised, unknowns: Unknowns, summit: Summit) -> np.ndarray | None:
+    """A point above the summit that differs from it in repair degrees alone, if one is found.
+
+    Only a degree on a bound is tried, since the cusp at virtual age 0 makes a false peak there.
+    """
+    x, top = summit.x, summit.value
+    for own in unknowns.components:
+        for place in own.core_span[len(own.lifetime.free) :]:
+            low, width = summit.lower[place], summit.upper[place] - summit.lower[place]
+            for share in ACROSS if summit.on_bound[place] and np.isfinite(width) else ():
+                trial = x.copy()
+                trial[place] = low + share * width
+                if (
+                    trial[place] != summit.x[place]
+                    and (value := surface.value(trial)) > top + CLOSELY
+                ):
+                    x, top = trial, value
+    return None if x is summit.x else x
+
+
+def _summary(
+    approach: Approach, summit: Summit, unknowns: Unknowns, prior: Prior, work: int
+) -> Estimate:
+    careful = approach.rivals is not None or work * summit.x.size < PROBED
+    summit = summit if careful else summit._replace(slack=0.2)
+    information = summit.information(central=careful)
+    covariance, shrunk = summit.covariance(information, central=careful), prior.precision > 0
+    warnings = [
+        f"The data cannot tell {path}, so it is held at {value:.4g} and the intervals leave it "
+        "out. Give it a value, or pool this component with others."
+        for path, value in approach.held.items()
+    ]
+    warnings += doubts_about(summit, unknowns, covariance, approach.rivals, careful & ~shrunk)
+    found = zip(unknowns.copies.values(), unknowns.values(summit.x).tolist(), strict=True)
+    values = approach.held | {path: value for paths, value in found for path in paths}
+    fitted = [batch for batch in prior.batches if batch.fitted]
+    spreads = Uncertainty(tuple(b.path for b in fitted), np.diag([b.error**2 for b in fitted]))
+    blocks = [(own.core_span, own.span) for own in unknowns.components]
+    uncertainty = uncertainty_at(summit, unknowns, covariance, work, blocks)
+    return Estimate(
+        values | {batch.path: batch.spread for batch in fitted},
+        prior.marginal(summit.value, summit.x, information),
+        Uncertainty.joined([uncertainty.renamed(unknowns.copies), spreads]),
+        int(np.sum(~shrunk)) + len(fitted),
+        warnings,
+    )
+
+
+def _has_moved(before: Univariate | None, after: Univariate | None) -> bool:
+    """Whether nodes placed by one law would serve the other badly: its 2.3% or 97.7% point has
+    moved by more than a tenth of the distance between them."""
+    if before is after:
+        return False
+    old, new = np.log(_ends(before)), np.log(_ends(after))
+    return bool(abs(new - old).max() > 0.1 * np.ptp(old))
+
+
+@jax.jit
+def _ends(law: Univariate) -> jax.Array:
+    return law.quantile(np.array([0.023, 0.977]))

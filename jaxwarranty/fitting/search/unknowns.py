@@ -1,0 +1,228 @@
+"""The free numbers of a system, as one vector of coordinates.
+
+In order: the usage rate's law, the frailty's variance, and for each component its lifetime, its
+repair and its effects. The first two are shared, and each is one number under several paths.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from jaxwarranty.fitting.component import Component
+from jaxwarranty.fitting.covariates import Design
+from jaxwarranty.fitting.effects import is_numeric
+from jaxwarranty.fitting.likelihood.kernels import Varied
+from jaxwarranty.fitting.search.coordinates import Search
+from jaxwarranty.fitting.search.starts import Guess
+from jaxwarranty.fitting.spec import Model
+
+Guesses = Mapping[str, Guess]
+"""By the path that the number has in the whole model."""
+
+FIRST_VARIANCE = 0.5
+"""Where the search for a frailty's variance starts."""
+
+
+class Block(NamedTuple):
+    """Some coordinates: each one's paths, bounds and starts."""
+
+    paths: list[tuple[str, ...]]
+    lower: np.ndarray
+    upper: np.ndarray
+    starts: np.ndarray
+    """[starts, coordinates]"""
+
+
+def starts_of(search: Search, guesses: list[Guess]) -> np.ndarray:
+    """[starts, coordinates]"""
+    count = max((len(guess.values) for guess in guesses), default=1)
+    starts = np.array([np.resize(guess.values, count) for guess in guesses]).reshape(-1, count).T
+    return search.coordinates(starts)
+
+
+def _searched(search: Search, paths: list[tuple[str, ...]], guesses: list[Guess]) -> Block:
+    return Block(paths, *search.bounds, starts_of(search, guesses))
+
+
+class LawUnknowns:
+    """The usage rate's law, which all `components` share."""
+
+    def __init__(self, components: Sequence[Component], guesses: Guesses) -> None:
+        first = components[0]
+        free = [inner for inner, path in first.rate_paths.items() if path in first.paths]
+        paths = [tuple(c.prefix + c.rate_paths[inner] for c in components) for inner in free]
+        model, starts = Model(first.model.lifetime.rate), [guesses[own[0]] for own in paths]
+        self.search, self.law = (
+            Search(model, free, starts),
+            Varied(model.lifetime, free, "lifetime"),
+        )
+        self.block, self.span = _searched(self.search, paths, starts), np.arange(len(free))
+
+    def values(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The law's free numbers, and their slopes in its coordinates."""
+        return self.search.values(x[self.span]), self.search.jacobian(x[self.span])
+
+
+class EffectUnknowns:
+    """One effect. Its coordinates are the logs of its levels' factors, or its coefficient times
+    the covariate's standard deviation."""
+
+    def __init__(self, component: Component, key: str, design: Design, offset: int) -> None:
+        self.effect: Any = component.model.lifetime.effects_by_column[key]
+        labelled = component.effect_paths[key]
+        self.key, self.acts_on = key, self.effect.acts_on
+        self.numeric = is_numeric(self.effect)
+        self.column = design.columns[key, self.numeric]
+        self.unlisted = 0.0
+        """The log factor of a level that the effect does not know: the fleet's mean."""
+        if self.numeric:
+            paths, self.unit = [labelled.coefficient], 1 / design.spreads[self.column]
+            self.logs = np.array([self.effect.coefficient / self.unit])
+        else:
+            paths, self.logs = list(labelled.factors), np.log(self.effect.factors)
+            self.unlisted = np.log(np.average(self.effect.factors, weights=self.effect.shares))
+            self.level = np.r_[self.effect.codes(design.levels[self.column]), -1].astype(int)
+            """By the data's own level, the effect's; −1 for one that it does not know."""
+        self.free = np.flatnonzero([path in component.paths for path in paths])
+        self.span = offset + np.arange(self.free.size)
+        self.spread_path: str | None = getattr(labelled, "spread", None)
+        names: list[tuple[str, ...]] = [(component.prefix + paths[index],) for index in self.free]
+        far = np.full(self.free.size, np.inf)
+        self.block = Block(names, -far, far, self.logs[None, self.free])
+
+    def coordinates(self, values: np.ndarray) -> np.ndarray:
+        return values / self.unit if self.numeric else np.log(values)
+
+    def design(self, covariates: np.ndarray) -> np.ndarray:
+        """The slope of a numeric effect's log factor in its coordinate."""
+        return np.nan_to_num(covariates[:, self.column] - self.effect.centre) * self.unit
+
+    def _levels(self, covariates: np.ndarray) -> np.ndarray:
+        return self.level[covariates[:, self.column].astype(int)]
+
+    def log_factor(self, x: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+        logs = np.r_[self.logs, self.unlisted]
+        logs[self.free] = x[self.span]
+        return logs[0] * self.design(covariates) if self.numeric else logs[self._levels(covariates)]
+
+    def places(self, covariates: np.ndarray) -> np.ndarray:
+        """The coordinate on which each row's factor depends; −1 for none."""
+        places = np.full(self.logs.size + 1, -1)
+        places[self.free] = self.span
+        return places[np.zeros(len(covariates), int) if self.numeric else self._levels(covariates)]
+
+    def values(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        own = x[self.span]
+        if self.numeric:
+            return own * self.unit, self.unit * np.eye(own.size)
+        return np.exp(own), np.diag(np.exp(own))
+
+
+class ComponentUnknowns:
+    """A component's own numbers, from the coordinate `offset` on."""
+
+    def __init__(self, component: Component, guesses: Guesses, design: Design, offset: int) -> None:
+        self.component, core, free = component, component.core, list(component.core_paths)
+        paths: list[tuple[str, ...]] = [
+            (component.prefix + p,) for p in component.core_paths.values()
+        ]
+        starts = [guesses[own[0]] for own in paths]
+        self.search, self.core_span = Search(core, free, starts), offset + np.arange(len(free))
+        of_life = [path for path in free if path.startswith("lifetime")]
+        self.lifetime = Varied(core.lifetime, of_life, "lifetime")
+        self.repair = core.repair and Varied(core.repair, free[len(of_life) :], "repair")
+        self.effects: list[EffectUnknowns] = []
+        end = offset + len(free)
+        for key in component.effect_paths:
+            self.effects.append(EffectUnknowns(component, key, design, end))
+            end += self.effects[-1].free.size
+        self.span = np.arange(offset, end)
+        self.fitted_effects = [effect for effect in self.effects if effect.free.size]
+        self.scaling_columns = tuple(e.column for e in self.effects if e.acts_on == "scale")
+        self.blocks = [_searched(self.search, paths, starts), *(e.block for e in self.effects)]
+
+    def values(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The lifetime's free numbers, the repair's, and the slopes of both in the coordinates."""
+        own, split = x[self.core_span], len(self.lifetime.free)
+        values = self.search.values(own)
+        return values[:split], values[split:], self.search.jacobian(own)
+
+    def log_factor(self, x: np.ndarray, covariates: np.ndarray, acts_on: str) -> np.ndarray:
+        logs = (e.log_factor(x, covariates) for e in self.effects if e.acts_on == acts_on)
+        return sum(logs, np.zeros(len(covariates)))
+
+    def places(self, covariates: np.ndarray) -> np.ndarray:
+        """[rows, columns]: the coordinates on which each row's likelihood depends."""
+        core = np.tile(self.core_span, (len(covariates), 1))
+        return np.column_stack([core, *(e.places(covariates) for e in self.fitted_effects)])
+
+
+class Unknowns:
+    """All the coordinates. A frailty's is log(1 + variance), which reaches 0."""
+
+    def __init__(self, components: Sequence[Component], guesses: Guesses, design: Design) -> None:
+        rated = [component for component in components if component.model.lifetime.has_rate]
+        self.rate = LawUnknowns(rated, guesses) if rated else None
+        blocks = [self.rate.block] if self.rate else []
+        frail = [component for component in components if component.frail]
+        self.given_variance = frail[0].model.lifetime.frailty_variance if frail else 0.0
+        self.variance_place = None
+        if frail and (path := frail[0].variance_path) in frail[0].paths:
+            self.variance_place = self.rate.span.size if self.rate else 0
+            first = self.given_variance if path.startswith(frail[0].given) else FIRST_VARIANCE
+            paths = [tuple(f"{component.prefix}{component.variance_path}" for component in frail)]
+            blocks.append(Block(paths, np.zeros(1), np.full(1, np.inf), np.log1p([[first]])))
+        self.components: list[ComponentUnknowns] = []
+        for component in components:
+            offset = sum(len(block.paths) for block in blocks)
+            self.components.append(ComponentUnknowns(component, guesses, design, offset))
+            blocks += self.components[-1].blocks
+        self.copies = {paths[0]: paths for block in blocks for paths in block.paths}
+        """Each coordinate's path, with all the paths that it stands for."""
+        self.paths = list(self.copies)
+        self.bounds = tuple(np.concatenate([block[end] for block in blocks]) for end in (1, 2))
+        count = max(len(block.starts) for block in blocks)
+        self.starts = np.hstack(
+            [block.starts[np.arange(count) % len(block.starts)] for block in blocks]
+        )
+
+    def variance(self, x: np.ndarray) -> float:
+        place = self.variance_place
+        return self.given_variance if place is None else float(np.expm1(x[place]))
+
+    def _pieces(self, x: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        pieces = [self.rate.values(x)] if self.rate else []
+        if self.variance_place is not None:
+            pieces.append((np.array([self.variance(x)]), np.array([[1 + self.variance(x)]])))
+        for own in self.components:
+            life, mend, slopes = own.values(x)
+            pieces += [(np.r_[life, mend], slopes), *(effect.values(x) for effect in own.effects)]
+        return pieces
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        return np.concatenate([values for values, _ in self._pieces(x)])
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        """d values / dx, one row a parameter."""
+        return block_diag(*(slopes for _, slopes in self._pieces(x)))
+
+    def coordinates(self, values: np.ndarray) -> np.ndarray:
+        x = np.log1p(np.maximum(values, 0.0))  # the variance's, and a stand-in for the others
+        if self.rate:
+            x[self.rate.span] = self.rate.search.coordinates(values[self.rate.span])
+        for own in self.components:
+            x[own.core_span] = own.search.coordinates(values[own.core_span])
+            for effect in own.effects:
+                x[effect.span] = effect.coordinates(values[effect.span])
+        return x
+
+    def start_from(self, known: Mapping[str, float]) -> np.ndarray:
+        """The first start, with the coordinates that are `known` under any of their paths."""
+        return np.array(
+            [
+                next((known[path] for path in paths if path in known), start)
+                for paths, start in zip(self.copies.values(), self.starts[0], strict=True)
+            ]
+        )

@@ -1,0 +1,99 @@
+"""A fleet's likelihood at several sizes: whole, and on the samples that guide a search."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxwarranty.fitting.covariates import Design
+from jaxwarranty.fitting.delays import Delays
+from jaxwarranty.fitting.likelihood.compact import (
+    ANY_PART,
+    NO_PART,
+    binned,
+    collapsed,
+    sampled,
+    with_conditions,
+)
+from jaxwarranty.fitting.likelihood.delayed import NEGLIGIBLE, DelayRule
+from jaxwarranty.fitting.likelihood.fleet import FleetLikelihood
+from jaxwarranty.fitting.likelihood.items import Items
+from jaxwarranty.fitting.rows import Rows
+from jaxwarranty.fitting.search.unknowns import Unknowns
+from jaxwarranty.model.lifetimes.base import Univariate
+
+MOST_AGES, MOST_COSTLY_AGES, MOST_ROUGH_AGES = 8192, 256, 64
+"""Beyond so many ages, units with no claim are binned: as a rule; where each age costs an integral
+or is repeated for every group; and in a sample."""
+
+RATE_NODES, ROUGH_RATE_NODES = 24, 12
+"""Between two corners of a unit's likelihood in its usage rate: as a rule, and in a sample."""
+
+
+class Views:
+    """`rows` have the columns part, horizon, unsold and covariates beside their own."""
+
+    def __init__(self, rows: Rows, design: Design, delays: Delays, has_rate: bool) -> None:
+        self.design, self.numeric = design, tuple(design.spreads)
+        rows = with_conditions(rows)
+        end = np.fmax(rows.age, rows.upper)
+        longest = float(np.max(rows.horizon, where=np.isfinite(rows.horizon), initial=end.max()))
+        self.lag, self.sale = (
+            delay and DelayRule(delay.cdf, longest) for delay in (delays.reporting, delays.sale)
+        )
+        self.rough_lag = delays.reporting and DelayRule(delays.reporting.cdf, longest, rough=True)
+        since = np.full(end.size, np.inf)
+        if self.lag is not None:
+            waiting = (
+                self.lag.cdf(np.maximum(rows.horizon - end, 0.0)) < 1 - NEGLIGIBLE
+            ) | ~rows.first
+            since = np.where(waiting, np.maximum(rows.horizon, end) - rows.age, np.inf)
+        rows = collapsed(rows.without("horizon")._replace(since=since))
+        costly = has_rate or design.columns or self.lag or self.sale
+        self.whole = binned(rows, MOST_COSTLY_AGES if costly else MOST_AGES, self.numeric)
+
+    def rough(self, blind_to: Sequence[int]) -> Rows:
+        """Coarsely binned, with every level unknown in the covariates' columns `blind_to`."""
+        rows = self.whole
+        covariates = rows.covariates.copy()
+        covariates[:, list(blind_to)] = -1
+        return binned(
+            collapsed(rows._replace(covariates=covariates)), MOST_ROUGH_AGES, self.numeric
+        )
+
+    def likelihood(
+        self, unknowns: Unknowns, rows: Rows, law: Univariate | None, rough: bool = False
+    ) -> FleetLikelihood:
+        """`law` places the nodes of the usage rate."""
+        coverages = [own.component.coverage for own in unknowns.components]
+        nodes = ROUGH_RATE_NODES if rough else RATE_NODES
+        items = Items(rows, coverages, list(self.design.levels), law, nodes, self.sale)
+        return FleetLikelihood(unknowns, items, self.rough_lag if rough else self.lag)
+
+
+def only(rows: Rows, part: int) -> Rows:
+    """As a model of this component alone sees them. Other claims still tell rates and ages."""
+    own = (rows.part == part) | (rows.part == ANY_PART)
+    return rows._replace(
+        part=np.where(own, np.minimum(rows.part, 0), NO_PART),
+        failed=own,
+        upper=np.where(own, rows.upper, np.nan),
+    )
+
+
+def sample_of(rows: Rows, claimed: int, others: int) -> Rows:
+    """About so many of the units that claim on each component, and so many of the others.
+
+    A unit counts under the rarest of its components, so that few claims on a rare one are lost.
+    """
+    counts = np.bincount(rows.part[rows.part >= 0], minlength=1)
+    rank = np.r_[np.argsort(np.argsort(-counts)) + 2, 0, 0]  # the last two serve the negative parts
+    kind = np.maximum(rank[rows.part], rows.has_usage | ~rows.first)
+    stratum = np.maximum.reduceat(kind, np.flatnonzero(rows.first))
+    return sampled(rows, stratum, np.r_[max(claimed, others), others, [claimed] * counts.size])
+
+
+def first_failures(rows: Rows) -> Rows:
+    """One row a unit of positive weight, at its first failure or its end, and at its own rate."""
+    rate = rows.over_unit(np.fmax, rows.usage / rows.age)
+    chosen = (rows.failed | rows.last) & (rows.earlier(rows.failed) == 0) & (rows.weight > 0)
+    return rows._replace(usage=rate * rows.age).take(chosen)

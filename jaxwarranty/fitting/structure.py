@@ -1,0 +1,218 @@
+"""From the arguments of `fit` to its components: each one's model, and which numbers are free."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxwarranty.errors import InputError, suggestion
+from jaxwarranty.fitting import spec
+from jaxwarranty.fitting.component import Component
+from jaxwarranty.fitting.effects import COUNTED, Census, left_out_of
+from jaxwarranty.fitting.rows import Rows
+from jaxwarranty.fitting.search.unknowns import FIRST_VARIANCE
+from jaxwarranty.fitting.spec import Model, Spec, model_of
+from jaxwarranty.model.coverage import Coverage
+from jaxwarranty.model.lifetimes.base import Lifetime
+from jaxwarranty.model.lifetimes.covariates import Covariates
+from jaxwarranty.model.lifetimes.heterogeneous import Frailty, Heterogeneous
+from jaxwarranty.model.part import Part
+from jaxwarranty.model.tables import class_of, part_from_table, to_dict
+
+_INSIDE = ("lifetime", "baseline")
+"""The fields through which a lifetime's table leads to its frailty and its effects."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `fit` that each component may have for itself."""
+
+    lifetime: Spec
+    copula: Spec | None = None
+    repair: Spec | None = None
+    coverage: Coverage | Mapping[str, Any] | None = None
+    frailty: bool = False
+    effects: Mapping[str, Spec] | None = None
+
+    def changed(self, own: Any, name: str) -> "Request":
+        """With a component's own entries."""
+        known = [key for key in vars(self) if key != "copula"]
+        if not isinstance(own, Mapping):
+            raise InputError(
+                f'components["{name}"] must be a mapping such as {{"lifetime": "weibull"}}'
+            )
+        for key in set(own) - set(known):
+            raise InputError(
+                f"unknown key '{key}' in components[\"{name}\"]; {suggestion(key, known)}"
+            )
+        return replace(self, **own)
+
+
+class Builder:
+    """Builds components for the `rows`. Without them, what the data would tell is stood in for."""
+
+    def __init__(self, rows: Rows | None) -> None:
+        self.rows, self.census, self.notes = rows, Census(rows), list[str]()
+
+    @cached_property
+    def usual_rate(self) -> float | None:
+        """A rate among the failures', at which an accelerated life is well determined."""
+        return self.rows and usual_rate(self.rows)
+
+    def component(self, name: str, request: Request) -> Component:
+        try:
+            return self._component(name, request)
+        except InputError as error:
+            if not name:
+                raise
+            own = str(error).startswith(("lifetime.", "repair.", "coverage."))
+            raise InputError(f"components.{name}{'.' if own else ': '}{error}") from None
+
+    def _component(self, name: str, request: Request) -> Component:
+        if not isinstance(request.frailty, bool):
+            raise InputError(f"frailty must be true or false, not {request.frailty!r}")
+        lifetime = request.lifetime
+        if isinstance(lifetime, str) and (
+            name or request.frailty or request.effects or _wraps(lifetime)
+        ):
+            lifetime = self._along_age(lifetime)
+        lifetime, free = self._with_effects(lifetime, "lifetime")
+        has_usage = self.usual_rate is not None
+        model, paths = model_of(lifetime, request.copula, request.repair, has_usage)
+        if name and model.lifetime.repair_axes > 1:
+            raise InputError(
+                "the components of a system share a usage rate, so a joint lifetime cannot be "
+                "fitted as one; use an accelerated, a usage-rate or a one-axis lifetime"
+            )
+        specs = {"lifetime": lifetime, "lifetime.copula": request.copula, "repair": request.repair}
+        given = tuple(path for path, own in specs.items() if isinstance(own, Part))
+        model, paths = self._wrapped(model, [*paths, *free], request)
+        starts = tuple(f"{path}." for path in paths)
+        draft = Component(name, model, ())
+        counted = jax.tree.leaves(
+            [
+                [vars(effect).get(key) for key in COUNTED[1:]]
+                for effect in draft.effect_paths.values()
+            ]
+        )
+        paths = [p for p in draft.numbers if f"{p}.".startswith(starts) and p not in counted]
+        return Component(name, model, tuple(paths), given, as_coverage(request.coverage))
+
+    def _along_age(self, kind: str) -> dict[str, Any]:
+        """A type name's table where units differ or parts share a rate: usage speeds up age."""
+        table, cls = {"type": kind}, class_of({"type": kind}, Lifetime, "lifetime")
+        fields = cls.__dataclass_fields__
+        if self.usual_rate is None:
+            return table
+        if "nominal_rate" in fields:
+            return table | {"nominal_rate": self.usual_rate}
+        if "rate" in fields or model_of(kind, None, None, False)[0].lifetime.axes > 1:
+            return table
+        self.notes.append(
+            f"Claims have a usage, so the {kind} lifetime is the baseline of an accelerated one, "
+            f"stated at a rate of {self.usual_rate:,g}. To fit on age alone, give it as a table."
+        )
+        return {"type": "accelerated", "baseline": table, "nominal_rate": self.usual_rate}
+
+    def _with_effects(self, table: Any, path: str) -> tuple[Any, list[str]]:
+        """The table with its effects complete, and the paths that were left out of them."""
+        if not isinstance(table, Mapping):
+            return table, []
+        table, free = dict(table), []
+        for key, own, where in _effects_in(table, path, deep=False):
+            free += left_out_of(own, where)
+            table["effects"] = {
+                **table["effects"],
+                key: to_dict(self.census.completed(own, key, where)),
+            }
+        for key in set(_INSIDE) & set(table):
+            table[key], more = self._with_effects(table[key], f"{path}.{key}")
+            free += more
+        return table, free
+
+    def _wrapped(self, model: Model, paths: list[str], request: Request) -> tuple[Model, list[str]]:
+        def inside(paths: list[str]) -> list[str]:
+            return ["lifetime." * path.startswith("lifetime") + path for path in paths]
+
+        lifetime = model.lifetime
+        if request.effects:
+            if not isinstance(request.effects, Mapping):
+                raise InputError('effects must map columns to types, as in {"plant": "groups"}')
+            effects, paths = {}, inside(paths)
+            for key, own in request.effects.items():
+                where = f"lifetime.effects.{key}"
+                table = {"type": own} if isinstance(own, str) else own
+                if isinstance(table, Part):
+                    effects[key], paths = table, [*paths, where]
+                else:
+                    paths += left_out_of(table, where)
+                    effects[key] = self.census.completed(table, key, where)
+            lifetime = Covariates(lifetime, effects)  # type: ignore[arg-type]
+        if request.frailty and lifetime.frailty_variance is None:
+            lifetime, paths = (
+                Frailty(FIRST_VARIANCE, lifetime),
+                ["lifetime.variance", *inside(paths)],
+            )
+        return Model(lifetime, model.repair), paths
+
+
+def _wraps(kind: str) -> bool:
+    return issubclass(class_of({"type": kind}, Lifetime, "lifetime"), Heterogeneous)
+
+
+def _effects_in(table: Any, path: str, deep: bool = True) -> Iterator[tuple[str, Any, str]]:
+    """Each effect's column, table and path."""
+    if not isinstance(table, Mapping):
+        return
+    if isinstance(effects := table.get("effects"), Mapping):
+        yield from ((key, own, f"{path}.effects.{key}") for key, own in effects.items())
+    for key in _INSIDE if deep else ():
+        yield from _effects_in(table.get(key), f"{path}.{key}")
+
+
+def left_out(table: Any, path: str) -> list[str]:
+    """The parameters that a study's "lifetime" or "repair" table leaves to be fitted."""
+    gaps = spec.left_out(table, path)
+    return gaps + [
+        gap for _, own, where in _effects_in(table, path) for gap in left_out_of(own, where)
+    ]
+
+
+def usual_rate(rows: Rows) -> float | None:
+    """The median of usage over age, to two digits; None if no failure has a usage."""
+    if not (rows.failed & (rows.usage > 0)).any():
+        return None
+    known = (rows.usage > 0) & (rows.age > 0)
+    return float(f"{np.median(rows.usage[known] / rows.age[known]):.2g}") if known.any() else 1.0
+
+
+def as_coverage(coverage: Any) -> Coverage | None:
+    if coverage is None:
+        return None
+    if not isinstance(coverage, Coverage):
+        coverage = part_from_table(coverage, Coverage, "coverage")
+    if coverage.axes > 2:
+        raise InputError("claims hold age and usage only, so the coverage may limit only those")
+    return jax.tree.map(float, coverage)
+
+
+def check_shared(components: Sequence[Component]) -> None:
+    """A unit has one usage rate and one frailty, so all components must say the same of them."""
+    told: dict[str, tuple[str, Any]] = {}
+    for component in components:
+        lifetime, traits = component.model.lifetime, {}
+        if lifetime.has_rate:
+            traits["usage rate"] = lifetime.rate, list(component.rate_paths.values())
+        if component.frail:
+            traits["frailty variance"] = 0.0, [component.variance_path]
+        for trait, (law, paths) in traits.items():
+            given = [None if path in component.paths else component.numbers[path] for path in paths]
+            name, first = told.setdefault(trait, (component.name, (jax.tree.structure(law), given)))
+            if first != (jax.tree.structure(law), given):
+                raise InputError(
+                    f"components share the unit's {trait}, but '{name}' and '{component.name}' "
+                    "differ in it; give both the same, or leave it out of both"
+                )

@@ -1,0 +1,190 @@
+"""Completing a study from its data: the parameters and the costs that it leaves out."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxwarranty.errors import InputError
+from jaxwarranty.fitting.claims import Claims
+from jaxwarranty.fitting.component import UNNAMED, prefix_of
+from jaxwarranty.fitting.delays import Delays
+from jaxwarranty.fitting.likelihood.observation import can_explain_repeats
+from jaxwarranty.fitting.prices import fit_prices
+from jaxwarranty.fitting.structure import Builder, Request, left_out
+from jaxwarranty.fitting.uncertainty import Uncertainty
+from jaxwarranty.model.coverage import Coverage
+from jaxwarranty.model.system import System
+from jaxwarranty.model.tables import (
+    PART_TABLES,
+    component_tables,
+    from_dict,
+    part_from_table,
+    to_dict,
+)
+from jaxwarranty.model.warranty import Warranty
+
+FROM_DATA = "from_data"
+"""The key by which a `[cost]` table asks for the fitted cost, under whatever else it says."""
+
+
+class Draft:
+    """A study's model with stand-ins for what it leaves out.
+
+    Attributes:
+        gaps: the paths of the left-out parameters.
+        unpriced: the components whose costs come from the data; "" for a study of no system.
+    """
+
+    def __init__(self, tables: dict[str, Any]) -> None:
+        self.tables, has_data = tables, "data" in tables
+        own = {name: tables[name] for name in PART_TABLES if name in tables}
+        self.parts = component_tables(tables) if "components" in tables else {"": own}
+        self.gaps = [gap for name in self.parts for gap in self._gaps(name)] if has_data else []
+        self.unpriced = [name for name in self.parts if self._takes_out_flag(name, has_data)]
+        if self.gaps and not all("lifetime" in own for own in self.parts.values()):
+            name = next(name for name, own in self.parts.items() if "lifetime" not in own)
+            raise InputError(f"add a [{prefix_of(name)}lifetime] table")
+        builder, stand_ins = Builder(None), {}
+        for name, own in self.parts.items() if self.gaps else ():
+            request = Request(own["lifetime"], repair=own.get("repair"))
+            stand_ins[name] = builder.component(name, request).model
+        try:
+            self.warranty = self._built(stand_ins, {})
+        except InputError as error:
+            gaps = [gap for name in self.parts for gap in self._gaps(name)]
+            if gaps and not has_data and str(error).startswith(f"{gaps[0]} is missing"):
+                raise InputError(f"{error}, or a [data] table to fit it to") from None
+            raise
+
+    def _gaps(self, name: str) -> list[str]:
+        tables = self.parts[name]
+        keys = [key for key in ("lifetime", "repair") if key in tables]
+        return [gap for key in keys for gap in left_out(tables[key], prefix_of(name) + key)]
+
+    def _takes_out_flag(self, name: str, has_data: bool) -> bool:
+        """A study of no system that has no `[cost]` counts claims, as it always has."""
+        cost = self.parts[name].get("cost")
+        if cost is None:
+            return bool(name) and has_data
+        if not isinstance(cost, Mapping) or FROM_DATA not in cost:
+            return False
+        self.parts[name]["cost"] = cost = {"type": "linear", **cost}
+        if not isinstance(wanted := cost.pop(FROM_DATA), bool) or (wanted and not has_data):
+            raise InputError(
+                f"{prefix_of(name)}cost.{FROM_DATA} must be true or false, and needs [data]"
+            )
+        return wanted
+
+    def _built(self, models: Mapping[str, Any], costs: Mapping[str, Any]) -> Any:
+        parts = {name: dict(own) for name, own in self.parts.items()}
+        for name, model in models.items():
+            for key in {"lifetime", "repair"} & set(parts[name]):
+                if (part := getattr(model, key)) is not None:
+                    parts[name][key] = to_dict(part)
+        for name, cost in costs.items():
+            parts[name]["cost"] = to_dict(cost) | parts[name].get("cost", {})
+        rest = {key: table for key, table in self.tables.items() if key not in PART_TABLES}
+        return from_dict(rest | parts.get("", {"components": parts}))
+
+    def completed(
+        self,
+        claims: Claims,
+        delays: Delays | None,
+        stored: Uncertainty | None,
+        warnings: tuple[str, ...],
+    ) -> dict[str, Any]:
+        """The fields of the `Study` that change. `stored` and `warnings` are from `[fit]`."""
+        changes: dict[str, Any] = {"warnings": warnings, "notes": ()}
+        models: Mapping[str, Any] = {}
+        if self.gaps:
+            changes = self._fitted(claims, delays)
+            models, stored = changes["fit"].components, changes["fit"].uncertainty
+        prices = fit_prices(claims, self.unpriced)
+        asked = [name for name in self.unpriced if "cost" in self.parts[name]]
+        for name in set(asked) - set(prices.costs):
+            raise InputError(
+                f"{prefix_of(name)}cost.{FROM_DATA} needs the amounts paid, and the claims have "
+                "none; name their column as amount in [data], or give the prices"
+            )
+        given = [
+            f"{prefix_of(name)}cost.{key}" for name in asked for key in self.parts[name]["cost"]
+        ]
+        spread = prices.uncertainty.renamed(dict.fromkeys(given, ()))
+        if stored is not None and spread.paths:
+            stored = stored.renamed(dict.fromkeys(spread.paths, ()))
+        return changes | {
+            "warranty": self._built(models, prices.costs),
+            "uncertainty": Uncertainty.joined([stored, spread]) if spread.paths else stored,
+            "warnings": (*changes["warnings"], *prices.warnings),
+            "notes": (*changes["notes"], *prices.notes),
+        }
+
+    def _fitted(self, claims: Claims, delays: Delays | None) -> dict[str, Any]:
+        from jaxwarranty.fitting.fit import fit
+
+        limits, notes, warnings = limits_of(self.warranty, self.tables["data"], claims)
+        requests = {}
+        for name, tables in self.parts.items():
+            # A repair that is given in full only matters where it explains repeated claims.
+            free = any(gap.startswith(f"{prefix_of(name)}repair") for gap in self.gaps)
+            used = free or can_explain_repeats(self.warranty.components[name].repair)
+            repair = tables.get("repair") if used else None
+            requests[name] = {
+                "lifetime": tables["lifetime"],
+                "repair": repair,
+                "coverage": limits[name],
+            }
+        model = requests.get("") or {"components": requests, "competing": self.warranty.competes}
+        found = fit(claims, lag=delays, cost=False, **model)
+        return {
+            "fit": found,
+            "warnings": (*found.warnings, *warnings),
+            "notes": (*found.notes, *notes),
+            "delays": found.delays if delays or found.delays.to_table() else None,
+        }
+
+
+def limits_of(
+    model: Warranty | System, data: Mapping[str, Any], claims: Claims
+) -> tuple[dict[str, Coverage | None], list[str], list[str]]:
+    """By component, the region outside which its failures went unreported; notes; warnings."""
+    own = {name: warranty.coverage for name, warranty in model.components.items()}
+    if isinstance(told := data.get("coverage"), bool):
+        return {name: coverage if told else None for name, coverage in own.items()}, [], []
+    if told is not None:
+        return dict.fromkeys(own, part_from_table(told, Coverage, "data.coverage")), [], []
+    limits: dict[str, Coverage | None] = {}
+    notes, warnings = [], []
+    for coverage in (regions := dict.fromkeys(own.values())):
+        names = [name for name, other in own.items() if other == coverage]
+        under = claims
+        if len(regions) > 1:
+            labels = [*names, *[""] * (UNNAMED in names)]
+            under = claims.take(
+                ~claims.column("failed") | np.isin(claims.column("component"), labels)
+            )
+        ended, note, warning = _ended_observation(coverage, under, "export_date" in data)
+        limits |= dict.fromkeys(names, coverage if ended else None)
+        notes, warnings = notes or note, warnings or warning
+    return limits, notes, warnings
+
+
+def _ended_observation(
+    coverage: Coverage, claims: Claims, dated: bool
+) -> tuple[bool, list[str], list[str]]:
+    failed, usage = claims.column("failed"), claims.column("usage")
+    if coverage.axes > 2 or coverage.renewing or failed.all():
+        return False, [], []
+    inside = np.asarray(coverage.contains(claims.age, np.nan_to_num(usage)))
+    unknown = coverage.axes == 2 and np.isnan(usage[~failed]).any()
+    if not inside[failed].all() or (inside.all() and not unknown):
+        return False, [], []
+    if unknown or dated:
+        note = "failures were reported only inside [coverage]; if not, set coverage in [data]"
+        return True, [note], []
+    warning = (
+        "survivors are older than the coverage but no failure is; if failures there went "
+        "unreported, set coverage = true in [data] (or false, to say that they were reported)"
+    )
+    return False, [], [warning]
