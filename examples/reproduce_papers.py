@@ -20,6 +20,10 @@ import jaxwarranty as jw
 
 Row = dict[str, Any]
 
+# The two-axis quasi-renewal reference lets a normal gap be negative, where ours is truncated at 0.
+# Its claims are good to this times (1 + claims), and below this chance it only bounds an explosion.
+_UNTRUNCATED_ERROR, _UNTRUNCATED_CHANCE = 3e-4, 1e-5
+
 
 class Line(NamedTuple):
     """One figure: as printed, as recomputed independently, and from jaxwarranty."""
@@ -29,9 +33,12 @@ class Line(NamedTuple):
     reference: float
     computed: float
     allowed: float
+    upper_bound: bool = False
 
     @property
     def agrees(self) -> bool:
+        if self.upper_bound:
+            return 0 <= self.computed <= self.reference + self.allowed
         return (
             self.computed == self.reference or abs(self.computed - self.reference) <= self.allowed
         )
@@ -91,12 +98,16 @@ def _samatli_lifetime(row: Row) -> Any:
     return jw.Normal(size, size / 4) if row["family"] == "normal" else jw.Weibull(size, 2)
 
 
-def _explosion(where: str, warranty: jw.Warranty, chance: float, tolerance: float) -> Line:
-    found = float(jw.solve(warranty, tolerance=tolerance).explosion_probability)
-    # The table has two digits, and on two axes its normal is not truncated.
-    return Line(
-        f"{where} explosion", "", chance, found, chance * (0.05 if tolerance < 1e-4 else 0.2)
-    )
+def _explosion(where: str, warranty: jw.Warranty, chance: float) -> Line:
+    """The tables give the chance to two digits, so to 5% at worst."""
+    label = f"{where} explosion"
+    if warranty.coverage.axes == 1:
+        found = float(jw.solve(warranty, tolerance=1e-5).explosion_probability)
+        return Line(label, "", chance, found, 0.05 * chance)
+    found = float(jw.solve(warranty, tolerance=0.5).explosion_probability)
+    if chance < _UNTRUNCATED_CHANCE:
+        return Line(f"{label}, at most", "", chance, found, 0.05 * chance, upper_bound=True)
+    return Line(label, "", chance, found, 0.2 * chance)
 
 
 def quasi_renewal_1d(row: Row) -> Iterator[Line]:
@@ -108,7 +119,7 @@ def quasi_renewal_1d(row: Row) -> Iterator[Line]:
     yield Line(where, row["printed"], row["claims"], found, 2e-5 * min(row["claims"], 10))
     limited = replace(warranty, coverage=jw.Interval(3, max_claims=10))
     yield Line(f"{where} capped", "", capped, claims(limited, 1e-5), 2e-5 * capped)
-    yield _explosion(where, warranty, row["explosion_probability"], 1e-5)
+    yield _explosion(where, warranty, row["explosion_probability"])
 
 
 def quasi_renewal_2d(row: Row) -> Iterator[Line]:
@@ -125,9 +136,9 @@ def quasi_renewal_2d(row: Row) -> Iterator[Line]:
     # Items that nearly fail without end crowd against the limits, and need the finer grid.
     crowded = row["explosion_probability"] > 0.01
     found = float(jw.solve(limited, grid=49 if crowded else 16).claims)
-    yield Line(f"{where} capped", row["printed"], capped, found, 2e-4 * (1 + capped))
+    yield Line(f"{where} capped", row["printed"], capped, found, _UNTRUNCATED_ERROR * (1 + capped))
     if row["explosion_probability"]:
-        yield _explosion(where, warranty, row["explosion_probability"], 0.5)
+        yield _explosion(where, warranty, row["explosion_probability"])
 
 
 def quasi_renewal_optima(row: Row) -> Iterator[Line]:

@@ -36,6 +36,11 @@ from jaxwarranty.solvers.result import Status
 FORMAT = 1
 _TIMES = "compile_seconds", "run_seconds"
 
+# Three runs are the fewest whose median sheds an outlier; quick ones go on for a second.
+_FEWEST_WARM_RUNS, _MOST_WARM_RUNS, _ENOUGH_SECONDS = 3, 200, 1.0
+_ALLOWED_IN_32_BIT = 1e-3  # the default tolerance in that precision
+_ABSURD_SECONDS = 1e9  # thirty years: a saved time beyond it means a damaged file
+
 
 def benchmark(
     workload: Annotated[
@@ -87,13 +92,16 @@ def benchmark(
 def _measure(workload: Workload, precision: int) -> dict[str, Any]:
     """The median of the warm runs; compiling is what the first run took beyond that."""
     run, times = workload.prepare(), list[float]()
-    while len(times) < 4 or (sum(times[1:]) < 1 and len(times) <= 200):
+    while len(times) <= _FEWEST_WARM_RUNS or (
+        sum(times[1:]) < _ENOUGH_SECONDS and len(times) <= _MOST_WARM_RUNS
+    ):
         start = time.perf_counter()
         answer = run()
         times.append(time.perf_counter() - start)
     warm = statistics.median(times[1:])
     errors = np.atleast_1d(abs(np.asarray(answer, float) / workload.reference() - 1))
-    allowed = np.broadcast_to(np.maximum(workload.allowed, 1e-3 * (precision == 32)), errors.shape)
+    floor = _ALLOWED_IN_32_BIT if precision == 32 else 0.0
+    allowed = np.broadcast_to(np.maximum(workload.allowed, floor), errors.shape)
     worst = np.argmax(errors / allowed)  # a NaN comes first
     return {
         "description": workload.description,
@@ -131,7 +139,7 @@ def _read_run(path: Path, names: list[str]) -> dict[str, Any]:
         run = json_text.loads(path.read_bytes())
         versions = run["format"], run["workloads_version"]
         usable = versions != (FORMAT, VERSION) or all(
-            type(entry[key]) in (int, float) and 0 <= entry[key] < 1e9
+            type(entry[key]) in (int, float) and 0 <= entry[key] < _ABSURD_SECONDS
             for entry in run["workloads"].values()
             for key in _TIMES
         )

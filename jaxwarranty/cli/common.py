@@ -21,6 +21,8 @@ from jaxwarranty.runtime.cluster import join_cluster
 from jaxwarranty.runtime.compile_cache import keep_compiled_code
 from jaxwarranty.solvers.result import Status
 
+_PIPED_WIDTH = 120  # a pipe has no width, and the default of 80 folds the wider tables
+
 StudyPath = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file (TOML).")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of tables.")]
 Tolerance = Annotated[
@@ -127,7 +129,10 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]
     for row in rows:
         table.add_row(*row)
     console = Console(
-        markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 120
+        markup=False,
+        highlight=False,
+        emoji=False,
+        width=None if sys.stdout.isatty() else _PIPED_WIDTH,
     )
     console.print(title, style="bold")
     console.print(table)

@@ -55,7 +55,11 @@ _THESIS_SLOPES = -1.024, -1.365
 
 
 def weibull_renewals(x: np.ndarray, shape: float, terms: int = 60) -> np.ndarray:
-    """The renewal function at x = age / scale, by Smith and Leadbetter's power series."""
+    """The renewal function at x = age / scale, by Smith and Leadbetter's power series.
+
+    M(x) = Σₖ (−1)^(k−1) Aₖ x^(k shape) / Γ(k shape + 1), where Aₖ = γₖ − Σ γⱼ Aₖ₋ⱼ over 0 < j < k,
+    and γₖ = Γ(k shape + 1) / k!. The result has the shape of `x`.
+    """
     moments = [math.gamma(k * shape + 1) / math.factorial(k) for k in range(terms)]
     factors = [0.0]
     for k in range(1, terms):

@@ -15,6 +15,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from jaxwarranty.errors import InputError
 
 FileName: TypeAlias = str | os.PathLike[str]
@@ -140,12 +142,22 @@ def write_whole(path: FileName, content: str | bytes) -> None:
 
 
 def write_columns(path: FileName, columns: Mapping[str, Iterable[Any]]) -> None:
-    """Writes a CSV file whole, with numbers to six digits and text that stays text."""
+    """Writes a CSV file whole, with numbers in full and text that stays text."""
     with replacing(path) as draft, open(draft, "w", newline="", encoding="utf-8") as file:
         for row in (columns, *zip(*columns.values(), strict=True)):
             csv.writer(file).writerow(
-                safe_cell(x) if isinstance(x, str) else f"{x:.6g}" for x in row
+                safe_cell(x) if isinstance(x, str) else _digits(x) for x in row
             )
+
+
+def _digits(number: Any) -> str:
+    """The 15 digits that a spreadsheet holds, or the fewer of a 32-bit number.
+
+    >>> _digits(1234567.25), _digits(30.0), _digits(0.1 + 0.2), _digits(np.float32(0.1))
+    ('1234567.25', '30', '0.3', '0.1')
+    """
+    value = np.asarray(number)[()]
+    return f"{float(str(value) if value.dtype.kind == 'f' else value):.15g}"
 
 
 def safe_cell(text: str) -> str:

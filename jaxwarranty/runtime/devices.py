@@ -10,6 +10,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxwarranty.runtime.compile_cache import quick_options
 
+_MOST_PROGRAMS = 64  # held in memory; a bound for callers that pass a new function each time
+
 
 def lockstep() -> bool:
     """Whether to vectorise. A CPU is as fast with one job at a time, which stays in its cache."""
@@ -54,7 +56,7 @@ def _place(array: np.ndarray, sharding: NamedSharding) -> jax.Array:
     return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=_MOST_PROGRAMS)
 def _program(
     function: Callable[..., Any], devices: tuple[Any, ...], vectorize: bool
 ) -> Callable[..., Any]:

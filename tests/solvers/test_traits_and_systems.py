@@ -132,7 +132,10 @@ def test_like_components_are_traced_once_and_have_gradients():
 @pytest.mark.slow
 def test_components_share_their_frailty_but_not_their_failures():
     system = jw.System(parts(3, lambda life: jw.Frailty(0.6, life)))
-    drawn, mean = jw.simulate(system, items=49_000, paths=500), sum(9 / scale**2 for scale in (3, 4, 5))
+    drawn, mean = (
+        jw.simulate(system, items=49_000, paths=500),
+        sum(9 / scale**2 for scale in (3, 4, 5)),
+    )
     agree(jw.solve(system), drawn)
     assert drawn.claims_variance == pytest.approx(mean + 0.6 * mean**2, rel=0.04)
     assert sum(own.cost for own in drawn.components.values()) == pytest.approx(drawn.cost)
@@ -163,7 +166,10 @@ def test_competing_modes_with_shared_traits_agree_with_simulate():
     surge = mode(jw.Weibull(9, 0.7), 0, jw.Rectangle(1, 2), jw.LinearCost(100))
     wear = mode(jw.Weibull(3, 4), 1, jw.Rectangle(3, 3.5), jw.LinearCost(300, discount_rate=0.1))
     system = jw.System({"surge": surge, "wear": wear}, competing=True)
-    solved, drawn = jw.solve(system, grid=12, tolerance=1e-2), jw.simulate(system, items=32_000, paths=2000)
+    solved, drawn = (
+        jw.solve(system, grid=12, tolerance=1e-2),
+        jw.simulate(system, items=32_000, paths=2000),
+    )
     agree(solved, drawn)
     agree(solved.components["surge"], drawn.components["surge"])
     assert np.bincount(drawn.paths.item).max() == 1
