@@ -2,8 +2,8 @@
 # "X as X" is how a stub says that it exports X.
 
 from .decisions.compare import compare as compare
-from .decisions.forecast.forecast import Forecast as Forecast
 from .decisions.forecast.forecast import forecast as forecast
+from .decisions.forecast.result import Forecast as Forecast
 from .decisions.optimize.optimize import Optimum as Optimum
 from .decisions.optimize.optimize import optimize as optimize
 from .decisions.policy.best_policy import Policy as Policy

@@ -1,5 +1,6 @@
 """The command that forecasts a fleet's claims and cost."""
 
+import math
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -23,7 +24,7 @@ from jaxwarranty.io.files import check_writable, write_columns
 from jaxwarranty.io.words import amount, forecast_accuracy, percent
 
 if TYPE_CHECKING:
-    from jaxwarranty.decisions.forecast.forecast import Band, Forecast
+    from jaxwarranty.decisions.forecast.result import Band, Forecast
 
 
 def _text(metavar: str, help: str) -> Any:
@@ -32,7 +33,9 @@ def _text(metavar: str, help: str) -> Any:
 
 def forecast(
     path: StudyPath,
-    period: Annotated[float | None, typer.Option(help="A period's length, in age.")] = None,
+    period: Annotated[
+        str | None, _text("month|quarter|year|AGE", "A period of the calendar, or a length in age.")
+    ] = None,
     periods: Annotated[int | None, typer.Option(help="How many periods.")] = None,
     sales: Annotated[str | None, _text("N,N,…", "Sales in each period, or one N for all.")] = None,
     sold_at: Annotated[str | None, _text("start|middle|end", "When sales start to age.")] = None,
@@ -44,6 +47,9 @@ def forecast(
     ] = None,
     confidence: Annotated[float | None, typer.Option(help="Of intervals and reserve.")] = None,
     seed: Annotated[int | None, typer.Option(help="Of the random numbers.")] = None,
+    method: Annotated[
+        str | None, _text("recurrence|simulation", "Left out, the first that treats the model.")
+    ] = None,
     csv: Annotated[
         Path | None, typer.Option("--csv", metavar="FILE", help="Write the table.")
     ] = None,
@@ -55,11 +61,18 @@ def forecast(
 
     lists = {"sales": sales, "ages": ages, "counts": counts, "usages": usages}
     flags: dict[str, Any] = {name: _numbers(text, name) for name, text in lists.items()}
-    flags |= {"period": period, "periods": periods, "sold_at": sold_at, "counting": counting}
-    flags |= {"confidence": confidence, "seed": seed}
+    flags |= {
+        "period": _period(period),
+        "periods": periods,
+        "sold_at": sold_at,
+        "counting": counting,
+    }
+    flags |= {"confidence": confidence, "seed": seed, "method": method}
     check_writable(csv)
     with opened(path, device, 64) as study, working("Forecasting"):
-        found = forecast_study(study, **{k: v for k, v in flags.items() if v is not None})
+        given = {name: value for name, value in flags.items() if value is not None}
+        # Programs read the JSON and the CSV, and rely on their default period.
+        found = forecast_study(study, by_calendar=not (json or csv), **given)
     if csv:
         write_columns(csv, found.table())
     notes, warnings = [*study.notes, *found.notes], [*study.warnings, *found.warnings]
@@ -69,6 +82,13 @@ def forecast(
         _print(found)
         print_remarks(notes, warnings)
     finish(found.status, found.message)
+
+
+def _period(text: str | None) -> float | str | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
 
 
 def _numbers(text: str | None, name: str) -> float | list[float] | None:
@@ -88,26 +108,58 @@ def _numbers(text: str | None, name: str) -> float | list[float] | None:
 
 
 def forecast_keys(found: "Forecast") -> dict[str, Any]:
-    names = "reserve", "confidence", "exact", "status", "message"
-    return found.table() | {name: getattr(found, name) for name in names}
+    names = "reserve", "expected_cost", "confidence", "exact", "method", "status", "message"
+    return {
+        **found.table(components=False),
+        **{name: getattr(found, name) for name in names},
+        "unreported": found.unreported._asdict(),
+        "outstanding": found.outstanding._asdict(),
+        "components": {name: own._asdict() for name, own in found.components.items()},
+    }
 
 
 def _print(found: "Forecast") -> None:
     def cells(band: "Band", row: int) -> tuple[str, str]:
-        return figure(band.expected[row], 6 if found.exact else 4), (
-            f"{amount(band.low[row])} to {amount(band.high[row])}"
-        )
+        expected = figure(band.expected[row], 6 if found.exact else 4)
+        return expected, _between(band.low[row], band.high[row])
 
     level = percent(found.confidence)
-    for title, bands in (
-        ("Claims", (found.claims, found.cumulative_claims)),
-        ("Cost", (found.cost, found.cumulative_cost)),
+    interval, ends = f"{level} interval", ("period ends in", *map(figure, found.ends))
+    if found.dates is not None:
+        ends = ("period ends on", *found.dates.astype(str))
+    for title, own, running in (
+        ("Claims", found.claims, found.cumulative_claims),
+        ("Cost", found.cost, found.cumulative_cost),
     ):
-        header = "period ends in", "expected", f"{level} interval", "so far", f"{level} interval"
-        rows = [
-            (figure(end), *cells(bands[0], row), *cells(bands[1], row))
-            for row, end in enumerate(found.ends)
-        ]
+        header = ends[0], "expected", interval, "so far", interval
+        rows = [(end, *cells(own, row), *cells(running, row)) for row, end in enumerate(ends[1:])]
         print_table(f"{title} ({found.status.name.lower()})", header, rows)
-    print(f"Reserve for these periods, enough with {level} confidence: {amount(found.reserve)}")
+    if found.components and found.expected_cost < math.inf:
+        _print_components(found)
+    scope = "these periods"
+    if 0 < found.unreported.claims < math.inf:
+        scope += " and the unreported claims"
+        rows = [
+            (name, figure(x.claims, 4), _between(*x[1:3]), figure(x.cost, 4), _between(*x[4:]))
+            for name, x in (("not yet reported", found.unreported), ("in all", found.outstanding))
+        ]
+        print_table("Still to pay", ("", "claims", interval, "cost", interval), rows)
+    print(f"Expected cost of {scope}: {amount(found.expected_cost)}")
+    print(f"Reserve for {scope}, enough with {level} confidence: {amount(found.reserve)}")
     print(f"{forecast_accuracy(found)}\n")
+
+
+def _between(low: float, high: float) -> str:
+    return f"{amount(low)} to {amount(high)}"
+
+
+def _print_components(found: "Forecast") -> None:
+    totals = [
+        (own.cost.sum() + own.unreported_cost, own.claims.sum() + own.unreported_claims, name)
+        for name, own in found.components.items()
+    ]
+    rows = [
+        (name, figure(claims, 4), figure(cost, 4), f"{cost / (found.expected_cost or 1):.1%}")
+        for cost, claims, name in sorted(totals, reverse=True)
+    ]
+    print_table("By component", ("component", "claims", "cost", "share of cost"), rows)

@@ -9,7 +9,7 @@ from jaxwarranty.model.repair import Kijima1, Kijima2, Minimal, Repair, Replace
 from jaxwarranty.model.rules import Rule
 
 if TYPE_CHECKING:
-    from jaxwarranty.decisions.forecast.forecast import Forecast
+    from jaxwarranty.decisions.forecast.result import Forecast
 
 _LARGEST_WHOLE = 1e15  # a 64-bit float holds 15 digits; further ones would be noise
 _NAMES = {
@@ -116,14 +116,14 @@ def forecast_accuracy(found: "Forecast") -> str:
     claims, cost = found.cumulative_claims.error[-1], found.cumulative_cost.error[-1]
     if not math.isfinite(claims):
         return found.message
-    if not found.exact:
+    if found.method == "simulation":
         return (
             f"All figures are simulated; the totals' standard errors are {amount(claims, 2)} "
             f"claims and {amount(cost, 2)} in cost."
         )
-    if cost:
+    if claims or cost or not found.exact:
         return (
-            "The expected claims are exact. The rest is simulated; the total cost's standard "
-            f"error is {amount(cost, 2)}."
+            f"The expected totals are computed to about {amount(claims, 2)} claims and "
+            f"{amount(cost, 2)} in cost; the intervals and reserve are simulated."
         )
     return "The expected claims and cost are exact; the intervals and reserve are simulated."

@@ -1,84 +1,60 @@
 """A fleet's claims and cost, period by period."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxwarranty.decisions.forecast.figures import Figures, figures_of, refuse_divergence
-from jaxwarranty.decisions.forecast.fleet import Fleet, fleet_of
-from jaxwarranty.decisions.forecast.lanes import NoAnswer
-from jaxwarranty.decisions.forecast.moments import Sampler
-from jaxwarranty.decisions.forecast.plan import Plan, plan_of
+from jaxwarranty.decisions.forecast.curves import Process
+from jaxwarranty.decisions.forecast.estimate import by_recurrence, with_spread
+from jaxwarranty.decisions.forecast.fleet import Fleet, coverages_of, fleet_of, most_claims
+from jaxwarranty.decisions.forecast.lags import reporting_of
+from jaxwarranty.decisions.forecast.moments import (
+    CLAIMS,
+    COST,
+    SO_FAR,
+    WITHIN,
+    Estimate,
+    Moments,
+    NoAnswer,
+    one_claim,
+    spans,
+)
+from jaxwarranty.decisions.forecast.outcomes import Outcomes, futures_of
+from jaxwarranty.decisions.forecast.recurrence import Recurrence, treats
+from jaxwarranty.decisions.forecast.result import Band, Expected, Forecast, Liability
+from jaxwarranty.decisions.forecast.schedule import Schedule, schedule_of
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.claims import Claims
+from jaxwarranty.fitting.delays import Delays
 from jaxwarranty.fitting.rows import rows_of
 from jaxwarranty.fitting.uncertainty import Uncertainty, normal_score
 from jaxwarranty.model.part import whole_number
 from jaxwarranty.model.paths import plain_numbers
+from jaxwarranty.model.system import Insured, System
 from jaxwarranty.model.warranty import Warranty
-from jaxwarranty.solvers.monte_carlo.simulate import check_concrete
+from jaxwarranty.solvers.monte_carlo.divergence import may_be_endless
+from jaxwarranty.solvers.monte_carlo.simulate import check_concrete, simulate
 from jaxwarranty.solvers.result import Status
+from jaxwarranty.solvers.solve import solve
 
-
-class Band(NamedTuple):
-    """One entry a period: the expectation, its prediction interval and its numerical error."""
-
-    expected: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    error: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
-class Forecast:
-    """What `forecast` returns. Costs are discounted to today.
-
-    Attributes:
-        ends: each period's end, as the time from today in the lifetime's unit of age.
-        claims, cost: in each period; expectations are at the warranty's own parameters.
-        cumulative_claims, cumulative_cost: from today to each period's end.
-        reserve: the sum that pays for all these periods with probability `confidence`.
-        exact: whether the expected claims come from a formula. If not they are simulated, and
-            `error` is one standard error. Intervals and the reserve are always simulated.
-        status, message: as in a `Result`. Figures are infinite or NaN if there is no answer.
-        warnings, notes: reasons to doubt the forecast, and the rules that it applied.
-    """
-
-    ends: np.ndarray = field(repr=False)
-    claims: Band = field(repr=False)
-    cost: Band = field(repr=False)
-    cumulative_claims: Band = field(repr=False)
-    cumulative_cost: Band = field(repr=False)
-    reserve: float
-    confidence: float
-    exact: bool
-    status: Status
-    message: str
-    warnings: tuple[str, ...]
-    notes: tuple[str, ...] = field(repr=False)
-
-    @property
-    def bands(self) -> dict[str, Band]:
-        """The four bands, by name."""
-        return {name: band for name, band in vars(self).items() if isinstance(band, Band)}
-
-    def table(self) -> dict[str, np.ndarray]:
-        """Every figure in columns, one row a period."""
-        columns = {"period": np.arange(1, len(self.ends) + 1), "end": self.ends}
-        for name, band in self.bands.items():
-            columns |= zip((name, *(f"{name}_{x}" for x in band._fields[1:])), band, strict=True)
-        return columns
+_ACCEPTED = 0.25
+"""The numerical error, as a share of an interval's half-width, beyond which it is reported."""
+_TOO_COARSE = 0.005
+"""With a larger relative error on its finest lattice, the recurrence gives way to simulation."""
+_DOUBTFUL_SHARE = 1e-3
+"""Of units whose past the model rules out."""
 
 
 def forecast(
-    warranty: Warranty,
+    warranty: Insured,
     fleet: Claims | None = None,
     *,
     sales: Any = None,
-    period: float | None = None,
+    period: float | str | None = None,
     periods: int | None = None,
     sold_at: str = "start",
     counting: str = "all-claims",
@@ -86,87 +62,246 @@ def forecast(
     confidence: float = 0.95,
     reported_outside: bool = False,
     seed: int = 0,
+    delays: Delays | None = None,
+    method: str | None = None,
 ) -> Forecast:
     """The claims and cost to come from the units in the field and from planned sales.
 
     Args:
+        warranty: a `Warranty` or a `System`.
         fleet: its survivor rows are the units, at their ages today; earlier rows with the same
             unit id are their claims so far.
         sales: units sold in each coming period: a list, or one number for all periods.
-        period: a period's length, in the lifetime's unit of age; by default 1/12 of the age limit.
+        period: "month", "quarter" or "year" of the calendar, or a length in the lifetime's unit of
+            age; by default 1/12 of the age limit.
         periods: how many; by default, until the last unit reaches the age limit.
         sold_at: when in its period a sale starts to age: "start", "middle" or "end".
         counting: "all-claims", or "first-failures" if a failed unit leaves the fleet.
         uncertainty: a fit's, to widen the intervals by.
         confidence: of the two-sided intervals, and of the one-sided reserve.
         reported_outside: whether the fleet's failures outside the coverage were recorded too.
+        delays: a fit's lags from repair to report, and from shipment to sale.
+        method: "recurrence" or "simulation"; by default the first, if it treats the model.
 
     >>> warranty = jw.Warranty(jw.Exponential(50), jw.Interval(3), jw.Minimal())
     >>> fleet = jw.Claims(age=[0.5, 2.0], failed=[0, 0], count=[1000, 500])
     >>> jw.forecast(warranty, fleet, period=1).claims.expected.round(6).tolist()
     [30.0, 20.0, 10.0]
     """
-    if not isinstance(warranty, Warranty):
-        raise InputError(f"forecast takes a Warranty, not {type(warranty).__name__}")
+    if not isinstance(warranty, Warranty | System):
+        raise InputError(f"forecast takes a Warranty or a System, not {type(warranty).__name__}")
     if not isinstance(uncertainty, Uncertainty | None):
         raise InputError("uncertainty must be a fit's or a study's uncertainty")
-    if sales is None and (fleet is None or rows_of(fleet).failed.all()):
+    if not isinstance(delays := Delays() if delays is None else delays, Delays):
+        raise InputError("delays must be a fit's or a study's delays, or a Delays")
+    rows = None if fleet is None else rows_of(fleet)
+    if sales is None and (rows is None or rows.failed.all()):
         raise InputError(
             "there are no surviving units and no planned sales to forecast; give the ages of the "
             "units in the field, or sales"
         )
     if counting not in ("all-claims", "first-failures"):
         raise InputError(f"counting must be all-claims or first-failures, not {counting!r}")
+    if method not in (None, "recurrence", "simulation"):
+        raise InputError(f"method must be recurrence or simulation, not {method!r}")
     normal_score(confidence)
     seed = whole_number("seed", seed, 0, 2**64 - 1)
     with jax.enable_x64(True):
-        check_concrete(warranty := plain_numbers(warranty))
-        if counting == "first-failures":
-            warranty = replace(warranty, coverage=replace(warranty.coverage, max_claims=1))
-        plan = plan_of(warranty.coverage, sales, period, periods, sold_at)
-        units = fleet_of(warranty, fleet, plan.sold_in, plan.sales)
-        plan = plan.fitted_to(warranty.coverage, units.units.age)
-        sampler = Sampler(units, plan.period, plan.periods, seed, not reported_outside)
+        check_concrete(model := _counted(plain_numbers(warranty), counting))
+        if method == "recurrence" and not treats(model):
+            raise InputError("the recurrence does not treat this model; leave method out")
+        schedule = schedule_of(coverages_of(model), fleet, sales, period, periods, sold_at)
+        oldest = 0.0 if rows is None else float(rows.age.max())
+        reporting = reporting_of(delays.reporting, oldest, seed, uncertainty is not None)
+        units = fleet_of(model, rows, schedule, reporting, delays.sale, not reported_outside)
+        schedule = schedule.fitted_to(coverages_of(model), units.least_ages())
         try:
-            refuse_divergence(warranty)
-            figures = figures_of(warranty, sampler, uncertainty, confidence)
+            estimate, recurrence = _estimate(
+                model, units, schedule.edges, uncertainty, method, seed
+            )
+            figures = _figures(estimate, most_claims(model, units), confidence, seed)
         except NoAnswer as error:
-            fill = math.inf if error.status == Status.DIVERGES else math.nan
-            figures = Figures(np.full((5, 2, 2, plan.periods), fill), error.status, error.message)
-    return _forecast(figures, warranty, units, plan, uncertainty, confidence)
+            figures, recurrence = _no_figures(error, len(model.components), schedule.periods), None
+    found = _forecast(figures, model, schedule, confidence)
+    if recurrence is not None:
+        found = replace(
+            found,
+            exact=_is_formula(model, units, recurrence),
+            method="recurrence",
+            _function=partial(_expected_for, recurrence, counting, jax.tree.structure(model)),
+        )
+    elif not len(units.units.age):
+        found = replace(found, exact=True, method="recurrence")
+    notes, warnings = _remarks(model, units, figures, found.method, uncertainty)
+    return replace(found, notes=(*units.notes, *schedule.notes, *notes), warnings=warnings)
 
 
-def _forecast(
-    figures: Figures,
-    warranty: Warranty,
+def _counted(model: Insured, counting: str) -> Insured:
+    """The model with a limit of one claim, if a unit's first failure is its last."""
+    if counting != "first-failures" and not model.competes:
+        return model
+    parts = {
+        name: replace(warranty, coverage=replace(warranty.coverage, max_claims=1))
+        for name, warranty in model.components.items()
+    }
+    return parts[""] if isinstance(model, Warranty) else System(parts)
+
+
+def _refuse_divergence(warranty: Warranty) -> None:
+    """An explosion may be too rare for any sample to show, so the grid solver has the first say."""
+    if may_be_endless(warranty):
+        result: Any
+        try:
+            result = solve(warranty, tolerance=1e-2)
+        except InputError:
+            result = simulate(warranty)
+        if result.status == Status.DIVERGES:
+            raise NoAnswer(result.status, result.message)
+
+
+def _estimate(
+    model: Insured,
     fleet: Fleet,
-    plan: Plan,
+    edges: np.ndarray,
     uncertainty: Uncertainty | None,
-    confidence: float,
-) -> Forecast:
-    notes, warnings = [*fleet.notes, *plan.notes], [*fleet.warnings]
-    if warranty.claim_limit == 1:
+    method: str | None,
+    seed: int,
+) -> tuple[Estimate, Recurrence | None]:
+    for warranty in model.components.values():
+        _refuse_divergence(warranty)
+    if not len(fleet.units.age):
+        none = np.zeros((2, 2, len(edges)))
+        components = np.zeros((len(model.components), 2, len(edges)))
+        return Estimate(components, none, Moments(none, none), None, 0.0), None
+    if method != "simulation" and treats(model):
+        with np.errstate(all="ignore"):  # what is not finite is found below
+            recurrence, components, error = by_recurrence(model, fleet, edges)
+            off = recurrence.lattice_error[CLAIMS].max() / components[:, CLAIMS].sum()
+            if np.isfinite(components).all() and (method or not off > _TOO_COARSE):
+                found = with_spread(model, recurrence, components, error, uncertainty, seed)
+                return found, recurrence
+    from jaxwarranty.decisions.forecast.simulation.estimate import by_simulation
+
+    return by_simulation(model, fleet, edges, uncertainty, seed), None
+
+
+def _expected_for(recurrence: Recurrence, counting: str, structure: Any, model: Insured) -> Any:
+    if isinstance(model, Warranty | System):
+        model = _counted(model, counting)
+    if jax.tree.structure(model) != structure:
+        raise InputError("the model must differ from the one that was forecast in its numbers only")
+    return recurrence.total_for(model)
+
+
+def _is_formula(model: Insured, fleet: Fleet, recurrence: Recurrence) -> bool:
+    lifetimes = [warranty.lifetime for warranty in model.components.values()]
+    closed = all(process is not Process.REPAIRED for process, _ in recurrence.processes)
+    lagging = fleet.reporting is not None or fleet.sale is not None
+    return closed and not (lagging or model.competes or any(x.traits for x in lifetimes))
+
+
+class _Figures(NamedTuple):
+    """The last four are (amounts, spans, slots)."""
+
+    components: np.ndarray
+    status: Status
+    message: str
+    outcomes: Outcomes | None
+    impossible: float
+    error: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    enough: np.ndarray
+    """The one-sided limit."""
+
+
+def _no_figures(error: NoAnswer, components: int, periods: int) -> _Figures:
+    fill = math.inf if error.status == Status.DIVERGES else math.nan
+    each, figure = np.full((components, 2, periods + 1), fill), np.full((2, 2, periods + 1), fill)
+    return _Figures(each, error.status, error.message, None, 0.0, figure, figure, figure, figure)
+
+
+def _figures(estimate: Estimate, most: float, confidence: float, seed: int) -> _Figures:
+    components, error = estimate.components, estimate.error
+    status, message = Status.CONVERGED, "The numerical error is small against the intervals."
+    if estimate.drawn is not None and not np.isfinite(estimate.drawn).all():
+        status, outcomes = Status.INACCURATE, None
+        low, high, enough = (np.full(error.shape, x) for x in (math.nan, math.inf, math.inf))
+        message = (
+            "The claims have no end for some parameters that the fit allows, so there is no "
+            "interval or reserve. Set max_claims on the coverage."
+        )
+    else:
+        levels = [(1 - confidence) / 2, (1 + confidence) / 2, confidence]
+        (low, high, enough), outcomes = futures_of(estimate, most, levels, seed)
+        reach = np.maximum(high - low, one_claim(components.sum(axis=0))) / 2
+        if (share := (error / reach)[:, SO_FAR].max()) > _ACCEPTED:
+            status = Status.INACCURATE
+            message = (
+                f"The numerical error reaches {share:.0%} of an interval's half-width. The "
+                "intervals and the reserve include it, and so are wider than they need be."
+            )
+    return _Figures(
+        components, status, message, outcomes, estimate.impossible, error, low, high, enough
+    )
+
+
+def _forecast(figures: _Figures, model: Insured, schedule: Schedule, confidence: float) -> Forecast:
+    columns = spans(figures.components.sum(axis=0)), figures.low, figures.high, figures.error
+    names = [] if isinstance(model, Warranty) else model.components
+
+    def band(amount: int, span: int) -> Band:
+        return Band(*(column[amount, span, :-1] for column in columns))
+
+    def last_slot(span: int) -> Liability:
+        return Liability(
+            *(float(x[kind, span, -1]) for kind in (CLAIMS, COST) for x in columns[:3])
+        )
+
+    return Forecast(
+        ends=schedule.edges[1:],
+        claims=band(CLAIMS, WITHIN),
+        cost=band(COST, WITHIN),
+        cumulative_claims=band(CLAIMS, SO_FAR),
+        cumulative_cost=band(COST, SO_FAR),
+        reserve=float(figures.enough[COST, SO_FAR, -1]),
+        confidence=confidence,
+        exact=False,
+        status=figures.status,
+        message=figures.message,
+        warnings=(),
+        notes=(),
+        dates=schedule.calendar.dates(schedule.edges[1:]),
+        components=dict(zip(names, map(Expected.of, figures.components), strict=False)),
+        unreported=last_slot(WITHIN),
+        outstanding=last_slot(SO_FAR),
+        outcomes=figures.outcomes,
+    )
+
+
+def _remarks(
+    model: Insured, fleet: Fleet, figures: _Figures, method: str, uncertainty: Uncertainty | None
+) -> tuple[list[str], tuple[str, ...]]:
+    warranties, notes, warnings = model.components.values(), [], [*fleet.warnings]
+    single = model.competes or [w.claim_limit for w in warranties] == [1]
+    if single:
         notes.append("Only first failures count: a unit that has claimed makes no other claim.")
-    if warranty.cost.discount_rate:
+    if fleet.reporting is not None:
+        notes.append("Periods go by the date of repair. The reserve includes unreported claims.")
+        if method == "simulation" and not single:
+            notes.append(
+                "The simulation leaves out any unreported claim that came before a reported one "
+                "on the same part; its error allows for that."
+            )
+    if any(warranty.cost.discount_rate for warranty in warranties):
         notes.append("Costs are discounted to today.")
     if uncertainty is None:
         notes.append("The intervals take the parameters as known: they show chance alone.")
-    if figures.impossible > 1e-3 * fleet.units.count.sum():
+    else:
+        warnings += getattr(uncertainty, "warnings", ())
+    if figures.impossible > _DOUBTFUL_SHARE * fleet.units.count.sum():
         warnings.append(
             f"About {math.ceil(figures.impossible):,} units have past claims that this model and "
             "coverage all but rule out, so their part of the forecast is in doubt."
         )
-    return Forecast(
-        plan.period * np.arange(1, plan.periods + 1),
-        claims=Band(*figures.values[:4, 0, 0]),
-        cost=Band(*figures.values[:4, 1, 0]),
-        cumulative_claims=Band(*figures.values[:4, 0, 1]),
-        cumulative_cost=Band(*figures.values[:4, 1, 1]),
-        reserve=float(figures.values[4, 1, 1, -1]),
-        confidence=confidence,
-        exact=figures.exact,
-        status=figures.status,
-        message=figures.message,
-        warnings=tuple(warnings),
-        notes=tuple(notes),
-    )
+    return notes, tuple(warnings)

@@ -5,18 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from jaxwarranty.decisions.forecast.forecast import Forecast, forecast
-from jaxwarranty.decisions.forecast.plan import amounts
+from jaxwarranty.decisions.forecast.fleet import coverages_of
+from jaxwarranty.decisions.forecast.forecast import forecast
+from jaxwarranty.decisions.forecast.result import Forecast
+from jaxwarranty.decisions.forecast.schedule import amounts, nearest_calendar_period
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.claims import Claims
 from jaxwarranty.io.study.study import Study, reporting_limits
 
 _FLEET = ["ages", "counts", "usages"]
-_OPTIONS = ["sales", "period", "periods", "sold_at", "counting", "confidence", "seed"]
+_OPTIONS = ["sales", "period", "periods", "sold_at", "counting", "confidence", "seed", "method"]
 
 
-def forecast_study(study: Study, **overrides: Any) -> Forecast:
-    """The forecast for `[forecast]`'s own ages, or else for the survivors in `[data]`."""
+def forecast_study(study: Study, *, by_calendar: bool = False, **overrides: Any) -> Forecast:
+    """The forecast for `[forecast]`'s own ages, or else for the survivors in `[data]`.
+
+    With `by_calendar`, dated data with no period given get the calendar's nearest to the default.
+    """
     options = study.settings("forecast", _FLEET + _OPTIONS)
     if "ages" in overrides:  # the table's counts and usages belong to the table's ages
         options = {key: value for key, value in options.items() if key not in _FLEET}
@@ -24,14 +29,18 @@ def forecast_study(study: Study, **overrides: Any) -> Forecast:
     columns = {name: options.pop(name) for name in _FLEET if name in options}
     fleet, warnings = _given_fleet(columns) if columns else study.claims, []
     if fleet is not None and not columns:
-        watched, own = reporting_limits(study, fleet)[0], study.warranty.coverage
+        watched, coverages = reporting_limits(study, fleet)[0], coverages_of(study.warranty)
         options["reported_outside"] = watched is None
-        if watched is not None and (watched.kind, watched.limits) != (own.kind, own.limits):
+        own = [(coverage.kind, coverage.limits) for coverage in coverages]
+        if watched is not None and (watched.kind, watched.limits) not in own:
             warnings.append(
                 "The data were reported under other limits than [coverage], but the forecast "
                 "takes each unit's claims so far to be all that [coverage] would have paid."
             )
-    found = forecast(study.warranty, fleet, uncertainty=study.uncertainty, **options)
+        if by_calendar and not {"period", "periods", "sales"} & set(options):
+            options["period"] = nearest_calendar_period(coverages, fleet)
+    delays = None if columns else getattr(study, "delays", None)
+    found = forecast(study.warranty, fleet, uncertainty=study.uncertainty, delays=delays, **options)
     return replace(found, warnings=(*found.warnings, *warnings))
 
 

@@ -1,0 +1,106 @@
+"""Array work that runs in NumPy for concrete numbers, and in JAX under `grad` or `jit`.
+
+Arrays have a first dimension for the parameter draws, of length 1 for a single model, and the
+units, cases or cells in their last. Compiled kernels always see blocks of one shape, so that a
+structure compiles once whatever the fleet and the number of draws.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxwarranty.model.part import is_traced
+from jaxwarranty.runtime.compile_cache import kept
+
+
+def namespace(*trees: Any) -> Any:
+    return jnp if is_traced(trees) else np
+
+
+def take(tree: Any, index: Any) -> Any:
+    """The same entries of each leaf's last dimension."""
+    return jax.tree.map(lambda column: column[..., index], tree)
+
+
+def sum_by(index: np.ndarray, values: Any, size: int) -> Any:
+    """Sums the last dimension of `values` into `size` entries."""
+    if is_traced(values):
+        return jnp.zeros((*values.shape[:-1], size), values.dtype).at[..., index].add(values)
+    rows = int(np.prod(values.shape[:-1]))
+    flat = index if rows == 1 else (index + size * np.arange(rows)[:, None]).ravel()
+    return np.bincount(flat, values.ravel(), rows * size).reshape(*values.shape[:-1], size)
+
+
+def max_by(index: np.ndarray, values: Any) -> Any:
+    """For each entry of (draws, n) `values`, the largest with its `index`, which never falls."""
+    if is_traced(values):
+        best = jax.ops.segment_max(jax.lax.stop_gradient(values).T, index, index[-1] + 1)
+        return best.T[:, index]
+    starts = np.diff(index, prepend=-1) > 0
+    return np.maximum.reduceat(values, np.flatnonzero(starts), axis=-1)[:, np.cumsum(starts) - 1]
+
+
+def draws_in(tree: Any) -> int:
+    """How many draws a part holds, each of whose numbers is one float or an array of draws."""
+    return 1 if is_traced(tree) else max(map(np.size, jax.tree.leaves(tree)), default=1)
+
+
+def in_blocks(
+    kernel: Callable[..., Any], part: Any, shared: Any, items: Any, block: tuple[int, int]
+) -> Any:
+    """`kernel(part, shared, items)` for each draw, run on `block` = (rows, items a row) at a time.
+
+    Args:
+        part: see `draws_in`.
+        shared: arrays shaped (draws or 1, …).
+        items: arrays that broadcast to (draws, items).
+
+    Returns:
+        The kernel's arrays, shaped (draws, …, items).
+    """
+    shape = np.broadcast_shapes((1, 1), *map(np.shape, jax.tree.leaves(items)))
+    if is_traced((part, shared, items)):
+        items = jax.tree.map(lambda x: jnp.broadcast_to(x, shape)[0], items)
+        found = kernel(part, jax.tree.map(lambda x: x[0], shared), items)
+        return jax.tree.map(lambda x: x[None], found)
+    draws = max(shape[0], draws_in(part), *map(len, jax.tree.leaves(shared)))
+    (rows, width), size = block, shape[1]
+    rows_a_draw = -(-size // width)
+    padded = -(-draws * rows_a_draw // rows) * rows
+    draw = np.minimum(np.arange(padded) // rows_a_draw, draws - 1)
+
+    def laid_out(column: Any) -> np.ndarray:
+        table = np.empty((padded, width), np.result_type(column))
+        used = table[: draws * rows_a_draw].reshape(draws, -1)
+        used[:, :size] = column
+        used[:, size:] = used[:, size - 1 : size]
+        table[draws * rows_a_draw :] = used[-1, -width:]
+        return table
+
+    numbers = jax.tree.map(lambda x: np.broadcast_to(np.asarray(x, float), draws)[draw], part)
+    shared = jax.tree.map(lambda x: x[draw % len(x)], shared)
+    leaves, structure = jax.tree.flatten((numbers, shared, jax.tree.map(laid_out, items)))
+    found = [
+        _by_row(kernel)(*structure.unflatten([leaf[start : start + rows] for leaf in leaves]))
+        for start in range(0, padded, rows)
+    ]
+
+    def gathered(*blocks: Any) -> np.ndarray:
+        table = np.concatenate(blocks)[: draws * rows_a_draw]
+        table = np.moveaxis(table.reshape(draws, rows_a_draw, *table.shape[1:]), 1, -2)
+        return table.reshape(*table.shape[:-2], -1)[..., :size]
+
+    return jax.tree.map(gathered, *found)
+
+
+@cache
+def _by_row(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    def by_row(*arguments: Any) -> Any:
+        return jax.lax.map(lambda row: kernel(*row), arguments)
+
+    by_row.__name__ = by_row.__qualname__ = f"{kernel.__name__}_by_row"
+    return kept(by_row)

@@ -1,0 +1,278 @@
+"""A fleet as weighted cases. A case is one possibility for all that is unknown of a unit.
+
+The unknowns are its usage rate, its sale date and any missing covariate. Their nodes are chosen
+once, and weighted by what is known before the unit's claims are looked at.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import log_ndtr, ndtr, ndtri
+
+from jaxwarranty.decisions.forecast.cells import cells_of, even_sample
+from jaxwarranty.decisions.forecast.fleet import (
+    Fleet,
+    Units,
+    coverages_of,
+    effects_of,
+    is_unknown,
+    joined_units,
+    take_units,
+)
+from jaxwarranty.model.coverage import Coverage
+from jaxwarranty.model.lifetimes.base import Univariate
+from jaxwarranty.model.system import Insured
+from jaxwarranty.numerics.elementary import gauss_legendre
+
+_LAST_SCORE = 8.0
+"""Rates beyond this normal score, one unit in 10¹⁵, are left out."""
+_SPREAD = 3**0.5
+"""Nodes are Gauss's in Φ(score / this), in which the weight falls to 0 at the ends as a square."""
+_FEWEST_CELLS = 512
+"""Fewer would lose the spread of the covariates, so a sample of this many is taken instead."""
+_PIECES = 3
+"""How many pieces an unknown rate's range usually has: see `_rate_breaks`."""
+
+
+class Detail(NamedTuple):
+    """How finely a fleet is resolved."""
+
+    silent: int
+    """The most cells of units with no claim."""
+    cases: int
+    """The most cases, about, for those units, and as many again for the units with claims."""
+    fewest_nodes: int
+    most_nodes: int
+    """For one unknown, or one piece of the rate's range; the fewer the units, the more."""
+
+
+class Past(NamedTuple):
+    """The claims that cases have made on one component."""
+
+    cases: np.ndarray
+    """Those that have any, the ones with the most first."""
+    rows: list[np.ndarray]
+    """The first, second, … claims of as many of them as have one, as rows of `Fleet.history`."""
+
+
+class Cases(NamedTuple):
+    """Cases lie in the order of their units. All arrays are (cases,)."""
+
+    owner: np.ndarray
+    """Its place in `Sample.units`."""
+    prior: np.ndarray
+    """Its share of that unit."""
+    shelved: np.ndarray
+    """The lag to its sale, by which its recorded ages are too high."""
+    rate_level: np.ndarray
+    """The cumulative hazard of its usage rate, if that is unknown."""
+    frailty_level: np.ndarray | None
+    """The same for its frailty, unless that is left to the closed form."""
+    kinds: dict[str, np.ndarray]
+    """For each covariate that is unknown, which of the fleet's it has; else −1."""
+
+
+class Sample(NamedTuple):
+    """Units that stand for a fleet, with their cases and each component's past."""
+
+    fleet: Fleet
+    units: Units
+    cases: Cases
+    pasts: list[Past]
+
+    @property
+    def age(self) -> np.ndarray:
+        return self.units.age[self.cases.owner] - self.cases.shelved
+
+    def claim_ages(self, past: Past, number: int) -> np.ndarray:
+        rows = past.rows[number]
+        return self.fleet.history.age[rows] - self.cases.shelved[past.cases[: len(rows)]]
+
+
+def sample_of(model: Insured, fleet: Fleet, horizon: float, detail: Detail) -> Sample:
+    """Like units are merged, and only where there are still too many is an even sample taken."""
+    units, parts = fleet.units, []
+    claimed = take_units(units, units.claims > 0)
+    latest = claimed.first + claimed.claims - 1
+    order = np.lexsort((claimed.age, fleet.history.component[latest], claimed.claims))
+    for part in (
+        _merged(model, fleet, take_units(units, units.claims == 0), detail),
+        take_units(claimed, order),
+    ):
+        size = _cases_each(model, fleet, part, detail.fewest_nodes)
+        if size.sum() > detail.cases:
+            # The young have the most to come. The floor keeps the old, who may have claims waiting.
+            youth = np.maximum(1 - part.age / _age_limit(model), 0.1)
+            chosen, times = even_sample(part.count * youth, int(detail.cases / size.mean()) + 1)
+            part = take_units(part, chosen)._replace(count=part.count[chosen] * times)
+        parts.append(part)
+    units, nodes = joined_units(*parts), detail.most_nodes
+    while nodes > detail.fewest_nodes and (
+        (size := _cases_each(model, fleet, units, nodes))[size > 1].sum() > detail.cases
+    ):
+        nodes = max(nodes * 3 // 4, detail.fewest_nodes)
+    cases = _expanded(model, fleet, units, horizon, nodes)
+    return Sample(fleet, units, cases, pasts_of(model, fleet, units, cases.owner))
+
+
+def _age_limit(model: Insured) -> float:
+    return max(float(coverage.limits[0]) for coverage in coverages_of(model))
+
+
+def rate_law(model: Insured) -> Univariate | None:
+    """That of the first component with a usage rate."""
+    lifetimes = (warranty.lifetime for warranty in model.components.values())
+    return next((x.rate for x in lifetimes if x.has_rate), None)  # type: ignore[attr-defined]
+
+
+def _frailties_differ(model: Insured) -> bool:
+    """If they do, a unit's frailty given its claims is no longer a gamma."""
+    return len({w.lifetime.frailty_variance for w in model.components.values()} - {None}) > 1
+
+
+def _cases_each(model: Insured, fleet: Fleet, units: Units, nodes: int) -> np.ndarray:
+    size = np.where(np.isnan(units.rate) & (rate_law(model) is not None), _PIECES * nodes, 1.0)
+    size *= np.where(units.undated & (fleet.sale is not None), 2 * nodes, 1)
+    for column, effect in effects_of(model).items():
+        size *= np.where(is_unknown(units.codes[column]), len(effect.labels), 1)
+    return size * (2 * nodes if _frailties_differ(model) else 1)
+
+
+def _merged(model: Insured, fleet: Fleet, units: Units, detail: Detail) -> Units:
+    """Units with no claim, as cells. Their order keeps like ones side by side."""
+    each = _cases_each(model, fleet, units, detail.fewest_nodes)
+    if len(units.age) <= detail.silent and each.sum() <= detail.cases:
+        return units
+    size = min(detail.silent, max(int(detail.cases / each.mean()), _FEWEST_CELLS), len(each) - 1)
+    limit, known, left = _age_limit(model), ~np.isnan(units.rate), units.retired >= 0
+    log_rate = np.log(np.where(known, units.rate, np.nanmean(np.r_[units.rate, 1.0])))
+    points = [units.age / limit, units.entry / limit, np.maximum(units.retired, 0) / limit]
+    points += [log_rate / 4]
+    kinds = 4 * known + 2 * left + units.undated
+    for codes in units.codes.values():
+        if codes.dtype.kind == "f":
+            given = np.nan_to_num(codes, nan=np.nanmean(np.r_[codes, 0.0]))
+            points.append(given / (8 * given.std() or 1.0))
+            codes = np.isnan(codes).astype(int)
+        kinds = np.unique(kinds * (np.ptp(codes) + 1) + codes - codes.min(), return_inverse=True)[1]
+    cell = cells_of(points, units.count, max(size, 1), kinds)
+    count, member = np.bincount(cell, units.count), np.zeros(cell.max() + 1, int)
+    member[cell] = np.arange(len(cell))
+
+    def mean(column: np.ndarray) -> np.ndarray:
+        if column.dtype.kind != "f":
+            return column[member]
+        return np.bincount(cell, units.count * column) / count
+
+    return jax.tree.map(mean, units)._replace(count=count)
+
+
+def plain_cases(units: Units) -> Cases:
+    """One case for each unit."""
+    size = len(units.age)
+    kinds = {column: np.full(size, -1) for column in units.codes}
+    return Cases(np.arange(size), np.ones(size), np.zeros(size), np.ones(size), None, kinds)
+
+
+def _split(cases: Cases, which: np.ndarray, shares: np.ndarray) -> tuple[Cases, np.ndarray]:
+    """Each case of `which` becomes several, with (those cases or 1, nodes) `shares`.
+
+    Also returns which of the new cases these are.
+    """
+    times = np.where(which, shares.shape[-1], 1)
+    cases, new = jax.tree.map(lambda x: np.repeat(x, times), cases), np.repeat(which, times)
+    cases.prior[new] *= np.broadcast_to(shares, (which.sum(), shares.shape[-1])).ravel()
+    return cases, new
+
+
+def _expanded(model: Insured, fleet: Fleet, units: Units, horizon: float, nodes: int) -> Cases:
+    cases = plain_cases(units)
+    if fleet.sale is not None:
+        which, (levels, shares) = units.undated, _nodes(np.zeros((1, 0)), 2 * nodes)
+        bounds = (x[which, None] for x in (units.age, fleet.first_claims(units)))
+        cases, new = _split(cases, which, shares)
+        cases.shelved[new] = fleet.sale.lag_at(-np.expm1(-levels), *bounds).ravel()
+    if (law := rate_law(model)) is not None:
+        which = np.isnan(units.rate)[cases.owner]
+        owner, shelved = cases.owner[which], cases.shelved[which]
+        latest = np.r_[fleet.history.age, 0][units.first + units.claims - 1] * (units.claims > 0)
+        age, claimed = units.age[owner] - shelved, latest[owner] - shelved
+        levels, shares = _nodes(_rate_breaks(model, law, age, claimed, horizon), nodes)
+        cases, new = _split(cases, which, shares)
+        cases.rate_level[new] = levels.ravel()
+        cases = jax.tree.map(lambda x, kept=cases.prior > 0: x[kept], cases)
+    for column, effect in effects_of(model).items():
+        which, shares = is_unknown(units.codes[column])[cases.owner], fleet_shares(effect)
+        cases, new = _split(cases, which, shares)
+        cases.kinds[column][new] = np.tile(np.arange(len(shares)), which.sum())
+    if _frailties_differ(model):
+        levels, shares = _nodes(np.zeros((1, 0)), 2 * nodes)
+        size = len(cases.owner)
+        cases, _ = _split(cases, np.ones(size, bool), shares)
+        cases = cases._replace(frailty_level=np.tile(levels[0], size))
+    return cases
+
+
+def fleet_shares(effect: object) -> np.ndarray:
+    shares = np.array(effect.shares or np.ones(len(effect.labels)))  # type: ignore[attr-defined]
+    return shares / shares.sum()
+
+
+def _rate_breaks(
+    model: Insured, law: Univariate, age: np.ndarray, claimed: np.ndarray, horizon: float
+) -> np.ndarray:
+    """(cases, breaks): the normal scores of the rates at which a case's claims have a kink.
+
+    Those are the rates whose cover ends at a corner, at the forecast's end, today, or at the last
+    claim, which any higher rate rules out.
+    """
+    scores = np.linspace(-_LAST_SCORE, _LAST_SCORE, 4001)
+    log_rates = np.log(np.maximum(np.asarray(_rates_at(law, -log_ndtr(-scores))), 1e-300))
+    breaks = [np.zeros((len(age), 0))]
+    limited = [coverage for coverage in coverages_of(model) if coverage.axes > 1]
+    for coverage in limited[:2]:  # further covers are rare, and their kinks cost little
+        corners = np.interp(np.log(coverage.turning_rates()), log_rates, scores)
+        ends = np.log(np.asarray(_cover_ends(coverage, np.exp(log_rates))))
+        ends -= 1e-12 * np.arange(len(ends))  # so that they fall strictly
+        ages = np.log(np.maximum(np.c_[age + horizon, age, claimed], 1e-300))
+        found = np.interp(-ages, -ends, scores)
+        breaks += [found, np.broadcast_to(corners, (len(age), len(corners)))]
+    return np.sort(np.concatenate(breaks, axis=1), axis=1)
+
+
+_rates_at = jax.jit(lambda law, levels: law.inverse_hazard(levels))
+
+
+@jax.jit
+def _cover_ends(coverage: Coverage, rates: jax.Array) -> jax.Array:
+    return 1 / coverage.share_used(1.0, rates)
+
+
+def _nodes(breaks: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """(cases, nodes) cumulative hazards and shares, with `count` between each two scores."""
+    edges = np.pad(breaks, ((0, 0), (1, 1)), constant_values=(-_LAST_SCORE, _LAST_SCORE))
+    edges = edges[..., None]
+    x, weights = gauss_legendre(count)
+    ends = ndtr(edges / _SPREAD)
+    scores = _SPREAD * ndtri(ends[:, :-1] + x * np.diff(ends, axis=1))
+    weights = weights * np.exp((scores / _SPREAD) ** 2 / 2 - scores**2 / 2)
+    shares = weights / weights.sum(axis=-1, keepdims=True) * np.diff(ndtr(edges), axis=1)
+    shape = len(breaks), (breaks.shape[1] + 1) * count
+    return -log_ndtr(-scores).reshape(shape), shares.reshape(shape)
+
+
+def pasts_of(model: Insured, fleet: Fleet, units: Units, owner: np.ndarray) -> list[Past]:
+    """Each component's claims, for cases of the units `owner`."""
+    claims = units.claims[owner]
+    case = np.repeat(np.arange(len(owner)), claims)
+    rows = np.arange(len(case)) + np.repeat(units.first[owner] - np.cumsum(claims) + claims, claims)
+    component, pasts = fleet.history.component[rows], []
+    for index in range(len(model.components)):
+        own = component == index
+        cases, first, count = np.unique(case[own], return_index=True, return_counts=True)
+        order, own_rows = np.argsort(-count, kind="stable"), rows[own]
+        first, count = first[order], count[order]
+        numbers = range(count.max(initial=0))
+        pasts.append(Past(cases[order], [own_rows[first[count > n] + n] for n in numbers]))
+    return pasts

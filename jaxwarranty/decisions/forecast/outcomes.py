@@ -1,0 +1,132 @@
+"""From means and variances to whole futures of a fleet, from which its intervals are read.
+
+Each future takes one draw of the parameters, and then its claims slot by slot. A slot's count is
+binomial, Poisson or negative binomial, with a mean that is linear in the count so far. That gives
+every slot and every running total its right variance, and is exact for a Poisson process, for one
+with a gamma frailty, and for the first failures of like units. Amounts paid are gamma.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxwarranty.decisions.forecast.moments import (
+    CLAIMS,
+    COST,
+    SO_FAR,
+    WITHIN,
+    Estimate,
+    Moments,
+    spans,
+)
+
+_FUTURES = 50_000
+_MOST_COUNTS = 2_000_000
+"""Futures × slots. With many periods there are fewer futures, but never fewer than are kept."""
+KEPT = 10_000
+_POISSON_BAND = 1e-3
+"""A count whose variance is this close to its mean is taken as Poisson."""
+_FIXED_PRICE = 1e-6
+"""A relative variance of prices below this is rounding."""
+_MOST_MEAN = 1e15
+"""NumPy's Poisson and binomial numbers must fit in 64 bits."""
+
+
+class Outcomes(NamedTuple):
+    """(futures, slots): the claims and cost in each period, and last those not yet reported."""
+
+    claims: np.ndarray
+    cost: np.ndarray
+
+
+class _Dispersion(NamedTuple):
+    """By slot, for each claim that is expected in it."""
+
+    excess: np.ndarray
+    """The count's variance less its mean."""
+    carried: np.ndarray
+    """Its covariance with the count before it."""
+    scatter: np.ndarray
+    """(spans, slots): the relative variance of a price that gives the cost its variance."""
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray, default: float = 0.0) -> np.ndarray:
+    shape = np.broadcast_shapes(np.shape(top), np.shape(bottom))
+    return np.divide(top, bottom, out=np.full(shape, default), where=bottom > 1e-150)
+
+
+def _dispersion(chance: Moments, relative_error: np.ndarray) -> _Dispersion:
+    """The numerical error counts as one more source of variance."""
+    mean, variance = chance.mean, chance.variance + (relative_error * chance.mean) ** 2
+    claims, own = mean[CLAIMS, WITHIN], variance[CLAIMS, WITHIN]
+    added = np.diff(variance[:, SO_FAR], prepend=0.0)
+    covariance = (added[CLAIMS] - own) / 2
+    price = _ratio(mean[COST, WITHIN], claims)
+    before = mean[:, SO_FAR] - mean[:, WITHIN]
+    by_count = price**2 * own, price**2 * own + 2 * price * _ratio(*before[::-1]) * covariance
+    left = np.stack([variance[COST, WITHIN], added[COST]]) - by_count
+    # A slot in which the sample has no claim takes the prices' scatter of all the others.
+    squares = claims * price**2
+    overall = float(_ratio(left[WITHIN].sum(), squares.sum()))
+    scatter = np.maximum(_ratio(left, squares, overall), 0)
+    return _Dispersion(_ratio(own - claims, claims), _ratio(covariance, claims), scatter)
+
+
+def futures_of(
+    estimate: Estimate, most: float, levels: list[float], seed: int
+) -> tuple[np.ndarray, Outcomes]:
+    """The (levels, amounts, spans, slots) quantiles, and some of the futures.
+
+    No future has more than `most` claims.
+    """
+    centre = spans(estimate.components.sum(axis=0))
+    slots = centre.shape[-1]
+    size = int(np.clip(_MOST_COUNTS // slots, KEPT, _FUTURES))
+    excess, carried, scatter = _dispersion(estimate.chance, _ratio(estimate.error, centre))
+    drawn = centre[None, :, WITHIN] if estimate.drawn is None else estimate.drawn
+    draw, random = np.arange(size) % len(drawn), np.random.default_rng(seed)
+    quantiles, kept = np.zeros((len(levels), *centre.shape)), np.zeros((2, KEPT, slots))
+    so_far = np.zeros((2, size))
+    mean_before, variance_before = np.zeros((2, len(drawn)))
+    for slot in range(slots):
+        claims, cost = np.minimum(drawn[:, CLAIMS, slot], _MOST_MEAN), drawn[:, COST, slot]
+        within = np.zeros((2, size))
+        if claims.any():
+            # Beyond its mean, a count's variance grows as that mean's square.
+            own, whole = centre[CLAIMS, :, slot]
+            variance = claims * np.maximum(1 + excess[slot] * _ratio(claims, own), _POISSON_BAND)
+            bound = np.sqrt(variance * variance_before)
+            covariance = carried[slot] * claims * _ratio(mean_before, whole - own)
+            covariance = np.clip(covariance, -bound, bound)
+            slope = _ratio(covariance, variance_before)
+            mean = claims[draw] + slope[draw] * (so_far[CLAIMS] - mean_before[draw])
+            spread = _ratio(variance - slope * covariance, claims, 1.0)[draw]
+            count = _counts(random, np.clip(mean, 0, _MOST_MEAN), spread)
+            count = np.minimum(count, most - so_far[CLAIMS])
+            price = _ratio(cost, claims)[draw]
+            within = np.stack([count, price * _paid(random, count, scatter[WITHIN, slot])])
+            added = np.stack([count, price * _paid(random, count, scatter[SO_FAR, slot])])
+            so_far, kept[..., slot] = so_far + added, added[:, :KEPT]
+            mean_before = mean_before + claims
+            variance_before = np.maximum(variance_before + variance + 2 * covariance, 0)
+        ordered = np.sort(np.stack([within, so_far], axis=1))
+        places = np.ceil(np.multiply(levels, size) - 1e-9).astype(int).clip(1, size) - 1
+        quantiles[..., slot] = np.moveaxis(ordered[..., places], -1, 0)
+    return quantiles, Outcomes(*kept)
+
+
+def _counts(random: np.random.Generator, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Whole numbers with this mean, and `spread` times that as their variance."""
+    count, under, over = np.zeros(len(mean)), spread < 1 - _POISSON_BAND, spread > 1 + _POISSON_BAND
+    own = mean[under]
+    trials = np.ceil(np.maximum(own / (1 - spread[under]) - 1e-3, own - 1e-9)).clip(1, None)
+    count[under] = random.binomial(trials.astype(np.int64), np.minimum(own / trials, 1))
+    mean, extra = mean.copy(), spread[over] - 1
+    mean[over] = np.minimum(random.gamma(mean[over] / extra, extra), _MOST_MEAN)
+    count[~under] = random.poisson(mean[~under])
+    return count
+
+
+def _paid(random: np.random.Generator, count: np.ndarray, scatter: float) -> np.ndarray:
+    """The sum of `count` amounts of mean 1 and this variance."""
+    return random.gamma(count / scatter, scatter) if scatter > _FIXED_PRICE else count

@@ -1,0 +1,220 @@
+"""A fleet's expected claims and cost, with no random numbers.
+
+The fleet becomes weighted cases, each component's cases are merged into cells, and each cell is
+followed forward: its next claim in closed form, and its later ones on a lattice of age. The first
+run fixes the cells and the lattices, so later runs are smooth functions of the model's numbers.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxwarranty.decisions.forecast import curves
+from jaxwarranty.decisions.forecast.arrays import draws_in, namespace
+from jaxwarranty.decisions.forecast.cases import Detail, sample_of
+from jaxwarranty.decisions.forecast.curves import Group, Process, Steps
+from jaxwarranty.decisions.forecast.fleet import Fleet
+from jaxwarranty.decisions.forecast.moments import CLAIMS, spans
+from jaxwarranty.decisions.forecast.states import Posterior, TraitTable, core_of
+from jaxwarranty.model.part import is_traced
+from jaxwarranty.model.paths import plain_numbers
+from jaxwarranty.model.system import Insured
+from jaxwarranty.solvers.grid.continuation import Lag, Lattice, counts_claims
+
+TOLERANCE = 1e-4
+"""Lattices are refined until their error is this share of a component's claims, as in `solve`."""
+_LAST_LEVEL = 4
+_ROUGH_ERROR = 0.03
+"""A lattice this close to the truth follows the parameters well enough for the intervals."""
+_FEWEST_CELLS = 16
+_OVERLAP = 0.5
+"""An unreported repair changes the chance of the reported ones after it, which is left out. That
+errs by a multiple of a unit's unreported claims squared: 0.3 in a fleet with 0.2 of them a unit."""
+_SPARE_CLAIMS = 4
+"""Followed under `grad` beyond those that mattered at the model's own numbers."""
+
+
+class Effort(NamedTuple):
+    """The sizes of one run. Cells are for each component of a system of up to four."""
+
+    detail: Detail
+    steps: int
+    """Of time, for the next claim, besides the periods' ends; half as many serve the lag."""
+    cells: int
+    """For the next claim."""
+    lattice_cells: int
+    """On the coarsest lattice. Each finer one corrects it with a quarter as many."""
+
+
+FINE = Effort(Detail(2**13, 2**19, 8, 96), 64, 2**14, 2**13)
+COARSE = Effort(Detail(2**11, 2**17, 5, 48), 32, 2**12, 2**11)
+"""Its difference from `FINE` is the error estimate."""
+ROUGH = Effort(Detail(2**11, 2**9, 3, 12), 8, 2**7, 2**5)
+"""For the variance and for the draws, of which only ratios are used."""
+
+
+def lattice_at(level: int) -> Lattice:
+    return Lattice(8 * 2**level, 2 + level)
+
+
+def treats(model: Insured) -> bool:
+    return all(map(curves.process_of, model.components.values()))
+
+
+class Recurrence:
+    """`levels` gives each component's lattices. Left out, they are refined as far as needed."""
+
+    def __init__(
+        self,
+        model: Insured,
+        fleet: Fleet,
+        edges: np.ndarray,
+        effort: Effort,
+        levels: dict[int, range] | None = None,
+    ) -> None:
+        self.edges, self.effort, self.reporting = edges, effort, fleet.reporting
+        self.limits = [float(w.coverage.limits[0]) for w in model.components.values()]
+        self.processes: Any = [curves.process_of(w) for w in model.components.values()]
+        self.levels = dict(levels or {})
+        self.rough_levels: dict[int, range] = {}
+        self.lattice_error = np.zeros((2, 2, len(edges)))
+        self.lag_error = np.zeros((2, len(edges)))
+        self._fixed: dict[Any, Any] = {}
+        self.sample = sample_of(model, fleet, float(edges[-1]), effort.detail)
+        self.impossible = 0.0
+
+    def posterior(
+        self, model: Insured, draws: np.ndarray | None = None, seed: int = 0
+    ) -> Posterior:
+        """`draws` numbers the draws that `model` holds, if it holds any."""
+        stream = None if draws is None else [seed, int(draws[0])]
+        traits = TraitTable(self.sample, stream, 1 if draws is None else len(draws))
+        return Posterior(self.as_followed(model), traits, draws)
+
+    def as_followed(self, model: Insured) -> Insured:
+        """The model, with minimal repair for any repair that makes no difference."""
+        if not any(ignored for _, ignored in self.processes):
+            return model
+        parts = {
+            name: curves.without_repair(warranty) if ignored else warranty
+            for (name, warranty), (_, ignored) in zip(
+                model.components.items(), self.processes, strict=True
+            )
+        }
+        return parts[""] if "" in parts else type(model)(parts, model.competes)
+
+    def groups(self, posterior: Posterior) -> Iterator[Group]:
+        warranties, horizon = posterior.warranties, float(self.edges[-1])
+        everyone = list(range(len(warranties)))
+        for members in [everyone] if posterior.model.competes else [[i] for i in everyone]:
+            process = self.processes[members[0]][0]
+            yield Group(
+                members,
+                process,
+                [core_of(warranties[i]) for i in members],
+                [posterior.closed_variance(warranties[i]) is not None for i in members],
+                [posterior.items(i, horizon, process is Process.POISSON) for i in members],
+            )
+
+    def cells(self, group: Group, size: int) -> np.ndarray:
+        warranty = group.cores[0]
+        counted = group.process is Process.REPAIRED and (
+            warranty.claim_limit is not None or counts_claims(warranty.repair.rule)
+        )
+        limit = self.limits[group.members[0]]
+        return curves.partition(group.modes, size, limit, self.reporting, counted)
+
+    def _merged(self, group: Group, stage: Any, size: int) -> Group:
+        if (key := (group.members[0], stage)) not in self._fixed:
+            self._fixed[key] = self.cells(group, size).astype(np.int32)
+        return group._replace(modes=curves.merged(group.modes, self._fixed[key]))
+
+    def lag(self, steps: int, draws: np.ndarray | None) -> Lag | None:
+        return None if self.reporting is None else self.reporting.steps(steps, draws)
+
+    def steps(self, group: Group, draws: np.ndarray | None = None) -> Steps:
+        if (key := (group.members[0], "longest")) not in self._fixed:
+            state = group.modes[0].state
+            self._fixed[key] = float((state.end - state.age).max())
+        count = self.effort.steps
+        return curves.steps_of(self.edges, self._fixed[key], count, self.lag(count // 2, draws))
+
+    def expected(self, model: Insured, draws: np.ndarray | None = None, seed: int = 0) -> Any:
+        """(draws, components, claims and cost, slots). The first call must have one plain model."""
+        xp, found = namespace(model), []
+        posterior = self.posterior(model, draws, seed)
+        if first_run := not self._fixed:
+            self.impossible = float(posterior.impossible)
+        # The work for a system grows as the square root of its size.
+        thrift = 1.0 if self.effort is ROUGH else min(1.0, 2 / len(self.limits) ** 0.5)
+        for group in self.groups(posterior):
+            group = self._merged(group, "next", int(self.effort.cells * thrift))
+            steps, weight = self.steps(group, draws), group.modes[0].weight[..., None]
+            for claims, prices in curves.next_claims(group, steps):
+                amounts = xp.stack([claims @ weight, (claims * prices) @ weight], axis=1)
+                found.append(amounts[..., 0] @ steps.slots.T)
+            if group.process is Process.REPAIRED:
+                if first_run:
+                    waiting = (steps.slots[-1] @ np.stack([claims, claims * prices]))[:, 0]
+                    self.lag_error[:, -1] += (
+                        _OVERLAP * (waiting * waiting[CLAIMS]) @ weight[0, :, 0]
+                    )
+                size = int(self.effort.lattice_cells * thrift)
+                found[-1] = found[-1] + self._later(group, size, found[-1], draws)
+        count = draws_in(model) if draws is None else len(draws)
+        return xp.stack([xp.broadcast_to(x, (count, *x.shape[1:])) for x in found], axis=1)
+
+    def total_for(self, model: Insured) -> Any:
+        """(amounts, slots) for a model that may be traced."""
+        if is_traced(model):
+            return self.expected(model)[0].sum(axis=0)
+        with jax.enable_x64(True):
+            return self.expected(plain_numbers(model))[0].sum(axis=0)
+
+    def _later(self, group: Group, size: int, first: Any, draws: np.ndarray | None) -> Any:
+        """Many cells on a coarse lattice, corrected by ever fewer on finer ones.
+
+        Halving the step quarters the error, so a third of the last correction is still to come.
+        """
+        index = group.members[0]
+        given = self.levels.get(index)
+        levels = given or range(_LAST_LEVEL + 1)
+        size = size // (4 if group.frail[0] and self.effort is not ROUGH else 1)
+        totals, change = [], 0.0
+        for level in levels:
+            cells = max(size // 4 ** (level - levels[0]), _FEWEST_CELLS)
+            group = self._merged(group, level, cells)
+            found = self._on_lattice(group, level, draws)
+            if not totals:
+                totals.append(found)
+                continue
+            earlier, change = change, found - self._on_lattice(group, level - 1, draws)
+            totals.append(totals[-1] + change)
+            if given is None:
+                # The second term is how far the extrapolation moved since the last lattice.
+                moved = abs(spans((4 * change - earlier)[0] / 3))
+                error = np.maximum(abs(spans(change[0])) / 10, moved / (1 if level > 1 else 3))
+                whole = (first + totals[-1])[0, CLAIMS].sum()
+                if not error[CLAIMS].max() > TOLERANCE * whole:
+                    break
+        best = totals[-1] + change / 3
+        if given is None:
+            self.levels[index], self.lattice_error = range(level + 1), self.lattice_error + error
+            off = [abs((x - best)[0, CLAIMS].sum()) > _ROUGH_ERROR * whole for x in totals[:-1]]
+            self.rough_levels[index] = range(sum(off), sum(off) + 1)
+        return best
+
+    def _on_lattice(self, group: Group, level: int, draws: np.ndarray | None) -> Any:
+        (core,), (items,), lattice = group.cores, group.modes, lattice_at(level)
+        if group.frail[0]:
+            count = 2 + level if self.effort is ROUGH else 4 + 2 * level
+            items = curves.at_frailties(items, *curves.frailty_nodes(items.frailty, count))
+        key = group.members[0], level, "claims"
+        if is_traced((core, items)):
+            lattice = Lattice(lattice.steps, lattice.virtual_ages, self._fixed[key] + _SPARE_CLAIMS)
+        later = curves.on_lattice(core, items, lattice, self.lag(lattice.steps // 4, draws))
+        if lattice.claims is None:
+            self._fixed[key] = max(self._fixed.get(key, 0), int(later.followed.max()))
+        return curves.later_by_slot(later, items, self.edges, lattice.steps)
