@@ -87,7 +87,7 @@ class Cost(Part):
         )
 
     def present_value(self, claim: Claim) -> jax.Array:
-        return self.price_of(claim) * jnp.exp(-self.net_discount * as_float(claim.age))
+        return as_float(self.price_of(claim) * jnp.exp(-self.net_discount * as_float(claim.age)))
 
     @property
     def menu(self) -> "MenuCost | None":

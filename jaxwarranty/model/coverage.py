@@ -192,7 +192,9 @@ class Box(Coverage, kind="box"):
     cycles: Number = number(POSITIVE)
 
     def share_used(self, *point: Number) -> jax.Array:
-        return reduce(jnp.maximum, [x / limit for x, limit in zip(point, self.limits, strict=True)])
+        return as_float(
+            reduce(jnp.maximum, [x / limit for x, limit in zip(point, self.limits, strict=True)])
+        )
 
     def boxes(self, nodes: int) -> Boxes:
         return _boxes((1, self.limits))

@@ -28,7 +28,7 @@ class Range(NamedTuple):
     def holds(self, value: Number) -> Any:
         above = value >= self.low if self.low_included else value > self.low
         below = value <= self.high if self.high_included else value < self.high
-        return above & below & (abs(value) < math.inf)
+        return above & below & (value > -math.inf) & (value < math.inf)
 
     def __str__(self) -> str:
         above = f"{'at least' if self.low_included else 'above'} {self.low:g}"

@@ -32,9 +32,9 @@ _LEAST_LEVEL = 1e-15
 class Traits(NamedTuple):
     """An item's usage rate and its factors on the hazard and the scale; None where it has none."""
 
-    rate: jax.Array | None = None
-    hazard: jax.Array | None = None
-    scale: jax.Array | None = None
+    rate: Number | None = None
+    hazard: Number | None = None
+    scale: Number | None = None
 
 
 class Continuous(NamedTuple):

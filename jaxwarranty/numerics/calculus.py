@@ -42,7 +42,7 @@ def mean_beyond(hazard: Function, start: Number) -> jax.Array:
     base = hazard(as_float(start))
 
     def ahead(x: jax.Array) -> jax.Array:
-        return hazard(start + x) - base
+        return hazard(x + start) - base
 
     def edge(level: jax.Array) -> jax.Array:
         frozen = jax.lax.stop_gradient(constants)

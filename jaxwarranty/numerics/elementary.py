@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwarranty.numerics.types import Number
+from jaxwarranty.numerics.types import Number, Numbers
 
 
-def as_float(value: Number) -> jax.Array:
+def as_float(value: Numbers) -> jax.Array:
     """An array at JAX's current precision."""
     return jnp.asarray(value, dtype=float)
 

@@ -65,9 +65,11 @@ def _log_normal_rate(z: Number, level: Number) -> jax.Array:
 
 
 @normal_hazard.defjvp
-def _normal_hazard_jvp(primals: tuple[Number], tangents: tuple[Number]) -> tuple[Number, ...]:
+def _normal_hazard_jvp(
+    primals: tuple[Number], tangents: tuple[Number]
+) -> tuple[jax.Array, jax.Array]:
     level = normal_hazard(*primals)
-    return level, tangents[0] * jnp.exp(_log_normal_rate(primals[0], level))
+    return level, jnp.exp(_log_normal_rate(primals[0], level)) * tangents[0]
 
 
 def normal_score(level: Number) -> jax.Array:
@@ -86,7 +88,9 @@ def _normal_score(level: jax.Array) -> jax.Array:
 
 
 @_normal_score.defjvp
-def _normal_score_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[Number, ...]:
+def _normal_score_jvp(
+    primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
     (level,), (change,) = primals, tangents
     z = _normal_score(level)
     return z, change * jnp.exp(-_log_normal_rate(z, level))
@@ -103,7 +107,7 @@ def gamma_hazard(shape: Number, x: Number) -> jax.Array:
     sign, terms = jnp.where(upper, 1.0, -1.0), 10
     # Below, the first terms of the series raise the shape, which shortens the integrand's tail.
     k = jnp.where(upper, shape, shape + terms)
-    end = _gamma_range(*jax.lax.stop_gradient((k, x)), sign)
+    end = _gamma_range(*jax.lax.stop_gradient((k, as_float(x))), sign)
     nodes, weights = map(as_float, gauss_legendre(int(by_precision(28, 16))))
     u = (sign * end)[..., None] * nodes
     integrand = jnp.exp(k[..., None] * u - as_float(x)[..., None] * jnp.expm1(u))

@@ -1,6 +1,13 @@
 """The types of the numbers that formulas take."""
 
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import TypeAlias
 
-Number: TypeAlias = Any
+import jax
+import numpy as np
+
+Number: TypeAlias = jax.Array | np.ndarray | float
 """A float, or an array or tracer that stands for one."""
+
+Numbers: TypeAlias = "Number | Sequence[Numbers]"
+"""Anything that stacks into one array."""

@@ -111,7 +111,10 @@ def _claims_below(chain: Chain, points: Point, measure: jax.Array, scale: Any) -
         axes = zip(
             (age[None], *points[1:]), states.position, chain.room(corner, states), strict=True
         )
-        rooms = [jnp.clip(limits[:, None] - position, 0, room) for limits, position, room in axes]
+        rooms = [
+            jnp.clip(as_float(limits)[:, None] - position, 0, room)
+            for limits, position, room in axes
+        ]
         chances = over_gaps(mass) * chain.chance_within(states, rooms, scale)
         return chances.sum(axis=tuple(range(1, chances.ndim, 2)))[0]
 

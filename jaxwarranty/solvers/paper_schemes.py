@@ -6,7 +6,7 @@ parameters that are out of range.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -148,7 +148,7 @@ class _Box(NamedTuple):
             limit * as_float((np.arange(n + 1) + offset) / n)
             for limit, n in zip(self.limits, self.steps, strict=True)
         ]
-        return [x.reshape(shape) for x, shape in zip(nodes, [(-1, 1), (1, -1)], strict=False)]
+        return [jnp.reshape(x, shape) for x, shape in zip(nodes, [(-1, 1), (1, -1)], strict=False)]
 
 
 @partial(jax.jit, static_argnums=(0, 2, 3))
@@ -223,7 +223,7 @@ def _simpson(box: _Box, warranty: Warranty, terms: int) -> jax.Array:
     # Just inside the axes, where a copula's density has no value.
     nodes = [jnp.maximum(x, edge) for x, edge in zip(box.grid(), box.grid(1e-9), strict=True)]
 
-    def term(state: tuple[jax.Array, jax.Array], number: jax.Array) -> tuple[Number, jax.Array]:
+    def term(state: tuple[jax.Array, jax.Array], number: jax.Array) -> tuple[Any, jax.Array]:
         earlier, scales = state
         density = box.lifetime.density(*(x / s for x, s in zip(nodes, scales, strict=True)))
         density /= scales.prod()
@@ -258,4 +258,4 @@ def _hazard_integral(box: _Box) -> jax.Array:
     shares, weights = as_float(x**4), as_float(4 * x**3 * rule)
     by_age, by_usage = gradient(hazard, age * shares[:, None], usage * shares[None, :])
     product = age * usage * jnp.sum(weights[:, None] * by_age * by_usage * weights[None, :])
-    return product - hazard(age, usage) + hazard(age, 0 * usage) + hazard(0 * age, usage)
+    return as_float(product - hazard(age, usage) + hazard(age, 0 * usage) + hazard(0 * age, usage))

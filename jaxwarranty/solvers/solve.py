@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.errors import InputError
@@ -168,7 +169,10 @@ def _refine_system(system: System, tolerance: float) -> Result:
         check_values(system)  # so that an error names its component
     found = {name: _refine(warranty, tolerance) for name, warranty in system.components.items()}
     rows = Estimate(
-        *(np.array([getattr(x, name) for x in found.values()]) for name in Estimate._fields)
+        *(
+            jnp.asarray(np.array([getattr(x, name) for x in found.values()]))
+            for name in Estimate._fields
+        )
     )
     grid = _finest(system, [result.grid for result in found.values()])
     return replace(_result(system, estimate_of_total(rows, tolerance), grid), components=found)

@@ -305,9 +305,9 @@ class Adjusted(Univariate):
     scale: Number = number(POSITIVE)
 
     def cumulative_hazard(self, age: Number) -> jax.Array:
-        return self.factor * self.baseline.cumulative_hazard(bounded(age) / self.scale)
+        return as_float(self.factor * self.baseline.cumulative_hazard(bounded(age) / self.scale))
 
     def inverse_hazard(self, level: Number) -> jax.Array:
         # An item of next to no frailty would ask for a hazard beyond any finite age.
         factor = jnp.maximum(self.factor, by_precision(1e-30, 1e-10))
-        return self.scale * self.baseline.inverse_hazard(level / factor)
+        return as_float(self.scale * self.baseline.inverse_hazard(level / factor))

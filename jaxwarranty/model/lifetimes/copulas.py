@@ -58,7 +58,7 @@ class LuBhattacharyya(Copula, kind="lu-bhattacharyya"):
     delta: Number = number(Range(0.0, 1.0, low_included=False))
 
     def joint_hazard(self, *hazards: Number) -> jax.Array:
-        return reduce(lambda first, second: power_sum(first, second, self.delta), hazards)
+        return as_float(reduce(lambda first, second: power_sum(first, second, self.delta), hazards))
 
 
 class GumbelBarnett(Copula, kind="gumbel-barnett"):

@@ -76,15 +76,17 @@ class Weibull(Univariate, kind="weibull"):
     def inverse_hazard(self, level: Number) -> jax.Array:
         inverse_shape = 1 / self.shape
         age = jnp.exp(inverse_shape * safe_log(level))
-        return self.scale * _from_zero(as_float(level), inverse_shape, age)
+        return as_float(self.scale * _from_zero(as_float(level), inverse_shape, age))
 
     def log_density(self, *point: Number) -> jax.Array:
         (age,) = self._checked(point)
         rate = jnp.log(self.shape / self.scale) + (self.shape - 1) * safe_log(age / self.scale)
-        return _log_density_from_zero(age, self.scale, self.shape, rate + self.log_survival(age))
+        return as_float(
+            _log_density_from_zero(age, self.scale, self.shape, rate + self.log_survival(age))
+        )
 
     def mean_life(self) -> jax.Array:
-        return self.scale * jnp.exp(gammaln(1 + 1 / self.shape))
+        return as_float(self.scale * jnp.exp(gammaln(1 + 1 / self.shape)))
 
 
 class Gamma(Univariate, kind="gamma"):
@@ -101,13 +103,13 @@ class Gamma(Univariate, kind="gamma"):
         # The first term of the series is a lower bound; the search starts from it, or the level.
         log_share = safe_log(-jnp.expm1(-as_float(level)))
         start = jnp.maximum(jnp.exp((log_share + gammaln(self.shape + 1)) / self.shape), level - 1)
-        return self.scale * inverse(lambda x: gamma_hazard(self.shape, x), level, start)
+        return as_float(self.scale * inverse(lambda x: gamma_hazard(self.shape, x), level, start))
 
     def log_density(self, *point: Number) -> jax.Array:
         (age,) = self._checked(point)
         x = age / self.scale
         inside = (self.shape - 1) * safe_log(x) - x - gammaln(self.shape) - jnp.log(self.scale)
-        return _log_density_from_zero(age, self.scale, self.shape, inside)
+        return as_float(_log_density_from_zero(age, self.scale, self.shape, inside))
 
     def mean_life(self) -> jax.Array:
         return as_float(self.scale * self.shape)
@@ -180,7 +182,7 @@ class Normal(Univariate, kind="normal"):
         return jnp.where(age < 0, -jnp.inf, inside)
 
     def mean_life(self) -> jax.Array:
-        return self.mean + self.sd * jnp.exp(self._log_density(self.mean / self.sd))
+        return as_float(self.mean + self.sd * jnp.exp(self._log_density(self.mean / self.sd)))
 
 
 class Bathtub(Univariate, kind="bathtub"):

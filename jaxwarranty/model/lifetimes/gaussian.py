@@ -30,7 +30,7 @@ class Gaussian(Copula, kind="gaussian"):
         score = (b - self.rho * a) / spread
         if known == 1:
             return hazards[0] + normal_hazard(score)
-        return hazards[0] + hazards[1] + jnp.log(spread) + (score - b) * (score + b) / 2
+        return as_float(hazards[0] + hazards[1] + jnp.log(spread) + (score - b) * (score + b) / 2)
 
 
 def _spread(rho: Number) -> jax.Array:
@@ -83,8 +83,8 @@ def _log_plackett(a: jax.Array, b: jax.Array, low: jax.Array, high: jax.Array) -
 
 @_joint_hazard.defjvp
 def _joint_hazard_jvp(
-    primals: tuple[Number, ...], tangents: tuple[Number, ...]
-) -> tuple[Number, ...]:
+    primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
+) -> tuple[jax.Array, jax.Array]:
     first, second, rho = primals
     total, spread = _joint_hazard(first, second, rho), _spread(rho)
     a, b = normal_score(first), normal_score(second)

@@ -11,9 +11,9 @@ from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.numerics.special import bounded, by_precision, within
 
 
-def _near_zero(x: jax.Array) -> jax.Array:
+def _near_zero(x: Number) -> jax.Array:
     """Where four terms of a series are exact, and the slope of a quotient by x is not."""
-    return abs(x) < by_precision(1e-4, 3e-2)
+    return jnp.abs(x) < by_precision(1e-4, 3e-2)
 
 
 class Gompertz(Univariate, kind="gompertz"):
@@ -40,7 +40,7 @@ class Gompertz(Univariate, kind="gompertz"):
         # The slope of expm1 is expm1 + 1, which loses a hazard that dies away.
         grown = jnp.where(x < -1, jnp.exp(x) - 1, jnp.expm1(x))
         exact = grown / jnp.where(_near_zero(x), 1.0, self.growth)
-        return self.base * jnp.where(_near_zero(x), series, exact)
+        return as_float(self.base * jnp.where(_near_zero(x), series, exact))
 
     def inverse_hazard(self, level: Number) -> jax.Array:
         age = as_float(level) / self.base

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.lifetimes.base import Lifetime, Univariate
@@ -82,14 +81,19 @@ class Heterogeneous(Univariate):
         def hazard(factor: Number, scale: Number) -> jax.Array:
             given = factor * plain.cumulative_hazard(age / scale)
             if (variance := self.frailty_variance) is None:
-                return given
-            return jnp.log1p(_floored(variance) * given) / _floored(variance)
+                return as_float(given)
+            x = variance * given
+            small = x < by_precision(1e-5, 5e-3)  # where the series' next term is below rounding
+            near = jnp.where(small, x, 0.0)
+            exact = jnp.log1p(x) / jnp.where(small, 1.0, variance)
+            return jnp.where(small, given * (1 - near / 2 + near**2 / 3), exact)
 
         listed = [t for t in self.traits if t.acts_on != "usage" and t.name != FRAILTY]
         if not listed:
             return hazard(1.0, 1.0)
+        one = jnp.ones(1, float), jnp.ones(1, float)
         (factors, weights), (scales, shares) = (
-            reduce(product, (t.law.nodes(0) for t in listed if t.acts_on == role), _ONE)
+            reduce(product, (t.law.nodes(0) for t in listed if t.acts_on == role), one)
             for role in ("hazard", "scale")
         )
         hazards = jax.vmap(jax.vmap(hazard, (None, 0)), (0, None))(
@@ -126,9 +130,6 @@ class Heterogeneous(Univariate):
 
     def mean_usage_at(self, age: Number) -> jax.Array:
         return self._averaged.mean_usage_at(age)
-
-
-_ONE: Any = np.ones(1), np.ones(1)
 
 
 def _floored(variance: Number) -> Number:

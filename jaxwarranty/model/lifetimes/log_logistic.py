@@ -23,7 +23,7 @@ class LogLogistic(Univariate, kind="log-logistic"):
 
     def _log_odds(self, age: Number) -> jax.Array:
         log_age = safe_log(within(age, 0.0, by_precision(1e305, 1e37)))
-        return self.shape * (log_age - jnp.log(self.scale))
+        return as_float(self.shape * (log_age - jnp.log(self.scale)))
 
     def cumulative_hazard(self, age: Number) -> jax.Array:
         edge = jnp.where(self.shape == 1, within(age, 0.0, 0.0) / self.scale, 0.0)

@@ -22,7 +22,7 @@ class Weibull3(Weibull, kind="weibull-3"):
         return super().cumulative_hazard(as_float(age) - self.location)
 
     def inverse_hazard(self, level: Number) -> jax.Array:
-        return self.location + super().inverse_hazard(level)
+        return as_float(self.location + super().inverse_hazard(level))
 
     def log_density(self, *point: Number) -> jax.Array:
         (age,) = self._checked(point)
@@ -33,4 +33,4 @@ class Weibull3(Weibull, kind="weibull-3"):
         return jnp.where(x < 0, -jnp.inf, inside)
 
     def mean_life(self) -> jax.Array:
-        return self.location + super().mean_life()
+        return as_float(self.location + super().mean_life())

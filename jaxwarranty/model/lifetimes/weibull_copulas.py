@@ -1,6 +1,7 @@
 """The copulas of the other bivariate Weibull families that Baik lists. Any margins suit them."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -89,7 +90,7 @@ class Sarkar(Copula, kind="sarkar"):
         gamma, left, right = self.gamma, self.balance, 1 - self.balance
         x, y = age / (left + gamma), usage / (right + gamma)
 
-        def ordered(function: Number) -> tuple[jax.Array, jax.Array]:
+        def ordered(function: Callable[[Number], jax.Array]) -> tuple[jax.Array, jax.Array]:
             return (
                 jnp.where(x <= y, function(left * x), function(right * y)),
                 jnp.where(x <= y, function(left * y), function(right * x)),

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -26,8 +26,8 @@ class Item(NamedTuple):
     virtual: Point
     scale: Point
     survived: Point
-    claims: jax.Array
-    zone: jax.Array
+    claims: Any
+    zone: Any
     traits: Traits
     memory: Any = ()
 
@@ -45,6 +45,8 @@ class Mended(NamedTuple):
     wear: Point
     forgot: jax.Array | bool = False
 
+
+Removes: TypeAlias = Literal["last gap", "virtual age"] | None
 
 _OVERRULING = ("choose", "mend", "hazard_ahead")
 _VIRTUAL_AGE = ("wear", "next_virtual")
@@ -70,7 +72,7 @@ class Repair(Part):
     max_degree: ClassVar[float] = 1.0
     follows_rule: ClassVar[bool] = False
     renews: ClassVar[bool] = False
-    removes: ClassVar[Literal["last gap", "virtual age"] | None] = None
+    removes: ClassVar[Removes] = None
     compounds_scale: ClassVar[bool] = False
     forgets_scale: ClassVar[bool] = False
     as_new: ClassVar[bool] = False
@@ -158,7 +160,7 @@ class VirtualAge(Repair):
     """Takes back virtual age, and leaves the scale alone."""
 
     follows_rule = True
-    removes = "virtual age"
+    removes: ClassVar[Removes] = "virtual age"
 
 
 class GapScaling(Repair):

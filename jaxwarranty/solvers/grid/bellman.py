@@ -185,7 +185,7 @@ def least_cost(warranty: Warranty, degrees: jax.Array, sizes: Sizes) -> tuple[ja
 
 @kept
 def least_cost_slopes(
-    warranty: Warranty, degrees: Number, sizes: Sizes
+    warranty: Warranty, degrees: jax.Array, sizes: Sizes
 ) -> tuple[Warranty, jax.Array]:
     """The gradient of `least_cost`, and the policy's claims: the slope in a fee on each claim."""
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from jaxwarranty.model.coverage import Boxes
 from jaxwarranty.model.part import Number
+from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.numerics.polynomials import lobatto_nodes, radau_nodes
 from jaxwarranty.solvers.grid.axis import Axes, States, Weights, by_axis
 from jaxwarranty.solvers.grid.layout import Layout
@@ -113,7 +114,7 @@ class Chain:
     def states(self, bound: jax.Array) -> States:
         """The nodes of the mode whose positions lie within `bound`."""
         position, held = self.axes(bound).states(self.nodes)
-        return States(position, self.kept * held)
+        return States(position, held * self.kept)
 
     def unit_measure(self) -> jax.Array:
         """All mass on the origin."""
@@ -160,7 +161,7 @@ class Chain:
         if (by_age := self._scale_by_age(states, scale)) is not None:
             # Nodes cannot follow another axis's state; the probabilities below still do.
             scale = by_age.at[1:].set(by_age[1:].mean(axis=-1, keepdims=True))
-        own: Number = 1.0 if scale is None else scale
+        own: Any = 1.0 if scale is None else scale
         start, end = age_range(self.layout, states.virtual, own, self.room(corner, states))
         gaps = place_gaps(self.process, self.layout, start, end, own, count)
         ages = list(spread(gaps.ages))
@@ -205,7 +206,7 @@ class Chain:
         else:
             degrees = tuple(degree)
         if process.needs_virtual_age and not process.has_kept_share:
-            held = repair.next_virtual(states.virtual, gaps, by_axis(degrees))
+            held = as_float(repair.next_virtual(states.virtual, gaps, by_axis(degrees)))
         degrees = tuple(on_axis(degree, 0, process.axes) for degree in degrees)
         wear = repair.wear(states.virtual, gaps)
         charge = process.charge(spread(reached), spread(gaps), degrees, spread(wear))

@@ -45,7 +45,7 @@ def _stieltjes(
     shares = as_float(np.sin(np.pi / 2 * np.r_[0, gauss_legendre(count)[0], 1]) ** 2)
     ends = tuple(end[..., None] for end in jnp.broadcast_arrays(*ends))
     pieces = [low + (high - low) * shares for low, high in pairwise(ends)]
-    weights = [matmul(falling(ages), as_float(by_parts(count).T)) for ages in pieces]
+    weights = [matmul(falling(as_float(ages)), as_float(by_parts(count).T)) for ages in pieces]
     return jnp.concatenate([x[..., 1:-1] for x in pieces], -1), jnp.concatenate(weights, -1)
 
 
@@ -77,12 +77,12 @@ def bathtub_phases(process: Process, limit: jax.Array, nodes: int) -> jax.Array:
 
         ages, weights = _stieltjes(survival_less_one, ends, count)
         wear = jnp.maximum(ages + added - life.early_end, 0)
-        after = minimal(ages, limit, added, rule.late * wear)
+        after = minimal(ages, limit, added, wear * rule.late)
         return (weights * (_claim(process, ages, rule.late, wear) + after)).sum(-1)
 
     early_end = jnp.minimum(life.early_end, limit)
     ages, weights = _stieltjes(lambda age: -life.cdf(age), (as_float(0), early_end), count)
-    added = rule.early * (life.early_end - ages)
+    added = (-ages + life.early_end) * rule.early
     settled = jnp.minimum(life.early_end - added, limit)
     early = _claim(process, ages, rule.early, life.early_end - ages)
     after = minimal(ages, settled, added, 0 * added) + late_phase(settled, added)

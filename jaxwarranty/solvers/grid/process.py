@@ -50,7 +50,7 @@ class Process(NamedTuple):
 
     @property
     def rate(self) -> jax.Array | None:
-        return self.traits.rate
+        return None if self.traits.rate is None else as_float(self.traits.rate)
 
     @property
     def axes(self) -> int:

@@ -120,5 +120,5 @@ def misses_discount(chain: Chain) -> jax.Array:
 
     The first of n Gauss nodes lies at about 1.4 / n² of the span.
     """
-    steepness = abs(chain.process.warranty.cost.net_discount) * _spans(chain)[0]
+    steepness = jnp.abs(chain.process.warranty.cost.net_discount) * _spans(chain)[0]
     return steepness > chain.sizes.positions**2 / 2

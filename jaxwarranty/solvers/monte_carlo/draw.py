@@ -46,6 +46,6 @@ def _axis_by_axis(given: Callable[..., jax.Array], start: Point, exponentials: P
     point = start
     for axis, exponential in enumerate(exponentials):
         hazard = along(partial(given, axis), point, axis)
-        failure = start[axis] + distance_to_failure(hazard, start[axis], exponential)
+        failure = start[axis] + distance_to_failure(hazard, jnp.asarray(start[axis]), exponential)
         point = (*point[:axis], failure, *point[axis + 1 :])
     return point

@@ -58,9 +58,9 @@ class Event(NamedTuple):
 
 
 class Block(NamedTuple):
-    first: Number
+    first: Any
     """The number of the block's first item."""
-    size: Number
+    size: Any
     record: Any = ()
     """What `Job.note` writes in."""
 
@@ -122,6 +122,10 @@ class _Lanes(NamedTuple):
     cost: jax.Array
 
 
+_State = tuple[_Lanes, jax.Array, Outcome, jax.Array]
+"""The lanes, the next item to admit, the outcome so far, and whether to stop at once."""
+
+
 def _run_block(block: Block, job: Job) -> Outcome:
     effect = Effect(job.warranty, job.slots)
     root = jax.random.wrap_key_data(jnp.asarray(job.seed), impl="threefry2x32")
@@ -134,7 +138,7 @@ def _run_block(block: Block, job: Job) -> Outcome:
         item = item._replace(memory=effect.first_memory(item))
         return _Lanes(row, item, new_watch(item), jnp.zeros_like(row), jnp.zeros(row.shape))
 
-    def step(state: tuple[_Lanes, Number, Outcome, Number]) -> tuple[Any, ...]:
+    def step(state: _State) -> tuple[Any, ...]:
         lanes, waiting, outcome, _ = state
         busy = lanes.row < block.size
         lane_keys = keys[jnp.minimum(lanes.row, BLOCK - 1)]
@@ -155,7 +159,7 @@ def _run_block(block: Block, job: Job) -> Outcome:
         )
         return lanes, queue[-1], outcome, jnp.any(busy & (fate > Fate.ENDLESS))
 
-    def unfinished(state: tuple[_Lanes, Number, Outcome, Number]) -> jax.Array:
+    def unfinished(state: _State) -> jax.Array:
         return jnp.any(state[0].row < block.size) & ~state[3]
 
     none = jnp.zeros(BLOCK, jnp.int32)
