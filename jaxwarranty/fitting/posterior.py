@@ -20,12 +20,13 @@ SMALL_SPREAD = 0.1
 """No check is made when every coordinate is known this well, as from about 100 failures."""
 SLIGHT_BEND = 0.1
 """A shear that moves a typical draw by less than this many deviations is left out."""
-EFFORT, FEWEST_CALLS = 4e6, 240
-"""The weights may take this many hazards in all, but a component that needs them gets these many
-calls of the likelihood at least."""
-LEAST_REACH, MOST_REACH = 4.0, 12.0
+EFFORT, FEWEST_CALLS, MOST_CALLS = 4e6, 240, 1000
+"""The weights may take this many hazards in all, but a component that needs them gets between these
+numbers of calls of the likelihood."""
+SHAPE_REACH, LEAST_REACH, MOST_REACH = 3.0, 8.0, 16.0
 """A likelihood may level off toward an end of a range. So the prior fades beyond three standard
-errors, held within these distances: factors of 55 and 160,000, for a log."""
+errors, held within these distances: a factor of 20 at least for a shape, and of 3,000 for other
+logs, which lets a defective share of 1 in 1,000 reach 1."""
 LARGEST = 1e36
 """Draws beyond this, or as far below 1, would not survive 32 bits, and are left out."""
 _PAIRS = {"scale": ("shape", 1), "mu": ("sigma", -1)}
@@ -132,7 +133,7 @@ class _Posterior:
         rough = [own for block in blocks if not (own := _Component(self, block, given)).is_normal()]
         if not rough and self.shear.bend < SLIGHT_BEND:
             return None, ()
-        calls, doubtful = int(np.clip(EFFORT / work / max(len(rough), 1), FEWEST_CALLS, DRAWS)), []
+        calls, doubtful = int(np.clip(EFFORT / work / max(len(rough), 1), FEWEST_CALLS, MOST_CALLS)), []
         for own in rough:
             drawn, trusted = own.draw(calls)
             if drawn is not None:
@@ -178,7 +179,8 @@ class _Component:
         self.lines[block.every] = _regression(covariance, self.core)[block.every]
         self.lines[self.core] = np.eye(core.size)
         self.lower, self.upper = whole.lower[self.core], whole.upper[self.core]
-        self.reach = np.clip(3 * self.spread, LEAST_REACH, MOST_REACH)
+        least = np.where(np.isin(self.core, whole.shear.shape), SHAPE_REACH, LEAST_REACH)
+        self.reach = np.clip(3 * self.spread, least, MOST_REACH)
         self.soft = np.minimum(np.minimum(self.spread, 1.0) / 2, (self.upper - self.lower) / 4)
 
     def is_normal(self) -> bool:

@@ -24,6 +24,19 @@ def stored_size(paths: int) -> int:
     return int(np.clip(_STORED_NUMBERS // max(paths, 1), _FEWEST_STORED, _MOST_STORED))
 
 
+def packed(numbers: np.ndarray, dtype: str) -> str:
+    """Base64 of zlib of the numbers' bytes."""
+    return base64.b64encode(zlib.compress(numbers.astype(dtype).tobytes())).decode()
+
+
+def unpacked(text: str, dtype: str) -> np.ndarray:
+    """The inverse of `packed`, as one row. Damaged text raises a ValueError."""
+    try:
+        return np.frombuffer(zlib.decompress(base64.b64decode(text)), dtype).astype(float)
+    except zlib.error:
+        raise ValueError("damaged") from None
+
+
 class Sample:
     """Joint draws of the numbers at `paths`, whose estimates are `centre`. `make` runs once, when
     they are first needed. Any first rows of its draws must be a fair sample too."""
@@ -69,12 +82,11 @@ class Sample:
         )
 
     def to_table(self, size: int) -> dict[str, Any]:
-        """`values` is base64 of zlib of little-endian 32-bit floats, one path after another."""
+        """`values` is packed as 32-bit floats, one path after another."""
         assert self.values is not None
-        packed = zlib.compress(self.values[:size].T.astype("<f4").tobytes())
         table = {"paths": list(self.paths), "centre": self.centre.tolist()}
         table |= {"warnings": list(self.warnings)} if self.warnings else {}
-        return table | {"values": base64.b64encode(packed).decode()}
+        return table | {"values": packed(self.values[:size].T, "<f4")}
 
     @classmethod
     def from_tables(cls, tables: Any, known: Sequence[str]) -> tuple["Sample", ...]:
@@ -84,7 +96,7 @@ class Sample:
             paths = [path for sample in samples for path in sample.paths]
             if len(set(paths) & set(known)) == len(paths):
                 return samples
-        except (TypeError, ValueError, KeyError, zlib.error):
+        except (TypeError, ValueError, KeyError):
             pass
         raise InputError(
             "fit.draws is damaged, or names paths that fit.paths does not; fit again, or delete "
@@ -94,8 +106,7 @@ class Sample:
     @classmethod
     def _from_table(cls, table: Any) -> "Sample":
         paths, centre = table["paths"], np.array(table["centre"], float)
-        numbers = np.frombuffer(zlib.decompress(base64.b64decode(table["values"])), "<f4")
-        values = numbers.reshape(len(paths), -1).T.astype(float)
+        values = unpacked(table["values"], "<f4").reshape(len(paths), -1).T
         if centre.shape != (len(paths),) or not values.size or not np.isfinite(centre).all():
             raise ValueError
         return cls(paths, centre, lambda: (values, tuple(map(str, table.get("warnings", ())))))

@@ -9,12 +9,14 @@ import numpy as np
 
 from jaxwarranty.errors import InputError, suggestion
 from jaxwarranty.fitting.errors import FitError
-from jaxwarranty.fitting.sample import Sample, stored_size, truncated_normal
+from jaxwarranty.fitting.sample import Sample, packed, stored_size, truncated_normal, unpacked
 from jaxwarranty.fitting.search.space import Space, working_range
 from jaxwarranty.model.part import Part, Range, all_constraints, parameters, whole_number
 from jaxwarranty.model.paths import set_paths
 from jaxwarranty.model.tables import check_keys
 
+MOST_LISTED = 30
+"""With more paths, a study holds the covariance's lower triangle packed, and not as lists."""
 _OPEN_UNIT = Range(0.0, 1.0, low_included=False, high_included=False)
 _ATTEMPTS, _LEAST_RETRY = 200, 2000
 """Draws that break a constraint are replaced, in so many batches of at least this size."""
@@ -57,6 +59,8 @@ class Uncertainty:
     def to_table(self) -> dict[str, Any]:
         """A study's `[fit]` table."""
         table: dict[str, Any] = {"paths": list(self.paths), "covariance": self.covariance.tolist()}
+        if len(self.paths) > MOST_LISTED:
+            table["covariance"] = packed(self.covariance[np.tril_indices(len(self.paths))], "<f8")
         samples = [sample for sample in self.samples if sample.values is not None]
         size = stored_size(sum(len(sample.paths) for sample in samples))
         return table | ({"draws": [sample.to_table(size) for sample in samples]} if samples else {})
@@ -203,7 +207,18 @@ def _recentred(
     return x[1:] + (centre[own] - x[0])
 
 
+def _unpacked_covariance(text: str, size: int) -> np.ndarray:
+    lower = np.zeros((size, size))
+    try:
+        lower[np.tril_indices(size)] = unpacked(text, "<f8").reshape(size * (size + 1) // 2)
+    except ValueError:
+        raise InputError("fit.covariance is damaged, or not of fit.paths; fit again") from None
+    return lower + np.tril(lower, -1).T
+
+
 def _as_covariance(given: Any, size: int) -> np.ndarray:
+    if isinstance(given, str):
+        given = _unpacked_covariance(given, size)
     try:
         matrix = np.array(given, dtype=float).reshape(size, size)
     except (TypeError, ValueError):

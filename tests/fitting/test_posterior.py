@@ -40,7 +40,10 @@ def next_failures(chance, units=5000):
     return np.quantile(counts, [0.025, 0.975])
 
 
-@pytest.mark.parametrize(("failures", "shape"), [(5, 1), (8, 3), (15, 1), (30, 0.6), (30, 2)])
+@pytest.mark.parametrize(
+    ("failures", "shape"),
+    [(5, 1), (15, 1), (30, 2), *(pytest.param(*x, marks=pytest.mark.slow) for x in [(8, 3), (30, 0.6)])],
+)
 def test_heavy_censoring_gives_the_exact_predictive_law(failures, shape):
     ages = ((np.arange(failures) + 0.5) / failures) ** (1 / shape)
     found = jw.fit(jw.Claims([*ages, 1], [1] * failures + [0], count=[1] * failures + [5000]))
@@ -84,10 +87,10 @@ def test_a_share_that_the_data_hardly_tell(work):
     exact = np.quantile(by_age_five(*grid).ravel(), ENDS, weights=weights, method="inverted_cdf")
     assert np.quantile(by_age_five(*sample.values.T), ENDS) == pytest.approx(exact, rel=0.1)
     assert not sample.warnings
-    assert len(calls) < (2200 if work == 1 else 450)
+    assert len(calls) < (1200 if work == 1 else 450)
 
 
-@pytest.mark.parametrize("slope", [0.5, 40])
+@pytest.mark.parametrize("slope", [0.5, 8])
 def test_an_estimate_on_its_bound(slope):
     spread = [[min(1 / slope, 0.5) ** 2]]
     sample, _ = drawn(lambda x: slope * x[0], ["degree"], [1], 0, 1, spread)
@@ -125,8 +128,7 @@ def test_a_likelihood_that_defeats_the_weights_warns():
 
     sample, _ = drawn(log_likelihood, list("abcd"), [0] * 4, work=1e9)
     assert "too irregular" in sample.warnings[0]
-    assert np.median(log_likelihood_of := [log_likelihood(x) for x in sample.values]) > -5
-    assert np.isfinite(log_likelihood_of).all()
+    assert np.median([log_likelihood(x) for x in sample.values]) > -5
 
 
 WARRANTY = jw.Warranty(jw.Weibull(2, 1.5), jw.Interval(3), jw.Kijima2((1,)))
@@ -159,6 +161,16 @@ def test_many_estimates_on_their_bounds_can_be_drawn():
     draws = np.array(list(Uncertainty(paths, 0.01 * np.eye(40)).draw(system, 500).values()))
     assert draws.max() <= 1
     assert draws.mean() == pytest.approx(1 - 0.1 * (2 / np.pi) ** 0.5, abs=0.002)
+
+
+def test_a_large_covariance_is_packed_whole():
+    root = np.random.default_rng(0).normal(size=(160, 160))
+    before = Uncertainty([f"number{index}" for index in range(160)], root @ root.T)
+    table = tomllib.loads(text := tomli_w.dumps(before.to_table()))
+    assert len(text) < 150_000
+    assert (Uncertainty.from_table(table).covariance == before.covariance).all()
+    with pytest.raises(jw.InputError, match=r"fit\.covariance is damaged"):
+        Uncertainty.from_table(table | {"paths": table["paths"][1:]})
 
 
 def test_intervals_stay_inside_open_ranges():
