@@ -133,7 +133,10 @@ class _Posterior:
         rough = [own for block in blocks if not (own := _Component(self, block, given)).is_normal()]
         if not rough and self.shear.bend < SLIGHT_BEND:
             return None, ()
-        calls, doubtful = int(np.clip(EFFORT / work / max(len(rough), 1), FEWEST_CALLS, MOST_CALLS)), []
+        calls, doubtful = (
+            int(np.clip(EFFORT / work / max(len(rough), 1), FEWEST_CALLS, MOST_CALLS)),
+            [],
+        )
         for own in rough:
             drawn, trusted = own.draw(calls)
             if drawn is not None:

@@ -42,7 +42,12 @@ def next_failures(chance, units=5000):
 
 @pytest.mark.parametrize(
     ("failures", "shape"),
-    [(5, 1), (15, 1), (30, 2), *(pytest.param(*x, marks=pytest.mark.slow) for x in [(8, 3), (30, 0.6)])],
+    [
+        (5, 1),
+        (15, 1),
+        (30, 2),
+        *(pytest.param(*x, marks=pytest.mark.slow) for x in [(8, 3), (30, 0.6)]),
+    ],
 )
 def test_heavy_censoring_gives_the_exact_predictive_law(failures, shape):
     ages = ((np.arange(failures) + 0.5) / failures) ** (1 / shape)

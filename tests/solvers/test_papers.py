@@ -1,6 +1,6 @@
 """The papers' tables, against their independently recomputed values.
 
-By default a sample of rows runs; `--exhaustive` runs them all.
+With `--slow` a sample of every table's rows runs; `--exhaustive` runs them all.
 """
 
 import pytest
@@ -10,7 +10,7 @@ SAMPLES = {
     "lu-bhattacharyya": [7, 24],
     "automobile-component": [12],
     "quasi-renewal-1d": [*range(18, 36), *range(68, 104, 5)],
-    "quasi-renewal-2d": [2],
+    "quasi-renewal-2d": [2, 14, 43, 44],
     "quasi-renewal-optima": [80, 88, 89, 95, 100, 112],
     "bathtub": [0, 62],
     "virtual-age-2d": [0, 1, 10, 11, 12, *range(20, 121, 10)],
@@ -28,6 +28,14 @@ def test_recomputed_columns(table, request):
     lines = [line for row in chosen for line in TABLES[table](row)]
     assert lines
     assert [line for line in lines if not line.agrees] == []
+
+
+@pytest.mark.slow
+def test_a_rare_explosion_matches_importance_sampling():
+    """The table only bounds this chance; tables/README.md gives it for the truncated normal."""
+    _, explosion = TABLES["quasi-renewal-2d"](rows("quasi-renewal-2d")[43])
+    assert explosion.reference == 6.2e-7
+    assert explosion.computed == pytest.approx(1.37e-7, rel=0.01)
 
 
 @pytest.mark.parametrize(
