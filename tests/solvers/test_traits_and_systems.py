@@ -93,6 +93,13 @@ def test_the_amounts_spread_reaches_the_variance():
     assert jw.simulate(warranty).cost_variance == pytest.approx(exact, rel=0.04)
 
 
+@pytest.mark.slow
+def test_early_defects_beside_wear_converge():
+    lifetime = jw.Mixture((0.2, 0.8), (jw.Weibull(0.2, 1.5), jw.Weibull(3, 3)))
+    warranty = jw.Warranty(lifetime, COVER, jw.Kijima2(0.5))
+    agree(jw.solve(warranty, grid=20, tolerance=2e-3), jw.simulate(warranty, items=49_000))
+
+
 def parts(count, lifetime=lambda life: life):
     return {
         f"part {i}.a": jw.Warranty(

@@ -103,6 +103,11 @@ class Lifetime(Part):
         return any(isinstance(x, Lifetime) and x.may_never_fail for _, x in children(self))
 
     @property
+    def has_plateau(self) -> bool:
+        """Whether the cumulative hazard may all but stand still between two rises."""
+        return any(isinstance(x, Lifetime) and x.has_plateau for _, x in children(self))
+
+    @property
     def copula_form(self) -> "tuple[tuple[Univariate, ...], Copula] | None":
         """The margins and the copula that joins them, if the lifetime is built so."""
         return None

@@ -27,6 +27,10 @@ class Mixture(Univariate, kind="mixture"):
     weights: tuple[Number, ...] = number(UNIT, series=True)
     lifetimes: tuple[Univariate, ...] = part(Univariate, many=True)
 
+    @property
+    def has_plateau(self) -> bool:
+        return True
+
     def check_structure(self) -> None:
         count = len(self.weights) if isinstance(self.weights, tuple) else jnp.size(self.weights)
         if count != len(self.lifetimes) or isinstance(self.weights, float):

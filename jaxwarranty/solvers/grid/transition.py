@@ -21,6 +21,9 @@ from jaxwarranty.solvers.grid.process import Process
 _ROOT = 3
 """Gap nodes are spread in this root of the survival function, so the far tail gets nodes too."""
 
+_LAST_LEVEL = 20
+"""Nodes that are even in age end at this cumulative hazard, which one gap in 5e8 outlasts."""
+
 _CROWDING, _MOST_CROWDING = 0.75, 2
 """c in x² · (1 + c · (1 − x)), for each unit of the grading's end power. At 2 that map is flat at
 both ends, and beyond 2 it would turn back."""
@@ -75,8 +78,15 @@ def place_gaps(
         _CROWDING if end_power is None else jnp.minimum(_CROWDING * end_power, _MOST_CROWDING)
     )
     shares = nodes**2 * (1 + crowding * (1 - nodes))
-    levels = spent - _ROOT * jnp.log1p(shares * jnp.expm1((spent - at_end) / _ROOT))
-    ages = process.inverse_hazard(levels + jnp.finfo(levels.dtype).tiny ** 0.4)
+    least = jnp.finfo(spent.dtype).tiny ** 0.4
+    if process.lifetime.has_plateau:
+        # Quantiles would jump across it. The weights hold for any nodes, so these are even in age.
+        beyond = at_end - spent > _LAST_LEVEL
+        far = process.inverse_hazard(jnp.where(beyond, spent + _LAST_LEVEL, at_end / 2 + least))
+        ages = start + (jnp.where(beyond, far, end) - start) * shares
+    else:
+        levels = spent - _ROOT * jnp.log1p(shares * jnp.expm1((spent - at_end) / _ROOT))
+        ages = process.inverse_hazard(levels + least)
     ages = jnp.where(ages < start, start, jnp.where(ages > end, end, ages))
     return Gaps((ages - start) * scale, jnp.concatenate([start, ages, end], axis=1))
 
