@@ -98,7 +98,7 @@ def test_options_settle_what_is_ambiguous(read):
         ("age,km\n1,5 km\n2,5 miles\n", "is not in 'km'"),
         ("age,km\n1,#DIV/0!\n", "'#DIV/0!' is a spreadsheet's error"),
         ("age,km\n1,2\n1,12,000\n", "row 3: 3 cells"),
-        ('age,note\n1,"open\n2,b\n3,c\n', "row 2: a quote"),
+        ('age,note\n1,"open, ever\n2,b\n3,c\n', "row 2: a quote"),
         ("sold,claim date\n03/04/2025,05/04/2025\n", "--date-order dmy or mdy (date_order in"),
         ("sold,claim date\n13/04/2025,04/14/2025\n", "'04/14/2025' is not a date"),
     ],
@@ -145,6 +145,9 @@ def test_claims_and_sales_on_two_sheets(tmp_path):
 
 def test_a_far_off_cell_is_refused_before_it_fills_memory(tmp_path):
     with zipfile.ZipFile(tmp_path / "book.xlsx", "w") as archive:
-        archive.writestr("xl/worksheets/sheet1.xml", '<dimension ref="A1:XFD1048576"/>')
+        archive.writestr(
+            "xl/worksheets/sheet1.xml",
+            '<dimension ref="A1:XFD1048576"/><c r="XFD1048576"><v>1</v></c>',
+        )
     with pytest.raises(InputError, match="over the limit"):
         read_claims(tmp_path / "book.xlsx")

@@ -38,7 +38,7 @@ def tally_columns(table: Table, options: ReadOptions) -> tuple[str, str, str] | 
         for name, others in tallies(table, kind).items():
             if max(np.nanmax(others), np.nanmax(values)) > 1:
                 return failed, name, kind
-    totals = [name for name in table.with_role("count") if name != failed]
+    totals = [name for name in table.with_role("count", "sold") if name != failed]
     if totals and "inspected" in kinds and counts_failures(failed, values):
         return failed, totals[0], "inspected"
     return None

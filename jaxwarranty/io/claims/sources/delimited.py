@@ -3,8 +3,9 @@
 import csv
 import io
 import re
-from collections.abc import Sequence
-from itertools import islice
+from collections import deque
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,13 +98,12 @@ def _body(text: str, layout: _Layout, name: str) -> tuple[list[pa.Array], np.nda
 
 def _irregular_body(text: str, layout: _Layout, name: str) -> tuple[list[pa.Array], np.ndarray]:
     width, number = len(layout.header), layout.rows_above_body
-    lines = (line[0] for line in re.finditer(r".*\n|.+", text))
-    reader = _reader(lines, layout.separator, strict=True)
+    records = _records(text, layout.separator, width)
     chunks: list[list[pa.Array]] = [[pa.array([], pa.string())] for _ in range(width)]
     while True:
         batch = []
         try:
-            for row in islice(reader, 500):
+            for row in islice(records, 500):
                 number += 1
                 if len(row) > width and "".join(row[width:]).strip():
                     raise InputError(
@@ -121,3 +121,48 @@ def _irregular_body(text: str, layout: _Layout, name: str) -> tuple[list[pa.Arra
             return [pa.concat_arrays(column) for column in chunks], rows
         for column, cells in zip(chunks, zip(*batch, strict=True), strict=True):
             column.append(pa.array(cells, pa.string()))
+
+
+def _records(text: str, separator: str, width: int) -> Iterator[list[str]]:
+    """The rows. A quote is plain text where its line and the next are whole rows without it."""
+    lines = (line[0] for line in re.finditer(r".*\n|.+", text))
+    ahead: deque[str] = deque()
+
+    def rest(taken: list[str] | None = None) -> Iterator[str]:
+        while line := ahead.popleft() if ahead else next(lines, ""):
+            if taken is not None:
+                taken.append(line)
+            yield line
+
+    for line in rest():
+        if '"' not in line:
+            yield line.rstrip("\n").split(separator)
+            continue
+        try:
+            yield next(_reader([line], separator, strict=True))
+            continue
+        except csv.Error:
+            cells = line.rstrip("\n").split(separator)
+        ahead.extend(islice(lines, 0 if ahead else 1))
+        following = next(_reader([ahead[0] if ahead else ""], separator), [])
+        is_whole = len(cells) == width
+        if is_whole and (_are_alike(cells, following) or not ahead):
+            yield cells
+            continue
+        taken: list[str] = []
+        try:
+            yield next(_reader(chain([line], rest(taken)), separator, strict=True))
+        except csv.Error:
+            if not is_whole:
+                raise
+            ahead.extendleft(reversed(taken))
+            yield cells
+
+
+def _are_alike(row: list[str], other: list[str]) -> bool:
+    """True if `other` is as wide as `row`, and has no words where `row` has numbers."""
+    return len(row) == len(other) and all(
+        re.search(r"\d|^\W*$|^.{,4}$", theirs)
+        for own, theirs in zip(row, other, strict=True)
+        if re.fullmatch(r"[\d.,/: -]+", own)
+    )

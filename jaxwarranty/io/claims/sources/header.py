@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxwarranty.errors import InputError
+from jaxwarranty.io.claims.cells.periods import are_calendar
 from jaxwarranty.io.claims.names import MEASURES, role, same_name, words
 
 HEAD_ROWS = 60
@@ -22,6 +23,8 @@ class Header(NamedTuple):
 
 def find_header(head: Sequence[Sequence[str]], named: Sequence[str]) -> Header | None:
     """The row of words with the most usual (or `named`) column names; then the widest."""
+    if (turned := _above_shipments(head)) is not None:
+        return Header(turned, 2)
     best, best_score = None, (0, 0)
     under_words = False
     for index, row in enumerate(head):
@@ -30,10 +33,13 @@ def find_header(head: Sequence[Sequence[str]], named: Sequence[str]) -> Header |
         roles = [role(cell) for cell in set(cells) if len(cell) > 1]
         given = sum(any(same_name(cell, name) for cell in cells) for name in named)
         known = len(set(roles) - {None}) + given
-        figures = sum(bool(re.fullmatch(r"[-+]?[\d.,/: -]*\d(e[-+]?\d+)?", c)) for c in cells)
+        figures = sum(map(_is_figure, cells))
         # A Nevada chart has periods for names, after its column of shipments.
         chart = len(cells) > 2 and (given or "sold" in roles or "count" in roles)
-        chart = chart and not {"age", "status"} & set(roles)
+        barred = {"status"} if "sold" in roles and not _is_figure(cells[0]) else {"age", "status"}
+        chart = chart and not barred & set(roles)
+        if not chart and len(cells) > 2 and not (best and best.known):  # its sales are elsewhere
+            chart = (not row[0].strip() or bool(role(row[0]))) and are_calendar(cells[1:])
         if figures and not chart and best and best.known and 2 < best_score[1] <= len(cells):
             break  # the data have begun
         is_units = under_words and is_units_row(row)
@@ -42,6 +48,23 @@ def find_header(head: Sequence[Sequence[str]], named: Sequence[str]) -> Header |
             best, best_score = Header(index, known), (known, len(cells))
         under_words = best is not None and best.row == index and len(cells) > 1 and known > 0
     return best
+
+
+def _is_figure(cell: str) -> bool:
+    return bool(re.fullmatch(r"[-+]?[\d.,/: -]*\d(e[-+]?\d+)?", cell.strip()))
+
+
+def _above_shipments(head: Sequence[Sequence[str]]) -> int | None:
+    """The header of a chart whose cohorts are columns: it labels a row such as "Sold,500,400"."""
+    for index, row in enumerate(head):
+        places = [place for place, cell in enumerate(row[:MAX_COLUMNS]) if cell.strip()]
+        if len(places) > 2 and role(row[places[0]]) in ("sold", "count"):
+            if not all(_is_figure(row[place]) for place in places[1:]):
+                return None
+            for above, labels in enumerate(head[:index]):
+                if len(labels) > places[-1] and all(labels[p].strip() for p in places[1:]):
+                    return above
+    return None
 
 
 def is_units_row(row: Sequence[str]) -> bool:

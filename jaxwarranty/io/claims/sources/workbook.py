@@ -1,7 +1,6 @@
 """Reading a spreadsheet's sheet into a table."""
 
 import io
-import re
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -22,7 +21,13 @@ from jaxwarranty.io.claims.sources.header import (
     find_header,
     no_header,
 )
-from jaxwarranty.io.text import MAX_BYTES
+from jaxwarranty.io.claims.sources.sheet_xml import (
+    check_unpacked_size,
+    counts_from_1904,
+    hidden_cells,
+)
+
+_DIGITS_KEPT = 1e15  # a spreadsheet keeps 15 digits of a number
 
 
 def read_workbook(
@@ -30,7 +35,9 @@ def read_workbook(
 ) -> tuple[Table, int]:
     """The table on `sheet` (the value of `option`), and the number of its header's row."""
     with _damage_reported(name):
-        _check_unpacked_size(data, name)
+        archive = zipfile.ZipFile(io.BytesIO(data)) if data.startswith(b"PK") else None
+        if archive:
+            check_unpacked_size(archive, name)
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         titles = book.sheet_names if sheet is None else [_title(book.sheet_names, sheet, name)]
         sheets = {title: book.get_sheet_by_name(title) for title in titles}
@@ -52,9 +59,12 @@ def read_workbook(
             )
         start = headers[title].row + 1
         body = sheets[title].to_python(False)[start:]
+        if archive:
+            _show_hidden(body, start, archive, title)
+        epoch = "1904" if archive and counts_from_1904(archive) else None
     names = column_names(heads[title][start - 1])
     check_size(name, len(body), len(names))
-    table = Table(name, {}, np.arange(len(body)) + start + 1)
+    table = Table(name, {}, np.arange(len(body)) + start + 1, epoch=epoch)
     if len(book.sheet_names) > 1:
         table.name = f"{name}, sheet '{title}'"
         table.notes.append(f"{name}: read the sheet '{title}'")
@@ -70,6 +80,8 @@ def add_column(table: Table, name: str, values: Sequence[Any]) -> None:
         isinstance(v, str) and "," in v for v in values
     ):
         table.typed.add(name)
+    if any(isinstance(value, float) and _DIGITS_KEPT <= abs(value) < np.inf for value in values):
+        table.rounded.add(name)
 
 
 def cell_text(value: Any) -> str:
@@ -86,21 +98,12 @@ def _title(titles: list[str], sheet: str, name: str) -> str:
     return title
 
 
-def _check_unpacked_size(data: bytes, name: str) -> None:
-    """A small workbook can unpack to more than memory holds, as can one far-off cell."""
-    if not data.startswith(b"PK"):
-        return
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
-            raise InputError(
-                f"{name} unpacks to over the limit of {MAX_BYTES / 1e6:g} MB; save it as CSV"
-            )
-        for member in archive.namelist():
-            with archive.open(member) as part:
-                corner = re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', part.read(4096))
-            if corner:
-                width = sum((c - 64) * 26**i for i, c in enumerate(corner[1][::-1]))
-                check_size(name, int(corner[2]), width)
+def _show_hidden(body: list[list[Any]], start: int, archive: zipfile.ZipFile, title: str) -> None:
+    """Writes into `body`, which begins at row `start`, the cells that were read as empty."""
+    width = len(body[0]) if body else 0
+    for row, column, text in hidden_cells(archive, title, start + len(body), width):
+        if start <= row < start + len(body) and column < width and body[row - start][column] == "":
+            body[row - start][column] = text
 
 
 @contextmanager

@@ -1,165 +1,155 @@
-"""Nevada charts: a row for each period's shipments, a column for each period's returns."""
-
-import re
+"""From a Nevada chart to rows: its returns, and the units that are left of each cohort."""
 
 import numpy as np
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.io.claims.cells.dates import month_number, parse_date, settle_order
+from jaxwarranty.fitting.claims import DAYS_IN
+from jaxwarranty.io.claims.cells.dates import as_dates
+from jaxwarranty.io.claims.cells.periods import PERIOD_DAYS
 from jaxwarranty.io.claims.cells.quantities import Numbers
-from jaxwarranty.io.claims.cells.table import Table, listed
-from jaxwarranty.io.claims.names import time_unit, words
-from jaxwarranty.io.claims.options import DAYS_IN, ReadOptions, give
+from jaxwarranty.io.claims.cells.table import Table
+from jaxwarranty.io.claims.columns.covariates import add_covariates
+from jaxwarranty.io.claims.layouts.charts import forms
+from jaxwarranty.io.claims.layouts.charts.axes import Chart
+from jaxwarranty.io.claims.layouts.charts.watch import Watch, watch
+from jaxwarranty.io.claims.layouts.lives import dated_unit, read_lives
+from jaxwarranty.io.claims.options import ReadOptions, give
 from jaxwarranty.io.claims.rows import Event, Rows
 
-_NUMBERED = r"(?:(?:m|mis|month|w|week|q|quarter|year|period) ?)?(\d{1,4})"
-
-
-def period_columns(table: Table) -> list[str]:
-    """The columns whose names are dates, or else numbered periods."""
-    names = list(table.columns)
-    dated = [name for name in names if parse_date(name, "dmy") or parse_date(name, "mdy")]
-    return dated or [name for name in names if re.fullmatch(_NUMBERED, words(name))]
+# Counts that are all alike rise from one period to the next half of the time, so a chart with
+# this many rises and no fall is unlikely to hold them. Wear-out does that too, hence the question.
+_RISES_TO_WARN, _RISES_TO_ASK = 3, 4
 
 
 def is_chart(table: Table, options: ReadOptions, has_sales: bool) -> bool:
-    has_ages = bool(options.age or table.with_role("age", "lower"))
-    periods = period_columns(table)
-    is_wide = len(periods) > (0 if table.with_role("sold") else 1) and not has_ages
-    return not has_sales and bool(is_wide or options.returns or (options.sales_count and periods))
+    periods = forms.period_columns(table)
+    has_ages = bool(options.age or set(table.with_role("age", "lower")) - set(periods))
+    if has_sales:
+        return len(periods) > 1 and len(periods) + 2 >= len(table.unused()) and not has_ages
+    has_sold = any(name not in periods for name in table.with_role("sold"))
+    if has_ages:
+        is_wide = has_sold and len(periods) > 1 and not options.age
+    else:
+        is_wide = len(periods) > (0 if has_sold else 1)
+    is_asked = options.returns or options.chart_columns or options.chart_cells
+    if is_wide or is_asked or (options.sales_count and periods):
+        return True
+    return forms.shipments_row(table) is not None or bool(forms.long_columns(table, options))
 
 
 def read_chart(table: Table, sales: Table | None, options: ReadOptions) -> Rows:
-    periods, table.summary = period_columns(table), True
-    table.used.update(periods)
-    label = table.choose("sale_date", options.sale_date, "sale_date", "ship_date", "date")
-    if label is None and table.with_role("count") and not options.sales_count:
-        label = table.choose("sale_date", None, "sold")  # "Shipped" beside "Quantity"
-    shipped = table.choose("sales_count", options.sales_count, "sold", "count")
-    if shipped is None or not periods:
-        raise InputError(
-            f"{table.name}: a Nevada chart needs columns named by period, such as 2025-01, and a "
-            f"column of units shipped; {give('sales_count')}"
-        )
-    others = [name for name in table.columns if name not in table.used and table.filled(name).any()]
-    label = label or next(iter(others), None)
-    if label is None:
-        raise InputError(
-            f"{table.name}: the Nevada chart has no column of shipment periods; add it"
-        )
-    table.used.add(label)
-    numbers = Numbers(table, [shipped, *periods], options.decimal)
-    sold = numbers.counts(shipped)
-    returns = np.column_stack([numbers.amounts(name, whole=True) for name in periods])
-    rows_at, columns_at, unit = _times(table, options, label, periods)
-    step = _step(table, periods, columns_at)
-    order = list(np.argsort(columns_at))
-    while len(order) > 1 and np.isnan(returns[:, order[-1]]).all():
-        table.notes.append(f"'{periods[order.pop()]}' is empty, and is taken as not yet observed")
-    periods, columns_at, returns = [periods[i] for i in order], columns_at[order], returns[:, order]
-    ends, observed = _ages(table, label, periods, rows_at, columns_at, np.isnan(returns), step)
-    if (returns[ends == 0] > 0).any():
-        ends, observed = ends + step, observed + step
-        table.notes.append("some returns fall in the period of shipment, so that period is age 1")
-    for index, name in enumerate(periods):
-        early = (returns[:, index] > 0) & (ends[:, index] <= 0)
-        table.refuse(early, name, "counts returns before their shipment; correct it")
-    if np.isnan(returns[(ends > 0) & (ends <= observed[:, None])]).any():
-        table.notes.append("blank cells inside the chart are read as no returns")
-    left = sold - np.nansum(returns, axis=1)
-    table.refuse(left < 0, shipped, "is fewer than the row's returns; correct either")
-    table.refuse(observed < 0, label, "is after the last period of returns; remove the row")
-
-    scale = DAYS_IN[unit] / DAYS_IN[options.age_unit] if unit and options.age_unit else 1.0
-    table.notes.append(
-        f"Nevada chart: '{shipped}' shipped in '{label}', returns from '{periods[0]}' to "
-        f"'{periods[-1]}'; ages are in {options.age_unit or unit or 'periods'}; "
-        "returned units leave the field"
+    table.summary = True
+    if forms.shipments_row(table) is not None:
+        table = forms.turned(table)
+    long = None if forms.period_columns(table) else forms.long_columns(table, options)
+    if long and long.period is None:
+        return _read_totals(table, options, long)
+    chart = (
+        forms.read_long(table, options, long) if long else forms.read_wide(table, sales, options)
     )
-    seen = returns > 0
-    rows = Rows.of(ends[seen] * scale, Event.FAILURE, count=returns[seen])
+    seen = watch(chart, options)
+    inside = (seen.ends > 0) & (seen.starts < seen.watched[:, None])
+    if np.isnan(chart.returns[inside]).any():
+        table.notes.append("blank cells inside the chart are read as no returns")
+    returns = _own_returns(chart, seen, inside, options)
+    left = chart.sold - returns.sum(axis=1)
+    chart.table.refuse(left < 0, chart.shipped, "is fewer than the row's returns; correct either")
+
+    cohort, period = np.nonzero(returns)
+    end = np.minimum(seen.ends[cohort, period], seen.watched[cohort])
+    rows = Rows.of(end, Event.FAILURE, count=returns[cohort, period])
     if options.returns == "exact":
         table.notes.append("each return is a failure at the very end of its period")
     else:
-        rows["age"], rows["age_upper"] = np.maximum(ends[seen] - step, 0) * scale, rows["age"]
+        rows["age"], rows["age_upper"] = np.minimum(seen.starts[cohort, period], end), end
         table.notes.append(
             "each return is a failure somewhere within its period; for failures at the period's "
             f"end, {give('returns', 'exact')}"
         )
-    return rows.followed_by(Rows.of(observed * scale, Event.SURVIVOR, count=left))
-
-
-def _times(
-    table: Table, options: ReadOptions, label: str, periods: list[str]
-) -> tuple[np.ndarray, np.ndarray, str | None]:
-    """The time of each row and of each column, and their unit."""
-    labels = table.cells(label).texts()
-    if _is_numbered(periods):
-        return _numbers(labels), _numbers(periods), time_unit(periods[0]) or time_unit(label)
-    return _calendar(table, options, label, labels, periods)
-
-
-def _is_numbered(periods: list[str]) -> bool:
-    return bool(re.fullmatch(_NUMBERED, words(periods[0])))
-
-
-def _ages(
-    table: Table,
-    label: str,
-    periods: list[str],
-    rows_at: np.ndarray,
-    columns_at: np.ndarray,
-    blank: np.ndarray,
-    step: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The age at the end of each cell's period, and each row's last age."""
-    if _is_numbered(periods):
-        # By age, young shipments leave the right of their row blank; by calendar, the left.
-        if blank[:, -1].any() and not blank[:, 0].any():
-            table.notes.append("the chart's columns are ages; a row is observed to its last entry")
-            return np.tile(columns_at, (len(blank), 1)), (columns_at * ~blank).max(axis=1)
-        if np.isnan(rows_at).any() or not blank[:, 0].any():
-            raise InputError(
-                f"{table.name}: the columns {listed(periods, 3)} may be ages or calendar periods; "
-                "name them and the rows by date, or leave blank the cells not yet observed"
-            )
-    table.refuse(
-        rows_at < columns_at[0] - step,
-        label,
-        "was shipped over a period before the first column of returns; add the missing columns",
+    rows = rows.followed_by(Rows.of(seen.watched, Event.SURVIVOR, count=left))
+    cohort = np.concatenate([cohort, np.arange(len(left))])
+    rows.covariates = {name: values[cohort] for name, values in chart.covariates.items()}
+    _add_dates(rows, chart, seen, cohort)
+    own = "years" if chart.periods.span == 12 and chart.periods.kind == "month" else seen.unit
+    rows.age_unit = options.age_unit or (own if own in DAYS_IN else None)
+    if seen.unit and rows.age_unit:
+        rows.scale(PERIOD_DAYS[seen.unit] / DAYS_IN[rows.age_unit])
+    table.notes.append(
+        f"Nevada chart: '{chart.shipped}' shipped"
+        + f" in '{chart.label}'" * (chart.label != chart.shipped)
+        + (f", returns from '{chart.headings[0]}' to '{chart.headings[-1]}'" * (long is None))
+        + f"; ages are in {rows.age_unit or seen.unit or 'periods'}; returned units leave the field"
     )
-    ends = columns_at[None, :] - rows_at[:, None]
-    return ends, ends[:, -1]
+    return rows
 
 
-def _numbers(texts: list[str]) -> np.ndarray:
-    found = [re.fullmatch(_NUMBERED, words(text)) for text in texts]
-    return np.array([float(match[1]) if match else np.nan for match in found])
-
-
-def _calendar(
-    table: Table, options: ReadOptions, label: str, labels: list[str], periods: list[str]
-) -> tuple[np.ndarray, np.ndarray, str]:
-    order = settle_order([*labels, *periods], options.date_order, table.name, table.notes)
-    days = np.array(
-        [(parse_date(text, order) or [np.nan])[0] for text in [*labels, *periods]], float
+def _own_returns(chart: Chart, seen: Watch, inside: np.ndarray, options: ReadOptions) -> np.ndarray:
+    """Each period's own returns, from a chart that may hold running totals."""
+    table, cells = chart.table, np.where(inside, chart.returns, np.nan)
+    highest = np.fmax.accumulate(cells, axis=1)
+    before = np.concatenate([np.full((len(cells), 1), np.nan), highest[:, :-1]], axis=1)
+    falls = cells < before
+    is_cumulative = (
+        options.chart_cells == "cumulative" if options.chart_cells else chart.is_cumulative
     )
-    table.refuse(np.isnan(days[: len(labels)]), label, "is not a date; write it as 2025-01")
-    if np.isnan(days).any():
-        raise InputError(f"{table.name}: write the chart's periods alike, such as 2025-01")
-    gaps = np.diff(np.sort(days[len(labels) :]))
-    if (gaps >= 28).all():
-        times, unit = month_number(days).astype(float), "months"
-    else:
-        times, unit = days, "days"
-    return times[: len(labels)], times[len(labels) :], unit
-
-
-def _step(table: Table, periods: list[str], times: np.ndarray) -> float:
-    steps = np.unique(np.diff(np.sort(times)))
-    if len(steps) > 1 or (steps == 0).any():
-        raise InputError(
-            f"{table.name}: the periods {listed(periods)} are not evenly spaced; "
-            "give the chart one column for every period"
+    if is_cumulative is None and not falls.any():
+        rises = ((cells > before) & (before > 0)).sum() + (
+            (cells == before) & (cells > 0)
+        ).sum() / 2
+        doubt = (
+            f"{table.name}: no row of the chart ever falls, so it may hold running totals; "
+            f"{give('chart_cells', 'cumulative')} if so, or --chart-cells counts if each cell is "
+            "its own period's returns"
         )
-    return float(steps[0]) if len(steps) else 1.0
+        if rises >= (_RISES_TO_WARN if seen.by_age else _RISES_TO_ASK):
+            raise InputError(doubt)
+        if rises >= _RISES_TO_WARN:
+            table.warnings.append(f"{doubt}.")
+    if not is_cumulative:
+        return np.nan_to_num(cells)
+    for index, name in enumerate(chart.headings):
+        table.refuse(falls[:, index], name, "is less than the running total before it; correct it")
+    table.notes.append("the chart holds running totals")
+    return np.diff(np.nan_to_num(highest), axis=1, prepend=0)
+
+
+def _add_dates(rows: Rows, chart: Chart, seen: Watch, cohort: np.ndarray) -> None:
+    """A cohort is dated at its age 0, so that its ages and dates agree."""
+    axis = chart.cohorts
+    if not axis.is_dated or seen.unit is None or axis.unit is None:
+        return
+    born = seen.born[cohort]
+    later = np.fmax(rows["age"], rows["age_upper"]) * PERIOD_DAYS[seen.unit] / DAYS_IN[axis.unit]
+    # The day after one period's end is the first of the cohort's own.
+    rows["sale_date"] = as_dates(axis.days(born) + (seen.born < axis.times)[cohort])
+    days = axis.days(born + later)
+    rows["date"] = np.maximum(as_dates(days), rows["sale_date"])
+    rows.export_day = float(days[rows["count"] > 0].max(initial=days.min()))
+
+
+def _read_totals(table: Table, options: ReadOptions, columns: forms.LongColumns) -> Rows:
+    """A row for each cohort, with all its returns so far."""
+    label, shipped, _, count = columns
+    assert count is not None
+    _, survivors = read_lives(table, options, table.use(label))
+    if survivors.export_day is None:
+        raise InputError(
+            f"{table.name}: '{count}' counts each cohort's returns so far, so its age needs the "
+            f"last day that the data cover; {give('export_date', 'YYYY-MM-DD')}"
+        )
+    numbers = Numbers(table, [table.use(shipped), table.use(count)], options.decimal)
+    returns = np.nan_to_num(numbers.amounts(count, whole=True))
+    survivors["count"] = numbers.counts(shipped) - returns
+    table.refuse(survivors["count"] < 0, shipped, "is fewer than the row's returns; correct either")
+    add_covariates(table, options, survivors)
+    survivors.covariates = {n: v for n, v in survivors.covariates.items() if v.dtype == object}
+    rows = Rows.of(np.zeros(len(table)), Event.FAILURE, count=returns, age_upper=survivors["age"])
+    rows.inherit(survivors, np.arange(len(table)))
+    rows = rows.followed_by(survivors)
+    rows.age_unit, rows.export_day = (
+        dated_unit(table, options, label, "export"),
+        survivors.export_day,
+    )
+    rows.scale(1 / DAYS_IN[rows.age_unit])
+    table.notes.append(f"'{count}' of those '{shipped}' failed at some time before the export date")
+    return rows
