@@ -102,7 +102,7 @@ def fit(
     set_up(None, 64)
     options = {name: value for name, value in options.items() if value is not None}
     coverage = _coverage(age_limit, usage_limit)
-    effects = _effects({"groups": groups, "batches": batches, "numeric": covariate}, effects_on)
+    columns = {"groups": groups, "batches": batches, "numeric": covariate}
     check_writable(output, options.get("set_aside"))
     with working("Reading and fitting"):
         claims = read_claims(file, repaired=repair is not None, **options)
@@ -113,7 +113,7 @@ def fit(
             "components": _components(claims, components, lifetime_of, competing),
             "competing": competing,
             "frailty": frailty,
-            "effects": {covariate_name(claims, key): own for key, own in effects.items()},
+            "effects": _effects(claims, columns, effects_on),
             "lag": _lag(claims, lag, sale_lag),
         }
         found = fit(claims, _with_usual_rate(lifetime, claims), cost=True, **model)
@@ -143,12 +143,12 @@ def _coverage(age: float | None, usage: float | None) -> Coverage | None:
     return None if age is None else Interval(age) if usage is None else Rectangle(age, usage)
 
 
-def _effects(columns: dict[str, Columns], acts_on: str) -> dict[str, Any]:
+def _effects(claims: "Claims", columns: dict[str, Columns], acts_on: str) -> dict[str, Any]:
     if acts_on not in ("hazard", "scale"):
         raise InputError(f"--effects-on must be hazard or scale, not '{acts_on}'")
     effects: dict[str, Any] = {}
     for kind, keys in columns.items():
-        for key in keys or ():
+        for key in (covariate_name(claims, key) for key in keys or ()):
             if effects.setdefault(key, {"type": kind, "acts_on": acts_on})["type"] != kind:
                 raise InputError(f"'{key}' can be only one of --groups, --batches and --covariate")
     return effects

@@ -73,6 +73,15 @@ def test_an_unknown_sale_date_is_integrated_out():
     assert found.log_likelihood == pytest.approx(np.log(chances).sum(), abs=1e-3)
 
 
+def test_an_undated_unit_is_unsold_if_all_the_expected_sales_have_a_date():
+    dates = {"ship_date": ["2025-01-01"] * 2, "sale_date": ["2025-07-02", ""]}
+    calendar = {"export_date": "2025-12-31", "age_unit": "days"}
+    claims = jw.Claims([182, 364], [0, 0], count=[70, 30], **dates, **calendar)
+    life = {"type": "exponential", "scale": 1000}
+    found = jw.fit(claims, life, lag=Delays(sale=jw.Exponential(364)))
+    assert found.log_likelihood == pytest.approx(-70 * 0.182 - 30, abs=0.01)
+
+
 def test_a_mode_that_failed_in_an_interval_did_so_before_the_others():
     claims = jw.Claims([0.5, 2], [1, 0], age_upper=[1.5, np.nan], component=["wear", ""])
     modes = {"wear": {}, "surge": {"lifetime": WEIBULL | {"shape": 1.0}}}

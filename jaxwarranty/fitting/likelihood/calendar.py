@@ -47,6 +47,19 @@ def completed_delays(claims: Claims, **given: Any) -> Delays:
     return replace(estimate_delays(replace(claims, **blind)), **given)
 
 
+def unrecorded_share(rows: Rows, sale: Delay) -> float:
+    """The chance that a sale leaves no date: among the units with no claim, the sales that the
+    delay expects by the export and that have none. Near 0, an undated unit is an unsold one."""
+    claims, quiet = rows.claims, rows.take(rows.first & ~rows.failed & ~np.isnat(rows.ship_date))
+    if claims.export_date is None or claims.age_unit is None:
+        return 1.0
+    days = (claims.export_date - quiet.ship_date) / np.timedelta64(1, "D")
+    days, which = np.unique(days, return_inverse=True)
+    sold = quiet.weight @ sale.cdf(days / DAYS_IN[claims.age_unit])[which]
+    # The floor leaves room for a unit that has been undated for longer than any sale takes.
+    return float(np.clip(1 - quiet.items(~quiet.unsold) / max(sold, 1e-300), 1e-4, 1.0))
+
+
 def with_calendar(rows: Rows, delays: Delays) -> Rows:
     """With two more columns. `horizon` is the unit's age at the export: infinite where there is no
     lag, or no way to know it. `unsold` marks the units whose ages count from their shipment."""

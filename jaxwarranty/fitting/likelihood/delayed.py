@@ -10,6 +10,9 @@ from jaxwarranty.fitting.likelihood.compact import two_nodes
 NEGLIGIBLE = 1e-5
 """A chance that no fleet of a million units could tell from 0 in its count of claims."""
 
+SLIGHT = 2e-3
+"""A range of lags with a smaller chance gets no nodes of its own."""
+
 
 class DelayRule:
     """Gauss rules on any range of a delay, from its running moments ∫₀ˣ dᵏ dF(d), k = 0 … 3.
@@ -66,6 +69,7 @@ def exposure_points(
         shortest, longest = np.maximum(now - stop[late], 0.0), now - start[late]
         # Two ranges, because a falling hazard is steep at the span's start.
         middle = (shortest + 3 * longest) / 4
+        middle = np.where(lag.cdf(longest) - lag.cdf(middle) < SLIGHT, longest, middle)
         for low, high, more in ((shortest, middle, lag.cdf(shortest)), (middle, longest, 0.0)):
             delays, chances = lag.nodes(low, high, more)
             ages = np.clip(now[:, None] - delays, start[late, None], stop[late, None])

@@ -13,6 +13,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from jaxwarranty.fitting.likelihood.delayed import DelayRule
 from jaxwarranty.fitting.likelihood.frailty import Mixed, mixed, mixed_twice
@@ -23,7 +24,7 @@ from jaxwarranty.fitting.search.unknowns import Unknowns
 Share = ComponentShare | RateShare
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     """An evaluation at `x`. Arrays are by item."""
 
     x: np.ndarray
@@ -58,7 +59,8 @@ class FleetLikelihood:
             self.shares.append(RateShare(unknowns.rate, items))
         self.cell = items.cell[items.unit]
         self.cell_starts = np.flatnonzero(np.diff(self.cell, prepend=-1))
-        self._last: _State | None = None
+        self._every = np.arange(items.unit.size)
+        self._last: State | None = None
 
     @property
     def work(self) -> int:
@@ -67,7 +69,7 @@ class FleetLikelihood:
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """The log-likelihood, then its gradient."""
-        state, size = self._at(x), x.size
+        state, size = self.state_at(x), x.size
         # The last place collects the slopes of levels that are not fitted.
         gradient = np.zeros(size + 1)
         for share, terms in zip(self.shares, state.terms, strict=True):
@@ -78,9 +80,9 @@ class FleetLikelihood:
         return np.r_[state.value, gradient[:-1]]
 
     def value(self, x: np.ndarray) -> float:
-        return self._at(x).value
+        return self.state_at(x).value
 
-    def _at(self, x: np.ndarray) -> _State:
+    def state_at(self, x: np.ndarray) -> State:
         last, items = self._last, self.items
         if last is not None and np.array_equal(last.x, x):
             return last
@@ -102,13 +104,13 @@ class FleetLikelihood:
         if any(share.frail for share in self.shares):
             frailty = mixed(self.counts, frail, self.unknowns.variance(x))
             surviving += frailty.value
-        self._last = _State(x.copy(), terms, frail, frailty, *self._over_items(common, surviving))
+        self._last = State(x.copy(), terms, frail, frailty, *self._over_items(common, surviving))
         return self._last
 
     def _over_items(
         self, common: np.ndarray, surviving: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-        """The sum over units of log Σ_items, and the three weights of `_State`."""
+        """The sum over units of log Σ_items, and the three weights of `State`."""
         items, logs = self.items, common + surviving
         second = np.flatnonzero(items.less)
         fall = np.minimum(surviving[second] - surviving[second - 1], 0.0)
@@ -125,10 +127,10 @@ class FleetLikelihood:
         weight, value = items.weight[items.unit], items.weight @ (top + np.log(total))
         return float(value), share, weight * share, weight * together
 
-    def _by_exposure(self, share: Share, state: _State) -> np.ndarray | float:
+    def _by_exposure(self, share: Share, state: State) -> np.ndarray | float:
         return state.frailty.by_exposure if state.frailty and share.frail else -1.0
 
-    def _slopes(self, share: Share, terms: Terms, state: _State) -> np.ndarray:
+    def _slopes(self, share: Share, terms: Terms, state: State) -> np.ndarray:
         """[cells, columns]: the slopes of `terms`, with the weights that `state` gives them."""
         slopes = np.zeros(share.places.shape)
         weighted = state.pair_weight[share.at, None] * terms.density[:, 1:]
@@ -137,12 +139,15 @@ class FleetLikelihood:
             slopes[cell[starts]] = np.add.reduceat(weighted, starts)
         if terms.exposure is not None:
             weight = state.weight * self._by_exposure(share, state)
-            slopes += np.add.reduceat(weight[:, None] * terms.exposure[:, 1:], self.cell_starts)
+            # As a sparse product, which is several times as quick as `reduceat`.
+            edges = np.r_[self.cell_starts, weight.size]
+            by_cell = csr_array((weight, self._every, edges), shape=(len(slopes), weight.size))
+            slopes += (by_cell @ terms.exposure)[:, 1:]
         return slopes
 
     def information(self, x: np.ndarray, sides: Sequence[np.ndarray]) -> np.ndarray:
         """Minus the Hessian. Each of the `sides` is a step in each coordinate, to average over."""
-        state, hessian = self._at(x), np.zeros((x.size + 1, x.size + 1))
+        state, hessian = self.state_at(x), np.zeros((x.size + 1, x.size + 1))
         for share, terms in zip(self.shares, state.terms, strict=True):
             here, places = self._slopes(share, terms, state), share.places
             # Backwards, so that the columns which leave the lifetime alone find it remembered.
@@ -158,7 +163,7 @@ class FleetLikelihood:
         self._add_spread_of_slopes(hessian, state)
         return -(hessian + hessian.T)[:-1, :-1] / 2
 
-    def _add_frailty(self, hessian: np.ndarray, state: _State) -> None:
+    def _add_frailty(self, hessian: np.ndarray, state: State) -> None:
         if state.frailty is None:
             return
         twice, across, by_variance = mixed_twice(
@@ -176,7 +181,7 @@ class FleetLikelihood:
             bend = by_variance * growth**2 + state.frailty.by_variance * growth
             hessian[place, place] += state.weight @ bend
 
-    def _add_spread_of_slopes(self, hessian: np.ndarray, state: _State) -> None:
+    def _add_spread_of_slopes(self, hessian: np.ndarray, state: State) -> None:
         """The covariance of the gradient over the items of each unit that has several."""
         items = self.items
         several = np.diff(items.starts, append=items.unit.size)[items.unit] > 1

@@ -37,6 +37,13 @@ class Failures(NamedTuple):
     age: np.ndarray
 
 
+class Sale(NamedTuple):
+    """The lag from shipment to sale, and the chance that a sale leaves no date."""
+
+    lag: DelayRule
+    unrecorded: float
+
+
 class Rates(NamedTuple):
     """The usage rates that items have: first the known ones, then [sets, nodes] of nodes."""
 
@@ -69,7 +76,7 @@ class Items:
         grouped: Sequence[int],
         law: Univariate | None,
         nodes: int,
-        sale: DelayRule | None,
+        sale: Sale | None,
     ) -> None:
         """`coverages` are by component. `grouped` are the covariates' columns that hold levels."""
         rows = _in_order_of_cells(rows, grouped)
@@ -87,7 +94,7 @@ class Items:
         self.part, self.less = np.full(size, NO_PART), np.zeros(size, bool)
         self.rates: Rates | None = None
         if sale is not None:
-            self._over_sale_dates(rows, last, sale)
+            self._over_sale_dates(rows, last, *sale)
         if law is not None:
             self._over_rates(rows, last, coverages, law, nodes)
         self._over_intervals(last, coverages)
@@ -104,7 +111,7 @@ class Items:
         self._keep(which)
         return copy
 
-    def _over_sale_dates(self, rows: Rows, last: Rows, sale: DelayRule) -> None:
+    def _over_sale_dates(self, rows: Rows, last: Rows, sale: DelayRule, unrecorded: float) -> None:
         """Ages that count from the shipment: the sale came before the first row, or not yet."""
         if not (unsold := last.unsold).any():
             return
@@ -116,7 +123,10 @@ class Items:
         delays, chances = np.concatenate(list(map(sale.nodes, edges, edges[1:], at_once)), axis=2)
         in_use = (first.failed | first.has_usage | ~first.last)[unsold]
         delays = np.c_[np.minimum(delays, latest[:, None] * (1 - 1e-6)), latest]
-        chances = np.c_[chances, np.where(in_use, 0.0, 1 - sale.cdf(latest))]
+        chances = np.c_[
+            chances * np.where(in_use, 1.0, unrecorded)[:, None],
+            np.where(in_use, 0.0, 1 - sale.cdf(latest)),
+        ]
         # A claim sooner after the shipment than any delay allows: the unit was sold at once.
         chances[chances.sum(axis=1) <= 0, 0] = NEGLIGIBLE
         copy = self._repeat(np.where(unsold, delays.shape[1], 1))

@@ -54,6 +54,9 @@ class Unclaimed:
         stop = np.minimum(items.end, items.edge(coverage))
         scaling = items.covariates[items.unit][:, list(columns)].T
         kept, self.span = groups_by(stop, items.rate, items.today if lag else stop, *scaling)
+        # In the items' own order, so that large arrays are read in sequence.
+        order = np.argsort(kept)
+        kept, self.span = kept[order], np.argsort(order)[self.span]
         points = exposure_points(0 * stop[kept], stop[kept], items.today[kept], lag)
         self.age, self.item = points.age, kept[points.span]
         self.rate = items.rate[self.item]
@@ -152,12 +155,11 @@ class ComponentShare:
                 found[:, -1] -= 1
             return found
 
-        quiet = self._unclaimed(life, scale)
-        quiet = np.hstack([quiet[:, :-1], np.zeros((len(quiet), mend.size)), quiet[:, -1:]])
         spells = self.add_spells @ after(cumulative_hazard, *self.spell_points)
         claims = after(log_hazard, self.at[self.claimant], self.before, self.claims[-1])
         to_columns = self._to_columns(slopes)
-        exposure = (quiet @ to_columns)[self.quiet.span]
+        unrepaired = np.delete(to_columns, 1 + life.size + np.arange(mend.size), axis=0)
+        exposure = (self._unclaimed(life, scale) @ unrepaired).take(self.quiet.span, axis=0)
         exposure[self.at] = spells @ to_columns
         density = (self.add_claims @ claims) @ to_columns
         if unknowns.effects:
@@ -192,8 +194,12 @@ class ComponentShare:
         if self._remembered is None or self._remembered[0] != key:
             age = quiet.age * np.exp(-scale[self.items.unit[quiet.item]]) if scales else quiet.age
             found = self.unknowns.lifetime.at_points(cumulative_hazard, life, age, quiet.rate)
-            found[:, -1] *= -age if scales else 0.0
-            self._remembered = key, quiet.sum @ found
+            if scales:
+                found[:, -1] *= -age
+            found = quiet.sum @ found
+            if not scales:  # nothing reads the slope in age, which may be infinite at 0
+                found[:, -1] = 0.0
+            self._remembered = key, found
         return self._remembered[1]
 
 

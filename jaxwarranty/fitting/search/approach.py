@@ -35,10 +35,10 @@ from jaxwarranty.model.lifetimes.base import Univariate
 
 T = TypeVar("T")
 
-ALONE, OF_A_SYSTEM = (4096, 4096), (600, 300)
+ALONE, OF_A_SYSTEM = (4096, 4096), (400, 300)
 """The units with and without a claim on it, on which a component is first fitted."""
 
-TOGETHER = 6_000
+TOGETHER = 3_000
 """The units with claims in the third stage's sample."""
 
 ROUGHLY = 0.05
@@ -185,9 +185,9 @@ class Approach:
 
     def _together(self, rough: Rows) -> None:
         unknowns = self.unknowns([component.without_levels() for component in self.components])
-        if unknowns.paths:
-            most = max(OF_A_SYSTEM[1], TOGETHER // len(self.components))
-            surface = self.views.likelihood(unknowns, sample_of(rough, most, most), self.law, True)
+        if unknowns.variance_place is not None or (unknowns.rate and unknowns.rate.span.size):
+            most = TOGETHER // len(self.components) + 1
+            surface = self.views.likelihood(unknowns, sample_of(rough, most, 2000), self.law, True)
             peaks = finish(surface, unknowns, unknowns.start_from(self.known), enough=ROUGHLY)
             if peaks.converged[0]:
                 self.remember(unknowns, peaks.x[0])

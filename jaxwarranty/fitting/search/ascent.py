@@ -20,14 +20,22 @@ from jaxwarranty.fitting.search.estimate import (
     uncertainty_at,
 )
 from jaxwarranty.fitting.search.shrinkage import Penalised, Prior
+from jaxwarranty.fitting.search.tilted import Tilted
 from jaxwarranty.fitting.search.unknowns import Unknowns
 from jaxwarranty.fitting.search.views import Views, sample_of
 from jaxwarranty.fitting.uncertainty import Uncertainty
 from jaxwarranty.model.lifetimes.base import Univariate
 
-LARGE, GUIDING = 400_000, 24_000
-"""Beyond so many items × components, a sample of so many units with claims gives the curvature
-for the search's steps."""
+LARGE, GUIDING = 400_000, 12_000
+"""Beyond so many items × components, the search runs on a sample of about so many units with one
+claim and as many with repeats, and reads all the data only to correct it."""
+
+EXACT = 2_000_000
+"""Beyond so many items × components, the covariance too comes from that sample."""
+
+ANCHORED = 0.05
+"""The gain over the last anchor at which a large system's search ends. That last move is a third
+of a standard error over all numbers together, and is itself right to about a tenth."""
 
 PROBED = 100_000
 """Up to so many items × components × coordinates, a system's intervals are probed."""
@@ -69,32 +77,57 @@ def _ascend(approach: Approach, unclaimed: Sequence[str]) -> Estimate:
     enough = CLOSELY if approach.is_system or prior.batches else 0.0
     for _ in range(3):
         placed_by = approach.law
-        surface, guide = Penalised(views.likelihood(unknowns, views.whole, placed_by), prior), None
-        if (work := surface.surface.work) > LARGE:
+        whole = views.likelihood(unknowns, views.whole, placed_by)
+        sample = whole
+        if whole.work > LARGE:
             most = max(OF_A_SYSTEM[0], GUIDING // len(approach.components))
-            sample = views.likelihood(unknowns, sample_of(views.whole, most, most), placed_by, True)
-            guide = Penalised(sample, prior) if sample.work < work / 2 else None
-        summit = _climb(surface, guide, unknowns, x, enough)
-        if approach.rivals is None and (higher := _higher(surface, unknowns, summit)) is not None:
-            summit = _climb(surface, guide, unknowns, higher, enough)
+            sample = views.likelihood(
+                unknowns, sample_of(views.whole, most, most, GUIDING), placed_by, True
+            )
+        if sample.work < whole.work / 2:
+            summit = _climb_by_sample(Tilted(whole, sample, x), prior, unknowns, enough)
+        else:
+            sample = whole
+            summit = _climb(Penalised(whole, prior), unknowns, x, enough, approach.rivals is None)
         approach.remember(unknowns, x := summit.x)
         if not _has_moved(placed_by, approach.law):
             break
-    return _summary(approach, summit, unknowns, prior, work)
+    exact = summit._replace(surface=Penalised(whole, prior)) if whole.work < EXACT else summit
+    careful = approach.rivals is not None or whole.work * x.size < PROBED
+    information = exact.information(central=careful)
+    return _summary(approach, summit, information, unknowns, prior, sample.work, careful)
 
 
 def _climb(
-    surface: Penalised, guide: Penalised | None, unknowns: Unknowns, x: np.ndarray, enough: float
+    surface: Penalised, unknowns: Unknowns, x: np.ndarray, enough: float, look_around: bool
 ) -> Summit:
     """The spreads of batches and the other numbers are found in turn."""
     lower, upper = unknowns.bounds
     for _ in range(8 * any(batch.fitted for batch in surface.prior.batches)):
-        x = finish(surface, unknowns, x, guide, ROUGHLY).x[0]
-        near = Summit(guide or surface, unknowns.paths, lower, upper, x, 0.0, 0 * x)
+        x = finish(surface, unknowns, x, enough=ROUGHLY).x[0]
+        near = Summit(surface, unknowns.paths, lower, upper, x, 0.0, 0 * x)
         if surface.prior.update(x, near.inverse(near.information(False), False)) < SETTLED:
             break
-    peaks = finish(surface, unknowns, x, guide, enough)
-    return summit_of(surface, unknowns, peaks, unknowns.starts)
+    peaks = finish(surface, unknowns, x, enough=enough)
+    summit = summit_of(surface, unknowns, peaks, unknowns.starts)
+    higher = _higher(surface, unknowns, summit) if look_around else None
+    return summit if higher is None else _climb(surface, unknowns, higher, enough, False)
+
+
+def _climb_by_sample(tilted: Tilted, prior: Prior, unknowns: Unknowns, enough: float) -> Summit:
+    surface, whole = Penalised(tilted, prior), Penalised(tilted.whole, prior)
+    for attempt in range(20):
+        summit = _climb(surface, unknowns, tilted.anchor, enough, look_around=attempt < 2)
+        x, here = summit.x, surface.value(tilted.anchor)
+        if summit.value - here < (ANCHORED if enough else 1e-6):
+            return summit
+        # Where the sample is too flat, its maximum overshoots.
+        for _ in range(4):
+            if whole.value(x) > here:
+                break
+            x = (x + tilted.anchor) / 2
+        tilted.anchor_at(x)
+    return _climb(whole, unknowns, tilted.anchor, enough, look_around=False)
 
 
 def _higher(surface: Penalised, unknowns: Unknowns, summit: Summit) -> np.ndarray | None:
@@ -118,11 +151,16 @@ def _higher(surface: Penalised, unknowns: Unknowns, summit: Summit) -> np.ndarra
 
 
 def _summary(
-    approach: Approach, summit: Summit, unknowns: Unknowns, prior: Prior, work: int
+    approach: Approach,
+    summit: Summit,
+    information: np.ndarray,
+    unknowns: Unknowns,
+    prior: Prior,
+    work: int,
+    careful: bool,
 ) -> Estimate:
-    careful = approach.rivals is not None or work * summit.x.size < PROBED
+    """Only a `careful` one probes the intervals against the profile likelihood."""
     summit = summit if careful else summit._replace(slack=0.2)
-    information = summit.information(central=careful)
     covariance, shrunk = summit.covariance(information, central=careful), prior.precision > 0
     warnings = [
         f"The data cannot tell {path}, so it is held at {value:.4g} and the intervals leave it "

@@ -14,8 +14,8 @@ from jaxwarranty.fitting.uncertainty import Uncertainty
 RUNAWAY = 4.0
 """A search that ends this far from its start without converging is taken to be running off."""
 
-STALE = 0.02
-"""How far a search may move, in any coordinate, before a costly curvature is taken afresh."""
+STALE = 0.25
+"""A costly curvature is taken afresh when it misjudges a step's change of slope by this share."""
 
 
 class Estimate(NamedTuple):
@@ -74,20 +74,19 @@ def finish(
 
 
 def _thrifty(surface: Surface, upper: np.ndarray) -> Curvature:
-    """The surface's curvature, which short steps only correct by the BFGS update."""
+    """The surface's curvature, corrected by the BFGS update for as long as it serves."""
     last: list[np.ndarray] = []
 
     def curvature(x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        if not last or abs(x - last[0]).max() > STALE:
-            last[:] = x, surface.information(x, [nudges(x, upper)]), x, gradient
-            return last[1]
-        matrix, step, change = last[1], x - last[2], last[3] - gradient
-        pushed = matrix @ step
-        if step @ change > 0 and step @ pushed > 0:
-            matrix = matrix + np.outer(change, change) / (step @ change)
-            matrix -= np.outer(pushed, pushed) / (step @ pushed)
-        last[1:] = matrix, x, gradient
-        return matrix
+        if last:
+            matrix, step, change = last[0], x - last[1], last[2] - gradient
+            pushed = matrix @ step
+            if abs(step @ change - step @ pushed) < STALE * (step @ pushed):
+                matrix = matrix + np.outer(change, change) / (step @ change)
+                last[:] = matrix - np.outer(pushed, pushed) / (step @ pushed), x, gradient
+                return last[0]
+        last[:] = surface.information(x, [nudges(x, upper)]), x, gradient
+        return last[0]
 
     return curvature
 
@@ -159,7 +158,9 @@ def doubts_about(
                 "The estimate is a local maximum: from another start the likelihood rose above it "
                 "without reaching one. Prefer a simpler family."
             )
-        others = rivals.x[rivals.converged & (rivals.value > top - DROP)]
+        # A mixture with its labels swapped is the same model.
+        twins = abs(rivals.value - top) < 1e-6
+        others = rivals.x[rivals.converged & (rivals.value > top - DROP) & ~twins]
         distant = (abs(others - summit.x) > 1.2 * Z * np.sqrt(np.diag(covariance))).any(axis=0)
     flat = summit.too_narrow(covariance, probed)
     doubtful = [

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxwarranty.fitting.likelihood.fleet import FleetLikelihood
 from jaxwarranty.fitting.search.curvature import DROP, Z
+from jaxwarranty.fitting.search.tilted import Tilted
 from jaxwarranty.fitting.search.unknowns import Unknowns
 
 FIRST_SPREAD = 0.2
@@ -91,7 +92,7 @@ class Prior:
 class Penalised:
     """A log-likelihood plus the log of a `prior`."""
 
-    def __init__(self, surface: FleetLikelihood, prior: Prior) -> None:
+    def __init__(self, surface: FleetLikelihood | Tilted, prior: Prior) -> None:
         self.surface, self.prior = surface, prior
 
     def __call__(self, x: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxwarranty.fitting.covariates import Design
 from jaxwarranty.fitting.delays import Delays
+from jaxwarranty.fitting.likelihood.calendar import unrecorded_share
 from jaxwarranty.fitting.likelihood.compact import (
     ANY_PART,
     NO_PART,
@@ -16,7 +17,7 @@ from jaxwarranty.fitting.likelihood.compact import (
 )
 from jaxwarranty.fitting.likelihood.delayed import NEGLIGIBLE, DelayRule
 from jaxwarranty.fitting.likelihood.fleet import FleetLikelihood
-from jaxwarranty.fitting.likelihood.items import Items
+from jaxwarranty.fitting.likelihood.items import Items, Sale
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.fitting.search.unknowns import Unknowns
 from jaxwarranty.model.lifetimes.base import Univariate
@@ -34,13 +35,15 @@ class Views:
 
     def __init__(self, rows: Rows, design: Design, delays: Delays, has_rate: bool) -> None:
         self.design, self.numeric = design, tuple(design.spreads)
+        unrecorded = unrecorded_share(rows, delays.sale) if delays.sale else 1.0
         rows = with_conditions(rows)
         end = np.fmax(rows.age, rows.upper)
         longest = float(np.max(rows.horizon, where=np.isfinite(rows.horizon), initial=end.max()))
-        self.lag, self.sale = (
-            delay and DelayRule(delay.cdf, longest) for delay in (delays.reporting, delays.sale)
+        self.sale = delays.sale and Sale(DelayRule(delays.sale.cdf, longest), unrecorded)
+        self.lag, self.rough_lag = (
+            delays.reporting and DelayRule(delays.reporting.cdf, longest, rough)
+            for rough in (False, True)
         )
-        self.rough_lag = delays.reporting and DelayRule(delays.reporting.cdf, longest, rough=True)
         since = np.full(end.size, np.inf)
         if self.lag is not None:
             waiting = (
@@ -80,16 +83,22 @@ def only(rows: Rows, part: int) -> Rows:
     )
 
 
-def sample_of(rows: Rows, claimed: int, others: int) -> Rows:
-    """About so many of the units that claim on each component, and so many of the others.
+def sample_of(rows: Rows, claimed: int, others: int, cells: int = 0) -> Rows:
+    """For each component, about so many units with one claim and so many with repeats, which tell
+    its repair; and so many other units, or as many `cells` of those that tell nothing.
 
-    A unit counts under the rarest of its components, so that few claims on a rare one are lost.
+    A unit counts under the smallest class that it belongs to, so that little of a rare one is lost.
     """
-    counts = np.bincount(rows.part[rows.part >= 0], minlength=1)
-    rank = np.r_[np.argsort(np.argsort(-counts)) + 2, 0, 0]  # the last two serve the negative parts
-    kind = np.maximum(rank[rows.part], rows.has_usage | ~rows.first)
-    stratum = np.maximum.reduceat(kind, np.flatnonzero(rows.first))
-    return sampled(rows, stratum, np.r_[max(claimed, others), others, [claimed] * counts.size])
+    failed = np.flatnonzero(rows.part >= 0)
+    parts = rows.part.max(initial=0) + 1
+    unit = np.cumsum(rows.first) - 1
+    pairs, counts = np.unique(unit[failed] * parts + rows.part[failed], return_counts=True)
+    kind = 2 * (pairs % parts) + (counts > 1)
+    rank = np.argsort(np.argsort(-np.bincount(kind, minlength=2 * parts))) + 2
+    stratum = np.zeros(unit[-1] + 1, int)
+    stratum[unit[rows.has_usage | ~rows.first]] = 1
+    np.maximum.at(stratum, pairs // parts, rank[kind])
+    return sampled(rows, stratum, np.r_[max(cells, others), others, [claimed] * rank.size])
 
 
 def first_failures(rows: Rows) -> Rows:

@@ -11,7 +11,8 @@ from jaxwarranty.io.text import read_text
 FORMAT = 1
 """The version of the study format. A file without `format` has version 1."""
 
-_MAX_BYTES = 2_000_000
+_MAX_BYTES = 64_000_000
+"""Room for the covariance of the largest fit."""
 # What word processors and web pages put in place of plain characters.
 _PLAIN = str.maketrans(
     {**dict.fromkeys("“”„", '"'), **dict.fromkeys("‘’", "'"), "−": "-", "–": "-"}
