@@ -18,10 +18,15 @@ SAMPLES = {
 QUICK = "lu-bhattacharyya", "automobile-component"
 
 
-@pytest.mark.parametrize(
-    "table",
-    [pytest.param(x, marks=[pytest.mark.slow] * (x not in QUICK)) for x in TABLES],
-)
+def pytest_generate_tests(metafunc):
+    if "table" in metafunc.fixturenames:
+        whole = [pytest.mark.compute_bound] * metafunc.config.option.exhaustive
+        cases = [
+            pytest.param(x, marks=whole + [pytest.mark.slow] * (x not in QUICK)) for x in TABLES
+        ]
+        metafunc.parametrize("table", cases)
+
+
 def test_recomputed_columns(table, request):
     every = rows(table)
     chosen = every if request.config.option.exhaustive else [every[i] for i in SAMPLES[table]]
