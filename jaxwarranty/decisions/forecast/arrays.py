@@ -16,6 +16,11 @@ import numpy as np
 from jaxwarranty.model.part import is_traced
 from jaxwarranty.runtime.compile_cache import kept
 
+TINY = 1e-30
+"""Keeps an empty cell from dividing by 0, in 32 bits too."""
+WIDE, NARROW = (128, 128), (128, 16)
+"""Blocks for `in_blocks`: for work on every case, and on a few of them."""
+
 
 def namespace(*trees: Any) -> Any:
     return jnp if is_traced(trees) else np
@@ -74,16 +79,16 @@ def in_blocks(
     draw = np.minimum(np.arange(padded) // rows_a_draw, draws - 1)
 
     def laid_out(column: Any) -> np.ndarray:
-        table = np.empty((padded, width), np.result_type(column))
+        table = np.zeros((padded, width), np.result_type(column))
         used = table[: draws * rows_a_draw].reshape(draws, -1)
         used[:, :size] = column
         used[:, size:] = used[:, size - 1 : size]
-        table[draws * rows_a_draw :] = used[-1, -width:]
         return table
 
     numbers = jax.tree.map(lambda x: np.broadcast_to(np.asarray(x, float), draws)[draw], part)
     shared = jax.tree.map(lambda x: x[draw % len(x)], shared)
-    leaves, structure = jax.tree.flatten((numbers, shared, jax.tree.map(laid_out, items)))
+    wanted = np.arange(padded) < draws * rows_a_draw
+    leaves, structure = jax.tree.flatten((wanted, numbers, shared, jax.tree.map(laid_out, items)))
     found = [
         _by_row(kernel)(*structure.unflatten([leaf[start : start + rows] for leaf in leaves]))
         for start in range(0, padded, rows)
@@ -99,8 +104,15 @@ def in_blocks(
 
 @cache
 def _by_row(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    traced_once = jax.jit(kernel)
+
+    def one_row(row: tuple) -> Any:
+        wanted, *arguments = row
+        blank = jax.tree.map(jnp.zeros_like, traced_once.eval_shape(*arguments))
+        return jax.lax.cond(wanted, lambda: traced_once(*arguments), lambda: blank)
+
     def by_row(*arguments: Any) -> Any:
-        return jax.lax.map(lambda row: kernel(*row), arguments)
+        return jax.lax.map(one_row, arguments)
 
     by_row.__name__ = by_row.__qualname__ = f"{kernel.__name__}_by_row"
     return kept(by_row)

@@ -41,7 +41,9 @@ class Detail(NamedTuple):
     silent: int
     """The most cells of units with no claim."""
     cases: int
-    """The most cases, about, for those units, and as many again for the units with claims."""
+    """About the most cases for those units."""
+    claimed: int
+    """The same for the units with claims."""
     fewest_nodes: int
     most_nodes: int
     """For one unknown, or one piece of the rate's range; the fewer the units, the more."""
@@ -96,15 +98,13 @@ def sample_of(model: Insured, fleet: Fleet, horizon: float, detail: Detail) -> S
     claimed = take_units(units, units.claims > 0)
     latest = claimed.first + claimed.claims - 1
     order = np.lexsort((claimed.age, fleet.history.component[latest], claimed.claims))
-    for part in (
-        _merged(model, fleet, take_units(units, units.claims == 0), detail),
-        take_units(claimed, order),
-    ):
+    silent = _merged(model, fleet, take_units(units, units.claims == 0), detail)
+    for part, most in (silent, detail.cases), (take_units(claimed, order), detail.claimed):
         size = _cases_each(model, fleet, part, detail.fewest_nodes)
-        if size.sum() > detail.cases:
+        if size.sum() > most:
             # The young have the most to come. The floor keeps the old, who may have claims waiting.
             youth = np.maximum(1 - part.age / _age_limit(model), 0.1)
-            chosen, times = even_sample(part.count * youth, int(detail.cases / size.mean()) + 1)
+            chosen, times = even_sample(part.count * youth, int(most / size.mean()) + 1)
             part = take_units(part, chosen)._replace(count=part.count[chosen] * times)
         parts.append(part)
     units, nodes = joined_units(*parts), detail.most_nodes

@@ -1,12 +1,20 @@
 """A forecast's expectations by recurrence, with their error, their variance and their draws."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
-from jaxwarranty.decisions.forecast.curves import Process
+from jaxwarranty.decisions.forecast.curves import transitions
 from jaxwarranty.decisions.forecast.fleet import Fleet
 from jaxwarranty.decisions.forecast.moments import CLAIMS, SO_FAR, Estimate, spans
-from jaxwarranty.decisions.forecast.recurrence import COARSE, FINE, ROUGH, Recurrence
+from jaxwarranty.decisions.forecast.recurrence import (
+    EFFORTS,
+    ROUGH,
+    TOLERANCE,
+    Recurrence,
+    lattice_at,
+)
 from jaxwarranty.decisions.forecast.variance import chance_of
 from jaxwarranty.fitting.uncertainty import Uncertainty
 from jaxwarranty.model.paths import set_paths
@@ -14,65 +22,81 @@ from jaxwarranty.model.system import Insured
 
 FEWEST_DRAWS, MOST_DRAWS = 256, 4096
 """Each end of a 95% interval is then sure to about 9%, and 2%, of the interval's half-width."""
-_WORK = 2**22
-"""Draws × the cases and lattice entries of all components: about two seconds of one core."""
+_WORK, _WORK_A_CASE = 2**24, 5
+"""In evaluations of a hazard: all the draws, which take about a second, and one case in one."""
+_ENOUGH = 0.25
+"""Cells are refined if their error exceeds this share of the claims' standard deviation."""
+_TOO_COARSE = 0.005
+"""With a larger relative error on its finest lattice, the recurrence gives way to simulation."""
 _DRAWS_AT_ONCE = 128
 _ROUNDING = 1e-12
 """A relative difference below this is no error."""
 
 
 def by_recurrence(
-    model: Insured, fleet: Fleet, edges: np.ndarray
-) -> tuple[Recurrence, np.ndarray, np.ndarray]:
-    """The finest run, its (components, amounts, slots) expectations, and their total's error."""
-    fine = Recurrence(model, fleet, edges, FINE)
-    found = fine.expected(model)[0]
-    coarse = Recurrence(model, fleet, edges, COARSE, fine.levels).expected(model)[0]
-    # Interpolation may take a period with next to nothing below 0.
-    components = np.maximum(found, 0)
-    error = (
-        fine.lattice_error + spans(fine.lag_error) + abs(spans((components - coarse).sum(axis=0)))
-    )
-    # A running total's error may pass through 0 by chance.
-    error[:, SO_FAR] = np.maximum.accumulate(error[:, SO_FAR], axis=-1)
-    whole = spans(components.sum(axis=0))[:, SO_FAR:]
-    return fine, components, np.where(error <= _ROUNDING * whole, 0.0, error)
-
-
-def with_spread(
     model: Insured,
-    fine: Recurrence,
-    components: np.ndarray,
-    error: np.ndarray,
+    fleet: Fleet,
+    edges: np.ndarray,
     uncertainty: Uncertainty | None,
     seed: int,
-) -> Estimate:
-    """Adds the variance and the draws, both from a small sample of the fleet."""
-    fleet = fine.sample.fleet
-    rough = Recurrence(model, fleet, fine.edges, ROUGH, fine.rough_levels)
-    drawn = None
+    coarsest: float = _TOO_COARSE,
+) -> tuple[Estimate, Recurrence] | None:
+    """The estimate and its finest run; None if its lattices err by more than the share `coarsest`.
+
+    The variance and the draws come from a small sample of the fleet.
+    """
+    fine = Recurrence(model, fleet, edges, EFFORTS[1])
+    found = fine.expected(model)[0]
+    off = fine.lattice_error[CLAIMS].max() / found[:, CLAIMS].sum()
+    if not np.isfinite(found).all() or off > coarsest:
+        return None
+    coarse = Recurrence(model, fleet, edges, EFFORTS[0], fine.levels).expected(model)[0]
+    rough = Recurrence(model, fleet, edges, ROUGH, fine.rough_levels)
+    chance, centre, drawn = chance_of(model, rough), None, None
+    claims, doubt = found[:, CLAIMS].sum(), 0.0
     if uncertainty is not None:
-        centre, count = rough.expected(model), _draws_for(rough)
-        varied = set_paths(model, uncertainty.draw(model, count, seed))
-        parts = []
-        for numbers in np.arange(count).reshape(-1, _DRAWS_AT_ONCE):
-            some = jax.tree.map(lambda x, at=numbers: x[at] if np.ndim(x) else x, varied)
-            parts.append(_corrected(rough.expected(some, numbers, seed), centre, components))
-        drawn = np.concatenate(parts)
-    return Estimate(components, error, chance_of(model, rough), drawn, fine.impossible)
+        centre, drawn = _drawn(model, rough, uncertainty, seed)
+        doubt = _corrected(drawn, centre, found)[:, CLAIMS].sum(axis=-1).var()
+    change = abs(spans((found - coarse).sum(axis=0)))
+    if change[CLAIMS].max() > max(TOLERANCE * claims, _ENOUGH * (claims + doubt) ** 0.5):
+        fine, coarse = Recurrence(model, fleet, edges, EFFORTS[2]), found
+        found = fine.expected(model)[0]
+        change = abs(spans((found - coarse).sum(axis=0)))
+
+    error = change + fine.lattice_error + spans(fine.lag_error)
+    # A running total's error may pass through 0 by chance.
+    error[:, SO_FAR] = np.maximum.accumulate(error[:, SO_FAR], axis=-1)
+    # Interpolation may take a period with next to nothing below 0.
+    found = np.maximum(found, 0)
+    error[error <= _ROUNDING * spans(found.sum(axis=0))[:, SO_FAR:]] = 0.0
+    totals = None if drawn is None else _corrected(drawn, centre, found)
+    return Estimate(found, error, chance, totals, fine.impossible), fine
 
 
-def _draws_for(rough: Recurrence) -> int:
+def _drawn(
+    model: Insured, rough: Recurrence, uncertainty: Uncertainty, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sample's expectations at the model's own numbers, and at draws of them."""
+    centre, count = rough.expected(model), _draws_for(model, rough)
+    varied, parts = set_paths(model, uncertainty.draw(model, count, seed)), []
+    for numbers in np.arange(count).reshape(-1, _DRAWS_AT_ONCE):
+        some = jax.tree.map(lambda x, at=numbers: x[at] if np.ndim(x) else x, varied)
+        parts.append(rough.expected(some, numbers, seed))
+    return centre, np.concatenate(parts)
+
+
+def _draws_for(model: Insured, rough: Recurrence) -> int:
     cases, work = len(rough.sample.cases.owner), 0
-    for index, (process, _) in enumerate(rough.processes):
-        work += cases + min(cases, ROUGH.cells) * len(rough.edges) // 4
-        if process is Process.REPAIRED:
-            work += min(cases, ROUGH.lattice_cells) * 32 * 6 ** rough.levels[index][0]
+    for index, warranty in enumerate(model.components.values()):
+        work += _WORK_A_CASE * (cases + sum(map(len, rough.sample.pasts[index].rows)))
+        work += ROUGH.cells * (len(rough.edges) + ROUGH.steps)
+        for level in rough.levels.get(index, ()):
+            work += ROUGH.lattice_cells * transitions(warranty, lattice_at(level))
     count = int(np.clip(_WORK // work, FEWEST_DRAWS, MOST_DRAWS))
     return count - count % _DRAWS_AT_ONCE
 
 
-def _corrected(drawn: np.ndarray, centre: np.ndarray, components: np.ndarray) -> np.ndarray:
+def _corrected(drawn: np.ndarray, centre: Any, components: np.ndarray) -> np.ndarray:
     """(draws, amounts, slots) totals: the sample's draws, moved onto the fleet's expectations.
 
     Where the sample has claims in a slot, its ratio is taken. That is unsteady where it has few

@@ -3,30 +3,25 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxwarranty.decisions.forecast.curves import Process
-from jaxwarranty.decisions.forecast.estimate import by_recurrence, with_spread
+from jaxwarranty.decisions.forecast.estimate import by_recurrence
+from jaxwarranty.decisions.forecast.figures import Figures, figures_of, forecast_of, no_figures
 from jaxwarranty.decisions.forecast.fleet import Fleet, coverages_of, fleet_of, most_claims
 from jaxwarranty.decisions.forecast.lags import reporting_of
 from jaxwarranty.decisions.forecast.moments import (
-    CLAIMS,
-    COST,
-    SO_FAR,
-    WITHIN,
     Estimate,
     Moments,
     NoAnswer,
-    one_claim,
-    spans,
+    not_a_number,
 )
-from jaxwarranty.decisions.forecast.outcomes import Outcomes, futures_of
+from jaxwarranty.decisions.forecast.process import Process
 from jaxwarranty.decisions.forecast.recurrence import Recurrence, treats
-from jaxwarranty.decisions.forecast.result import Band, Expected, Forecast, Liability
-from jaxwarranty.decisions.forecast.schedule import Schedule, schedule_of
+from jaxwarranty.decisions.forecast.result import Forecast
+from jaxwarranty.decisions.forecast.schedule import schedule_of
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.claims import Claims
 from jaxwarranty.fitting.delays import Delays
@@ -41,10 +36,6 @@ from jaxwarranty.solvers.monte_carlo.simulate import check_concrete, simulate
 from jaxwarranty.solvers.result import Status
 from jaxwarranty.solvers.solve import solve
 
-_ACCEPTED = 0.25
-"""The numerical error, as a share of an interval's half-width, beyond which it is reported."""
-_TOO_COARSE = 0.005
-"""With a larger relative error on its finest lattice, the recurrence gives way to simulation."""
 _DOUBTFUL_SHARE = 1e-3
 """Of units whose past the model rules out."""
 
@@ -119,10 +110,10 @@ def forecast(
             estimate, recurrence = _estimate(
                 model, units, schedule.edges, uncertainty, method, seed
             )
-            figures = _figures(estimate, most_claims(model, units), confidence, seed)
+            figures = figures_of(estimate, most_claims(model, units), confidence, seed)
         except NoAnswer as error:
-            figures, recurrence = _no_figures(error, len(model.components), schedule.periods), None
-    found = _forecast(figures, model, schedule, confidence)
+            figures, recurrence = no_figures(error, len(model.components), schedule.periods), None
+    found = forecast_of(figures, model, schedule, confidence)
     if recurrence is not None:
         found = replace(
             found,
@@ -174,12 +165,12 @@ def _estimate(
         components = np.zeros((len(model.components), 2, len(edges)))
         return Estimate(components, none, Moments(none, none), None, 0.0), None
     if method != "simulation" and treats(model):
-        with np.errstate(all="ignore"):  # what is not finite is found below
-            recurrence, components, error = by_recurrence(model, fleet, edges)
-            off = recurrence.lattice_error[CLAIMS].max() / components[:, CLAIMS].sum()
-            if np.isfinite(components).all() and (method or not off > _TOO_COARSE):
-                found = with_spread(model, recurrence, components, error, uncertainty, seed)
-                return found, recurrence
+        options = {"coarsest": math.inf} if method else {}
+        with np.errstate(all="ignore"):  # what is not finite is caught afterwards
+            if found := by_recurrence(model, fleet, edges, uncertainty, seed, **options):
+                return found
+        if method:
+            raise not_a_number()
     from jaxwarranty.decisions.forecast.simulation.estimate import by_simulation
 
     return by_simulation(model, fleet, edges, uncertainty, seed), None
@@ -200,87 +191,8 @@ def _is_formula(model: Insured, fleet: Fleet, recurrence: Recurrence) -> bool:
     return closed and not (lagging or model.competes or any(x.traits for x in lifetimes))
 
 
-class _Figures(NamedTuple):
-    """The last four are (amounts, spans, slots)."""
-
-    components: np.ndarray
-    status: Status
-    message: str
-    outcomes: Outcomes | None
-    impossible: float
-    error: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    enough: np.ndarray
-    """The one-sided limit."""
-
-
-def _no_figures(error: NoAnswer, components: int, periods: int) -> _Figures:
-    fill = math.inf if error.status == Status.DIVERGES else math.nan
-    each, figure = np.full((components, 2, periods + 1), fill), np.full((2, 2, periods + 1), fill)
-    return _Figures(each, error.status, error.message, None, 0.0, figure, figure, figure, figure)
-
-
-def _figures(estimate: Estimate, most: float, confidence: float, seed: int) -> _Figures:
-    components, error = estimate.components, estimate.error
-    status, message = Status.CONVERGED, "The numerical error is small against the intervals."
-    if estimate.drawn is not None and not np.isfinite(estimate.drawn).all():
-        status, outcomes = Status.INACCURATE, None
-        low, high, enough = (np.full(error.shape, x) for x in (math.nan, math.inf, math.inf))
-        message = (
-            "The claims have no end for some parameters that the fit allows, so there is no "
-            "interval or reserve. Set max_claims on the coverage."
-        )
-    else:
-        levels = [(1 - confidence) / 2, (1 + confidence) / 2, confidence]
-        (low, high, enough), outcomes = futures_of(estimate, most, levels, seed)
-        reach = np.maximum(high - low, one_claim(components.sum(axis=0))) / 2
-        if (share := (error / reach)[:, SO_FAR].max()) > _ACCEPTED:
-            status = Status.INACCURATE
-            message = (
-                f"The numerical error reaches {share:.0%} of an interval's half-width. The "
-                "intervals and the reserve include it, and so are wider than they need be."
-            )
-    return _Figures(
-        components, status, message, outcomes, estimate.impossible, error, low, high, enough
-    )
-
-
-def _forecast(figures: _Figures, model: Insured, schedule: Schedule, confidence: float) -> Forecast:
-    columns = spans(figures.components.sum(axis=0)), figures.low, figures.high, figures.error
-    names = [] if isinstance(model, Warranty) else model.components
-
-    def band(amount: int, span: int) -> Band:
-        return Band(*(column[amount, span, :-1] for column in columns))
-
-    def last_slot(span: int) -> Liability:
-        return Liability(
-            *(float(x[kind, span, -1]) for kind in (CLAIMS, COST) for x in columns[:3])
-        )
-
-    return Forecast(
-        ends=schedule.edges[1:],
-        claims=band(CLAIMS, WITHIN),
-        cost=band(COST, WITHIN),
-        cumulative_claims=band(CLAIMS, SO_FAR),
-        cumulative_cost=band(COST, SO_FAR),
-        reserve=float(figures.enough[COST, SO_FAR, -1]),
-        confidence=confidence,
-        exact=False,
-        status=figures.status,
-        message=figures.message,
-        warnings=(),
-        notes=(),
-        dates=schedule.calendar.dates(schedule.edges[1:]),
-        components=dict(zip(names, map(Expected.of, figures.components), strict=False)),
-        unreported=last_slot(WITHIN),
-        outstanding=last_slot(SO_FAR),
-        outcomes=figures.outcomes,
-    )
-
-
 def _remarks(
-    model: Insured, fleet: Fleet, figures: _Figures, method: str, uncertainty: Uncertainty | None
+    model: Insured, fleet: Fleet, figures: Figures, method: str, uncertainty: Uncertainty | None
 ) -> tuple[list[str], tuple[str, ...]]:
     warranties, notes, warnings = model.components.values(), [], [*fleet.warnings]
     single = model.competes or [w.claim_limit for w in warranties] == [1]

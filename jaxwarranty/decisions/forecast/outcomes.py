@@ -21,13 +21,15 @@ from jaxwarranty.decisions.forecast.moments import (
 )
 
 _FUTURES = 50_000
-_MOST_COUNTS = 2_000_000
+_MOST_COUNTS = 1_000_000
 """Futures × slots. With many periods there are fewer futures, but never fewer than are kept."""
 KEPT = 10_000
 _POISSON_BAND = 1e-3
 """A count whose variance is this close to its mean is taken as Poisson."""
 _FIXED_PRICE = 1e-6
 """A relative variance of prices below this is rounding."""
+_SAME_SCATTER = 0.02
+"""Where a slot's cost and the running cost need prices this alike, one set of prices serves."""
 _MOST_MEAN = 1e15
 """NumPy's Poisson and binomial numbers must fit in 64 bits."""
 
@@ -104,8 +106,9 @@ def futures_of(
             count = _counts(random, np.clip(mean, 0, _MOST_MEAN), spread)
             count = np.minimum(count, most - so_far[CLAIMS])
             price = _ratio(cost, claims)[draw]
-            within = np.stack([count, price * _paid(random, count, scatter[WITHIN, slot])])
-            added = np.stack([count, price * _paid(random, count, scatter[SO_FAR, slot])])
+            within = added = np.stack([count, price * _paid(random, count, scatter[SO_FAR, slot])])
+            if not np.isclose(*scatter[:, slot], rtol=_SAME_SCATTER):
+                within = np.stack([count, price * _paid(random, count, scatter[WITHIN, slot])])
             so_far, kept[..., slot] = so_far + added, added[:, :KEPT]
             mean_before = mean_before + claims
             variance_before = np.maximum(variance_before + variance + 2 * covariance, 0)

@@ -11,13 +11,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxwarranty.decisions.forecast import curves
+from jaxwarranty.decisions.forecast import curves, merging
 from jaxwarranty.decisions.forecast.arrays import draws_in, namespace
 from jaxwarranty.decisions.forecast.cases import Detail, sample_of
-from jaxwarranty.decisions.forecast.curves import Group, Process, Steps
+from jaxwarranty.decisions.forecast.curves import Steps
 from jaxwarranty.decisions.forecast.fleet import Fleet
 from jaxwarranty.decisions.forecast.moments import CLAIMS, spans
-from jaxwarranty.decisions.forecast.states import Posterior, TraitTable, core_of
+from jaxwarranty.decisions.forecast.process import Group, Process, process_of, without_repair
+from jaxwarranty.decisions.forecast.states import Posterior
+from jaxwarranty.decisions.forecast.traits import TraitTable
 from jaxwarranty.model.part import is_traced
 from jaxwarranty.model.paths import plain_numbers
 from jaxwarranty.model.system import Insured
@@ -25,7 +27,15 @@ from jaxwarranty.solvers.grid.continuation import Lag, Lattice, counts_claims
 
 TOLERANCE = 1e-4
 """Lattices are refined until their error is this share of a component's claims, as in `solve`."""
-_LAST_LEVEL = 4
+_MANY_UNITS, _LOOSE_TOLERANCE, _SHARE_OF_CHANCE = 256, 1e-3, 0.05
+"""Where many units share cells, a lattice need only come within that share of the claims, if it
+is also within this share of their standard deviation."""
+_SAFETY = 0.5, 1.5
+"""On the first extrapolation and on later ones. Both bound an error that only halves with the step,
+as it nearly does under a hazard that is infinite at age 0."""
+_LAST_LEVEL = 5
+_MOST_TRANSITIONS = 3e7
+"""On one lattice, over all its cells: a few seconds of one core."""
 _ROUGH_ERROR = 0.03
 """A lattice this close to the truth follows the parameters well enough for the intervals."""
 _FEWEST_CELLS = 16
@@ -48,10 +58,13 @@ class Effort(NamedTuple):
     """On the coarsest lattice. Each finer one corrects it with a quarter as many."""
 
 
-FINE = Effort(Detail(2**13, 2**19, 8, 96), 64, 2**14, 2**13)
-COARSE = Effort(Detail(2**11, 2**17, 5, 48), 32, 2**12, 2**11)
-"""Its difference from `FINE` is the error estimate."""
-ROUGH = Effort(Detail(2**11, 2**9, 3, 12), 8, 2**7, 2**5)
+EFFORTS = (
+    Effort(Detail(2**9, 2**14, 2**17, 5, 48), 16, 2**11, 2**9),
+    Effort(Detail(2**11, 2**16, 2**19, 8, 96), 32, 2**13, 2**11),
+    Effort(Detail(2**13, 2**19, 2**21, 12, 144), 64, 2**15, 2**13),
+)
+"""Each is checked against the one before."""
+ROUGH = Effort(Detail(2**9, 2**9 + 2**8, 2**8, 3, 12), 8, 64, 16)
 """For the variance and for the draws, of which only ratios are used."""
 
 
@@ -60,7 +73,7 @@ def lattice_at(level: int) -> Lattice:
 
 
 def treats(model: Insured) -> bool:
-    return all(map(curves.process_of, model.components.values()))
+    return all(map(process_of, model.components.values()))
 
 
 class Recurrence:
@@ -76,7 +89,7 @@ class Recurrence:
     ) -> None:
         self.edges, self.effort, self.reporting = edges, effort, fleet.reporting
         self.limits = [float(w.coverage.limits[0]) for w in model.components.values()]
-        self.processes: Any = [curves.process_of(w) for w in model.components.values()]
+        self.processes: Any = [process_of(w) for w in model.components.values()]
         self.levels = dict(levels or {})
         self.rough_levels: dict[int, range] = {}
         self.lattice_error = np.zeros((2, 2, len(edges)))
@@ -98,7 +111,7 @@ class Recurrence:
         if not any(ignored for _, ignored in self.processes):
             return model
         parts = {
-            name: curves.without_repair(warranty) if ignored else warranty
+            name: without_repair(warranty) if ignored else warranty
             for (name, warranty), (_, ignored) in zip(
                 model.components.items(), self.processes, strict=True
             )
@@ -113,7 +126,7 @@ class Recurrence:
             yield Group(
                 members,
                 process,
-                [core_of(warranties[i]) for i in members],
+                [posterior.cores[i] for i in members],
                 [posterior.closed_variance(warranties[i]) is not None for i in members],
                 [posterior.items(i, horizon, process is Process.POISSON) for i in members],
             )
@@ -124,12 +137,12 @@ class Recurrence:
             warranty.claim_limit is not None or counts_claims(warranty.repair.rule)
         )
         limit = self.limits[group.members[0]]
-        return curves.partition(group.modes, size, limit, self.reporting, counted)
+        return merging.partition(group.modes, size, limit, self.reporting, counted)
 
     def _merged(self, group: Group, stage: Any, size: int) -> Group:
         if (key := (group.members[0], stage)) not in self._fixed:
             self._fixed[key] = self.cells(group, size).astype(np.int32)
-        return group._replace(modes=curves.merged(group.modes, self._fixed[key]))
+        return group._replace(modes=merging.merged(group.modes, self._fixed[key]))
 
     def lag(self, steps: int, draws: np.ndarray | None) -> Lag | None:
         return None if self.reporting is None else self.reporting.steps(steps, draws)
@@ -181,10 +194,14 @@ class Recurrence:
         index = group.members[0]
         given = self.levels.get(index)
         levels = given or range(_LAST_LEVEL + 1)
-        size = size // (4 if group.frail[0] and self.effort is not ROUGH else 1)
+        size //= 2 if group.frail[0] else 1
         totals, change = [], 0.0
         for level in levels:
             cells = max(size // 4 ** (level - levels[0]), _FEWEST_CELLS)
+            work = min(cells, group.modes[0].state.age.shape[1]) * self._frailties(group, level)
+            work *= curves.transitions(group.cores[0], lattice_at(level))
+            if given is None and level > 1 and work > _MOST_TRANSITIONS:
+                break
             group = self._merged(group, level, cells)
             found = self._on_lattice(group, level, draws)
             if not totals:
@@ -195,22 +212,30 @@ class Recurrence:
             if given is None:
                 # The second term is how far the extrapolation moved since the last lattice.
                 moved = abs(spans((4 * change - earlier)[0] / 3))
-                error = np.maximum(abs(spans(change[0])) / 10, moved / (1 if level > 1 else 3))
+                error = np.maximum(abs(spans(change[0])) / 10, moved * _SAFETY[level > 1])
                 whole = (first + totals[-1])[0, CLAIMS].sum()
-                if not error[CLAIMS].max() > TOLERANCE * whole:
+                if not error[CLAIMS].max() > self._tolerance(whole):
                     break
         best = totals[-1] + change / 3
         if given is None:
-            self.levels[index], self.lattice_error = range(level + 1), self.lattice_error + error
+            self.levels[index], self.lattice_error = range(len(totals)), self.lattice_error + error
             off = [abs((x - best)[0, CLAIMS].sum()) > _ROUGH_ERROR * whole for x in totals[:-1]]
             self.rough_levels[index] = range(sum(off), sum(off) + 1)
         return best
 
+    def _tolerance(self, claims: float) -> float:
+        loose = min(_LOOSE_TOLERANCE * claims, _SHARE_OF_CHANCE * abs(claims) ** 0.5)
+        return max(TOLERANCE * claims, loose * (len(self.sample.units.age) > _MANY_UNITS))
+
+    def _frailties(self, group: Group, level: int) -> int:
+        """How many nodes the frailty takes."""
+        return 1 if not group.frail[0] else 2 + level if self.effort is ROUGH else 4 + 2 * level
+
     def _on_lattice(self, group: Group, level: int, draws: np.ndarray | None) -> Any:
         (core,), (items,), lattice = group.cores, group.modes, lattice_at(level)
         if group.frail[0]:
-            count = 2 + level if self.effort is ROUGH else 4 + 2 * level
-            items = curves.at_frailties(items, *curves.frailty_nodes(items.frailty, count))
+            count = self._frailties(group, level)
+            items = merging.at_frailties(items, *merging.frailty_nodes(items.frailty, count))
         key = group.members[0], level, "claims"
         if is_traced((core, items)):
             lattice = Lattice(lattice.steps, lattice.virtual_ages, self._fixed[key] + _SPARE_CLAIMS)

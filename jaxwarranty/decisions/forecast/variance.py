@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxwarranty.decisions.forecast import curves
-from jaxwarranty.decisions.forecast.arrays import sum_by
-from jaxwarranty.decisions.forecast.curves import TINY, Group, Process
+from jaxwarranty.decisions.forecast import curves, merging
+from jaxwarranty.decisions.forecast.arrays import TINY, sum_by
 from jaxwarranty.decisions.forecast.moments import Moments, spans
+from jaxwarranty.decisions.forecast.process import Group, Process
 from jaxwarranty.decisions.forecast.recurrence import Recurrence, lattice_at
 from jaxwarranty.model.system import Insured
 from jaxwarranty.model.warranty import Warranty
@@ -27,21 +27,21 @@ def chance_of(model: Insured, recurrence: Recurrence) -> Moments:
     posterior, (_, units, cases, _) = recurrence.posterior(model), recurrence.sample
     owner, share, nodes = cases.owner, posterior.share, None
     if posterior.frailty_variance is not None:
-        nodes = curves.frailty_nodes(posterior.frailty_variance, _FRAILTY_NODES)
+        nodes = merging.frailty_nodes(posterior.frailty_variance, _FRAILTY_NODES)
         owner, share = np.repeat(owner, _FRAILTY_NODES), share[..., None] * nodes[1]
     share = share.ravel()
     means, within = 0.0, 0.0
     for group in recurrence.groups(posterior):
         if nodes is not None:
             modes = [
-                curves.at_frailties(mode, nodes[0] ** frail, nodes[1])
+                merging.at_frailties(mode, nodes[0] ** frail, nodes[1])
                 for mode, frail in zip(group.modes, group.frail, strict=True)
             ]
             group = group._replace(modes=modes, frail=[False] * len(modes))
         level = recurrence.levels.get(group.members[0], [0])[0]
         cell = recurrence.cells(group, max(_CELLS // 2**level, 32))
         open_ = group.modes[0].weight[0] > 0
-        group = group._replace(modes=curves.merged(group.modes, cell))
+        group = group._replace(modes=merging.merged(group.modes, cell))
         mean, variance = (
             _on_lattice(recurrence, group, level)
             if group.process is Process.REPAIRED

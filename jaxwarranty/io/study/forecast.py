@@ -11,6 +11,7 @@ from jaxwarranty.decisions.forecast.result import Forecast
 from jaxwarranty.decisions.forecast.schedule import amounts, nearest_calendar_period
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.claims import Claims
+from jaxwarranty.fitting.delays import estimate_delays
 from jaxwarranty.io.study.study import Study, reporting_limits
 
 _FLEET = ["ages", "counts", "usages"]
@@ -28,6 +29,7 @@ def forecast_study(study: Study, *, by_calendar: bool = False, **overrides: Any)
     options |= overrides
     columns = {name: options.pop(name) for name in _FLEET if name in options}
     fleet, warnings = _given_fleet(columns) if columns else study.claims, []
+    delays, notes = None, []
     if fleet is not None and not columns:
         watched, coverages = reporting_limits(study, fleet)[0], coverages_of(study.warranty)
         options["reported_outside"] = watched is None
@@ -39,9 +41,12 @@ def forecast_study(study: Study, *, by_calendar: bool = False, **overrides: Any)
             )
         if by_calendar and not {"period", "periods", "sales"} & set(options):
             options["period"] = nearest_calendar_period(coverages, fleet)
-    delays = None if columns else getattr(study, "delays", None)
+        delays = study.delays
+        if delays is None:  # an empty [delays] says that there are none
+            delays = estimate_delays(fleet)
+            notes, warnings = list(delays.notes), [*warnings, *delays.warnings]
     found = forecast(study.warranty, fleet, uncertainty=study.uncertainty, delays=delays, **options)
-    return replace(found, warnings=(*found.warnings, *warnings))
+    return replace(found, notes=(*notes, *found.notes), warnings=(*found.warnings, *warnings))
 
 
 def _given_fleet(columns: dict[str, Any]) -> Claims | None:

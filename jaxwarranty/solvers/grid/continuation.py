@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxwarranty.model.repair.base import Repair
 from jaxwarranty.model.rules import Failure, Rule
 from jaxwarranty.model.traits import Traits
 from jaxwarranty.model.warranty import Warranty
-from jaxwarranty.numerics.elementary import as_float
+from jaxwarranty.numerics.elementary import as_float, slope
 from jaxwarranty.numerics.polynomials import einsum, interpolation, lobatto_nodes, radau_nodes
 
-NEGLIGIBLE = 1e-9
+NEGLIGIBLE = 1e-7
 """The share of an item's claims that the sum over claims may leave out."""
 CLAIMS_A_STEP = 8
 """A lattice with more claims than this in each step is far too coarse, so the sum stops there."""
@@ -132,26 +133,31 @@ class Spell(NamedTuple):
     stretch: Any
 
 
-def spell(warranty: Warranty, lag: Lag | None, items: tuple[State, Any]) -> Spell:
-    """From each item's last repair, or its entry into the records if later, to `state.end`."""
+def exposure(warranty: Warranty, lag: Lag | None, items: tuple[State, Any]) -> tuple[Any, Any]:
+    """A `Spell`'s reported and unreported hazard alone."""
     state, entry = items
     start = jnp.where(entry > state.repaired, entry, state.repaired)
     end = jnp.where(state.end > start, state.end, start)
-    top, slope = jax.jvp(lambda x: _hazard_at(warranty, state, x), (end,), (jnp.ones_like(end),))
-    total, unreported = top - _hazard_at(warranty, state, start), jnp.zeros_like(end)
-    if lag is not None:
-        ages = _within(state.age + lag.edges[:, None], start, end)
-        unreported = einsum(
-            "s,si->i", lag.unreported, jnp.diff(_hazard_at(warranty, state, ages), axis=0)
-        )
+    if lag is None:
+        run = jnp.diff(_hazard_at(warranty, state, jnp.stack([start, end])), axis=0)[0]
+        return run, jnp.zeros_like(run)
+    ages = jnp.concatenate([start[None], _within(state.age + lag.edges[:, None], start, end)])
+    hazards = _hazard_at(warranty, state, ages)
+    unreported = einsum("s,si->i", lag.unreported, jnp.diff(hazards[1:], axis=0))
+    return hazards[-1] - hazards[0] - unreported, unreported
+
+
+def spell(warranty: Warranty, lag: Lag | None, items: tuple[State, Any]) -> Spell:
+    """From each item's last repair, or its entry into the records if later, to `state.end`."""
+    state, end = items[0], items[0].end
+    rate = slope(lambda age: _hazard_at(warranty, state, age), end)
     after, _ = _repair(warranty, state, end)
     # A repeat on the same day is no further repair, and tells nothing of the hazard.
     apart = end > state.repaired
-    possible = apart & (slope > 0)
-    log_hazard = jnp.where(possible, jnp.log(jnp.where(possible, slope, 1.0)), -jnp.inf)
+    possible = apart & (rate > 0)
+    log_hazard = jnp.where(possible, jnp.log(jnp.where(possible, rate, 1.0)), -jnp.inf)
     return Spell(
-        total - unreported,
-        unreported,
+        *exposure(warranty, lag, items),
         jnp.where(apart, log_hazard, 0.0),
         jnp.where(apart, after.virtual, state.virtual),
         jnp.where(apart, after.stretch, state.stretch),
@@ -200,7 +206,8 @@ def later_claims(warranty: Warranty, setting: tuple[Lattice, Lag | None], state:
         past = _within(state.age + lag.edges[:-1, None], state.repaired, end)
         edges = jnp.concatenate([past, edges])
     middles = (edges[1:] + edges[:-1]) / 2
-    nodes, tops = _virtual_nodes(warranty, state, middles, lattice.virtual_ages)
+    nodes = virtual_nodes(warranty.repair, lattice.virtual_ages)
+    tops = _most_virtual(warranty, state, middles)
     steps, items = middles.shape
 
     def transition(source: State) -> tuple[jax.Array, jax.Array, Any]:
@@ -272,16 +279,22 @@ def _chances(warranty: Warranty, lag: Lag | None, source: State, edges: jax.Arra
     return -jnp.diff(jnp.expm1(-run), axis=1)
 
 
-def _virtual_nodes(
-    warranty: Warranty, state: State, ages: jax.Array, count: int
-) -> tuple[tuple[float, ...], jax.Array]:
-    """The nodes for the virtual age after a repair at `ages`, as shares of its largest value."""
-    repair = warranty.repair
-    constant = repair.rule.settles_at == 1
-    if not (repair.renews or repair.as_old or (constant and repair.removes)):
-        # Only the virtual age with no repair at all is known to be a bound; it is a loose one.
-        return lobatto_nodes(2 * count), state.virtual + ages - state.repaired
-    # The next claim leaves the most, so a node lies there and the claim after it is exact.
-    tops = jnp.broadcast_to(_repair(warranty, state, ages)[0].virtual, ages.shape)
+def _leaves_most_at_first(repair: Repair) -> bool:
+    """Whether the next claim leaves more virtual age than a later one at the same age can."""
+    return repair.renews or repair.as_old or (repair.rule.settles_at == 1 and bool(repair.removes))
+
+
+def virtual_nodes(repair: Repair, count: int) -> tuple[float, ...]:
+    """The nodes for the virtual age after a repair, as shares of its bound."""
+    if not _leaves_most_at_first(repair):
+        return lobatto_nodes(2 * count)
+    # A node lies on the bound, so the claim after the next one needs no interpolation.
     varies = repair.removes == "virtual age" and not (repair.renews or repair.as_old)
-    return radau_nodes(count if varies else 1, 1.0), tops
+    return radau_nodes(count if varies else 1, 1.0)
+
+
+def _most_virtual(warranty: Warranty, state: State, ages: jax.Array) -> jax.Array:
+    """A bound on the virtual age after a repair at `ages`."""
+    if not _leaves_most_at_first(warranty.repair):
+        return state.virtual + ages - state.repaired
+    return jnp.broadcast_to(_repair(warranty, state, ages)[0].virtual, ages.shape)

@@ -15,7 +15,7 @@ from jaxwarranty.decisions.forecast.moments import CLAIMS, WITHIN, spans
 from jaxwarranty.decisions.forecast.simulation import lanes as life
 from jaxwarranty.decisions.forecast.simulation.lanes import EVEN_STREAMS, Lanes, MemoryTooShort
 from jaxwarranty.decisions.forecast.simulation.steps import Steps
-from jaxwarranty.decisions.forecast.states import TraitTable
+from jaxwarranty.decisions.forecast.traits import TraitTable
 from jaxwarranty.model.system import Insured
 from jaxwarranty.model.traits import Traits
 

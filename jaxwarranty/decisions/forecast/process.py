@@ -1,0 +1,64 @@
+"""Which warranties the recurrence treats, and how."""
+
+import enum
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxwarranty.decisions.forecast.states import Items
+from jaxwarranty.model.cost import Claim
+from jaxwarranty.model.repair import Minimal
+from jaxwarranty.model.warranty import Warranty
+
+
+class Process(enum.Enum):
+    """What follows a component's next claim."""
+
+    POISSON = "the same hazard"
+    SINGLE = "nothing"
+    REPAIRED = "a hazard that depends on the repair"
+
+
+class Group(NamedTuple):
+    """Components that are followed together: competing modes, or one alone."""
+
+    members: list[int]
+    process: Process
+    cores: list[Warranty]
+    frail: list[bool]
+    modes: list[Items]
+
+
+def process_of(warranty: Warranty) -> tuple[Process, bool] | None:
+    """How the recurrence treats a warranty, if it does, and whether its repair can be ignored."""
+    lifetime, repair, limit = warranty.lifetime, warranty.repair, warranty.claim_limit
+    if lifetime.repair_axes > 1 or (warranty.coverage.renewing and limit != 1):
+        return None
+    rule = repair.rule
+    plain = repair.follows_rule and rule.reads_only("number", "age", "position", "virtual", "gap")
+    if limit == 1:
+        return (Process.SINGLE, not plain) if plain or _ignores_repair(warranty) else None
+    ageless = lifetime.core.memoryless and repair.follows_rule and repair.keeps_scale
+    if limit is None and (repair.as_old or ageless):
+        by_age = rule.settles_at == 1 or rule.reads_only("age", "position")
+        if repair.as_old or (by_age and warranty.cost.ignores_wear):
+            return Process.POISSON, False
+        if _ignores_repair(warranty):
+            return Process.POISSON, True
+    # All of an item's nodes share one stretch, so that may follow the claim's number alone.
+    if plain and (repair.keeps_scale or (repair.renews and rule.reads_only("number"))):
+        return Process.REPAIRED, False
+    return None
+
+
+def _ignores_repair(warranty: Warranty) -> bool:
+    """Whether a claim's price is the same at any degree and wear, on a grid of both and of age."""
+    share, degree, wear = np.meshgrid(*[np.linspace(0, 1, 5)] * 3, indexing="ij")
+    age = share * warranty.coverage.limits[0]
+    prices = warranty.cost.price_of(Claim(age, age, (degree,), (wear * age,), share))
+    return not np.ptp(np.broadcast_to(prices, age.shape), axis=(1, 2)).any()
+
+
+def without_repair(warranty: Warranty) -> Warranty:
+    return replace(warranty, repair=Minimal())
