@@ -183,7 +183,7 @@ def _lag(claims: "Claims", reporting: str | None, sale: float | None) -> Any:
     given: dict[str, Any] = {}
     for flag, name, text in (("--lag", "reporting", reporting), ("--sale-lag", "sale", sale)):
         try:
-            mean = 0.0 if text in (None, "none") else float(text)  # type: ignore[arg-type]
+            mean = 0.0 if text in (None, "none") else float(text)
         except ValueError:
             mean = math.nan
         if not 0 <= mean < math.inf:

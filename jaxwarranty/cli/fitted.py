@@ -15,11 +15,12 @@ _HEADER = ("", "estimate", "standard error", "95% interval")
 
 
 def fit_keys(found: "Fit") -> dict[str, Any]:
-    tables = {
+    tables: dict[str, dict[str, Any]] = {
         name: {key: to_dict(part) for key, part in own._asdict().items() if part is not None}
         for name, own in found.components.items()
     }
-    keys: dict[str, Any] = tables.get("") or {"components": tables, "competing": found.competing}
+    system: dict[str, Any] = {"components": tables, "competing": found.competing}
+    keys = tables.get("", system)
     if delays := found.delays.to_table():
         keys["delays"] = delays
     names = "log_likelihood", "aic", "parameters", "standard_errors", "dead_on_arrival"
@@ -65,7 +66,8 @@ def _rows(component: Component, keys: dict[str, Any], shown: set[str]) -> list[t
             batches |= {path} if hasattr(effect, "spread") else set()
     shared = {path: inner for inner, path in component.rate_paths.items()}
     shared[component.variance_path or ""] = "variance"
-    rows, plain = [], 0
+    rows: list[tuple[str, ...]] = []
+    plain = 0
     for full, (low, high) in keys["intervals"].items():
         path = full.removeprefix(component.prefix)
         own = full.startswith(component.prefix) and (

@@ -56,7 +56,7 @@ class Component:
         """With these numbers given."""
         paths = tuple(path for path in self.paths if path not in values)
         numbers = (self.numbers | values).values()
-        model = jax.tree.structure(self.model).unflatten(list(numbers))
+        model = jax.tree.unflatten(jax.tree.structure(self.model), list(numbers))
         return replace(self, model=model, paths=paths)
 
     def without_levels(self) -> "Component":
@@ -72,11 +72,16 @@ class Component:
     @cached_property
     def _labelled(self) -> Any:
         """The lifetime with each number's path in its place, so that its facts tell paths."""
-        return jax.tree.structure(self.model).unflatten(list(self.numbers)).lifetime
+        return jax.tree.unflatten(jax.tree.structure(self.model), list(self.numbers)).lifetime
 
     @property
     def variance_path(self) -> str | None:
         return self._labelled.frailty_variance
+
+    @property
+    def law(self) -> Any:
+        """The usage rate's, if the lifetime has one."""
+        return getattr(self.model.lifetime, "rate", None) if self.model.lifetime.has_rate else None
 
     @property
     def rate_paths(self) -> dict[str, str]:

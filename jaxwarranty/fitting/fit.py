@@ -139,7 +139,7 @@ def fit(
         cost=single and single.cost,
         delays=delays,
         competing=bool(competing),
-        _count=found.count,
+        _count=found.freedom,
     )
 
 

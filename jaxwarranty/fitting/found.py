@@ -120,7 +120,8 @@ class Fit:
                 )
         built = {}
         for name, own in self.components.items():
-            cover, price = (x.get(name) if isinstance(x, Mapping) else x for x in (coverage, cost))
+            cover = coverage.get(name) if isinstance(coverage, Mapping) else coverage
+            price = cost.get(name) if isinstance(cost, Mapping) else cost
             if cover is None:
                 raise InputError(f"give a coverage{f' for {name!r}' * bool(name)}")
             parts: dict[str, Any] = {"repair": own.repair, "cost": price or own.cost}

@@ -60,7 +60,7 @@ class Builder:
     @cached_property
     def usual_rate(self) -> float | None:
         """A rate among the failures', at which an accelerated life is well determined."""
-        return self.rows and usual_rate(self.rows)
+        return usual_rate(self.rows) if self.rows else None
 
     def component(self, name: str, request: Request) -> Component:
         try:
@@ -121,7 +121,7 @@ class Builder:
         """The table with its effects complete, and the paths that were left out of them."""
         if not isinstance(table, Mapping):
             return table, []
-        table, free = dict(table), []
+        table, free = dict(table), list[str]()
         for key, own, where in _effects_in(table, path, deep=False):
             free += left_out_of(own, where)
             table["effects"] = {
@@ -205,9 +205,9 @@ def check_shared(components: Sequence[Component]) -> None:
     for component in components:
         lifetime, traits = component.model.lifetime, {}
         if lifetime.has_rate:
-            traits["usage rate"] = lifetime.rate, list(component.rate_paths.values())
+            traits["usage rate"] = component.law, list(component.rate_paths.values())
         if component.frail:
-            traits["frailty variance"] = 0.0, [component.variance_path]
+            traits["frailty variance"] = 0.0, [str(component.variance_path)]
         for trait, (law, paths) in traits.items():
             given = [None if path in component.paths else component.numbers[path] for path in paths]
             name, first = told.setdefault(trait, (component.name, (jax.tree.structure(law), given)))

@@ -47,15 +47,19 @@ def completed_delays(claims: Claims, **given: Any) -> Delays:
     return replace(estimate_delays(replace(claims, **blind)), **given)
 
 
+def _time_since(dates: Any, claims: Claims) -> np.ndarray:
+    """Up to the export, in the unit of age; NaN for an unknown date."""
+    return (claims.export_date - dates) / np.timedelta64(1, "D") / DAYS_IN[str(claims.age_unit)]
+
+
 def unrecorded_share(rows: Rows, sale: Delay) -> float:
     """The chance that a sale leaves no date: among the units with no claim, the sales that the
     delay expects by the export and that have none. Near 0, an undated unit is an unsold one."""
     claims, quiet = rows.claims, rows.take(rows.first & ~rows.failed & ~np.isnat(rows.ship_date))
     if claims.export_date is None or claims.age_unit is None:
         return 1.0
-    days = (claims.export_date - quiet.ship_date) / np.timedelta64(1, "D")
-    days, which = np.unique(days, return_inverse=True)
-    sold = quiet.weight @ sale.cdf(days / DAYS_IN[claims.age_unit])[which]
+    times, which = np.unique(_time_since(quiet.ship_date, claims), return_inverse=True)
+    sold = quiet.weight @ sale.cdf(times)[which]
     # The floor leaves room for a unit that has been undated for longer than any sale takes.
     return float(np.clip(1 - quiet.items(~quiet.unsold) / max(sold, 1e-300), 1e-4, 1.0))
 
@@ -72,10 +76,7 @@ def with_calendar(rows: Rows, delays: Delays) -> Rows:
         end, today = np.fmax(last.age, last.upper), np.full(last.age.size, np.nan)
         if claims.export_date is not None and claims.age_unit is not None:
             sold = np.where(np.isnat(last.sale_date), last.ship_date, last.sale_date)
-            since_sale, since_row = (
-                (claims.export_date - date) / np.timedelta64(1, "D") / DAYS_IN[claims.age_unit]
-                for date in (sold, last.date)
-            )
+            since_sale, since_row = (_time_since(date, claims) for date in (sold, last.date))
             today = np.where(np.isnan(since_row), since_sale, end + since_row)
         # Without dates, a unit that is still running was last seen at the export. All claims of
         # any other are taken to be in.

@@ -119,7 +119,8 @@ class Items:
         latest = np.fmax(first.age, first.upper)[unsold]
         # Narrower toward the first row, where a falling hazard is steep.
         edges = np.array([0.0, 0.25, 0.5, 0.75, 0.94, 1.0])[:, None] * latest
-        at_once = [sale.cdf(edges[0]), *[0.0] * (len(edges) - 2)]
+        at_once = np.zeros_like(edges)
+        at_once[0] = sale.cdf(edges[0])
         delays, chances = np.concatenate(list(map(sale.nodes, edges, edges[1:], at_once)), axis=2)
         in_use = (first.failed | first.has_usage | ~first.last)[unsold]
         delays = np.c_[np.minimum(delays, latest[:, None] * (1 - 1e-6)), latest]

@@ -58,7 +58,7 @@ class Varied:
 
     def __init__(self, part: Part, paths: Sequence[str], prefix: str = "") -> None:
         leaves, self.structure = jax.tree.flatten(part)
-        numbered = self.structure.unflatten(range(len(leaves)))
+        numbered = jax.tree.unflatten(self.structure, range(len(leaves)))
         places = {path: place for path, place, _ in parameters(numbered, prefix)}
         self.free, self.numbers = tuple(places[path] for path in paths), np.array(leaves, float)
 
@@ -68,7 +68,7 @@ class Varied:
         return numbers
 
     def part_at(self, values: np.ndarray) -> Any:
-        return self.structure.unflatten(self.numbers_at(values).tolist())
+        return jax.tree.unflatten(self.structure, self.numbers_at(values).tolist())
 
     def at_points(
         self, quantity: Quantity, values: np.ndarray, age: np.ndarray, rate: np.ndarray

@@ -5,13 +5,13 @@ import numpy as np
 
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.model.lifetimes.base import Lifetime
-from jaxwarranty.model.lifetimes.joint import Joint, Lee
+from jaxwarranty.model.lifetimes.joint import Lee
 from jaxwarranty.model.lifetimes.weibull_copulas import MarshallOlkin
 
 
 def has_mass_on_curve(lifetime: Lifetime, rows: Rows) -> bool:
     """Such mass shows as a jump in P(usage > u | age): zoom in on the steepest fall."""
-    dependence = lifetime.copula if isinstance(lifetime, Joint) else lifetime
+    dependence = form[1] if (form := lifetime.copula_form) else lifetime
     told = rows.failed & rows.has_usage
     if lifetime.repair_axes == 1 or not told.any():
         return False

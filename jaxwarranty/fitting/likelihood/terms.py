@@ -126,12 +126,13 @@ def _boxes_left(coverage: Coverage, spells: Spells, gap: Number) -> tuple[Any, A
         return jnp.where(gap <= ages, gap, jnp.maximum(ages, 0.0))
 
     age, usage = (x * (not coverage.renewing) for x in (spells.start_age, spells.start_usage))
-    if not isinstance(coverage, Triangle):
+    if not coverage.slanted:
         weights, corners = coverage.boxes(0)
         return weights, cut(corners[:, :1] - age), jnp.maximum(corners[:, 1:] - usage, 0.0)
     # Cutting the triangle's own boxes would put a jump between its nodes: move them instead.
     weights, corners = Triangle(1.0, 1.0).boxes(24)
     left = jnp.maximum(1 - coverage.share_used(age, usage), 0.0)
-    width = cut(left * coverage.age)
-    usages = coverage.usage * (left - width / coverage.age * (1 - corners[:, 1:]))
+    age_limit, usage_limit = coverage.limits
+    width = cut(left * age_limit)
+    usages = usage_limit * (left - width / age_limit * (1 - corners[:, 1:]))
     return weights, width * corners[:, :1], usages

@@ -9,7 +9,7 @@ A small fleet of one component needs no sample, so its second stage already ends
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -122,8 +122,8 @@ class Approach:
         rated = [c for c in self.components if c.model.lifetime.has_rate]
         if not rated:
             return
-        first: Any = rated[0]
-        self.law = law = first.model.lifetime.rate
+        first = rated[0]
+        self.law = law = first.law
         if not (
             paths := [inner for inner, path in first.rate_paths.items() if path in first.paths]
         ):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import cast
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ from jaxwarranty.fitting.component import Component
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.fitting.search.approach import OF_A_SYSTEM, ROUGHLY, Approach
 from jaxwarranty.fitting.search.curvature import Summit
+from jaxwarranty.fitting.search.degrees import higher_point, widened
 from jaxwarranty.fitting.search.estimate import (
     Estimate,
     doubts_about,
@@ -46,9 +48,6 @@ standard error of the top."""
 
 MOST_COORDINATES = 3000
 """Beyond this the search's dense matrices take minutes."""
-
-ACROSS = (0.0, 0.1, 0.5, 0.9, 1.0)
-"""Where in its range a degree is tried, in case it has stopped on a lower peak."""
 
 SETTLED = 0.5
 """The move in standard errors below which a spread of batches is taken as found."""
@@ -110,7 +109,7 @@ def _climb(
             break
     peaks = finish(surface, unknowns, x, enough=enough)
     summit = summit_of(surface, unknowns, peaks, unknowns.starts)
-    higher = _higher(surface, unknowns, summit) if look_around else None
+    higher = higher_point(surface, unknowns, summit) if look_around else None
     return summit if higher is None else _climb(surface, unknowns, higher, enough, False)
 
 
@@ -130,26 +129,6 @@ def _climb_by_sample(tilted: Tilted, prior: Prior, unknowns: Unknowns, enough: f
     return _climb(whole, unknowns, tilted.anchor, enough, look_around=False)
 
 
-def _higher(surface: Penalised, unknowns: Unknowns, summit: Summit) -> np.ndarray | None:
-    """A point above the summit that differs from it in repair degrees alone, if one is found.
-
-    Only a degree on a bound is tried, since the cusp at virtual age 0 makes a false peak there.
-    """
-    x, top = summit.x, summit.value
-    for own in unknowns.components:
-        for place in own.core_span[len(own.lifetime.free) :]:
-            low, width = summit.lower[place], summit.upper[place] - summit.lower[place]
-            for share in ACROSS if summit.on_bound[place] and np.isfinite(width) else ():
-                trial = x.copy()
-                trial[place] = low + share * width
-                if (
-                    trial[place] != summit.x[place]
-                    and (value := surface.value(trial)) > top + CLOSELY
-                ):
-                    x, top = trial, value
-    return None if x is summit.x else x
-
-
 def _summary(
     approach: Approach,
     summit: Summit,
@@ -162,6 +141,9 @@ def _summary(
     """Only a `careful` one probes the intervals against the profile likelihood."""
     summit = summit if careful else summit._replace(slack=0.2)
     covariance, shrunk = summit.covariance(information, central=careful), prior.precision > 0
+    lifetime = approach.components[0].model.lifetime
+    if approach.is_system or lifetime.frailty_variance is not None or lifetime.effects_by_column:
+        covariance = widened(cast(Penalised, summit.surface), unknowns, summit, covariance)
     warnings = [
         f"The data cannot tell {path}, so it is held at {value:.4g} and the intervals leave it "
         "out. Give it a value, or pool this component with others."

@@ -28,7 +28,7 @@ class Search:
                 if isinstance(bathtub, Bathtub):
                     ranges[path] = self._bathtub_range(bathtub, owner, name)
         self.space = Space([ranges[path] for path in paths], [guess.unit for guess in guesses])
-        self.bounds = self.space.lower, self.space.upper
+        self.bounds: tuple[np.ndarray, ...] = self.space.lower, self.space.upper
 
     def _bathtub_range(self, bathtub: Bathtub, owner: str, name: str) -> Range:
         end, start = f"{owner}.early_end", f"{owner}.wear_start"
@@ -36,9 +36,9 @@ class Search:
             # Below 1 the hazard has a cusp or a pole, which the fit would put on a failure.
             return Range(1.0)
         if name == "early_end":
-            return Range(0.0, np.inf if start in self.paths else bathtub.wear_start)
+            return Range(0.0, np.inf if start in self.paths else float(bathtub.wear_start))
         if end not in self.paths:
-            return Range(bathtub.early_end)
+            return Range(float(bathtub.early_end))
         # The coordinate is the flat phase's length, which keeps the two in order.
         self.mix[self.paths.index(start), self.paths.index(end)] = 1.0
         return Range(0.0)

@@ -24,7 +24,7 @@ class Estimate(NamedTuple):
     values: Mapping[str, float]
     log_likelihood: float
     uncertainty: Uncertainty
-    count: int
+    freedom: int
     """How many numbers were free, as the AIC counts them."""
     warnings: list[str]
 

@@ -43,7 +43,7 @@ def starts_of(search: Search, guesses: list[Guess]) -> np.ndarray:
 
 
 def _searched(search: Search, paths: list[tuple[str, ...]], guesses: list[Guess]) -> Block:
-    return Block(paths, *search.bounds, starts_of(search, guesses))
+    return Block(paths, search.bounds[0], search.bounds[1], starts_of(search, guesses))
 
 
 class LawUnknowns:
@@ -53,7 +53,7 @@ class LawUnknowns:
         first = components[0]
         free = [inner for inner, path in first.rate_paths.items() if path in first.paths]
         paths = [tuple(c.prefix + c.rate_paths[inner] for c in components) for inner in free]
-        model, starts = Model(first.model.lifetime.rate), [guesses[own[0]] for own in paths]
+        model, starts = Model(first.law), [guesses[own[0]] for own in paths]
         self.search, self.law = (
             Search(model, free, starts),
             Varied(model.lifetime, free, "lifetime"),
@@ -70,7 +70,8 @@ class EffectUnknowns:
     the covariate's standard deviation."""
 
     def __init__(self, component: Component, key: str, design: Design, offset: int) -> None:
-        self.effect: Any = component.model.lifetime.effects_by_column[key]
+        effect: Any = component.model.lifetime.effects_by_column[key]
+        self.effect = effect
         labelled = component.effect_paths[key]
         self.key, self.acts_on = key, self.effect.acts_on
         self.numeric = is_numeric(self.effect)
@@ -79,10 +80,10 @@ class EffectUnknowns:
         """The log factor of a level that the effect does not know: the fleet's mean."""
         if self.numeric:
             paths, self.unit = [labelled.coefficient], 1 / design.spreads[self.column]
-            self.logs = np.array([self.effect.coefficient / self.unit])
+            self.logs = np.array([effect.coefficient / self.unit])
         else:
-            paths, self.logs = list(labelled.factors), np.log(self.effect.factors)
-            self.unlisted = np.log(np.average(self.effect.factors, weights=self.effect.shares))
+            paths, self.logs = list(labelled.factors), np.log(effect.factors)
+            self.unlisted = np.log(np.average(effect.factors, weights=effect.shares))
             self.level = np.r_[self.effect.codes(design.levels[self.column]), -1].astype(int)
             """By the data's own level, the effect's; −1 for one that it does not know."""
         self.free = np.flatnonzero([path in component.paths for path in paths])
@@ -132,7 +133,7 @@ class ComponentUnknowns:
         self.search, self.core_span = Search(core, free, starts), offset + np.arange(len(free))
         of_life = [path for path in free if path.startswith("lifetime")]
         self.lifetime = Varied(core.lifetime, of_life, "lifetime")
-        self.repair = core.repair and Varied(core.repair, free[len(of_life) :], "repair")
+        self.repair = Varied(core.repair, free[len(of_life) :], "repair") if core.repair else None
         self.effects: list[EffectUnknowns] = []
         end = offset + len(free)
         for key in component.effect_paths:
@@ -167,7 +168,7 @@ class Unknowns:
         self.rate = LawUnknowns(rated, guesses) if rated else None
         blocks = [self.rate.block] if self.rate else []
         frail = [component for component in components if component.frail]
-        self.given_variance = frail[0].model.lifetime.frailty_variance if frail else 0.0
+        self.given_variance = frail[0].numbers[str(frail[0].variance_path)] if frail else 0.0
         self.variance_place = None
         if frail and (path := frail[0].variance_path) in frail[0].paths:
             self.variance_place = self.rate.span.size if self.rate else 0

@@ -39,9 +39,9 @@ class Views:
         rows = with_conditions(rows)
         end = np.fmax(rows.age, rows.upper)
         longest = float(np.max(rows.horizon, where=np.isfinite(rows.horizon), initial=end.max()))
-        self.sale = delays.sale and Sale(DelayRule(delays.sale.cdf, longest), unrecorded)
+        self.sale = Sale(DelayRule(delays.sale.cdf, longest), unrecorded) if delays.sale else None
         self.lag, self.rough_lag = (
-            delays.reporting and DelayRule(delays.reporting.cdf, longest, rough)
+            DelayRule(delays.reporting.cdf, longest, rough) if delays.reporting else None
             for rough in (False, True)
         )
         since = np.full(end.size, np.inf)

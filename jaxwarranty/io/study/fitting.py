@@ -155,7 +155,8 @@ def limits_of(
     if told is not None:
         return dict.fromkeys(own, part_from_table(told, Coverage, "data.coverage")), [], []
     limits: dict[str, Coverage | None] = {}
-    notes, warnings = [], []
+    notes: list[str] = []
+    warnings: list[str] = []
     for coverage in (regions := dict.fromkeys(own.values())):
         names = [name for name, other in own.items() if other == coverage]
         under = claims
