@@ -75,6 +75,8 @@ class GivenDelay(Delay):
     lifetime: Univariate
 
     def __post_init__(self) -> None:
+        if self.lifetime.axes > 1:
+            raise InputError("a lag must be a lifetime on one axis, with no usage rate")
         object.__setattr__(self, "lifetime", plain_numbers(self.lifetime))
 
     def cdf(self, time: Any) -> np.ndarray:
@@ -275,6 +277,9 @@ def _sale(claims: Claims, notes: list[str], warnings: list[str]) -> Delay | None
     usable = (units.reach >= 0) & (units.weight > 0)
     dated = usable & (units.days <= units.reach)
     undated = usable & ~dated
+    if not dated.any():
+        notes.append("no unit has a sale date, so the lag from shipment to sale is not estimated")
+        return None
     if not undated.any() or not _can_estimate("lag to sale", claims, units.take(dated), warnings):
         return None
     if units.weight[dated & ~claimed].sum() < STRAY_SHARE * units.weight[dated].sum():
@@ -312,8 +317,8 @@ def _can_estimate(name: str, claims: Claims, lags: Lags, warnings: list[str]) ->
     else:
         return True
     warnings.append(
-        f"The {name} is taken as 0, because {reason}. That understates the claims to come; "
-        "give its distribution."
+        f"The {name} is taken as 0, because {reason}. If it is not short, the claims to come "
+        "are understated; give its distribution."
     )
     return False
 

@@ -1,7 +1,7 @@
 """The distribution of a lag in whole days, when the long ones have not had time to show.
 
 A product-limit estimate serves as far as enough records reach. Beyond, three families, fitted to
-all but the shortest lags and weighed by how well they fit, say how much is left.
+the longer lags and weighed by how well they fit, say how much is left.
 """
 
 from collections.abc import Callable
@@ -16,8 +16,9 @@ MOST_KNOTS, KNOT_TOLERANCE = 24, 0.002
 PRIOR_CENTRE, PRIOR_SPREAD = np.log([30.0, 0.8]), np.array([1.5, 0.5])
 """A weak normal prior on the logs of the typical lag and the spread, which lets lags from 2 days
 to 2 years pass. It matters only when the data end before the lags thin out."""
-SHORT_SHARE = 0.2
-"""The shortest lags, which are often a process of their own, are left out of the tail's fit."""
+TAIL_LAGS, TAIL_SHARES = 400, (0.25, 0.8)
+"""The tail is fitted to so many of the longest lags, but to a share of all within these bounds. The
+shortest lags are often a process of their own, such as reports on the same day."""
 _BINS, _GRID, _ZOOMS = 40, 33, 3
 _NEGLIGIBLE = 10.0
 """A drop in log posterior beyond which a grid point carries no weight."""
@@ -101,9 +102,10 @@ def _steps(events: np.ndarray, at_risk: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def _tail_start(events: np.ndarray, last: int) -> int:
-    """The last day with under `SHORT_SHARE` of the lags up to `last`; −1 if there is none."""
+    """The day after which the tail's lags begin. Some up to `last` are always among them."""
     seen = np.cumsum(events[: last + 1])
-    return int(np.searchsorted(seen, seen[-1] * SHORT_SHARE)) - 1
+    start = int(np.searchsorted(seen, seen[-1] * (1 - np.clip(TAIL_LAGS / seen[-1], *TAIL_SHARES))))
+    return start if seen[start] < seen[-1] else start - 1
 
 
 def _families() -> list[Callable[[np.ndarray, np.ndarray], np.ndarray]]:

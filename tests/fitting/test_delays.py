@@ -36,6 +36,14 @@ def test_the_long_lags_not_yet_seen_are_allowed_for(law):
     assert delay.cdf(delay.quantile([0.3, 0.9, 0.9999])) == pytest.approx([0.3, 0.9, 0.9999])
 
 
+def test_a_quick_and_a_slow_channel():
+    quick, slow = (reported(stats.gamma(2, scale=x), 4000, 500, seed=x) for x in (1, 40))
+    both = {name: np.r_[column, slow.column(name)] for name, column in quick.columns().items()}
+    delay = estimate_delays(jw.Claims(**both, export_date=TODAY, age_unit="days")).reporting
+    truth = sum(stats.gamma(2, scale=x).cdf(DAYS + 0.5) for x in (1, 40)) / 2
+    assert delay.cdf(DAYS) == pytest.approx(truth, abs=0.025)
+
+
 def test_draws_cover_the_truth():
     law, held = stats.gamma(1.5, scale=40), 0
     for seed in range(40):
@@ -102,3 +110,25 @@ def test_tables_come_back_whole():
 def test_a_bad_table_names_its_field(change, message):
     with pytest.raises(jw.InputError, match=message):
         Delay.of({"days": [0, 30], "shares": [0.5, 1], "age_unit": "days"} | change, "lag")
+
+
+@pytest.mark.filterwarnings("error")
+def test_small_and_odd_exports_give_a_distribution_or_none():
+    random, estimated = np.random.default_rng(0), 0
+    for _ in range(60):
+        count, window = random.choice([5, 8, 40]), random.choice([1, 3, 30, 40_000])
+        date = TODAY - random.integers(0, window + 1, count)
+        lag = random.choice(random.integers(-1, min(window, 90) + 1, random.integers(1, 6)), count)
+        later = np.where(random.random(count) < 0.1, np.datetime64("NaT"), date + lag)
+        dates = {"date": date, "report_date": later, "ship_date": date, "sale_date": later}
+        failed = random.random(count) < random.choice([0.3, 1])
+        found = estimate_delays(
+            jw.Claims(np.ones(count), failed, export_date=TODAY, age_unit="days", **dates)
+        )
+        for delay in filter(None, (found.reporting, found.sale)):
+            estimated += 1
+            for drawn in (delay, *delay.draw(20)):
+                shares = drawn.cdf(np.r_[-1, DAYS, 1e9])
+                assert (np.diff(shares) >= 0).all()
+                assert shares[[0, -1]] == pytest.approx([0, 1])
+    assert estimated > 20
