@@ -1,4 +1,5 @@
-"""Goodness of fit, with p-values from a parametric bootstrap that refits in batches."""
+"""Goodness of fit: a parametric bootstrap that refits in batches, where the data are one plain
+life a unit; and actual against expected claims for all others."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -25,6 +26,12 @@ from jaxwarranty.solvers.monte_carlo.draw import draw_gap
 
 MOST_UNITS = {1: 50_000, 2: 5_000}
 """By the number of axes. Every replicate simulates and refits each unit."""
+UNITS_IN_A_BATCH = 250_000
+"""Simulated units that are refitted at once. It bounds the memory."""
+REFIT_STEPS = 40
+"""Newton's steps for a replicate. It starts at the truth, so one that needs more has no fit."""
+TOLERATED_TIES = 0.3
+"""A tie moves the curve by its share, and chance alone by about 1 / √n. This much of that passes."""
 
 
 class Statistic(NamedTuple):
@@ -35,7 +42,7 @@ class Statistic(NamedTuple):
 
 
 class Goodness(NamedTuple):
-    """`tests` by name, how many `replicates` they rest on, and reasons to doubt them."""
+    """`tests` by name, how many `replicates` they rest on (or 0), and reasons to doubt them."""
 
     tests: dict[str, Statistic]
     replicates: int
@@ -52,17 +59,22 @@ class _Samples(NamedTuple):
 def goodness_of_fit(fit: Fit, replicates: int = 999, seed: int = 0) -> Goodness:
     """Test a fit against its data. A small p-value speaks against the family.
 
-    One axis gets "kolmogorov-smirnov" and "anderson-darling", and may have survivors. A joint
-    lifetime needs failures only, and gets "cramer-von-mises" and the other two on each margin.
+    Exact first failures on one axis, with or without survivors, get "kolmogorov-smirnov" and
+    "anderson-darling". A joint lifetime on failures alone gets "cramer-von-mises", and the other
+    two on each margin. All other fits get the χ² tests of `Fit.checks`, such as "claims by age".
 
     >>> found = jw.fit(jw.Claims(age=[8, 9, 10, 10.5, 11, 13]), "exponential")
     >>> goodness_of_fit(found).tests["anderson-darling"].p_value < 0.01
     True
     """
     replicates = whole_number("replicates", replicates, 19)
-    rows, axes = _testable(fit), fit.lifetime.axes
+    if not _can_bootstrap(fit):
+        return _by_cells(fit)
+    rows, axes = fit._seen.rows, fit.lifetime.axes
+    rows = rows.take(np.repeat(np.arange(rows.age.size), rows.weight.astype(int)))
     data = _Samples((rows.age[None], rows.usage[None])[:axes], rows.failed[None])
-    random, batch = np.random.default_rng(seed), min(replicates, max(1, 250_000 // rows.age.size))
+    random = np.random.default_rng(seed)
+    batch = min(replicates, max(1, UNITS_IN_A_BATCH // rows.age.size))
     with jax.enable_x64(True), np.errstate(all="ignore"):
         refit = _Refit(fit, rows)
         observed = refit.distances(refit.estimate[None], data)[0]
@@ -81,39 +93,47 @@ def goodness_of_fit(fit: Fit, replicates: int = 999, seed: int = 0) -> Goodness:
     return Goodness(tests, len(simulated), _warnings(data, replicates - len(simulated)))
 
 
-def _testable(fit: Fit) -> Rows:
-    """One row a unit."""
-    if fit.lifetime is None:
-        raise InputError("no goodness-of-fit test is offered for a system; test one part at a time")
-    rows, axes = fit._seen.rows, fit.lifetime.axes
-    refusals = {
-        "a usage-rate lifetime": fit.lifetime.has_rate,
-        "frailty, groups or covariates": bool(fit.lifetime.traits),
-        "delays": bool(fit.delays.to_table()),
-        "right truncation": np.isfinite(rows.truncation).any(),
-        "data with no failures": not rows.failed.any(),
-        "repeated claims": fit._seen.repeats,
-        "failures known only to an interval": rows.has_interval.any(),
-        "late entry": rows.entry.any(),
-        "survivors or unknown usages on two axes": axes > 1
-        and not all(rows.failed & rows.has_usage),
-        f"more than {MOST_UNITS[axes]:,} units": rows.weight.sum() > MOST_UNITS[axes],
+def _can_bootstrap(fit: Fit) -> bool:
+    """Whether the data are a few plain lives, which are quick to simulate and to refit."""
+    lifetime, rows = fit.lifetime, fit._seen.rows
+    if lifetime is None or lifetime.traits or fit.delays.to_table() or fit._seen.repeats:
+        return False
+    watched_whole = not (rows.has_interval | (rows.entry > 0) | np.isfinite(rows.truncation)).any()
+    return bool(
+        watched_whole
+        and rows.failed.any()
+        and (lifetime.axes == 1 or all(rows.failed & rows.has_usage))
+        and rows.weight.sum() <= MOST_UNITS.get(lifetime.axes, 0)
+        and fit._count == len(_paths(fit))  # not if some follow from others, as weights do
+    )
+
+
+def _paths(fit: Fit) -> list[str]:
+    return [path for path in fit.parameters if not path.startswith("cost.")]
+
+
+def _by_cells(fit: Fit) -> Goodness:
+    tests = {
+        f"{c.component or 'claims'} by {c.by}": Statistic(c.statistic, c.p_value)
+        for c in fit.checks.comparisons
     }
-    for case, applies in refusals.items():
-        if applies:
-            raise InputError(
-                f"no goodness-of-fit test is offered for {case}; compare the fit with "
-                "kaplan_meier or mean_cumulative, or with other families by rank_lifetimes"
-            )
-    return rows.take(np.repeat(np.arange(rows.age.size), rows.weight.astype(int)))
+    if not tests:
+        raise InputError(
+            "there are too few failures to test this fit; compare it with kaplan_meier or "
+            "mean_cumulative, or with other families by rank_lifetimes"
+        )
+    rows = fit._seen.rows
+    crossed = np.searchsorted(fit.checks.counts.cells.bands, [rows.age, rows.upper], "right")
+    wide = rows.items(rows.has_interval & (crossed[1] - crossed[0] > 1))
+    blunt = "Most failures have wide intervals, so the tests would miss all but a gross misfit."
+    return Goodness(tests, 0, (blunt,) * (2 * wide > rows.items(rows.failed)))
 
 
 def _warnings(data: _Samples, lost: int) -> tuple[str, ...]:
     warnings = [f"Simulated data sets with no fit are left out: {lost:,}."] * (lost > 0)
     failures = [x[data.failed] for x in data.point]
-    # A tie moves the curve by its share, and chance alone moves it by about 1 / √n.
     ties = max(np.unique(x, return_counts=True)[1].max() for x in failures)
-    if ties - 1 > 0.3 * np.sqrt(failures[0].size):
+    if ties - 1 > TOLERATED_TIES * np.sqrt(failures[0].size):
         warnings.append(f"Up to {ties:,} failures are tied: rounding makes the p-values too small.")
     return tuple(warnings)
 
@@ -144,7 +164,7 @@ class _Refit:
     """Fits a batch of data sets at once, and measures each against its own fit."""
 
     def __init__(self, fit: Fit, rows: Rows) -> None:
-        self.model, self.paths = Model(fit.lifetime), [p for p in fit.parameters if p[:4] != "cost"]
+        self.model, self.paths = Model(fit.lifetime), _paths(fit)
         self.estimate = np.array([fit.parameters[path] for path in self.paths])
         scales = guesses(self.model, self.paths, rows, ("lifetime",))
         self.search = Search(self.model, self.paths, scales)
@@ -164,7 +184,7 @@ class _Refit:
 
         starts = search.coordinates(values)
         starts[~samples.failed.any(axis=1)] = np.nan
-        peaks = maximize(search.through(every_fit), starts, *search.bounds, iterations=40)
+        peaks = maximize(search.through(every_fit), starts, *search.bounds, iterations=REFIT_STEPS)
         distances = self.distances(search.values(peaks.x), samples)
         return np.where(peaks.converged[:, None], distances, np.nan)
 

@@ -1,0 +1,1 @@
+"""Actual against expected claims: whether a fitted model describes its data."""

@@ -1,0 +1,170 @@
+"""Actual and expected claims in each cell."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from jaxwarranty.fitting.checks.cells import Cells
+from jaxwarranty.fitting.checks.exposure import (
+    RATE_NODES,
+    Counted,
+    Stretches,
+    along_age,
+    design_of,
+    fitted_components,
+)
+from jaxwarranty.fitting.checks.joint import along_both_axes
+from jaxwarranty.fitting.likelihood.compact import groups_by, sampled, with_conditions
+from jaxwarranty.fitting.likelihood.delayed import DelayRule
+from jaxwarranty.fitting.rows import Rows
+
+if TYPE_CHECKING:
+    from jaxwarranty.fitting.found import Fit
+
+ITEMS = 12_000
+"""A sample of about so many units, times the nodes that each needs, stands for the units with no
+claim, and another for those with one. The expected claims of a cohort are then within about 2%."""
+FEWEST_IN_A_STRATUM, MOST_STRATA = 4, 400
+SALE_NODES = 11
+"""How many sale dates the likelihood tries for a unit that has none."""
+MOST_EARLIER = 3
+"""Claims after more earlier ones than this are counted together."""
+
+ACTUAL, EXPECTED = 0, 1
+
+
+class Reported:
+    """The share of claims that are in the file: the mean of the lag's distribution F."""
+
+    def __init__(self, lag: DelayRule | None) -> None:
+        self.lag = lag
+
+    def __call__(self, shortest: np.ndarray, longest: np.ndarray) -> np.ndarray | float:
+        """For claims made evenly between these times ago. ∫₀ˣ F = x F(x) − ∫₀ˣ d dF(d)."""
+        if self.lag is None:
+            return 1.0
+        grid, (chance, moment) = self.lag.grid, self.lag.running[:2]
+        shortest = np.maximum(shortest, 0.0)
+        share, recent = np.ones(shortest.size), np.flatnonzero(shortest < grid[-1])
+        low = shortest[recent]
+        high = np.maximum(longest[recent], low + 1e-9 * grid[-1])
+        missing = grid - (grid * chance - moment)
+        share[recent] -= (np.interp(high, grid, missing) - np.interp(low, grid, missing)) / (
+            high - low
+        )
+        return share
+
+
+class Counts:
+    """Each table's first axes are [actual or expected, component].
+
+    Attributes:
+        by_age: [..., cohorts + 1, ages between the cells' edges]. The last cohort is the undated.
+        by_period: [..., periods + 1], likewise.
+        by_earlier: [..., 0 to `MOST_EARLIER` earlier claims on that component of the unit].
+        watched: [cohorts + 1, edges]: the units that were watched to each age.
+    """
+
+    def __init__(self, found: "Fit") -> None:
+        rows, components = found._seen.rows, fitted_components(found)
+        self.cells = cells = Cells(rows)
+        rows = rows._replace(cohort=cells.cohort, origin=cells.origin)
+        cohorts, periods = (x.count + 1 if x else 1 for x in (cells.cohorts, cells.periods))
+        self.by_age = np.zeros((2, len(components), cohorts, cells.edges.size - 1))
+        self.by_period = np.zeros((2, len(components), periods))
+        self.by_earlier = np.zeros((2, len(components), MOST_EARLIER + 1))
+        self.watched = _watched(rows, cells, cohorts)
+
+        end = np.fmax(rows.age, rows.upper)
+        longest = float(np.max(rows.horizon, where=np.isfinite(rows.horizon), initial=end.max()))
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            lag, sale = (
+                delay and DelayRule(delay.cdf, longest)
+                for delay in (found.delays.reporting, found.delays.sale)
+            )
+            self._reported = Reported(lag)
+            self._add_exact(rows, len(components))
+            first = components[0]
+            if first.model.lifetime.repair_axes > 1:
+                sample = with_conditions(_sample(rows, [], False))
+                counted = along_both_axes(first.model, found._seen.coverage, sample, cells.edges)
+            else:
+                design = design_of(components, rows)
+                has_rate = any(c.model.lifetime.has_rate for c in components)
+                sample = with_conditions(_sample(rows, list(design.levels), has_rate))
+                since = np.maximum(sample.horizon, np.fmax(sample.age, sample.upper)) - sample.age
+                sample = sample._replace(since=since)
+                counted = along_age(components, sample, design, (lag, sale), cells.edges)
+            for claims in counted:
+                self._add(claims)
+
+    def _add_exact(self, rows: Rows, components: int) -> None:
+        failures = rows.take(rows.failed)
+        for part in range(components):
+            own = failures.take(failures.part == part)
+            earlier = own.earlier(np.ones(own.age.size, int))
+            claims = Stretches(own.cohort, own.origin, own.horizon, earlier, own.age, own.age)
+            exact = np.flatnonzero(~own.has_interval & ~own.unsold)
+            self._add(Counted(part, claims.take(exact), placed=own.weight[exact]))
+
+    def _add(self, claims: Counted) -> None:
+        """A piece is no longer than a period, so it reaches into two at most."""
+        pieces, cells = claims.pieces, self.cells
+        amount = claims.placed if claims.expected is None else claims.expected
+        amount, turn, period = np.nan_to_num(amount), pieces.high, np.zeros(pieces.low.size, int)
+        if cells.periods:
+            period = cells.periods.index((pieces.origin + pieces.low) * cells.days_in_unit)
+            ends = np.r_[cells.periods.starts[1:-1] / cells.days_in_unit, np.inf, np.inf]
+            turn = np.fmin(ends[period] - pieces.origin, pieces.high)
+        over = np.flatnonzero(turn < pieces.high)
+        later = amount[over] * (pieces.high - turn)[over] / (pieces.high - pieces.low)[over]
+        amount[over] -= later
+        if claims.expected is not None:
+            amount *= self._reported(pieces.today - turn, pieces.today - pieces.low)
+            today = pieces.today[over]
+            later *= self._reported(today - pieces.high[over], today - turn[over])
+        sides = (
+            [EXPECTED] if claims.placed is None else [ACTUAL, EXPECTED][: 1 + claims.in_interval]
+        )
+
+        def add(table: np.ndarray, index: np.ndarray, amounts: np.ndarray) -> None:
+            shape = table.shape[2:]
+            table[sides, claims.part] += np.bincount(index, amounts, np.prod(shape)).reshape(shape)
+
+        add(self.by_period, period, amount)
+        add(self.by_period, period[over] + 1, later)
+        amount[over] += later
+        ages = self.by_age.shape[-1]
+        add(self.by_age, pieces.cohort * ages + cells.age_index(pieces.high), amount)
+        add(self.by_earlier, np.minimum(pieces.earlier, MOST_EARLIER), amount)
+
+
+def _watched(rows: Rows, cells: Cells, cohorts: int) -> np.ndarray:
+    last, size = rows.take(rows.last), cells.edges.size
+    reached = np.searchsorted(cells.edges, np.fmax(last.age, last.upper) * (1 + 1e-9), "right") - 1
+    ended = np.bincount(last.cohort * size + reached, last.weight, cohorts * size)
+    return np.cumsum(ended.reshape(cohorts, size)[:, ::-1], axis=1)[:, ::-1]
+
+
+def _sample(rows: Rows, grouped: list[int], has_rate: bool) -> Rows:
+    """Units at even steps through each cohort, in the order of their ages, weighted to stand for
+    all. Those with claims are drawn apart, and so are those that need more nodes."""
+    starts, last = np.flatnonzero(rows.first), rows.take(rows.last)
+    claims, told = (np.add.reduceat(x.astype(int), starts) for x in (rows.failed, rows.has_usage))
+    nodes = np.where(has_rate & (told == 0), RATE_NODES, 1) * np.where(last.unsold, SALE_NODES, 1)
+    kinds, kind = groups_by(np.minimum(claims, 1), nodes)
+    if (np.bincount(kind, nodes) <= ITEMS).all():
+        return rows
+    levels = [last.covariates[:, column] for column in grouped]
+    members, stratum = groups_by(kind, last.cohort, *levels)
+    if members.size > MOST_STRATA:
+        members, stratum = groups_by(kind, last.cohort)
+    rate = np.fmax.reduceat(rows.usage / rows.age, starts)
+    order = np.lexsort((rate, last.age, rows.entry[starts] > 0, np.minimum(claims, 9), *levels))
+    sizes = np.diff(starts, append=rows.age.size)[order]
+    index = np.repeat(starts[order] - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
+    rows = rows.take(index)._replace(unit=np.repeat(np.arange(sizes.size), sizes))
+    share = np.bincount(stratum) / np.bincount(kind)[kind[members]]
+    most = np.maximum(ITEMS / nodes[kinds][kind[members]] * share, FEWEST_IN_A_STRATUM)
+    return sampled(rows, stratum[order], np.ceil(most).astype(int))

@@ -1,0 +1,211 @@
+"""Whether actual claims stray from the expected ones by more than chance and a small misfit allow.
+
+Over K cells with A actual and E expected claims, Cressie and Read's statistic
+
+    X² = 9/5 · Σ [A · ((A / E)^⅔ − 1) − ⅔ · (A − E)]
+
+is close to Σ (A − E)² / E, and follows the χ² law down to smaller counts. If the true means are
+E · (1 + δ), it is noncentral with the parameter Σ E δ². A comparison fails when X² is too large
+even for a root-mean-square δ of `TOLERATED_MISFIT`.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, chndtr
+
+from jaxwarranty.fitting.checks.cells import COHORTS
+from jaxwarranty.fitting.checks.counts import MOST_EARLIER, Counts
+
+if TYPE_CHECKING:
+    from jaxwarranty.fitting.found import Fit
+
+FALSE_ALARMS = 0.01
+"""The most that the chance of any warning may be for a right model, over all comparisons."""
+TOLERATED_MISFIT = 0.05
+"""So that a million units do not make a warning of a misfit that no decision would feel."""
+FEWEST_EXPECTED = 5.0
+"""Neighbouring cells are joined until they expect so many claims: the usual rule for χ²."""
+FEWEST_CLAIMS = 30
+"""With fewer, `fit` does not compare: next to no misfit could show."""
+
+
+class Comparison(NamedTuple):
+    """Actual and expected claims along one line of cells.
+
+    Attributes:
+        by: "age", "cohort", "period" or "earlier claims".
+        component: its name; None for all claims together.
+        labels, actual, expected: by cell.
+        statistic, p_value: X², and the chance of one as large under the model. The chance errs on
+            the high side, since it allows for only one of the fitted parameters.
+        misfit: the root-mean-square relative error of the expected claims, less that of chance.
+        fails: whether it is reason for a warning.
+    """
+
+    by: str
+    component: str | None
+    labels: tuple[str, ...]
+    actual: np.ndarray
+    expected: np.ndarray
+    statistic: float
+    p_value: float
+    misfit: float
+    fails: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Checks:
+    """The comparisons that the data allow, and a warning for each kind that fails."""
+
+    comparisons: tuple[Comparison, ...]
+    warnings: tuple[str, ...]
+    counts: Counts = field(repr=False)
+
+
+def misfit_warnings(found: "Fit") -> tuple[str, ...]:
+    rows = found._seen.rows
+    return found.checks.warnings if rows.items(rows.failed) >= FEWEST_CLAIMS else ()
+
+
+def check_fit(found: "Fit") -> Checks:
+    """Compare a fit with the data that it was fitted to."""
+    counts, names = Counts(found), list(found.components)
+    fitted = int(found._count > 0)
+    tested = []
+    for by, spans, table in _lines(counts):
+        own = zip(names, table.swapaxes(0, 1), strict=True) if len(names) > 1 else ()
+        for name, pair in [(None, table.sum(axis=1)), *own]:
+            if (joined := _joined(by, spans, pair)) is not None:
+                tested.append(_tested(by, name, *joined, fitted))
+    comparisons = tuple(c._replace(fails=p < FALSE_ALARMS / len(tested)) for c, p in tested)
+    return Checks(comparisons, tuple(_warnings(found, counts, comparisons)), counts)
+
+
+Span = tuple[str, str]
+"""The names of a cell's two ends."""
+
+
+def _lines(counts: Counts) -> Iterator[tuple[str, Sequence[Span], np.ndarray]]:
+    """Each kind of comparison, its cells, and their claims [2, components, cells]."""
+    cells = counts.cells
+    ends = [f"{float(f'{edge:.3g}'):,.12g}" for edge in cells.bands]
+    starts = np.searchsorted(cells.edges, cells.bands[:-1])
+    by_band = np.add.reduceat(counts.by_age.sum(axis=2), starts, axis=2)
+    yield "age", list(zip(ends, ends[1:], strict=False)), by_band
+    if cells.cohorts:
+        yield "cohort", [(x, x) for x in cells.cohorts.labels], counts.by_age.sum(axis=3)[..., :-1]
+    if cells.periods:
+        yield "period", [(x, x) for x in cells.periods.labels], counts.by_period[..., :-1]
+    numbers = [str(n) for n in range(MOST_EARLIER + 1)]
+    yield "earlier claims", list(zip(numbers, [*numbers[:-1], ""], strict=True)), counts.by_earlier
+
+
+def _joined(
+    by: str, spans: Sequence[Span], pair: np.ndarray
+) -> tuple[tuple[str, ...], np.ndarray, np.ndarray] | None:
+    """Labels, actual and expected claims of cells that are large enough; None if under two are.
+
+    A cell with many more claims than it expects is large enough too, and counts as expecting
+    `FEWEST_EXPECTED`: its neighbours would hide it.
+    """
+    starts, (actual, expected) = [0], np.zeros(2)
+    for index, cell in enumerate(pair.T, 1):
+        actual, expected = actual + cell[0], expected + cell[1]
+        if expected >= FEWEST_EXPECTED or actual >= 3 * FEWEST_EXPECTED:
+            starts.append(index)
+            actual = expected = 0.0
+    if len(starts) < 3:
+        return None
+    ends = [*starts[1:-1], len(spans)]
+    named = [(spans[a][0], spans[b - 1][1]) for a, b in zip(starts, ends, strict=False)]
+    labels = tuple(a if a == b else f"{a} to {b}" if b else f"{a} or more" for a, b in named)
+    actual, expected = np.add.reduceat(pair, starts[:-1], axis=1)
+    return labels, actual, np.maximum(expected, 0.0)
+
+
+def _divergences(actual: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Each cell's term of X²."""
+    expected = np.maximum(expected, FEWEST_EXPECTED)
+    return 1.8 * (actual * (np.cbrt(actual / expected) ** 2 - 1) - (actual - expected) * 2 / 3)
+
+
+def _tested(
+    by: str,
+    name: str | None,
+    labels: tuple[str, ...],
+    actual: np.ndarray,
+    expected: np.ndarray,
+    fitted: int,
+) -> tuple[Comparison, float]:
+    """The comparison, and the chance of its statistic under the tolerated misfit."""
+    statistic, freedom = float(_divergences(actual, expected).sum()), len(labels) - fitted
+    total = max(expected.sum(), FEWEST_EXPECTED)
+    misfit = float(np.sqrt(max(statistic - freedom, 0.0) / total))
+    p_value = float(chdtrc(freedom, statistic))
+    tolerant = 1 - chndtr(statistic, freedom, total * TOLERATED_MISFIT**2) if misfit else 1.0
+    return Comparison(by, name, labels, actual, expected, statistic, p_value, misfit), float(
+        tolerant
+    )
+
+
+def _warnings(found: "Fit", counts: Counts, comparisons: Sequence[Comparison]) -> Iterator[str]:
+    failed = sorted((c for c in comparisons if c.fails), key=lambda c: -c.misfit)
+    if not failed:
+        return
+    findings, remedies = [], []
+    for by in dict.fromkeys(comparison.by for comparison in failed):
+        own = [c for c in failed if c.by == by]
+        worst = min([c for c in own if c.component] or own, key=lambda c: (c.p_value, -c.statistic))
+        findings.append(_finding(worst, counts, sum(bool(c.component) for c in own) - 1))
+        remedies += _remedies(worst, found, counts, len(findings) == 1)
+    yield (
+        f"The model does not describe the data: {'; '.join(findings)}. Its costs and forecasts may "
+        f"lie far outside their intervals. Try {'; '.join(dict.fromkeys(remedies))}; or let "
+        "'jaxwarranty analyze' choose the model."
+    )
+
+
+def _finding(worst: Comparison, counts: Counts, others: int) -> str:
+    cell = _divergences(worst.actual, worst.expected).argmax()
+    label = worst.labels[cell]
+    where = {
+        "age": f"at ages {label}",
+        "cohort": f"in units {COHORTS.get(counts.cells.cohort_date or '')} in {label}",
+        "period": f"in {label}",
+        "earlier claims": f"after {label} earlier claim{'s' * (label != '1')}",
+    }[worst.by]
+    part = f" on {worst.component}" if worst.component else ""
+    more = f" (and {others} more part{'s' * (others > 1)} by {worst.by})" * (others > 0)
+    return (
+        f"{where} there are {worst.actual[cell]:,.0f} claims{part} where it expects "
+        f"{worst.expected[cell]:,.0f}{more}"
+    )
+
+
+def _remedies(worst: Comparison, found: "Fit", counts: Counts, largest: bool) -> list[str]:
+    """Those that the fit has not tried. A misfit by age shows in the cohorts and the periods too,
+    so these suggest remedies only if theirs is the `largest`."""
+    by, cell = worst.by, _divergences(worst.actual, worst.expected).argmax()
+    late = (
+        by == "period" and cell >= len(worst.labels) - 2 and worst.actual[-1] < worst.expected[-1]
+    )
+    rows, lives = found._seen.rows, [own.lifetime for own in found.components.values()]
+    named = rows.claims.component is not None and len(set(rows.take(rows.failed).component)) > 1
+    cohort = (counts.cells.cohort_date or "").replace("_date", "_month")
+    offers = {
+        "a fit by part (--components)": named and "" in found.components,
+        "another lifetime (--lifetime defective, mixture or flexible)": by == "age",
+        f"a factor for each cohort (--batches {cohort})": by == "cohort"
+        and largest
+        and not all(cohort in life.effects_by_column for life in lives),
+        "a reporting lag (--lag)": late and found.delays.reporting is None,
+        "a look for seasons, campaigns or a change in the records": by in ("period", "cohort")
+        and largest,
+        "uneven units (--frailty)": by == "earlier claims"
+        and any(life.frailty_variance is None for life in lives),
+        "another repair (--repair)": by == "earlier claims",
+    }
+    return [remedy for remedy, applies in offers.items() if applies]
