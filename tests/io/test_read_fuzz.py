@@ -18,6 +18,21 @@ SEEDS = [
     ("month,sold,1,2\n1,10,1,2\n2,20,3,", {}),
     ("vin,date,km\na,2024-03-01,5\na,2024-04-01,9", {"sales": SALES, **END}),
     ("vin,sold,days\na,2024-01-05,3", {"sales": "month,qty\n2024-01,5\n2024-02,5", **END}),
+    ("id,start,stop,event,cost\n1,0,4,1,5\n1,4,9,0,0\n2,1,9,0,0", {}),
+    ("pump,hours,event,count\nP1,0,start,0\nP1,5,repair,2\nP1,9,end,0\nP2,9,end,0", {}),
+    ("hours,inspected,failed,plant\n1,9,2,a\n2,7,3,a\n3,4,1,a", {}),
+    ("failures,suspensions\n12,40\n25,", {}),
+    ("time,censoring,truncation\n5,left,9\n6,right,9", {}),
+    ("ship month,shipped,return month,returns\n2024-01,9,2024-02,1\n2024-01,9,2024-03,2", {}),
+    ("ship month,shipped,mis,returns\n2024-01,9,1,1\n2024-01,9,2,2\n2024-02,5,1,1", END),
+    ("mis,Jan,Feb\nsold,9,8\n1,1,2\n2,1,", END),
+    ("unit,date,event\na,2024-01-01,start\na,2024-02-01,repair\na,2024-03-01,end", END),
+    (
+        "ro,vin,date,received,part,cost,status\n1,a,2024-03-01,2024-03-05,fan,$9,paid\n"
+        "1,a,2024-03-01,,,4,paid\n2,a,2024-04-01,,fan,-3,paid\n3,b,2024-04-01,,fan,3,denied",
+        {"sales": "vin,sold,qty,plant,retired\na,2024-01-01,2,n,\nb,2024-02-01,1,s,2024-09-01"}
+        | {"approved": "paid", **END},
+    ),
 ]
 ODD_CELLS = ["", "0", "1", "-1", "1e999", "inf", "1,234", "1.", ".5", "5 km", "²", "٣", '"', "\0"]
 ODD_CELLS += ["03/04/2025", "2024-13-01", "9999-12-31", "2024-01", "Total", "a", "\n", "age", "n"]
@@ -26,7 +41,7 @@ ODD_OPTIONS = {
     "usage": ["age", False, True, []],
     "status": ["km", ["n", "count"], ",", False],
     "failed": [1, [True, "a"], ""],
-    "unit": ["vin", "age", False],
+    "unit": ["vin", "age", "one", False],
     "count": ["km", False],
     "export_date": ["sold", "1/2/3", 20240301, "claim date", "none"],
     "sale_date": ["date", False],
@@ -34,6 +49,14 @@ ODD_OPTIONS = {
     "age_unit": ["years", "ages"],
     "decimal": [","],
     "date_order": ["ymd"],
+    "times": ["gaps"],
+    "chart_cells": ["cumulative"],
+    "chart_columns": ["ages", "calendar"],
+    "amount": ["km", "vin", "cost"],
+    "component": ["n", "part"],
+    "covariate_columns": ["km", "plant", "vin"],
+    "serviced": ["fan", "failed"],
+    "epoch": [1960],
     "encoding": ["utf-16", "hex", "idna", "\0"],
 }
 quick = settings(
@@ -62,7 +85,7 @@ def check(source, **options):
     assert claims.usage is None or not (claims.usage < 0).any()
     assert claims.age_upper is None or not (claims.age_upper <= claims.age).any()
     if claims.unit is not None:
-        assert np.bincount(claims.unit, ~claims.failed).max() <= 1
+        assert np.bincount(claims.unit, ~(claims.failed | claims.column("service"))).max() <= 1
 
 
 def damaged(draw, text, path):

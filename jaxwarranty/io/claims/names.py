@@ -82,7 +82,7 @@ _ROLES = {
     ),
     "age": (
         ["age|times?|t|ttf|life|lifetime|duration|days|weeks|months|years|dis|mis|alter|edad|exit"],
-        f"{_SPAN}|survival|cumulative|inspection",
+        f"{_SPAN}|survival|cumulative|inspection|f|or",
     ),
     "component": (
         ["part|component|mode|cause|causal|defect|fault|subsystem|assembly|symptom|bauteil|teil"],
@@ -99,7 +99,8 @@ _ROLES = {
         f"{_ITEM}|is|has|was|not|right|flag|indicator|type|code|claim|or|y|n|yes|no|0|1",
     ),
     "sold": (
-        ["sales|sold|ship|shipped|shipments?|delivered|deliveries|volume|installed"],
+        ["sales|sold|ship|shipped|shipments?|delivered|deliveries|volume|installed|built|"
+         "produced|production"],
         f"{_NUMBER_OF}|vehicles",
     ),
     "count": (
@@ -170,7 +171,7 @@ def role(name: str) -> str | None:
     >>> role("Days in service"), role("Odometer (km)"), role("Labour hours")
     ('age', 'usage', None)
     """
-    plain = words(name)
+    plain = words(re.sub("[$€£¥]", " cost ", name))
     if plain in _WHOLE_NAMES:
         return _WHOLE_NAMES[plain]
     parts = re.sub(r"\bsince (the )?(last|previous|prev)\b", "sincelast", plain).split()

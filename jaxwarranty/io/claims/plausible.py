@@ -6,20 +6,22 @@ from jaxwarranty.fitting.claims import DAYS_IN
 from jaxwarranty.io.claims.cells.quantities import plain_numbers
 from jaxwarranty.io.claims.cells.table import Table, listed
 from jaxwarranty.io.claims.columns.measures import tally_of
-from jaxwarranty.io.claims.columns.vocabulary import few_values
+from jaxwarranty.io.claims.columns.vocabulary import few_values, given_values, meaning
 from jaxwarranty.io.claims.options import ReadOptions, give, quoted
-from jaxwarranty.io.claims.rows import Rows
+from jaxwarranty.io.claims.rows import Event, Rows
 
 _DECADES = 20 * DAYS_IN["years"]
 # A day has 24 hours and a year 365 days: such a ratio suggests two units of age. Fleets with
 # early defects only reach a few tens.
 _OTHER_UNIT = 100
+_ENOUGH_SURVIVORS, _CLEARLY_RISING = 10, 0.7  # by chance, ten pairs reach this once in a hundred
+_NO_SALES = {"cancelled", "canceled", "returned", "refunded", "void", "unsold", "in stock", "stock"}
 _NO_FAILURES = {"recall", "campaign", "field action", "service campaign", "pdi", "retrofit"}
 
 
 def doubts(rows: Rows, tables: list[Table], options: ReadOptions) -> list[str]:
     """Warnings, each with what to check."""
-    found = [*_ages(rows), *_codes(rows)]
+    found = [*_ages(rows), *_codes(rows), *_cohorts(rows)]
     for table in tables:
         found += _unused(table, rows, options, is_sales=table is not tables[0])
     return found
@@ -43,6 +45,20 @@ def _ages(rows: Rows) -> list[str]:
     ]
 
 
+def _cohorts(rows: Rows) -> list[str]:
+    """Among survivors, the earlier sales should be the older."""
+    known = (rows["event"] == Event.SURVIVOR) & ~np.isnat(rows["sale_date"])
+    sold, age = rows["sale_date"][known].astype(float), rows["age"][known]
+    if known.sum() < _ENOUGH_SURVIVORS or not np.ptp(sold) or not np.ptp(age):
+        return []
+    if np.corrcoef(sold, age)[0, 1] < _CLEARLY_RISING:
+        return []
+    return [
+        "Among the survivors, those sold earlier were watched for less time. Check that their "
+        "ages run to the end of observation, and that the sale dates are read rightly."
+    ]
+
+
 def _codes(rows: Rows) -> list[str]:
     """Stand-ins for "unknown", such as 99999, that were read as numbers."""
     found = []
@@ -62,16 +78,24 @@ def _unused(table: Table, rows: Rows, options: ReadOptions, is_sales: bool) -> l
     """Columns that were not read, or only carried along, but that could change the fit."""
     found = []
     for name in table.columns:
-        if name in table.used and name not in rows.covariates:
-            continue
-        if table.role(name) == "kind" and (kinds := few_values(table, name) & _NO_FAILURES):
+        counted = _NO_FAILURES - given_values(options.serviced)
+        if table.role(name) == "kind" and (kinds := few_values(table, name) & counted):
+            services = {v for v in few_values(table, name) if meaning(v) == Event.SERVICE}
+            values = quoted(",".join(sorted(kinds | services)))
             found.append(
                 f"{table.name}: the rows with {listed(sorted(kinds))} in '{name}' are counted as "
-                f"failures; if they are not, {give('serviced', quoted(','.join(sorted(kinds))))}."
+                f"failures; if they are not, {give('serviced', values)}."
+            )
+        if name in table.used and name not in rows.covariates:
+            continue
+        if is_sales and (kinds := few_values(table, name) & _NO_SALES):
+            found.append(
+                f"{table.name}: the rows with {listed(sorted(kinds))} in '{name}' count as units "
+                "in the field; if they are not, remove them."
             )
         counts_units = table.role(name) == "sold" or tally_of(name) not in (None, "failures")
-        values = plain_numbers(table, name) if counts_units and not is_sales else None
-        if values is not None and (values > 1).any() and not rows.closing.any():
+        counts = plain_numbers(table, name) if counts_units and not is_sales else None
+        if counts is not None and (counts > 1).any() and not rows.closing.any():
             found.append(
                 f"{table.name}: '{name}' may count units that did not fail, but it is not read, "
                 "so the data hold no survivors. Give each survivor a row, or use a layout with "

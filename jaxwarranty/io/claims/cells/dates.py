@@ -27,8 +27,8 @@ _OPEN_ORDER = r"\d\d?\W+\d\d?\W+\d"
 _EPOCH = datetime.date(1970, 1, 1)
 _DAY_ZERO = dict(zip(EPOCHS, (-25569, -24107, -3653, 0), strict=True))  # in days since 1970
 _SECONDS = r"\d{9,10}(\d{3})?"  # or milliseconds
-# Day numbers that count from 1960 or 1970, taken as a spreadsheet's, fall before this day for
-# another two decades.
+_DECADES = 20 * 365
+# Day numbers that count from 1960 or 1970, taken as a spreadsheet's, fall before this until 2045.
 _OLDEST_LIKELY = (datetime.date(1985, 1, 1) - _EPOCH).days
 
 
@@ -195,9 +195,11 @@ def _check_epoch(table: Table, column: str, values: list[str], options: ReadOpti
     latest = max(numbers, key=int)
     usual = parse_date(latest, "ymd")
     export = parse_date(options.export_date or "", "dmy")
-    if usual and usual[0] >= min(_OLDEST_LIKELY, export[0] - 20 * 365 if export else np.inf):
+    if usual and usual[0] >= min(_OLDEST_LIKELY, export[0] - _DECADES if export else np.inf):
         return
     days = {epoch: parse_date(latest, "ymd", epoch) for epoch in ("1960", "1970", "1900")}
+    if export:  # only a day shortly before the export can be the latest
+        days = {e: d for e, d in days.items() if d and 0 <= export[0] - d[0] < _DECADES} or days
     tools = {"1960": "SAS, Stata", "1970": "R, Unix", "1900": "spreadsheets"}
     readings = [f"{spelled(d[0])} with --epoch {e} ({tools[e]})" for e, d in days.items() if d]
     raise InputError(

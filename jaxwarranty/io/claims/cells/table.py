@@ -86,7 +86,7 @@ class Table:
             self.columns[name] = cells = cells.map(lambda texts: pc.utf8_trim(texts, _PADDING))
             if not filled.all():
                 total |= ~filled & cells.matches(_TOTAL)
-                filled |= ~cells.matches(f"[-–—=]*|{MERGED}|{UNCOMPUTED}")
+                filled |= ~cells.matches(f"[-–—=]*|{MERGED}")
         if total.any():
             self.notes.append(f"{self.name}: left out the totals in {self.where(total)}")
         self.keep(filled & ~total)
@@ -108,7 +108,7 @@ class Table:
         """The columns that are not yet used, and not empty."""
         return [name for name in self.columns if name not in self.used and self.filled(name).any()]
 
-    def with_role(self, *roles: str) -> list[str]:
+    def with_role(self, *roles: str | None) -> list[str]:
         """The columns, not yet used, whose names are usual for one of `roles`."""
         return [name for name in self.columns if name not in self.used and self.role(name) in roles]
 

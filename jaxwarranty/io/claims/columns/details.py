@@ -114,7 +114,8 @@ def _add_component(
     if modes is None:
         return
     named = rows.failed
-    for name in (*table.with_role("kind"), column) if column and "order" in rows else ():
+    kinds = [name for name in table.columns if table.role(name) == "kind"]
+    for name in (*kinds, column) if column and "order" in rows else ():
         named &= ~(table.cells(name).matches(_NO_PART) & (rows["order"] >= 0))
     rows["component"] = np.where(named, modes, "")
 

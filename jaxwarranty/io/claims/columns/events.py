@@ -7,11 +7,13 @@ import numpy as np
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.io.claims.cells.table import Table, listed
+from jaxwarranty.io.claims.columns.measures import tally_of
 from jaxwarranty.io.claims.columns.money import read_money
 from jaxwarranty.io.claims.columns.status import (
     NAMES_FAILURE,
     History,
     closing_code,
+    ends_in_zero,
     is_maintenance_log,
     minus_one,
     status_columns,
@@ -89,7 +91,8 @@ def read_status(table: Table, options: ReadOptions, context: Context) -> Status:
         table.notes.append(f"a row is a failure if '{column}' is filled in, else a survivor")
         table.used.remove(column)  # it is also read as a date
         return Status(np.where(table.filled(column), Event.FAILURE, Event.SURVIVOR))
-    if (role == "amount" or column == context.count) and not options.failed:
+    is_amount = role == "amount" or ends_in_zero(table, column, context.history)
+    if (is_amount or column == context.count) and not options.failed:
         return Status(_closed_by_zero(table, column, options, context))
     events = _events(table, column, options, context)
     names_modes = role == "component" and not few_values(table, column) <= TRUE | FALSE
@@ -99,11 +102,11 @@ def read_status(table: Table, options: ReadOptions, context: Context) -> Status:
 def _closed_by_zero(
     table: Table, column: str, options: ReadOptions, context: Context
 ) -> np.ndarray:
-    closes = np.nan_to_num(read_money(table, column, options)) == 0
+    closes = np.nan_to_num(read_money(table, column, options)) <= 0
     if context.history:
         closes &= context.history.last_rows(closes)
     table.notes.append(f"status: a 0 in '{column}' on a unit's last row ends its observation")
-    if column != context.count:
+    if table.role(column) == "amount":
         table.used.discard(column)  # it is also read as the amount
     return np.where(closes, Event.SURVIVOR, Event.FAILURE)
 
@@ -195,8 +198,7 @@ def _decoded(
     if is_flag and (true_fails := _true_is_failure(table, column, seen, options)) is not None:
         return {v: Event.FAILURE if (v in TRUE) == true_fails else Event.SURVIVOR for v in seen}
     if "-1" in seen:
-        others = ". Beside --left-censored, --failed names the exact failures" * (len(seen) > 1)
-        raise minus_one(table, column, others)
+        raise minus_one(table, column, seen)
     if is_flag:
         true, false = max(seen & TRUE, default="1"), max(seen & FALSE, default="0")
         remedies = [f"--failed {v} if {v} marks a failure" for v in (true, false) if v in seen]
@@ -213,7 +215,8 @@ def _decoded(
     remedies = [give("failed", "VALUE,VALUE")]
     if all(re.fullmatch(r"-?\d+", value) for value in seen):
         remedies += ["and --left-censored VALUE for any that failed before their age"]
-        remedies += [f"or --count {quoted(column)} --status none if it counts failures"]
+        if tally_of(column) == "failures":
+            remedies += [f"or --count {quoted(column)} --status none if it counts failures"]
     elif not any(event >= Event.SURVIVOR for event in known.values()):
         remedies += ["or --status none if all are"]
     raise table.fault(
@@ -272,6 +275,7 @@ def mark_services(table: Table, options: ReadOptions, events: np.ndarray) -> Non
         if found:
             events[holding(table, column, found) & ~is_closing(events)] = Event.SERVICE
             table.notes.append(f"services: the rows with {listed(found)} in '{column}'")
+            table.used.update([column] * (table.role(column) != "component"))
     if given and not (events == Event.SERVICE).any():
         raise InputError(
             f"{table.name}: no row holds {listed(options.serviced or ())}; "

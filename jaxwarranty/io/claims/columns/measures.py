@@ -10,7 +10,7 @@ from jaxwarranty.io.claims.cells.quantities import Numbers, plain_numbers
 from jaxwarranty.io.claims.cells.table import Table, listed
 from jaxwarranty.io.claims.names import UNIT_ROLES, has_word, hints_at, time_unit, words
 from jaxwarranty.io.claims.options import ReadOptions, give, quoted
-from jaxwarranty.io.claims.rows import Rows
+from jaxwarranty.io.claims.rows import Rows, starts
 
 _LIKE_A_COUNT = r"^(number|num|no) of |^(number|num|weights?|wt)$|\b(count|qty|quantity|freq\w*)\b"
 _NUMBER_OF = "number|num|no|n|of|count|qty|quantity|units|items|total|new|found|cum|cumulative|at"
@@ -48,6 +48,8 @@ def tally_of(name: str) -> str | None:
     >>> tally_of("No. failed"), tally_of("n.risk"), tally_of("Not failed"), tally_of("failure mode")
     ('failures', 'inspected', 'passed', None)
     """
+    if re.fullmatch("(failure|fail|event) (number|num|no)", words(name)):
+        return None  # the first, second, third
     parts = words(name).replace("not failed", "unfailed").split()
     keys = [part for part in parts if not re.fullmatch(_NUMBER_OF, part)]
     found = (kind for kind, key in _TALLIES.items() if all(re.fullmatch(key, k) for k in keys))
@@ -106,7 +108,10 @@ def _lists_parts(table: Table) -> bool:
     return has_parts and bool(set(UNIT_ROLES) & set(roles.values()))
 
 
-def add_usage_and_count(rows: Rows, numbers: Numbers, usage: str | None, count: str | None) -> None:
+def add_usage_and_count(
+    rows: Rows, numbers: Numbers, usage: str | None, count: str | None, named: bool = True
+) -> None:
+    """`named` says that the user chose the column of counts."""
     table = numbers.table
     if usage:
         rows["usage"] = numbers.amounts(usage)
@@ -121,8 +126,32 @@ def add_usage_and_count(rows: Rows, numbers: Numbers, usage: str | None, count: 
         if "unit" in rows:  # a row that starts or ends a history has nothing to count
             values[~rows.failed & ~(values > 0)] = 1.0
         table.refuse(np.isnan(values), count, "is not a count; fill it in")
+        if tally_of(count) == "failures":
+            values = _own_counts(rows, numbers, count, values, named)
         rows["count"] = values
         table.notes.append(f"count: column '{count}'")
+
+
+def _own_counts(
+    rows: Rows, numbers: Numbers, column: str, values: np.ndarray, named: bool
+) -> np.ndarray:
+    """Each row's own failures, from a column that may hold their running total."""
+    unit = rows["unit"]
+    order = np.lexsort((values, rows["age"], unit))
+    order = order[rows.failed[order]]
+    steps = np.diff(values[order], prepend=0)
+    steps[starts(unit[order])] = values[order][starts(unit[order])]
+    if has_word(column, "cum|cumulative"):
+        problem = "is a running total that falls; correct it"
+        numbers.table.refuse(numbers.table.at(order[steps < 0]), column, problem)
+        numbers.table.notes.append(f"'{column}' holds running totals")
+        values[order] = steps
+    elif (steps == 1).all() and values.max() > 2 and not named:
+        raise InputError(
+            f"{numbers.table.name}: '{column}' runs 1, 2, 3, so it may number the failures and not "
+            f"count them; {give('count', 'none')} --status none if so, or --count {quoted(column)}"
+        )
+    return values
 
 
 def age_scale(table: Table, column: str, wanted: str | None) -> tuple[float, str | None]:

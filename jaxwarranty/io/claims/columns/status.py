@@ -142,7 +142,7 @@ def _only_suspect(
         return holders
     suspects = [name for name, seen in values.items() if _is_suspect(table, name, seen, other_sign)]
     if len(suspects) == 1 and "-1" in values[suspects[0]]:
-        raise minus_one(table, suspects[0], ", or --status none if it is no status")
+        raise minus_one(table, suspects[0], values[suspects[0]], is_named=False)
     if suspects:
         raise InputError(
             f"{table.name}: {listed(suspects)} may tell failures from survivors; {give('status')}, "
@@ -168,7 +168,9 @@ def _is_suspect(table: Table, name: str, seen: set[str], other_sign: bool) -> bo
     )
 
 
-def minus_one(table: Table, column: str, otherwise: str = "") -> InputError:
+def minus_one(table: Table, column: str, seen: set[str], is_named: bool = True) -> InputError:
+    otherwise = " (with --serviced 1 if 1 is a service)" * ("1" in seen)
+    otherwise += ", or --status none if the column is no status" * (not is_named and len(seen) > 1)
     return InputError(
         f"{table.name}: column '{column}' holds −1, which is left-censored in some tools and a "
         f"failure in others; {give('left_censored', '-1')} if the failure came before the age, or "
@@ -176,11 +178,29 @@ def minus_one(table: Table, column: str, otherwise: str = "") -> InputError:
     )
 
 
+def ends_in_zero(table: Table, column: str, history: History | None) -> bool:
+    """True for quantities, not codes, that are 0 or −1 on each of several units' last row alone."""
+    if history is None or not history.unit.any():
+        return False
+    values = plain_numbers(table, column)
+    is_quantity = values is not None and bool(
+        (values >= _MOST_CODES).any() or (values % 1 > 0).any()
+    )
+    return is_quantity and history.is_closed_by((values == 0) | (values == -1))
+
+
+def is_zero(table: Table, column: str) -> np.ndarray:
+    """Which cells are 0, however it is written: 0.00, $0, 0,00 €."""
+    return table.cells(column).matches("[^1-9]*0[^1-9]*")
+
+
 def zero_column(table: Table, history: History | None, count: str | None) -> str | None:
     """A column of costs or counts whose 0 closes each unit's history, as in JMP."""
+    for name in table.with_role(None):
+        if ends_in_zero(table, name, history):
+            return name
     for name in (*table.with_role("amount"), *([count] if count and history else [])):
-        values = plain_numbers(table, name)
-        if values is None or not (zero := values == 0).any() or zero.all():
+        if not (zero := is_zero(table, name)).any() or zero.all():
             continue
         last = history.last_rows(zero) if history else np.ones(len(table), bool)
         if history and zero[last].all():

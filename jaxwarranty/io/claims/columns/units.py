@@ -7,9 +7,8 @@ import numpy as np
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.io.claims.cells.ids import ids, refuse_rounded, repeats
-from jaxwarranty.io.claims.cells.quantities import plain_numbers
 from jaxwarranty.io.claims.cells.table import Table
-from jaxwarranty.io.claims.columns.status import History
+from jaxwarranty.io.claims.columns.status import History, is_zero
 from jaxwarranty.io.claims.columns.vocabulary import END, few_values
 from jaxwarranty.io.claims.names import UNIT_ROLES, has_word
 from jaxwarranty.io.claims.options import ReadOptions, give, quoted
@@ -22,7 +21,7 @@ _GROUPS = (
     "supplier|vendor|plant|factory|site|line|model|make|brand|type|class|batch|lot|group|region|"
     "country|state|city|dealer|store|shop|workshop|technician|operator|shift|design|variant|"
     "version|material|colou?r|temp.*|volt.*|stress|load|level|treatment|condition|year|customer|"
-    "part|zip|postcode|invoice"
+    "subset|part|zip|postcode|invoice"
 )
 # So many groups that each end in their one survivor are no accident.
 _ENOUGH_HISTORIES = 5
@@ -79,34 +78,38 @@ def find_units(table: Table, options: ReadOptions, rows: Rows, repaired: bool) -
 
     `repaired` says that the user means to fit repairs, and so expects histories.
     """
-    if options.unit is not None or any(table.role(n) in UNIT_ROLES for n in table.used):
+    if options.unit is not None or any(table.role(name) == "serial" for name in table.used):
         return None
     if (rows["count"][rows.closing] > 1).any():
         return None  # survivors in numbers belong to groups
     is_log = _has_history_words(table)
+    roles = (None, *UNIT_ROLES, *["component"] * bool(rows.closing.any()))
     for column in table.unused():
-        if table.role(column) is not None or not _may_be_ids(table, column, rows):
+        if table.role(column) not in roles or not _may_be_ids(table, column, rows):
             continue
         history = History(ids(table, column).codes, rows["age"])
         units = len(ids(table, column).values)
         closing = rows.closing if rows.closing.any() else _zero_costs(table)
-        is_group = has_word(column, _GROUPS)
+        is_group = has_word(column, _GROUPS) or table.role(column) == "component"
         if history.is_closed_by(closing):
             if is_log or (units >= _ENOUGH_HISTORIES and not is_group and rows.closing.any()):
                 return _units(table, table.use(column))
         elif (rows.closing & ~history.last_rows(rows.closing)).any():
             continue
-        if is_group or units == 1:
+        if units == 1 or (is_group and not (repaired or is_log)):
             continue
         doubt = (
             f"{table.name}: '{column}' repeats like a column of ids, with {units:,} values in "
             f"{len(table):,} rows; {give('unit', quoted(column))} if rows with one value are one "
             "unit's, or --unit none if each row is a different unit"
         )
-        if repaired or is_log or closing.any() or has_word(column, _LIKE_AN_ID):
+        is_closed = rows.closing.any() or history.is_closed_by(closing)
+        if repaired or is_log or is_closed or has_word(column, _LIKE_AN_ID):
             raise InputError(doubt)
-        if units >= 3 and _is_laid_out_like_ids(table, column):
+        if _is_laid_out_like_ids(table, column):
             table.warnings.append(f"{doubt}.")
+    if any(table.role(name) in UNIT_ROLES for name in table.used) and not is_log:
+        return None
     return _one_machine(table, rows, is_log, repaired)
 
 
@@ -117,8 +120,8 @@ def _has_history_words(table: Table) -> bool:
 
 
 def _zero_costs(table: Table) -> np.ndarray:
-    costs = (plain_numbers(table, name) for name in table.with_role("amount"))
-    return next((cost == 0 for cost in costs if cost is not None), np.zeros(len(table), bool))
+    zeros = (is_zero(table, name) for name in table.with_role("amount"))
+    return next(zeros, np.zeros(len(table), bool))
 
 
 def _may_be_ids(table: Table, column: str, rows: Rows) -> bool:
@@ -136,7 +139,7 @@ def _is_laid_out_like_ids(table: Table, column: str) -> bool:
     """Codes such as P-17, or values that stand together, and never very many rows of one."""
     cells = ids(table, column)
     is_coded = cells.mostly(r".*[a-z].*\d.*")
-    stand_together = starts(cells.codes).sum() == len(cells.values)
+    stand_together = starts(cells.codes).sum() == len(cells.values) > 2
     return (is_coded or stand_together) and len(table) <= 20 * len(cells.values)
 
 

@@ -44,6 +44,7 @@ _CENSORING_LETTERS = {
     "i": Event.IN_INTERVAL,
     "e": Event.FAILURE,
 }
+_HISTORY_LETTERS = {"s": Event.START, "f": Event.FAILURE, "e": Event.SURVIVOR}
 _MOST_VALUES = 50  # more than any status has
 
 
@@ -94,8 +95,8 @@ def meanings(seen: set[str]) -> dict[str, Event]:
     """What those of a column's values mean that we know, alone or from their company."""
     known = {value: event for value in seen if (event := meaning(value)) is not None}
     unknown = seen - set(known)
-    if seen == {"f", "e"}:  # the failures and the ends of repair histories
-        known["e"] = Event.SURVIVOR
+    if seen - {"s"} == {"f", "e"}:  # the starts, failures and ends of repair histories
+        known = {v: e for v, e in _HISTORY_LETTERS.items() if v in seen}
     elif unknown <= set(_CENSORING_LETTERS) and unknown & {"l", "i"}:
         known |= {letter: _CENSORING_LETTERS[letter] for letter in unknown}
     elif len(unknown) == 1 and any(re.fullmatch(END, value) for value in seen):

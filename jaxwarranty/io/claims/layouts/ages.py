@@ -68,7 +68,7 @@ def read_ages(table: Table, options: ReadOptions, repaired: bool) -> Rows:
     entry = censoring.add_truncation(rows, numbers, truncation, options) or entry
     if units:
         rows["unit"] = units.codes
-    add_usage_and_count(rows, numbers, usage, count)
+    add_usage_and_count(rows, numbers, usage, count, options.count is not None)
     rows["event"][rejected & rows.failed] = Event.VOID
     _add_dates(table, options, rows)
     if units is None and (found := find_units(table, options, rows, repaired)):

@@ -86,6 +86,8 @@ def _keys(
         for table in (claims, sales)
     ]
     others = [*alike, *((a, b) for a in coded[0] for b in coded[1])]
+    if has_counts and claims.with_role("sale_date", "ship_date"):
+        others = []  # cohorts by date, where a shared column is a group
     for a, b in (*named, *others):
         if a is None or own not in (None, a) or given not in (None, b) or sales.holds_dates(b):
             continue
@@ -165,9 +167,9 @@ def _join_by_id(claims: Table, sales: _Sales, own: str, key: str, options: ReadO
     claims.reject(fleet["count"][lot] == 0, own, f"has a number sold of 0 in {table.name}")
     add_unit_dates(table, options, fleet, "build_date")
     add_covariates(table, options, fleet)
+    rows, usage = _claim_rows(claims, options, sales.lives.take(lot), Units(lot, own), lot=lot)
     # The sales file speaks for the unit, where the claims repeat what it says.
     claims.used.update(n for n in claims.columns if table.lookup(n) in fleet.covariates)
-    rows, usage = _claim_rows(claims, options, sales.lives.take(lot), Units(lot, own), lot=lot)
     rows = rows.take(rows["event"] != Event.VOID)
     rows["unit"], fleet["unit"] = rows["lot"], np.arange(len(fleet))
     rows = repeat_events(claims, rows, own, always=True)

@@ -39,7 +39,8 @@ def tally_columns(table: Table, options: ReadOptions) -> tuple[str, str, str] | 
             if max(np.nanmax(others), np.nanmax(values)) > 1:
                 return failed, name, kind
     totals = [name for name in table.with_role("count", "sold") if name != failed]
-    if totals and "inspected" in kinds and counts_failures(failed, values):
+    is_count = counts_failures(failed, values) or has_word(failed, "number|num|no|n|qty|count")
+    if totals and "inspected" in kinds and is_count:
         return failed, totals[0], "inspected"
     return None
 

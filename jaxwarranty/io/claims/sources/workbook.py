@@ -60,7 +60,7 @@ def read_workbook(
         start = headers[title].row + 1
         body = sheets[title].to_python(False)[start:]
         if archive:
-            _show_hidden(body, start, archive, title)
+            _show_hidden(body, start, len(heads[title][start - 1]), archive, title)
         epoch = "1904" if archive and counts_from_1904(archive) else None
     names = column_names(heads[title][start - 1])
     check_size(name, len(body), len(names))
@@ -98,12 +98,16 @@ def _title(titles: list[str], sheet: str, name: str) -> str:
     return title
 
 
-def _show_hidden(body: list[list[Any]], start: int, archive: zipfile.ZipFile, title: str) -> None:
+def _show_hidden(
+    body: list[list[Any]], start: int, width: int, archive: zipfile.ZipFile, title: str
+) -> None:
     """Writes into `body`, which begins at row `start`, the cells that were read as empty."""
-    width = len(body[0]) if body else 0
     for row, column, text in hidden_cells(archive, title, start + len(body), width):
-        if start <= row < start + len(body) and column < width and body[row - start][column] == "":
-            body[row - start][column] = text
+        if start <= row and column < width:
+            check_size(title, row + 1, width)
+            body += [[""] * width for _ in range(row + 1 - start - len(body))]
+            if body[row - start][column] == "":
+                body[row - start][column] = text
 
 
 @contextmanager

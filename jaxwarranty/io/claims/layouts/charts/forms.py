@@ -70,7 +70,8 @@ def read_wide(table: Table, sales: Table | None, options: ReadOptions) -> Chart:
     if (shipped is None and sales is None) or not headings:
         raise InputError(
             f"{table.name}: a Nevada chart needs columns named by period, such as 2025-01, and a "
-            f"column of units shipped; {give('sales_count')}, or a file of them with --sales"
+            f"column of units shipped; {give('sales_count')}, or a file of them with --sales. "
+            "If the columns hold the ages of successive failures, give each of those a row"
         )
     totals = [n for n in table.unused() if has_word(n, "total|sum") or tally_of(n) == "failures"]
     others = [name for name in table.unused() if name not in totals]

@@ -47,11 +47,19 @@ def read_chart(table: Table, sales: Table | None, options: ReadOptions) -> Rows:
     chart = (
         forms.read_long(table, options, long) if long else forms.read_wide(table, sales, options)
     )
+    chart.keep_periods(np.argsort(chart.periods.times))
+    if options.chart_cells:
+        chart.is_cumulative = options.chart_cells == "cumulative"
+    if chart.is_cumulative:
+        _undo_totals(chart)
     seen = watch(chart, options)
     inside = (seen.ends > 0) & (seen.starts < seen.watched[:, None])
     if np.isnan(chart.returns[inside]).any():
         table.notes.append("blank cells inside the chart are read as no returns")
-    returns = _own_returns(chart, seen, inside, options)
+    returns = np.where(inside, chart.returns, np.nan)
+    if chart.is_cumulative is None:
+        _ask_if_totals(chart, returns, seen.by_age)
+    returns = np.nan_to_num(returns)
     left = chart.sold - returns.sum(axis=1)
     chart.table.refuse(left < 0, chart.shipped, "is fewer than the row's returns; correct either")
 
@@ -72,6 +80,8 @@ def read_chart(table: Table, sales: Table | None, options: ReadOptions) -> Rows:
     _add_dates(rows, chart, seen, cohort)
     own = "years" if chart.periods.span == 12 and chart.periods.kind == "month" else seen.unit
     rows.age_unit = options.age_unit or (own if own in DAYS_IN else None)
+    if own == "quarters" and rows.export_day is not None:
+        rows.age_unit = rows.age_unit or "months"
     if seen.unit and rows.age_unit:
         rows.scale(PERIOD_DAYS[seen.unit] / DAYS_IN[rows.age_unit])
     table.notes.append(
@@ -83,34 +93,38 @@ def read_chart(table: Table, sales: Table | None, options: ReadOptions) -> Rows:
     return rows
 
 
-def _own_returns(chart: Chart, seen: Watch, inside: np.ndarray, options: ReadOptions) -> np.ndarray:
-    """Each period's own returns, from a chart that may hold running totals."""
-    table, cells = chart.table, np.where(inside, chart.returns, np.nan)
+def _before(cells: np.ndarray) -> np.ndarray:
+    """The highest earlier cell of each row; NaN if there is none."""
     highest = np.fmax.accumulate(cells, axis=1)
-    before = np.concatenate([np.full((len(cells), 1), np.nan), highest[:, :-1]], axis=1)
-    falls = cells < before
-    is_cumulative = (
-        options.chart_cells == "cumulative" if options.chart_cells else chart.is_cumulative
-    )
-    if is_cumulative is None and not falls.any():
-        rises = ((cells > before) & (before > 0)).sum() + (
-            (cells == before) & (cells > 0)
-        ).sum() / 2
-        doubt = (
-            f"{table.name}: no row of the chart ever falls, so it may hold running totals; "
-            f"{give('chart_cells', 'cumulative')} if so, or --chart-cells counts if each cell is "
-            "its own period's returns"
-        )
-        if rises >= (_RISES_TO_WARN if seen.by_age else _RISES_TO_ASK):
-            raise InputError(doubt)
-        if rises >= _RISES_TO_WARN:
-            table.warnings.append(f"{doubt}.")
-    if not is_cumulative:
-        return np.nan_to_num(cells)
+    return np.concatenate([np.full((len(cells), 1), np.nan), highest[:, :-1]], axis=1)
+
+
+def _undo_totals(chart: Chart) -> None:
+    """From running totals to each period's own returns. Zeros after a total are padding."""
+    cells, before = chart.returns, _before(chart.returns)
+    later = np.fmax.accumulate(cells[:, ::-1], axis=1)[:, ::-1]
+    cells[(later == 0) & (before > 0)] = np.nan
     for index, name in enumerate(chart.headings):
-        table.refuse(falls[:, index], name, "is less than the running total before it; correct it")
-    table.notes.append("the chart holds running totals")
-    return np.diff(np.nan_to_num(highest), axis=1, prepend=0)
+        falls = cells[:, index] < before[:, index]
+        chart.table.refuse(falls, name, "is less than the running total before it; correct it")
+    chart.table.notes.append("the chart holds running totals")
+    chart.returns = cells - np.nan_to_num(before)
+
+
+def _ask_if_totals(chart: Chart, cells: np.ndarray, by_age: bool) -> None:
+    before = _before(cells)
+    if (cells < before).any():
+        return
+    rises = ((cells > before) & (before > 0)).sum() + ((cells == before) & (cells > 0)).sum() / 2
+    doubt = (
+        f"{chart.table.name}: no row of the chart ever falls, so it may hold running totals; "
+        f"{give('chart_cells', 'cumulative')} if so, or --chart-cells counts if each cell is its "
+        "own period's returns"
+    )
+    if rises >= (_RISES_TO_WARN if by_age else _RISES_TO_ASK):
+        raise InputError(doubt)
+    if rises >= _RISES_TO_WARN:
+        chart.table.warnings.append(f"{doubt}.")
 
 
 def _add_dates(rows: Rows, chart: Chart, seen: Watch, cohort: np.ndarray) -> None:

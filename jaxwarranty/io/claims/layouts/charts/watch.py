@@ -34,7 +34,7 @@ class Watch(NamedTuple):
 
 
 def watch(chart: Chart, options: ReadOptions) -> Watch:
-    chart.keep_periods(np.argsort(chart.periods.times))
+    """The chart's periods must be in order."""
     steps = np.diff(chart.periods.times)
     by_age = _is_by_age(chart, options)
     if (steps == 0).any() or (not by_age and len(set(steps)) > 1):
@@ -197,6 +197,11 @@ def _by_age(chart: Chart, options: ReadOptions) -> Watch:
     if cohorts.kind == "order" and chart.label != chart.shipped:
         watched = np.maximum(to_filled, 0)  # rows with names, such as lots, may be in any order
         table.notes.append("the chart's columns are ages; a row is watched to its last entry")
+        if (np.diff(watched) > 0).any() and (np.diff(watched) < 0).any():
+            table.warnings.append(
+                f"{table.name}: a cohort is watched for less time than the one after it. If a "
+                "blank means no returns, write 0, or label the rows by date."
+            )
     else:
         end = _last_time(chart, born, to_filled, to_return, export and export * per_time)
         watched = np.maximum(_last(ages, ages <= (end - born)[:, None] + slack), 0)
