@@ -8,13 +8,18 @@ from typing import NamedTuple
 
 import jax
 
+from jaxwarranty.decisions.components import has_free_degree, with_repair
 from jaxwarranty.errors import InputError
-from jaxwarranty.model.repair import Kijima2, Minimal, Repair, Replace
+from jaxwarranty.model.repair import Minimal, Repair, Replace
 from jaxwarranty.model.rules import Rule
+from jaxwarranty.model.system import Insured
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.result import Result
 from jaxwarranty.solvers.solve import default_tolerance, solve
-from jaxwarranty.solvers.support import check_supported
+from jaxwarranty.solvers.support import check_insured, check_supported
+
+_TWIN_NODES = 12
+"""The grid on which `optimize` usually confirms a warranty with two virtual ages."""
 
 
 class Strategy(NamedTuple):
@@ -25,33 +30,45 @@ class Strategy(NamedTuple):
         break_even: the mean cost of a claim at which this strategy ties with the first.
     """
 
-    warranty: Warranty
+    warranty: Insured
     result: Result
     cost_ratio: float
     break_even: float
 
 
-def _solve_as(warranty: Warranty, like: Warranty, tolerance: float) -> Result:
-    """Replace and minimal are Kijima II at its ends, whose program may be compiled already."""
-    ends = {Replace: 1.0, Minimal: 0.0}
-    reusable = isinstance(like.repair, Kijima2) and not isinstance(like.repair.degree, Rule)
-    if reusable and type(warranty.repair) in ends and like.repair_axes > 1:
-        twin = jax.tree.map(lambda _: ends[type(warranty.repair)], like.repair)
-        result = solve(replace(warranty, repair=twin), grid=12, tolerance=tolerance)
-        if not result.status:
-            return result
-    return solve(warranty, tolerance=tolerance)
+def solve_like(insured: Insured, like: Insured, tolerance: float) -> Result:
+    """`solve`, by the program of `like` if that serves: it is dear to compile on two axes."""
+    if isinstance(insured, Warranty) and isinstance(like, Warranty) and like.repair_axes > 1:
+        twin = _at_the_same_end(like.repair, insured.repair)
+        if twin is not None:
+            result = solve(replace(insured, repair=twin), grid=_TWIN_NODES, tolerance=tolerance)
+            if not result.status:
+                return result
+    return solve(insured, tolerance=tolerance)
+
+
+def _at_the_same_end(repair: Repair, end: Repair) -> Repair | None:
+    """Replacement and minimal repair are degrees 1 and 0 of a repair such as Kijima II."""
+    if not (has_free_degree(repair) and repair.removes == "virtual age"):
+        return None
+    own, degree = vars(repair)["degree"], float(end.as_new)
+    if isinstance(own, Rule) or not (end.as_new or end.as_old) or repair.clip(degree) != degree:
+        return None
+    with suppress(InputError):  # the end may lie outside the range of a user's own repair
+        return repair.with_degree(jax.tree.map(lambda _: degree, own))
+    return None
 
 
 def compare(
-    warranty: Warranty,
-    strategies: Mapping[str, Repair | Warranty] | None = None,
+    warranty: Insured,
+    strategies: Mapping[str, Repair | Insured] | None = None,
     *,
     first_sale: float | None = None,
     tolerance: float | None = None,
 ) -> dict[str, Strategy]:
     """Solve each strategy: a repair to use in `warranty`, or a whole warranty with its own cost.
 
+    In a system, a repair is used for every component, and a `System` may differ in any of them.
     By default they are "replace", "minimal" and the warranty's own, as "given". `first_sale` is
     the cost of the item first sold; by default, the mean cost of a claim under the first strategy.
 
@@ -60,6 +77,7 @@ def compare(
     >>> print(f"{table['patch'].cost_ratio:.2f} {table['patch'].break_even:.0f}")
     0.90 118
     """
+    check_insured(warranty)
     if strategies is None:
         strategies = {"replace": Replace(), "minimal": Minimal(), "given": warranty}
     if not isinstance(strategies, Mapping) or not strategies:
@@ -70,30 +88,28 @@ def compare(
 
 
 def alternatives(
-    warranty: Warranty, others: Mapping[str, Warranty], tolerance: float | None
+    warranty: Insured, others: Mapping[str, Insured], tolerance: float | None
 ) -> dict[str, Strategy]:
     """Always replacing, always repairing minimally, and `others`, where they can be solved."""
     usual = {}
     for name, repair in {"always replace": Replace(), "always minimal": Minimal()}.items():
         with suppress(InputError):
-            check_supported(whole := replace(warranty, repair=repair))
+            check_supported(whole := with_repair(warranty, repair))
             usual[name] = whole
     return _compare(warranty, {**usual, **others}, None, tolerance) if usual or others else {}
 
 
 def _compare(
-    warranty: Warranty,
-    strategies: Mapping[str, Repair | Warranty],
+    warranty: Insured,
+    strategies: Mapping[str, Repair | Insured],
     first_sale: float | None,
     tolerance: float | None,
 ) -> dict[str, Strategy]:
     rows = {}
     for name, strategy in strategies.items():
         try:
-            whole = (
-                strategy if isinstance(strategy, Warranty) else replace(warranty, repair=strategy)
-            )
-            rows[name] = whole, _solve_as(whole, warranty, tolerance or default_tolerance())
+            whole = strategy if isinstance(strategy, Insured) else with_repair(warranty, strategy)
+            rows[name] = whole, solve_like(whole, warranty, tolerance or default_tolerance())
         except InputError as error:
             raise InputError(f"strategy '{name}': {error}") from None
     base = next(iter(rows.values()))[1]

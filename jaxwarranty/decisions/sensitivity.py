@@ -1,18 +1,20 @@
 """How sure a cost is, and which inputs move it."""
 
 import math
-from typing import NamedTuple
+from collections import defaultdict
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxwarranty.decisions.landscape import Landscape, search_grid
+from jaxwarranty.decisions.components import is_of_the_unit, split_path
+from jaxwarranty.decisions.draws import Tangent, cost_interval, drawn
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.uncertainty import Uncertainty, normal_score
-from jaxwarranty.model.part import parameters
 from jaxwarranty.model.paths import plain_numbers
-from jaxwarranty.model.warranty import Warranty
+from jaxwarranty.model.system import Insured
 from jaxwarranty.solvers.result import Result
 from jaxwarranty.solvers.solve import solve
+from jaxwarranty.solvers.support import check_insured
 
 
 class Influence(NamedTuple):
@@ -41,7 +43,7 @@ class Sensitivity(NamedTuple):
 
 
 def sensitivity(
-    warranty: Warranty,
+    warranty: Insured,
     uncertainty: Uncertainty | None = None,
     *,
     confidence: float = 0.95,
@@ -49,42 +51,58 @@ def sensitivity(
 ) -> Sensitivity:
     """Rank the inputs by their effect on the cost, and carry a fit's uncertainty into it.
 
-    The variance is gᵀ Σ g for the gradient g and covariance Σ (the delta method), and the interval
-    is symmetric in the cost's logarithm. Pass the warranty's `result` if it is solved already.
+    The interval holds the central costs of the fit's draws. The standard error is √(gᵀ Σ g), for
+    the gradient g and covariance Σ. A number that a system's components share, such as the age
+    limit, is one input. Pass the warranty's `result` if it is solved already.
 
     >>> warranty = jw.Warranty(jw.Weibull(2, 3), jw.Interval(2), jw.Minimal())
     >>> round(dict((i.path, i.elasticity) for i in jw.sensitivity(warranty).inputs)["coverage.age"])
     3
     """
-    warranty, score = plain_numbers(warranty), normal_score(confidence)
+    check_insured(warranty)
+    normal_score(confidence)
+    warranty = plain_numbers(warranty)
     result = result or solve(warranty, tolerance=1e-3)
     if not math.isfinite(cost := float(result.cost)):
         raise InputError(f"the cost has no gradient. {result.message}")
-    for grid in search_grid(warranty), result.grid:
-        landscape = Landscape(warranty, grid)
-        (found,), (slopes,) = landscape(landscape.numbers[None])
-        if abs(found - cost) <= 1e-3 * abs(cost):
-            break
-    values = {path: value for path, value, _ in parameters(warranty)}
-    slope_of = dict(zip(values, slopes.tolist(), strict=True))
+    draws = drawn(warranty, uncertainty) if uncertainty and uncertainty.paths else None
+    tangent = Tangent.at(warranty, result)
+    columns = tangent.landscape.columns
+    values = dict(zip(columns, tangent.landscape.numbers.tolist(), strict=True))
     errors, interval, spread = {}, None, None
-    if uncertainty is not None:
-        uncertainty.intervals(warranty)  # names any path that this warranty lacks
-        errors = uncertainty.standard_errors
-        fitted = np.array([slope_of[path] for path in uncertainty.paths])
+    if uncertainty and draws:
+        errors, interval = uncertainty.standard_errors, cost_interval(tangent, draws, confidence)
+        fitted = tangent.slopes[[columns[path] for path in uncertainty.paths]]
         spread = math.sqrt(max(fitted @ uncertainty.covariance @ fitted, 0))
-        interval = cost - score * spread, cost + score * spread
-        if cost > 0:
-            factor = math.exp(min(score * spread / cost, 300))
-            interval = cost / factor, cost * factor
-    inputs = [
-        Influence(
-            path,
-            values[path],
-            slope,
-            slope * (1 if path.endswith(".mu") else values[path]) / cost if cost else 0.0,
-            slope * errors[path] if path in errors else None,
-        )
-        for path, slope in slope_of.items()
-    ]
+    inputs = []
+    for name, copies in tied_copies(values, uncertainty).items():
+        first, slope = copies[0], float(tangent.slopes[[columns[x] for x in copies]].sum())
+        elasticity = slope * (1 if first.endswith(".mu") else values[first]) / cost if cost else 0.0
+        shift = slope * errors[first] if first in errors else None
+        inputs.append(Influence(name, values[first], slope, elasticity, shift))
     return Sensitivity(tuple(sorted(inputs, key=lambda i: -abs(i.elasticity))), interval, spread)
+
+
+def tied_copies(values: dict[str, float], uncertainty: Uncertainty | None) -> dict[str, list[str]]:
+    """The paths of `values`, with the copies of one number together.
+
+    Copies are equal, and either were fitted as one or describe the whole unit. They go by their
+    path inside a component, unless a number that is no copy of theirs has that path too.
+    """
+    rows = dict(zip(uncertainty.paths, uncertainty.covariance, strict=True)) if uncertainty else {}
+    groups: dict[Any, list[str]] = defaultdict(list)
+    holders: dict[str, set[Any]] = defaultdict(set)
+    for path, value in values.items():
+        component, own = split_path(path)
+        key: Any = path
+        if component and np.any(rows.get(path, 0)):
+            key = value, rows[path].tobytes()
+        elif component and is_of_the_unit(own):
+            key = value, own.replace(".lifetime", "").replace(".baseline", "")
+        groups[key].append(path)
+        holders[own].add(key)
+    named = {}
+    for copies in groups.values():
+        own = split_path(copies[0])[1]
+        named[own if len(copies) > 1 and len(holders[own]) == 1 else copies[0]] = copies
+    return named

@@ -1,4 +1,9 @@
-"""Local minima in the unit box, from several starts at once."""
+"""Local minima in the unit box, from several starts at once.
+
+x ← clip(x − H·g, 0, 1), with the step cut to a trust radius. g is the gradient less its parts
+that push against a bound, and H is the inverse curvature that L-BFGS has learnt. The constants
+are lengths in the box, chosen by trial; tests/decisions/test_optimize.py holds them to a mesh.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,7 +17,16 @@ Objective = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """Rows of points to their values, which may be infinite, and gradients."""
 
 _SETTLED = 2e-5
+"""A shorter step ends a descent: a degree is then good to four decimals."""
+
+_MET = 0.01
+"""A start that comes this near a better one would only repeat its path."""
+
+_FIRST_RADIUS, _WIDEST_RADIUS = 0.15, 0.5
+_FEELING_RADIUS = 0.05
+_MOST_ROUNDS, _ROUNDS_A_NUMBER = 60, 20
 _LBFGS = optax.scale_by_lbfgs(memory_size=6)
+_blank_memory = jax.jit(_LBFGS.init)
 
 
 class Minima(NamedTuple):
@@ -43,24 +57,23 @@ def _propose(memory: Any, point: jax.Array, slope: jax.Array, radius: jax.Array)
     return optax.projections.projection_box(point - step, 0, 1), following
 
 
-def descend(objective: Objective, starts: Minima, radius: float = 0.15) -> Minima:
+def descend(objective: Objective, starts: Minima, radius: float = _FIRST_RADIUS) -> Minima:
     """All starts step together, so each round is one batch. An infinite value is a wall."""
     points, values, slopes = (np.array(x) for x in starts)
-    memories = [_LBFGS.init(jnp.asarray(point)) for point in points]
+    memories = [_blank_memory(points[0])] * len(points)
     radii, moving = np.full(len(points), radius), list(range(len(points)))
-    for _ in range(60 + 20 * points.shape[1]):
+    for _ in range(_MOST_ROUNDS + _ROUNDS_A_NUMBER * points.shape[1]):
         free = free_slopes(points, slopes)
         offers = {i: _propose(memories[i], points[i], free[i], radii[i]) for i in moving}
         steps = {i: abs(np.asarray(offers[i][0]) - points[i]).max() for i in moving}
-        # A start that has met a better one would only repeat its path.
-        met = (abs(points[:, None] - points).max(axis=2) < 0.01) & (values < values[:, None])
+        met = (abs(points[:, None] - points).max(axis=2) < _MET) & (values < values[:, None])
         if not (moving := [i for i in moving if steps[i] > _SETTLED and not met[i].any()]):
             break
         trials = np.array([offers[i][0] for i in moving], float)
         for i, trial, value, slope in zip(moving, trials, *objective(trials), strict=True):
             if value < values[i]:
                 points[i], values[i], slopes[i], memories[i] = trial, value, slope, offers[i][1]
-                radii[i] = min(max(radii[i], 2 * steps[i]), 0.5)
+                radii[i] = min(max(radii[i], 2 * steps[i]), _WIDEST_RADIUS)
             else:
                 radii[i] = steps[i] / 3
     return Minima(points, values, slopes)
@@ -72,9 +85,9 @@ def _unit(rows: np.ndarray) -> np.ndarray:
 
 def feel_along(objective: Objective, start: Minima) -> Minima:
     """Improves one point without trusting its gradient, as at a kink or along a wall."""
-    best, radius, random = start, 0.05, np.random.default_rng(0)
+    best, radius, random = start, _FEELING_RADIUS, np.random.default_rng(0)
     size = start.points.shape[1]
-    for _ in range(60):
+    for _ in range(_MOST_ROUNDS):
         # Along a wall, the way down is a narrow wedge, nearly level with the gradient.
         down = -best.slopes[0] / max(np.linalg.norm(best.slopes[0]), 1e-300)
         level = random.standard_normal((3 * size, size))

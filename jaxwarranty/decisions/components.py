@@ -1,0 +1,62 @@
+"""What the verbs need in order to treat a warranty and a system alike."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from jaxwarranty.model.repair import Repair
+from jaxwarranty.model.system import Insured, System
+from jaxwarranty.model.warranty import Warranty
+
+_IN_COMPONENT = re.compile(r"components\.(.+?)\.((?:lifetime|coverage|repair|cost)(?:\..*)?)", re.S)
+_OF_THE_UNIT = re.compile(
+    r"coverage\..*|lifetime(\.lifetime|\.baseline)*\.(variance|rate\..*|effects\..*\.shares\.\d+)"
+)
+
+
+def split_path(path: str) -> tuple[str, str]:
+    """The component that `path` names, or "", and the path inside it."""
+    found = _IN_COMPONENT.fullmatch(path)
+    return (found[1], found[2]) if found else ("", path)
+
+
+def full_path(name: str, path: str) -> str:
+    """The inverse of `split_path`."""
+    return f"components.{name}.{path}" if name else path
+
+
+def is_of_the_unit(path: str) -> bool:
+    """Whether a component's number describes the whole unit: its cover, or the law of a trait."""
+    return _OF_THE_UNIT.fullmatch(path) is not None
+
+
+def with_components(insured: Insured, changed: Mapping[str, Warranty]) -> Insured:
+    if isinstance(insured, System):
+        return replace(insured, components=insured.components | dict(changed))
+    return changed.get("", insured)
+
+
+def with_repair(insured: Insured, repair: Repair) -> Insured:
+    """The same `repair` for every component."""
+    changed = {name: replace(own, repair=repair) for name, own in insured.components.items()}
+    return with_components(insured, changed)
+
+
+def summands(insured: Insured) -> dict[str, Insured]:
+    """The pieces whose costs add, and can be solved alone. Modes that compete are one piece."""
+    return {"": insured} if insured.competes else dict(insured.components)
+
+
+def cost_shares(result: Any) -> dict[str, float]:
+    """Each component's share of the cost of a `Result` or a `Simulation`, the dearest first."""
+    total = float(result.cost)
+    costs = {name: float(own.cost) for name, own in result.components.items()}
+    ranked = sorted(costs, key=lambda name: -costs[name])
+    return {name: costs[name] / total if total else 0.0 for name in ranked}
+
+
+def has_free_degree(repair: Repair) -> bool:
+    """Whether the repair takes back virtual age alone, at whatever its field `degree` says."""
+    plain = repair.follows_rule and repair.keeps_scale and not repair.renews
+    return plain and "degree" in vars(repair) and type(repair).rule is Repair.rule

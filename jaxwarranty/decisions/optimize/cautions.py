@@ -1,0 +1,71 @@
+"""Reasons not to act on an optimum that is right for its model."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import jax
+
+from jaxwarranty.decisions.compare import solve_like
+from jaxwarranty.model.lifetimes.joint import Joint
+from jaxwarranty.model.repair import Replace
+from jaxwarranty.model.warranty import Warranty
+from jaxwarranty.solvers.result import Result, Status
+from jaxwarranty.solvers.solve import solve
+
+_ROUGH = 1e-3
+"""The tolerance for a comparison of claims that only decides on a warning."""
+
+_MOST_NAMED = 5
+
+
+def _beats_replacement(warranty: Warranty, result: Result, tolerance: float) -> bool:
+    new = solve_like(replace(warranty, repair=Replace()), warranty, tolerance)
+    return bool(result.claims + result.claims_error < new.claims - new.claims_error)
+
+
+def rests_on_dependence(warranty: Warranty, result: Result, tolerance: float) -> bool:
+    """Whether the repair has fewer claims than replacement, and would not with independent axes.
+
+    Under a joint lifetime, an item that has survived on one axis is taken to be a strong one on
+    the other as well. So a repair that keeps one virtual age can leave it better than new.
+    """
+    repair, lifetime = warranty.repair, warranty.lifetime
+    if warranty.repair_axes != 2 or not repair.keeps_scale or result.status >= Status.DIVERGES:
+        return False
+    if not _beats_replacement(warranty, result, tolerance):
+        return False
+    apart = replace(warranty, lifetime=Joint(*map(lifetime.margin, (0, 1))))
+    return not _beats_replacement(apart, solve(apart, tolerance=_ROUGH), _ROUGH)
+
+
+def thoroughness_is_free(warranty: Warranty) -> bool:
+    """Whether the cost has prices for the degree, and all of them are 0."""
+    fields = [name for name in warranty.cost.linear_in if "degree" in name or "wear" in name]
+    return bool(fields) and not any(jax.tree.leaves([vars(warranty.cost)[x] for x in fields]))
+
+
+def _where(names: list[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+    return f"{', '.join(names[:_MOST_NAMED])}{more}: " if any(names) else ""
+
+
+def cautions(repaired: Iterable[tuple[str, Warranty, Result]], tolerance: float) -> tuple[str, ...]:
+    """For the components whose repair was chosen, each with its name and result."""
+    quirks, free = [], []
+    for name, warranty, result in repaired:
+        quirks += [name] * rests_on_dependence(warranty, result, tolerance)
+        free += [name] * thoroughness_is_free(warranty)
+    found = []
+    if quirks:
+        found.append(
+            f"{_where(quirks)}this optimum has fewer claims than replacement only through a quirk "
+            "of the joint lifetime: it takes an item that keeps its wear on one axis to be "
+            "stronger than a new one on the other. A workshop is unlikely to achieve that; give "
+            "the repair one degree for both axes, or use a usage-rate lifetime"
+        )
+    if free:
+        found.append(
+            f"{_where(free)}a thorough repair costs no more than a minimal one at these prices, "
+            "so the optimum ignores its price; set per_degree in the cost"
+        )
+    return tuple(found)
