@@ -6,8 +6,8 @@ from .decisions.forecast.forecast import forecast as forecast
 from .decisions.forecast.result import Forecast as Forecast
 from .decisions.optimize.optimize import Optimum as Optimum
 from .decisions.optimize.optimize import optimize as optimize
-from .decisions.policy.best_policy import Policy as Policy
 from .decisions.policy.best_policy import best_policy as best_policy
+from .decisions.policy.result import Policy as Policy
 from .decisions.sensitivity import sensitivity as sensitivity
 from .decisions.sweep.sweep import Sweep as Sweep
 from .decisions.sweep.sweep import sweep as sweep
@@ -26,13 +26,14 @@ from .fitting.goodness import goodness_of_fit as goodness_of_fit
 from .fitting.ranking import rank_lifetimes as rank_lifetimes
 from .fitting.uncertainty import Uncertainty as Uncertainty
 from .io.claims.read import read_claims as read_claims
+from .io.plots import plot_components as plot_components
+from .io.plots import plot_cost as plot_cost
 from .io.plots import plot_forecast as plot_forecast
 from .io.plots import plot_policy as plot_policy
+from .io.plots import plot_probability as plot_probability
 from .io.plots import plot_sensitivity as plot_sensitivity
 from .io.plots import plot_strategies as plot_strategies
 from .io.plots.model import plot_claims as plot_claims
-from .io.plots.model import plot_cost as plot_cost
-from .io.plots.model import plot_probability as plot_probability
 from .io.plots.sweep import plot_sweep as plot_sweep
 from .io.report.page import report as report
 from .io.study.study import Study as Study

@@ -21,13 +21,15 @@ from jaxwarranty.cli.common import (
     print_table,
     working,
 )
+from jaxwarranty.decisions.components import split_path
+from jaxwarranty.io.words import instructions, saving_words, short_repair
 from jaxwarranty.model.part import parameters
 from jaxwarranty.model.tables import to_dict
 from jaxwarranty.solvers.result import Status
 
 if TYPE_CHECKING:
     from jaxwarranty.decisions.optimize.optimize import Optimum
-    from jaxwarranty.decisions.policy.best_policy import Policy
+    from jaxwarranty.decisions.policy.result import Policy
 
 
 def optimize(
@@ -44,18 +46,29 @@ def optimize(
 
     with opened(path, device, precision) as study:
         with working("Searching for the cheapest repairs"):
-            best = optimize(study.warranty, study.bounds, tolerance=tolerance, starts=starts)
+            best = optimize(
+                study.warranty,
+                study.bounds,
+                tolerance=tolerance,
+                starts=starts,
+                uncertainty=study.uncertainty,
+            )
             others = alternatives(best.warranty, study.strategies, tolerance)
         found = results.influences(study, best.warranty, best)
     savings = {name: float(row.result.cost - best.cost) for name, row in others.items()}
+    warnings = [*best.warnings, *results.warnings_of(study, found)]
     if json:
         keys = {"best": best.best, "warranty": to_dict(best.warranty), "savings": savings}
         keys |= {"strategies": results.strategy_keys(others)}
-        print_json(results.total_keys(best) | keys | results.study_keys(study, found))
+        if study.uncertainty:
+            keys["chance_of_saving"], keys["saving_interval"] = best.saving or (None, None)
+        keys |= results.study_keys(study, found) | {"warnings": warnings}
+        print_json(results.total_keys(best) | keys)
     else:
         results.print_model(study)
         if best.status != Status.DIVERGES:
             print_table("Best values", ("", ""), _best_rows(best))
+            _print_advice(best)
         results.print_totals("With these values", best)
         rows = [
             (
@@ -68,15 +81,28 @@ def optimize(
         ]
         print_table("Against other strategies", ("", "claims", "cost", "saving"), rows)
         results.print_influences(found)
-        print_remarks(study.notes, study.warnings)
+        print_remarks(study.notes, warnings)
     everywhere = "Every point tried within the bounds diverges. " * (best.status == Status.DIVERGES)
     finish(best.status, everywhere + best.message)
 
 
+def _print_advice(best: "Optimum") -> None:
+    if any(split_path(path)[1].startswith("repair") for path in best.best):
+        if best.components:
+            rows = [(name, short_repair(x.repair)) for name, x in best.warranty.components.items()]
+            print_table("Repairs", ("", ""), rows)
+        else:
+            print(f"{instructions(best.warranty)}.", end="\n" if best.saving else "\n\n")
+    if best.saving:
+        print(f"{saving_words(best.saving)}\n")
+
+
 def _best_rows(best: "Optimum") -> list[tuple[str, str]]:
-    rows = []
+    values, rows = {}, []
     for path, value in best.best.items():
-        if path == "repair.degree" and isinstance(value, tuple) and len(value) > 1:
+        values |= value if isinstance(value, dict) else {path: value}
+    for path, value in values.items():
+        if path.endswith("repair.degree") and isinstance(value, tuple) and len(value) > 1:
             axes = zip(("age", "usage", "cycles"), value, strict=False)
             rows += [(f"{path} for {axis}", f"{degree:.3f}") for axis, degree in axes]
         else:
@@ -111,6 +137,10 @@ def policy(
     from jaxwarranty.io.files import check_writable, write_columns
 
     check_writable(table, plot)
+    if plot:
+        from jaxwarranty.io.plots.canvas import check_plot_name
+
+        check_plot_name(plot)
     with opened(path, device, precision) as study, working("Solving for the best policy"):
         settings = study.settings("policy", ["degrees", "steps"])
         found = best_policy(
@@ -123,35 +153,61 @@ def policy(
         from jaxwarranty.io.plots import plot_policy, save_plot
 
         save_plot(plot, plot_policy, found)
-    keys = _policy_keys(found)
+    keys, notes = _policy_keys(found), [*study.notes, *found.notes]
     if json:
-        print_json(keys | results.study_keys(study, None))
+        print_json(keys | results.study_keys(study, None) | {"notes": notes})
     else:
         results.print_model(study)
+        constant = keys["best_constant_degree"]
         rows = [
             ("cost an item", f"{figure(found.cost, 6)} ± {figure(found.cost_error, 2)}"),
             ("claims an item", figure(found.claims, 4)),
-            ("best constant degree", figure(keys["best_constant_degree"], 3)),
-            ("its cost", figure(found.best_constant_cost, 6)),
+            *([] if found.components else [("best constant degree", figure(constant, 3))]),
+            (
+                "with constant degrees" if found.components else "its cost",
+                figure(found.best_constant_cost, 6),
+            ),
             ("the policy saves", _saving(found.saving, found.best_constant_cost)),
         ]
         print_table(f"Best policy ({found.status.name.lower()})", ("", ""), rows)
-        slopes = [(name, figure(slope, 3)) for name, slope in keys["gradient"].items()]
-        print_table("Gradient of its cost", ("", ""), slopes)
+        if found.components:
+            _print_policies(keys["components"])
+        else:
+            slopes = [(name, figure(slope, 3)) for name, slope in keys["gradient"].items()]
+            print_table("Gradient of its cost", ("", ""), slopes)
         hint = [] if table else ["--table FILE.csv writes the degree to use at each failure"]
-        print_remarks([*study.notes, *hint], study.warnings)
+        print_remarks([*notes, *hint], study.warnings)
     finish(found.status, "The tolerance was not reached; trust the cost only to its stated error.")
 
 
 def _policy_keys(found: "Policy") -> dict[str, Any]:
     names = "cost", "claims", "cost_error", "status", "best_constant_cost", "saving"
-    slopes = {
+    keys = {name: getattr(found, name) for name in names}
+    constant = found.best_constant.components
+    degrees = {name: vars(constant[name].repair)["degree"] for name in found.components or [""]}
+    keys["best_constant_degree"] = degrees.get("", degrees)
+    keys["gradient"] = {
         path: slope
         for path, slope, _ in parameters(found.gradient)
-        if not path.startswith(("repair", "cost.degrees"))
+        if not split_path(path)[1].startswith(("repair", "cost.degrees"))
     }
-    degree = vars(found.best_constant.repair)["degree"]
-    return {name: getattr(found, name) for name in names} | {
-        "best_constant_degree": degree,
-        "gradient": slopes,
-    }
+    for name, cost in sorted(found.component_costs.items(), key=lambda pair: -pair[1]):
+        own = _policy_keys(found.components[name]) if name in found.components else {}
+        share = cost / found.cost if found.cost else 0.0
+        keys.setdefault("components", {})[name] = own | {"cost": cost, "share": share}
+    return keys
+
+
+def _print_policies(components: dict[str, dict[str, Any]]) -> None:
+    def against_constant(own: dict[str, Any]) -> tuple[str, str]:
+        if "saving" not in own:
+            return "–", "–"
+        degree, saving = own["best_constant_degree"], own["saving"]
+        return figure(degree, 3), _saving(saving, own["best_constant_cost"])
+
+    rows = [
+        (name, figure(own["cost"], 6), f"{own['share']:.1%}", *against_constant(own))
+        for name, own in components.items()
+    ]
+    header = "", "cost", "share", "best constant degree", "the policy saves"
+    print_table("Components", header, rows)

@@ -57,6 +57,8 @@ def report(
         keys |= {"file": str(output), "recommendation": recommendation(found)}
         keys |= {"strategy": found.choice, "warranty": to_dict(chosen.warranty)}
         keys["strategies"] = {name: total_keys(row.result) for name, row in found.options.items()}
+        if study.uncertainty:
+            keys["chance_of_saving"], keys["saving_interval"] = found.saving or (None, None)
         keys["policy_cost"] = found.policy and found.policy.cost
         keys["forecast"] = found.forecast and forecast_keys(found.forecast)
         keys |= {"status": found.status, "warnings": found.warnings, "left_out": found.left_out}

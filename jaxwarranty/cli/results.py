@@ -1,12 +1,14 @@
 """A solved warranty, as JSON keys and as tables."""
 
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from jaxwarranty.cli.common import figure, print_table, working
+from jaxwarranty.decisions.components import cost_shares, is_a_setting
 from jaxwarranty.io.study.study import Study
-from jaxwarranty.model.paths import get_path
-from jaxwarranty.model.warranty import Warranty
+from jaxwarranty.model.part import parameters
+from jaxwarranty.model.system import Insured
 from jaxwarranty.solvers.result import Result, Status
 
 if TYPE_CHECKING:
@@ -14,6 +16,9 @@ if TYPE_CHECKING:
     from jaxwarranty.decisions.sensitivity import Sensitivity
     from jaxwarranty.fitting.uncertainty import Uncertainty
     from jaxwarranty.model.part import Part
+
+_MOST_PARAMETERS, _MOST_INFLUENCES = 30, 15
+"""More rows than these would push the result off the screen."""
 
 _TOTALS = (
     "claims",
@@ -27,8 +32,14 @@ _TOTALS = (
 
 
 def total_keys(result: Any) -> dict[str, Any]:
-    """Of a `Result` or a `Simulation`."""
-    return {name: getattr(result, name) for name in _TOTALS}
+    """Of a `Result` or a `Simulation`; a system's has its `components` too, the dearest first."""
+    keys = {name: getattr(result, name) for name in _TOTALS}
+    if result.components:
+        keys["components"] = {
+            name: total_keys(result.components[name]) | {"share": share}
+            for name, share in cost_shares(result).items()
+        }
+    return keys
 
 
 def print_totals(title: str, result: Any, error: str = "numerical error") -> None:
@@ -37,14 +48,26 @@ def print_totals(title: str, result: Any, error: str = "numerical error") -> Non
         ("cost an item", figure(result.cost, 6), figure(result.cost_error, 2)),
     ]
     print_table(f"{title} ({result.status.name.lower()})", ("", "expected", error), rows)
+    print_components(result, error)
+
+
+def print_components(result: Any, error: str = "numerical error") -> None:
+    rows = []
+    for name, share in cost_shares(result).items():
+        own = result.components[name]
+        figures = figure(own.claims, 6), marked(own.cost, own), figure(own.cost_error, 2)
+        rows.append((name, *figures, f"{share:.1%}" if math.isfinite(share) else "–"))
+    if rows:
+        print_table("Components", ("", "claims", "cost", error, "share"), rows)
 
 
 def print_parameters(model: "Part", uncertainty: "Uncertainty") -> None:
     intervals, errors = uncertainty.intervals(model), uncertainty.standard_errors
+    values = {path: value for path, value, _ in parameters(model)}
     rows = [
         (
             path,
-            figure(get_path(model, path)),
+            figure(values[path]),
             figure(errors[path], 3),
             " to ".join(figure(x, 4) for x in ends),
         )
@@ -54,12 +77,16 @@ def print_parameters(model: "Part", uncertainty: "Uncertainty") -> None:
 
 
 def print_model(study: Study) -> None:
-    if study.uncertainty is not None:
+    if study.uncertainty is None:
+        return
+    if (count := len(study.uncertainty.paths)) > _MOST_PARAMETERS:
+        print(f"The model has {count} fitted parameters; the report command lists them.\n")
+    else:
         print_parameters(study.warranty, study.uncertainty)
 
 
 def influences(
-    study: Study, warranty: Warranty, result: Result, asked: bool = False
+    study: Study, warranty: Insured, result: Result, asked: bool = False
 ) -> "Sensitivity | None":
     """The cost's interval and what moves it, for a fitted model or when `asked`."""
     if result.status >= Status.DIVERGES or not (asked or study.uncertainty):
@@ -71,8 +98,14 @@ def influences(
         return sensitivity(warranty, uncertainty, result=result)
 
 
+def warnings_of(study: Study, found: "Sensitivity | None") -> list[str]:
+    """The study's, and those about its draws if the cost's interval rests on them."""
+    drawn = study.uncertainty.warnings if study.uncertainty and found and found.interval else ()
+    return list(dict.fromkeys([*study.warnings, *drawn]))
+
+
 def study_keys(study: Study, found: "Sensitivity | None") -> dict[str, Any]:
-    keys: dict[str, Any] = {"warnings": study.warnings, "notes": study.notes}
+    keys: dict[str, Any] = {"warnings": warnings_of(study, found), "notes": study.notes}
     if found is not None:
         keys["sensitivity"] = [influence._asdict() for influence in found.inputs]
         if found.interval is not None:
@@ -95,8 +128,8 @@ def print_influences(found: "Sensitivity | None") -> None:
             "" if i.shift is None else f"{i.shift:+,.3g}",
         )
         for i in found.inputs
-        if abs(i.elasticity) >= 0.005 or i.shift is not None
-    ]
+        if (abs(i.elasticity) >= 0.005 or i.shift is not None) and not is_a_setting(i.path)
+    ][:_MOST_INFLUENCES]
     columns = 4 if found.interval else 3
     print_table("What moves the cost", header[:columns], [row[:columns] for row in rows])
 

@@ -1,6 +1,7 @@
 """The commands that evaluate a study as it stands."""
 
-from typing import Annotated
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -19,9 +20,13 @@ from jaxwarranty.cli.common import (
     print_table,
     working,
 )
+from jaxwarranty.decisions.components import cost_shares
 from jaxwarranty.solvers.result import Status
 from jaxwarranty.solvers.solve import default_tolerance
 from jaxwarranty.solvers.solve import solve as solve_warranty
+
+if TYPE_CHECKING:
+    from jaxwarranty.decisions.compare import Strategy
 
 
 def solve(
@@ -50,7 +55,7 @@ def solve(
         results.print_model(study)
         results.print_totals("Warranty", result)
         results.print_influences(found)
-        print_remarks(study.notes, study.warnings)
+        print_remarks(study.notes, results.warnings_of(study, found))
     finish(result.status, result.message)
 
 
@@ -71,14 +76,16 @@ def simulate(
     if json:
         more = "claims_variance", "cost_variance", "claim_probabilities", "items"
         keys = results.total_keys(result) | {name: getattr(result, name) for name in more}
+        for name, own in result.components.items():
+            keys["components"][name] |= {"paths": own.paths._asdict()}
         print_json(keys | {"paths": result.paths._asdict()} | results.study_keys(study, None))
     else:
         results.print_model(study)
         results.print_totals(f"Simulation of {items:,} items", result, "standard error")
-        if paths:
-            columns = (column.tolist() for column in result.paths)
+        for name, own in (result.components or {"": result}).items() if paths else ():
+            columns = (column.tolist() for column in own.paths)
             rows = [[str(item), *map(figure, rest)] for item, *rest in zip(*columns, strict=True)]
-            print_table("Simulated claims", result.paths._fields, rows)
+            print_table("Simulated claims" + f" of {name}" * bool(name), own.paths._fields, rows)
         cautions = [result.message] if result.message and not result.status else []
         print_remarks(study.notes, [*study.warnings, *cautions])
     finish(result.status, result.message)
@@ -119,7 +126,18 @@ def compare(
         ]
         header = "", "claims", "cost", "cost ratio", "break-even cost of a claim"
         print_table(f"Strategies, against '{next(iter(table))}'", header, rows)
+        _print_costs_by_component(table)
         print_remarks(study.notes, study.warnings)
     for name, row in table.items():
         if row.result.status != Status.CONVERGED:
             finish(row.result.status, f"'{name}': {row.result.message}")
+
+
+def _print_costs_by_component(table: "Mapping[str, Strategy]") -> None:
+    solved = [row.result for row in table.values()]
+    rows = [
+        (name, *(results.marked(x.components[name].cost, x.components[name], 5) for x in solved))
+        for name in cost_shares(solved[0])
+    ]
+    if rows:
+        print_table("Cost of each component", ("", *table), rows)

@@ -34,8 +34,11 @@ from jaxwarranty.io.plots.sweep import plot_sweep, plotted_paths
 from jaxwarranty.io.study.sweep_axes import sweep_axes
 from jaxwarranty.io.sweeps.files import read_sweep
 from jaxwarranty.io.sweeps.stream import SweepSummary, add_rows, stream_sweep
+from jaxwarranty.model.paths import set_paths
+from jaxwarranty.model.system import Insured
 from jaxwarranty.runtime.cluster import on_first_process
-from jaxwarranty.solvers.result import Status
+from jaxwarranty.solvers.result import Result, Status
+from jaxwarranty.solvers.solve import default_tolerance, solve
 
 _MOST_PRINTED, _MOST_JSON, _MOST_PLOTTED = 2_000, 250_000, 4_000_000
 
@@ -82,6 +85,7 @@ def sweep(
             else:
                 table = sweep_in_memory(study.warranty, axes, progress=report, **options)
                 summary = add_rows(SweepSummary(), flat_columns(table))
+        cheapest = _at_cheapest(study.warranty, summary, axes, tolerance)
     if plot and jax.process_index() == 0:
         from jaxwarranty.io.plots.canvas import save_plot
 
@@ -90,15 +94,28 @@ def sweep(
     if json:
         keys = {"points": points, "axes": axes, "output": output and str(output)} | vars(summary)
         keys |= _array_keys(table) if table and listed else {}
+        keys |= {"components": results.total_keys(cheapest)["components"]} if cheapest else {}
         print_json(keys | results.study_keys(study, None))
     else:
         results.print_model(study)
         if table and listed:
             _print_points(table)
         _print_summary(summary, list(axes), f"{points:,} points" + f" in {output}" * bool(output))
+        if cheapest:
+            results.print_components(cheapest)
         print_remarks(study.notes, study.warnings)
     faults = [f"{n:,} {_ADVICE[x]}" for x, n in summary.counts.items() if n and x in _ADVICE]
     finish(status, f"Of {points:,} points, {'; '.join(faults)}. The others stand.")
+
+
+def _at_cheapest(
+    model: Insured, summary: SweepSummary, axes: Mapping[str, Any], tolerance: float | None
+) -> Result | None:
+    """A system solved at the cheapest point, for its components' shares."""
+    if "" in model.components or not summary.cheapest:
+        return None
+    there = set_paths(model, {path: summary.cheapest[path] for path in axes})
+    return solve(there, tolerance=tolerance or default_tolerance())
 
 
 def _check_outputs(axes: Mapping[str, Any], output: Path | None, plot: Path | None) -> None:

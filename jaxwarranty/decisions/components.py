@@ -13,6 +13,7 @@ _IN_COMPONENT = re.compile(r"components\.(.+?)\.((?:lifetime|coverage|repair|cos
 _OF_THE_UNIT = re.compile(
     r"coverage\..*|lifetime(\.lifetime|\.baseline)*\.(variance|rate\..*|effects\..*\.shares\.\d+)"
 )
+_SETTING = re.compile(r"\.(nominal_rate|centre|(shares|values|knots)\.\d+)$")
 
 
 def split_path(path: str) -> tuple[str, str]:
@@ -29,6 +30,11 @@ def full_path(name: str, path: str) -> str:
 def is_of_the_unit(path: str) -> bool:
     """Whether a component's number describes the whole unit: its cover, or the law of a trait."""
     return _OF_THE_UNIT.fullmatch(path) is not None
+
+
+def is_a_setting(path: str) -> bool:
+    """Whether the number only describes the fleet's make-up, or a point of reference."""
+    return _SETTING.search(path) is not None
 
 
 def with_components(insured: Insured, changed: Mapping[str, Warranty]) -> Insured:

@@ -1,17 +1,26 @@
 """Figures and parts of a warranty, in plain words."""
 
 import math
+import re
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax
+
+from jaxwarranty.decisions.components import has_free_degree, split_path
 from jaxwarranty.model.coverage import Coverage
-from jaxwarranty.model.part import Part, parameters
-from jaxwarranty.model.repair import Kijima1, Kijima2, Minimal, Repair, Replace
+from jaxwarranty.model.part import Part, children, parameters
+from jaxwarranty.model.repair import Repair
 from jaxwarranty.model.rules import Rule
+from jaxwarranty.model.system import Insured
 
 if TYPE_CHECKING:
+    from jaxwarranty.decisions.draws import Saving
     from jaxwarranty.decisions.forecast.result import Forecast
 
 _LARGEST_WHOLE = 1e15  # a 64-bit float holds 15 digits; further ones would be noise
+_MOST_INSTRUCTIONS = 4
 _NAMES = {
     "repair.degree": "repair degree",
     "repair.degree.0": "repair degree for age",
@@ -28,6 +37,11 @@ _NAMES = {
     "lifetime.rate.mu": "typical usage rate (its log)",
     "lifetime.rate.median": "typical usage rate",
     "lifetime.rate.sigma": "spread of usage rates",
+    "lifetime.variance": "unevenness of units (frailty)",
+    "lifetime.share": "share of units that can fail",
+    "cost.variation": "spread of the amounts paid",
+    "cost.age_trend": "growth of prices with age",
+    "cost.inflation": "inflation of prices",
     "lifetime.nominal_rate": "reference usage rate",
 }
 _LIFE = {"scale": "typical life", "median": "typical life", "shape": "wear-out shape"}
@@ -57,22 +71,43 @@ def percent(share: float) -> str:
     return f"{100 * share:.6g}%"
 
 
-def parameter_name(path: str) -> str:
-    """What a manager would call the number at `path`."""
+def parameter_name(path: str, model: Insured | None = None) -> str:
+    """What a manager would call the number at `path`. The `model` supplies the groups' names.
+
+    >>> parameter_name("components.pump.lifetime.lifetime.baseline.shape")
+    'pump: wear-out shape'
+    """
+    component, path = split_path(path)
+    if component:
+        return f"{component}: {parameter_name(path, model and model.components[component])}"
+    path = re.sub(r"^lifetime(\.lifetime|\.baseline)+", "lifetime", path)
+    if level := re.fullmatch(r"lifetime\.effects\.(.+)\.(factor|share)s\.(\d+)", path):
+        column, role, index = level[1], level[2], int(level[3])
+        lifetimes = [own.lifetime for own in model.components.values()] if model else []
+        effects = [x.effects_by_column[column] for x in lifetimes if column in x.effects_by_column]
+        name = effects[0].labels[index] if effects else f"number {index + 1}"
+        return f"{role} of {column.replace('_', ' ')} {name}"
     part, *middle, last = path.split(".")
     if path in _NAMES:
         return _NAMES[path]
-    if part == "lifetime" and last in _LIFE and middle in ([], ["baseline"], ["age"], ["usage"]):
-        return _LIFE[last] + (f" in {middle[0]}" if middle in (["age"], ["usage"]) else "")
+    if part == "lifetime" and last in _LIFE and middle in ([], ["age"], ["usage"]):
+        return _LIFE[last] + (f" in {middle[0]}" if middle else "")
     if middle == ["copula"]:
         return f"link of age and usage ({last})"
-    return path.replace(".", " ").replace("_", " ")
+    return path.replace("lifetime.effects.", "").replace(".", " ").replace("_", " ")
 
 
 def model_name(part: Part) -> str:
     """Its type, with those of the parts inside it."""
-    inner = [f"{k}: {model_name(v)}" for k, v in vars(part).items() if isinstance(v, Part)]
+    inner = [f"{name.removeprefix('effects.')}: {model_name(x)}" for name, x in children(part)]
     return (part.kind or type(part).__name__) + (f" ({', '.join(inner)})" if inner else "")
+
+
+def listed(names: Sequence[str], most: int = 6) -> str:
+    """As in "a, b and c", or "a, b and 7 others"."""
+    if len(names) > most:
+        names = [*names[: most - 1], f"{len(names) - most + 1} others"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def _numbers(part: Part) -> str:
@@ -91,24 +126,65 @@ def cover_words(coverage: Coverage, age: str, usage: str) -> str:
     return words + (f", for at most {coverage.max_claims:,} claims" if coverage.max_claims else "")
 
 
-def repair_words(repair: Repair) -> str:
-    """An instruction to the workshop."""
-    degree = vars(repair).get("degree", ())
-    plain = isinstance(repair, Kijima1 | Kijima2) and not isinstance(degree, Rule)
-    degrees = (degree if isinstance(degree, tuple) else (degree,)) if plain else ()
-    if isinstance(repair, Replace) or set(degrees) == {1.0}:
-        return "Replace the item, or restore it to as good as new, at every claim"
-    if isinstance(repair, Minimal) or set(degrees) == {0.0}:
-        return "Make the minimal repair at every claim: fix the fault and no more"
-    if not plain:
-        return f"Use the {model_name(repair)} repair with {_numbers(repair)}"
+def _degrees(repair: Repair) -> tuple[float, ...]:
+    """The shares of wear that the repair undoes, if they say all about it."""
+    if repair.as_new or repair.as_old:
+        return (float(repair.as_new),)
+    degree = vars(repair).get("degree")
+    if not (has_free_degree(repair) and repair.removes) or isinstance(degree, Rule):
+        return ()
+    return tuple(float(repair.clip(x)) for x in jax.tree.leaves(degree))
+
+
+def short_repair(repair: Repair) -> str:
+    """For a cell of a table."""
+    if not (degrees := _degrees(repair)):
+        return f"{model_name(repair)} with {_numbers(repair)}"
+    if set(degrees) in ({0.0}, {1.0}):
+        return "replace" if degrees[0] else "minimal repair"
     shares = [f"{share:.0%}" for share in degrees]
     wear = f"{shares[0]} of the wear"
     if len(set(shares)) > 1:
         axes = zip(shares, ("age", "usage", "cycles"), strict=False)
         wear = " and ".join(f"{share} of the wear from {axis}" for share, axis in axes)
-    since = " since the last repair" * isinstance(repair, Kijima1)
-    return f"At every claim, repair well enough to undo {wear}{since}"
+    return f"undo {wear}" + " since the last repair" * (repair.removes == "last gap")
+
+
+def repair_words(repair: Repair) -> str:
+    """An instruction to the workshop."""
+    degrees = set(_degrees(repair))
+    if degrees == {1.0}:
+        return "Replace the item, or restore it to as good as new, at every claim"
+    if degrees == {0.0}:
+        return "Make the minimal repair at every claim: fix the fault and no more"
+    if not degrees:
+        return f"Use the {model_name(repair)} repair with {_numbers(repair)}"
+    return f"At every claim, repair well enough to {short_repair(repair)}"
+
+
+def instructions(model: Insured) -> str:
+    """`repair_words`, or for a system, the components that get each repair."""
+    if "" in model.components:
+        return repair_words(model.components[""].repair)
+    by_repair = defaultdict(list)
+    for name, warranty in model.components.items():
+        by_repair[short_repair(warranty.repair)].append(name)
+    if len(by_repair) > _MOST_INSTRUCTIONS:
+        return "Repair each component as its row in the table says"
+    return "; ".join(f"for {listed(x)}: {repair}" for repair, x in by_repair.items()).replace(
+        "for", "For", 1
+    )
+
+
+def saving_words(saving: "Saving") -> str:
+    """How likely a change is to pay. The chance is counted in draws, so it is never certain."""
+    chance = f"{saving.chance:.0%}"
+    chance = {"100%": "over 99%", "0%": "under 1%"}.get(chance, chance)
+    low, high = (amount(end, 3) for end in saving.interval)
+    return (
+        f"Given the fit's uncertainty, the chance that this beats today's repairs is {chance}. "
+        f"The saving an item lies between {low} and {high} (95%)."
+    )
 
 
 def forecast_accuracy(found: "Forecast") -> str:

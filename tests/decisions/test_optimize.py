@@ -1,6 +1,7 @@
 """`optimize`, `compare` and `sensitivity`."""
 
 from dataclasses import replace
+from statistics import NormalDist
 
 import numpy as np
 import pytest
@@ -110,10 +111,55 @@ def test_cost_ratio_and_break_even():
     assert table["replace"].cost_ratio == 1
 
 
-def test_the_interval_follows_the_delta_method():
+def test_the_interval_is_that_of_the_draws():
     warranty = replace(kijima(), repair=jw.Kijima2(0))
     found = jw.sensitivity(warranty, jw.Uncertainty(("lifetime.scale",), [[0.01]]))
     cost, relative = 100 * 2.5**2.5, 2.5 * 0.1 / 2
     assert found.standard_error == pytest.approx(cost * relative, rel=1e-3)
-    assert found.interval[1] == pytest.approx(cost * np.exp(1.96 * relative), rel=1e-3)
+    assert found.interval[1] == pytest.approx(
+        cost * np.exp(1.96 * relative), rel=0.015
+    )  # 3 s.e. of 4,000 draws
     assert {i.path for i in found.inputs[:2]} == {"lifetime.scale", "coverage.age"}
+
+
+@pytest.mark.slow
+def test_the_interval_of_a_rebate_stays_within_its_price():
+    warranty = jw.Warranty(jw.Weibull(90, 2), jw.Interval(60), cost=jw.Rebate(100))
+    wide = jw.Uncertainty(("lifetime.scale",), [[(1.5 * 90) ** 2]])
+    low, high = jw.sensitivity(warranty, wide).interval
+    assert high == 100
+    assert low == pytest.approx(100 * (60 / 90 / np.exp(1.96 * 1.5)) ** 2, rel=0.35)
+
+
+def test_the_chance_of_beating_todays_repairs():
+    today = replace(kijima(shape=2, per_degree=150), repair=jw.Kijima2(0))
+    spread = jw.Uncertainty(("lifetime.shape",), [[0.16]])
+    best = jw.optimize(today, DEGREE, uncertainty=spread)
+    # The saving grows with the shape, so the chance is that of a shape above the one that ties.
+    shapes = np.linspace(1.5, 2.5, 21)
+    before, after = (on_mesh(w, "lifetime.shape", shapes) for w in (today, best.warranty))
+    tie = np.interp(0, np.subtract(before, after), shapes)
+    assert 0.5 < best.saving.chance < 0.9
+    assert best.saving.chance == pytest.approx(NormalDist().cdf(np.log(2 / tie) / 0.2), abs=0.025)
+    assert best.saving.interval[0] < 0 < best.saving.interval[1]
+    assert jw.optimize(best.warranty, DEGREE, uncertainty=spread).saving is None
+
+
+def test_free_thoroughness_is_warned_of():
+    (warning,) = jw.optimize(kijima(per_degree=0), DEGREE).warnings
+    assert "set per_degree" in warning
+
+
+@pytest.mark.slow
+def test_an_optimum_that_rests_on_the_copula_is_warned_of():
+    def warnings(age_shape, delta):
+        margins = jw.Weibull(4.9, age_shape), jw.Weibull(1.3, 1.5)
+        lifetime, cost = jw.Joint(*margins, jw.LuBhattacharyya(delta)), jw.LinearCost(100, (12, 12))
+        warranty = jw.Warranty(lifetime, jw.Rectangle(12, 5), jw.Kijima2((0.5, 0.5)), cost)
+        best = jw.optimize(warranty, DEGREE, tolerance=1e-3)
+        new = jw.solve(set_paths(warranty, {"repair.degree": 1.0}), tolerance=1e-3)
+        assert best.claims < 0.995 * new.claims
+        return best.warnings
+
+    assert "quirk of the joint lifetime" in warnings(1.47, 0.5)[0]
+    assert warnings(0.7, 0.9) == ()  # a falling hazard is a true reason to keep the age

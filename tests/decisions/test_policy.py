@@ -97,3 +97,64 @@ def test_usage_rate():
 def test_other_repairs_are_refused():
     with pytest.raises(jw.InputError, match="kijima-1 or kijima-2"):
         jw.best_policy(replace(WARRANTY, repair=jw.Replace()))
+
+
+class Halfhearted(jw.Kijima2):
+    """Removes half of what Kijima II does."""
+
+    def next_virtual(self, virtual, gap, degree):
+        return (1 - degree / 2) * (virtual + gap)
+
+
+class Ageing(jw.Kijima2):
+    def next_virtual(self, virtual, gap, degree):
+        return (2 - degree) * (virtual + gap)
+
+
+class Weakening(jw.Kijima2):
+    def next_scale(self, scale, degree):
+        return 0.8 * scale
+
+
+@pytest.mark.compute_bound
+@pytest.mark.slow
+def test_a_users_own_repair_keeps_its_effect():
+    cost = jw.MenuCost((0, 1), (100, 160), inflation=0.05, variation=0.3)
+    policy = jw.best_policy(replace(WARRANTY, repair=Halfhearted(0), cost=cost), tolerance=1e-3)
+    assert type(policy.repair) is type(policy.best_constant.repair) is Halfhearted
+    assert_simulation_agrees(policy, 40_000)
+
+
+@pytest.mark.parametrize(
+    ("repair", "words"), [(Ageing(0.5), "older than it was"), (Weakening(0.5), "virtual-age")]
+)
+def test_a_users_own_repair_beyond_the_grid_is_refused(repair, words):
+    with pytest.raises(jw.InputError, match=words):
+        jw.best_policy(replace(WARRANTY, repair=repair))
+
+
+@pytest.mark.compute_bound
+@pytest.mark.slow
+def test_a_policy_cannot_see_the_group():
+    def under(lifetime):
+        cost = jw.MenuCost((0, 1), (100, 250))
+        warranty = jw.Warranty(lifetime, jw.Interval(5), jw.Kijima2(0), cost)
+        return jw.best_policy(warranty, tolerance=3e-3)
+
+    life, factors = jw.Weibull(4, 2.5), (0.5, 5)
+    policy = under(jw.Covariates(life, {"plant": jw.Groups(("a", "b"), factors, shares=(4, 1))}))
+    drawn = assert_simulation_agrees(policy, 400_000)
+    assert policy.claims == pytest.approx(drawn.claims, rel=0.01)
+    assert "cannot see" in policy.notes[0]
+    known = [under(jw.Weibull(4 / factor**0.4, 2.5)).cost for factor in factors]
+    assert np.dot([0.8, 0.2], known) < 0.97 * policy.cost < 0.95 * policy.best_constant_cost
+
+
+@pytest.mark.compute_bound
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("max_claims", [None, 3])
+def test_frailty_with_a_usage_rate(max_claims):
+    lifetime = jw.Frailty(1, jw.Accelerated(jw.Weibull(1, 3), jw.Weibull(3, 2.5), 0.8))
+    cover = jw.Rectangle(5, 5, max_claims=max_claims)
+    policy = jw.best_policy(jw.Warranty(lifetime, cover, jw.Kijima1(0), MENU), tolerance=5e-3)
+    assert_simulation_agrees(policy, 400_000)

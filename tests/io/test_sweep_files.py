@@ -176,3 +176,17 @@ def test_plots_put_values_in_order():
     assert (ax.get_xlabel(), ax.get_yscale()) == ("coverage.age", "log")
     line = plot_sweep(sweep(MINIMAL, {"coverage.age": [4, 2]})).lines[0]
     np.testing.assert_allclose(line.get_xydata(), [[2, 10], [4, 40]])
+
+
+def test_a_sweep_that_version_0_1_0_left_unfinished_resumes(tmp_path):
+    lifetime = jw.Accelerated(jw.Weibull(1, 3), jw.Weibull(2, 2), 0.8)
+    warranty = jw.Warranty(lifetime, jw.Rectangle(3, 3), jw.Minimal(), jw.LinearCost(10))
+    axes, reports = {"coverage.age": [1, 2, 3, 4], "cost.fixed": [10, 20]}, []
+    stored = (FROZEN.parents[1] / "stored" / "sweep-0.1.0.csv.partial").read_bytes()
+    (tmp_path / "out.csv.partial").write_bytes(stored)
+    inflated = replace(warranty, cost=jw.LinearCost(10, inflation=0.0))
+    with pytest.raises(jw.InputError, match="different study"):
+        stream_sweep(tmp_path / "out.csv", inflated, axes)
+    stream_sweep(tmp_path / "out.csv", warranty, axes, progress=lambda *x: reports.append(x))
+    assert reports[0] == (2, 4)
+    assert read_sweep(tmp_path / "out.csv").cost == pytest.approx(sweep(warranty, axes).cost, 1e-6)

@@ -138,18 +138,18 @@ def _with_degree(warranty: Warranty, degree: Any) -> Warranty:
     return replace(warranty, repair=warranty.repair.with_degree(degree))
 
 
-def _best_constant(warranty: Warranty, bounds: Any) -> tuple[Any, Result]:
+def _best_constant(warranty: Warranty, bounds: Any, tolerance: float) -> tuple[Any, Result]:
     axes = warranty.repair_axes
     if (menu := warranty.cost.menu) is not None:
         listed = [per_axis(degree, axes) for degree in menu.degrees]
         options = [_with_degree(warranty, x if axes > 1 else x[0]) for x in listed]
-        solved = [(option, solve(option, tolerance=default_tolerance())) for option in options]
+        solved = [(option, solve(option, tolerance=tolerance)) for option in options]
         return min(solved, key=lambda pair: float(pair[1].cost))
     if isinstance(vars(warranty.repair)["degree"], Rule):
         warranty = _with_degree(warranty, (0.0,) * axes)
     check_supported(warranty)
     variables = variables_of(warranty, {"repair.degree": bounds})
-    return search(warranty, variables, default_tolerance(), _STARTS)
+    return search(warranty, variables, tolerance, _STARTS)
 
 
 def _offers(constant: Warranty, bounds: Any, nodes: int) -> tuple[np.ndarray, np.ndarray]:
@@ -234,7 +234,7 @@ def _of_warranty(warranty: Warranty, degrees: Any, tolerance: float | None) -> P
     tolerance = tolerance or (default_tolerance() if plain else _ROUGH)
     undecided, hidden = _with_degree(warranty, Undecided()), has_hidden_factors(warranty)
     check_hooks(undecided)
-    constant, result = _best_constant(warranty, degrees)
+    constant, result = _best_constant(warranty, degrees, _ROUGH if hidden else default_tolerance())
     problem, baseline = _Problem(undecided, constant, degrees), float(result.cost)
     attempts = problem.refined(tolerance)
     nodes, cost, error, table = attempts[-1]

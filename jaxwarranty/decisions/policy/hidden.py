@@ -19,7 +19,7 @@ from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.numerics.polynomials import einsum, matmul
 from jaxwarranty.runtime.compile_cache import kept
-from jaxwarranty.solvers.grid.bellman import CostToGo, _Decision, _decisions, _iterate, _no_cost
+from jaxwarranty.solvers.grid.bellman import CostToGo, Decision, decisions, iterate, no_cost
 from jaxwarranty.solvers.grid.decomposition import trait_nodes
 from jaxwarranty.solvers.grid.process import Process
 from jaxwarranty.solvers.grid.sizes import Sizes
@@ -41,7 +41,7 @@ def _typical(warranty: Warranty, items: Traits, weights: jax.Array) -> Traits:
     return jax.tree.map(lambda x: (shares * x).sum() / shares.sum(), items)
 
 
-def _step(decision: _Decision, guide: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _step(decision: Decision, guide: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Under the choices that `guide` values best: the matrix from the states to the next ones, and
     each state's expected claims and cost at its next failure, shaped (states, 2)."""
     chain, probability = decision.chain, decision.probability[0]
@@ -57,7 +57,7 @@ def _step(decision: _Decision, guide: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def _followed(process: Process, degrees: jax.Array, sizes: Sizes, table: CostToGo) -> jax.Array:
     """The claims and cost of the items of `process`, when `table` decides their repairs."""
-    new, later = _decisions(process, degrees, 0.0, sizes)
+    new, later = decisions(process, degrees, 0.0, sizes)
     on_own_nodes = table.axes.weights(later.chain.nodes, later.states)
     guides = jax.lax.stop_gradient(jax.vmap(lambda x: pull(on_own_nodes, x)[0])(table.values))
     if process.claim_limit:
@@ -87,8 +87,8 @@ def _totals(warranty: Warranty, degrees: jax.Array, sizes: Sizes) -> tuple[jax.A
         items, weights = row
         frozen, *fixed = jax.lax.stop_gradient((warranty, items, weights))
         process = Process(frozen, _typical(frozen, *fixed))
-        step = _decisions(process, degrees, 0.0, sizes)[1]
-        values, settled = _iterate(step, _no_cost(process, sizes))
+        step = decisions(process, degrees, 0.0, sizes)[1]
+        values, settled = iterate(step, no_cost(process, sizes))
         rate = as_float(0 if process.rate is None else process.rate)
         axes = step.chain.axes(step.chain.bounds[0])
         table = CostToGo(values, axes, rate, process.traits, settled)

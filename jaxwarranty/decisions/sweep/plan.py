@@ -15,31 +15,26 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxwarranty.decisions.components import full_path, split_path
 from jaxwarranty.errors import InputError
-from jaxwarranty.model.cost import LinearCost, PartialRebate, PowerCost, ProRataCost, Rebate
 from jaxwarranty.model.part import Part, parameters
 from jaxwarranty.model.paths import get_path, leaves_under, plain_numbers
-from jaxwarranty.model.warranty import Warranty
+from jaxwarranty.model.system import Insured
 from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.solvers.result import Grid
 from jaxwarranty.solvers.solve import as_grid, check_tolerance, default_tolerance
 from jaxwarranty.solvers.support import check_precision, check_supported
 
-# By exact class, since a subclass may use the same fields in another way.
-_PRICES: dict[type, tuple[str, ...]] = {
-    LinearCost: ("fixed", "per_degree"),
-    ProRataCost: ("fixed", "per_degree"),
-    Rebate: ("price",),
-    PartialRebate: ("price",),
-    PowerCost: ("fixed", "per_age", "per_degree", "per_degree_age", "per_wear"),
-}
+_NO_TERMS_OF_PAYMENT = "[*, None, None, None"
+"""How a cost without variation, age_trend and inflation begins in the text of a pytree. The
+fingerprint leaves those out, so that it is that of a sweep begun before costs had them."""
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class SweepPlan:
     """A checked sweep. A row is all the numbers of one warranty, in the order of its leaves."""
 
-    warranty: Warranty
+    warranty: Insured
     axes: dict[str, np.ndarray]
     gradients: tuple[str, ...]
     tolerance: float
@@ -50,9 +45,14 @@ class Plan:
         return np.array(jax.tree.leaves(self.warranty), float)
 
     @cached_property
+    def paths(self) -> np.ndarray:
+        return np.array([path for path, _, _ in parameters(self.warranty)])
+
+    @cached_property
     def fingerprint(self) -> str:
         """Differs between any two sweeps, but for the insides of a user's own functions."""
         structure = re.sub(r" at 0x\w+", "", str(jax.tree.structure(self.warranty)))
+        structure = structure.replace(_NO_TERMS_OF_PAYMENT, "[*")
         settings = list(self.axes), self.shape, self.gradients, self.tolerance, self.grid
         digest = hashlib.sha256(repr((structure, settings, as_float(0).dtype.name)).encode())
         for numbers in (self.numbers, *self.axes.values()):
@@ -65,18 +65,34 @@ class Plan:
         return {path: self._mask(leaves_under(self.warranty, path)) for path in paths}
 
     def _mask(self, leaves: list[str]) -> np.ndarray:
-        return np.array([name in leaves for name, _, _ in parameters(self.warranty)])
+        return np.isin(self.paths, leaves)
 
     @cached_property
     def prices(self) -> np.ndarray:
         """Marks the numbers in which the cost is linear."""
-        fields = _PRICES.get(type(self.warranty.cost), ())
-        return self._mask([x for f in fields for x in leaves_under(self.warranty, f"cost.{f}")])
+        linear = tuple(
+            f"{full_path(name, 'cost')}.{field}."
+            for name, warranty in self.warranty.components.items()
+            for field in warranty.cost.linear_in
+        )
+        return np.array([f"{path}.".startswith(linear) for path in self.paths])
 
     @cached_property
     def open_prices(self) -> np.ndarray:
-        """Marks the prices that are swept or differentiated; each has a basis cost."""
+        """Marks the prices that are swept or differentiated."""
         return self.prices & np.any([*self._masks.values()], axis=0)
+
+    @cached_property
+    def bases(self) -> np.ndarray:
+        """Marks the open prices behind each basis cost, shaped (bases, numbers).
+
+        One price that is swept in all of a system's components has one basis.
+        """
+        found: dict[Any, np.ndarray] = {}
+        for index in np.flatnonzero(self.open_prices):
+            key = split_path(self.paths[index])[1], *(x[index] for x in self._masks.values())
+            found.setdefault(key, np.zeros(len(self.paths), bool))[index] = True
+        return np.reshape([*found.values()], (-1, len(self.paths))).astype(bool)
 
     def is_price(self, path: str) -> bool:
         return bool(self.prices[self._masks[path]].all())
@@ -129,7 +145,7 @@ class Plan:
 
     def weights(self, rows: np.ndarray) -> np.ndarray:
         """What each basis cost counts for in these rows."""
-        return np.c_[np.ones(len(rows)), rows[:, self.open_prices]]
+        return np.c_[np.ones(len(rows)), rows[:, self.bases.argmax(axis=1)]]
 
     @cached_property
     def extreme_weights(self) -> np.ndarray:
@@ -142,12 +158,12 @@ class Plan:
 
 
 def plan_sweep(
-    warranty: Warranty,
+    warranty: Insured,
     axes: Mapping[str, Any],
     gradients: bool | Iterable[str] = False,
     tolerance: float | None = None,
     grid: Grid | int | None = None,
-) -> Plan:
+) -> SweepPlan:
     check_supported(warranty)
     check_precision(warranty)
     warranty = plain_numbers(warranty)
@@ -158,10 +174,10 @@ def plan_sweep(
         for leaf in _leaves(warranty, path):
             if owners.setdefault(leaf, path) != path:
                 raise InputError(f"'{owners[leaf]}' and '{path}' both sweep {leaf}; drop one")
-        if isinstance(get_path(warranty, path), Part | dict):
+        if _is_whole_part(warranty, path):
             example = leaves_under(warranty, path)[0]
             raise InputError(f"'{path}' is a whole part; sweep one number, such as '{example}'")
-    return Plan(
+    return SweepPlan(
         warranty,
         {path: _values(path, values) for path, values in axes.items()},
         _gradient_paths(warranty, list(axes), gradients),
@@ -170,10 +186,16 @@ def plan_sweep(
     )
 
 
-def _leaves(warranty: Warranty, path: Any) -> list[str]:
+def _is_whole_part(warranty: Insured, path: str) -> bool:
+    found = get_path(warranty, path)
+    in_each = isinstance(found, dict) and warranty.full_paths(path) != [path]
+    return any(isinstance(x, Part | dict) for x in (found.values() if in_each else [found]))
+
+
+def _leaves(warranty: Insured, path: Any) -> list[str]:
     if not isinstance(path, str):
         raise InputError(f"a path is text, such as 'coverage.age', not {path!r}")
-    if path == "coverage.max_claims":
+    if split_path(path)[1] == "coverage.max_claims":
         raise InputError(f"'{path}' shapes the compiled program; run one sweep for each value")
     return leaves_under(warranty, path)
 
@@ -191,7 +213,7 @@ def _values(path: str, values: Any) -> np.ndarray:
     return array.astype(float)
 
 
-def _gradient_paths(warranty: Warranty, swept: list[str], asked: Any) -> tuple[str, ...]:
+def _gradient_paths(warranty: Insured, swept: list[str], asked: Any) -> tuple[str, ...]:
     if asked is None or isinstance(asked, bool):
         return tuple(swept) if asked else ()
     if not isinstance(asked, Iterable):

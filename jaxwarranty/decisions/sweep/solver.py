@@ -9,12 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwarranty.decisions.sweep.plan import Plan
+from jaxwarranty.decisions.components import split_path
+from jaxwarranty.decisions.sweep.plan import SweepPlan
 from jaxwarranty.errors import InputError
+from jaxwarranty.runtime.batches import in_batches
 from jaxwarranty.runtime.cluster import check_same_everywhere
-from jaxwarranty.runtime.devices import map_over_devices
+from jaxwarranty.runtime.devices import lockstep, map_over_devices
+from jaxwarranty.solvers.grid.components import grid_for
 from jaxwarranty.solvers.grid.process import Process
 from jaxwarranty.solvers.grid.sizes import bytes_needed, memory_limit
+from jaxwarranty.solvers.refinement import climb
 from jaxwarranty.solvers.result import Grid, Status
 from jaxwarranty.solvers.solve import default_grid, ladder, solve
 
@@ -25,21 +29,28 @@ _WORTH_PROBING = 30_000, 5_000
 """Solutions, on one axis and on more, above which a coarser grid repays its compilation."""
 
 
-def lockstep() -> bool:
-    """Whether to vectorise. A CPU is as fast with one point at a time, which stays in its cache."""
-    return jax.default_backend() != "cpu"
+_MOST_RETRY_BYTES = 2 * 10**9
+"""A finer grid that needs more for one point is not tried; `solve` stops at about the same."""
+
+_MOST_ROWS = {"cpu": 1024, "lockstep": 2**14}
+"""In a batch. More gain no speed, and would lose more work at an interruption."""
+
+_PROBES, _FEW_RETRIES = 64, 0.05
+"""A coarser grid serves if no more than that share of so many random points must be done again."""
 
 
-@lru_cache(maxsize=64)
-def _program(structure: Any, grid: Grid, tolerance: float) -> Callable[..., Any]:
+@lru_cache(maxsize=_PROBES)
+def _program(
+    structure: Any, grid: Grid, tolerance: float, of_cost: tuple[int, ...]
+) -> Callable[..., Any]:
+    """`of_cost` lists the columns of a row that belong to costs."""
+
     def totals(numbers: jax.Array, keep: jax.Array, put: jax.Array) -> Any:
-        first = len(numbers) - keep.shape[1]  # the cost's numbers come last
-
         def priced(cost: jax.Array) -> Any:
-            warranty = structure.unflatten([*numbers[:first], *cost])
-            return solve(warranty, grid=grid, tolerance=tolerance)
+            leaves = dict(enumerate(numbers)) | dict(zip(of_cost, cost, strict=True))
+            return solve(structure.unflatten(leaves.values()), grid=grid, tolerance=tolerance)
 
-        costs = numbers[first:] * keep + put
+        costs = numbers[np.array(of_cost)] * keep + put
         # Mapping over the cost alone shares the chain of failures among the basis costs.
         found = jax.vmap(priced)(costs) if len(costs) > 1 else priced(costs[0])
         values = jnp.append(jnp.ravel(found.claims)[0], found.cost)
@@ -75,10 +86,10 @@ class Solver:
     A record depends on its own point and the plan alone, never on its neighbours in a batch.
     """
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: SweepPlan) -> None:
         check_same_everywhere(plan.fingerprint)
         self.plan = plan
-        totals, slopes = 2 + int(plan.open_prices.sum()), len(plan.solved_gradients)
+        totals, slopes = 2 + len(plan.bases), len(plan.solved_gradients)
         self.record = np.dtype(
             [
                 ("values", "<f8", (totals,)),
@@ -89,21 +100,29 @@ class Solver:
             ]
         )
         self._copies = (totals - 1) * (1 + slopes)
-        if plan.grid is not None and (needed := self._bytes(plan.grid)) > memory_limit():
+        if plan.grid is not None and (needed := self._peak_bytes(plan.grid)) > memory_limit():
             raise InputError(
                 f"one point on {plan.grid.nodes} nodes needs about {needed / 1e9:,.0f} GB "
                 f"but the device has {memory_limit() / 1e9:,.0f} GB; use fewer nodes or gradients"
             )
 
     def _bytes(self, grid: Grid) -> int:
-        return self._copies * bytes_needed(Process(self.plan.warranty), grid.nodes)
+        whole = self.plan.warranty
+        return self._copies * sum(
+            bytes_needed(Process(own), grid_for(own, whole, grid).nodes)
+            for own in whole.components.values()
+        )
+
+    def _peak_bytes(self, grid: Grid) -> int:
+        """Without lockstep, a system's components are solved one after another."""
+        return self._bytes(grid) // (1 if lockstep() else len(self.plan.warranty.components))
 
     def _batch(self, grid: Grid) -> int:
         if lockstep():
-            rows = min(memory_limit() // 4 // self._bytes(grid), 2**14)
+            rows = min(memory_limit() // 4 // self._bytes(grid), _MOST_ROWS["lockstep"])
             rows = min(rows, 2 ** math.ceil(math.log2(self.plan.solutions)))
         else:
-            rows = min(_CPU_BATCH_BYTES // self._bytes(grid), 1024)
+            rows = min(_CPU_BATCH_BYTES // self._bytes(grid), _MOST_ROWS["cpu"])
         return max(rows, 1) * jax.device_count()
 
     @cached_property
@@ -114,9 +133,12 @@ class Solver:
             return [plan.grid]
         usual = default_grid(plan.warranty)
         rungs = [Grid(nodes, usual.steps) for nodes in ladder(plan.warranty, plan.tolerance)]
-        rungs = rungs[:1] + [grid for grid in rungs[1:] if self._bytes(grid) <= 2 * 10**9]
+        rungs = rungs[:1] + [
+            grid for grid in rungs[1:] if self._peak_bytes(grid) <= _MOST_RETRY_BYTES
+        ]
         first = min(sum(grid.nodes < usual.nodes for grid in rungs), len(rungs) - 1)
-        if plan.solutions > _WORTH_PROBING[plan.warranty.lifetime.axes > 1]:
+        axes = max(own.lifetime.axes for own in plan.warranty.components.values())
+        if plan.solutions > _WORTH_PROBING[axes > 1]:
             first = next((i for i in range(first) if self._mostly_enough(rungs[i])), first)
         grids = [rungs[first]]
         for _ in range(2):
@@ -125,37 +147,41 @@ class Solver:
         return grids
 
     def _mostly_enough(self, grid: Grid) -> bool:
-        sample = np.random.default_rng(0).integers(self.plan.solutions, size=64)
+        sample = np.random.default_rng(0).integers(self.plan.solutions, size=_PROBES)
         records = self._on_grid(self.plan.rows(sample, self.plan.solved_axes), grid)
-        return bool(self._falls_short(records).mean() <= 0.05)
+        return bool(self._falls_short(records).mean() <= _FEW_RETRIES)
+
+    @cached_property
+    def _of_cost(self) -> tuple[int, ...]:
+        inside = (split_path(path)[1] for path in self.plan.paths)
+        return tuple(index for index, path in enumerate(inside) if path.startswith("cost."))
 
     @cached_property
     def _shared(self) -> tuple[np.ndarray, ...]:
         """Gradient directions; what each basis keeps of the cost's numbers, and what it adds."""
         plan = self.plan
-        size, cost = len(plan.numbers), -len(jax.tree.leaves(plan.warranty.cost))
+        size, cost = len(plan.numbers), list(self._of_cost)
         directions = np.reshape([*map(plan.direction, plan.solved_gradients)], (-1, size))
-        units = np.eye(size)[plan.open_prices]
+        units = plan.bases.astype(float)
         keep = np.array([~plan.open_prices, *[~plan.prices] * len(units)], float)
-        return directions, keep[:, cost:], np.r_[np.zeros((1, size)), units][:, cost:]
+        return directions, keep[:, cost], np.r_[np.zeros((1, size)), units][:, cost]
 
     def _on_grid(self, rows: np.ndarray, grid: Grid) -> np.ndarray:
         plan, size = self.plan, self._batch(grid)
-        program = _program(jax.tree.structure(plan.warranty), grid, plan.tolerance)
+        program = _program(jax.tree.structure(plan.warranty), grid, plan.tolerance, self._of_cost)
         records = np.zeros(len(rows), self.record)
         records["status"] = Status.INVALID
-        valid = np.flatnonzero(plan.in_range(rows))
-        for start in range(0, len(valid), size):
-            chosen = valid[start : start + size]
-            # Dealt round the devices like cards, so that all share a part-filled batch.
-            place = np.arange(size).reshape(jax.device_count(), -1).T.ravel()[: len(chosen)]
-            numbers, wanted = np.tile(rows[chosen[0]], (size, 1)), np.zeros(size, bool)
-            numbers[place], wanted[place] = rows[chosen], True
-            found = map_over_devices(
-                program, (numbers, wanted), *self._shared, vectorize=lockstep()
-            )
-            for name, values in found.items():
-                records[name][chosen] = values[place]
+        # Rows are dealt round the devices like cards, so that all share a part-filled batch.
+        place = np.arange(size).reshape(jax.device_count(), -1).T.ravel()
+
+        def run(batch: np.ndarray, wanted: np.ndarray) -> Any:
+            dealt = batch[np.argsort(place)], wanted[np.argsort(place)]
+            found = map_over_devices(program, dealt, *self._shared, vectorize=lockstep())
+            return {name: values[place] for name, values in found.items()}
+
+        if (valid := plan.in_range(rows)).any():
+            for name, values in in_batches(run, rows[valid], size).items():
+                records[name][valid] = values
         return records
 
     def _falls_short(self, records: np.ndarray) -> np.ndarray:
@@ -168,13 +194,18 @@ class Solver:
     def solve(self, index: np.ndarray) -> np.ndarray:
         """The records of these solutions."""
         rows = self.plan.rows(index, self.plan.solved_axes)
-        records = self._on_grid(rows, self.grids[0])
-        for grid in self.grids[1:]:
+
+        def attempt(grid: Grid, earlier: list[np.ndarray]) -> np.ndarray:
+            if not earlier:
+                return self._on_grid(rows, grid)
+            records = earlier[-1].copy()
             again = np.flatnonzero(self._falls_short(records))
             finer = self._on_grid(rows[again], grid)
             better = ~self._falls_short(finer) | (_doubt(finer) <= _doubt(records[again]))
             records[again[better]] = finer[better]
-        return records
+            return records
+
+        return climb(self.grids, attempt, lambda found: not self._falls_short(found[-1]).any())[-1]
 
     def blocks(self, start: int = 0) -> Iterator[np.ndarray]:
         """The records from solution `start` on, a batch at a time."""
@@ -195,7 +226,9 @@ def gradient_column(total: str, path: str) -> str:
     return f"d_{total}/d_{path}"
 
 
-def price_points(plan: Plan, index: np.ndarray, solutions: np.ndarray) -> dict[str, np.ndarray]:
+def price_points(
+    plan: SweepPlan, index: np.ndarray, solutions: np.ndarray
+) -> dict[str, np.ndarray]:
     """The results at the flat indices `index`, as columns, from the records of all `solutions`."""
     records, rows = solutions[plan.solution_of(index)], plan.rows(index, plan.axes)
     weights, values, errors = plan.weights(rows), records["values"], records["errors"]
@@ -219,7 +252,7 @@ def price_points(plan: Plan, index: np.ndarray, solutions: np.ndarray) -> dict[s
     for path in plan.gradients:
         if plan.is_price(path):
             claims = np.zeros(len(index))
-            cost = values[:, 2:][:, plan.direction(path)[plan.open_prices] > 0].sum(axis=1)
+            cost = values[:, 2:][:, plan.bases @ plan.direction(path) > 0].sum(axis=1)
         else:
             slopes = records["slopes"][:, plan.solved_gradients.index(path)]
             claims, cost = slopes[:, 0], priced(slopes)

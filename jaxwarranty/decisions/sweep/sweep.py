@@ -9,7 +9,7 @@ import numpy as np
 from jaxwarranty.decisions.sweep.plan import plan_sweep
 from jaxwarranty.decisions.sweep.solver import Solver, gradient_column, pieces, price_points
 from jaxwarranty.errors import InputError
-from jaxwarranty.model.warranty import Warranty
+from jaxwarranty.model.system import Insured
 from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.solvers.grid.sizes import memory_limit
 from jaxwarranty.solvers.result import Grid, Status
@@ -75,7 +75,7 @@ def from_columns(
 
 
 def sweep(
-    warranty: Warranty,
+    warranty: Insured,
     axes: Mapping[str, Any],
     *,
     gradients: bool | Iterable[str] = False,
@@ -88,6 +88,8 @@ def sweep(
     Each point has its own error and status; a value out of range makes only its points `INVALID`.
     One compiled program serves them all. Those that miss `tolerance` are tried on up to two finer
     grids, unless `grid` fixes it. Axes that only change prices need no further solutions.
+
+    In a system, a path without `components.NAME.` sets that number in every component.
 
     `gradients` is True for the swept paths, or a list of paths. `progress(done, total)` is told
     how many solutions are finished. For a sweep too large to hold, use `stream_sweep`.

@@ -1,12 +1,20 @@
 """Plots. Each draws on the matplotlib axes `ax`, or on a new figure, and returns the axes."""
 
 from jaxwarranty.io.plots.canvas import save_plot
-from jaxwarranty.io.plots.decisions import plot_forecast, plot_sensitivity, plot_strategies
-from jaxwarranty.io.plots.model import plot_claims, plot_cost, plot_probability
+from jaxwarranty.io.plots.cost import plot_cost
+from jaxwarranty.io.plots.decisions import (
+    plot_components,
+    plot_forecast,
+    plot_sensitivity,
+    plot_strategies,
+)
+from jaxwarranty.io.plots.model import plot_claims
 from jaxwarranty.io.plots.policy_map import plot_policy
+from jaxwarranty.io.plots.probability import plot_probability
 
 __all__ = [
     "plot_claims",
+    "plot_components",
     "plot_cost",
     "plot_forecast",
     "plot_policy",

@@ -14,6 +14,7 @@ from jaxwarranty.errors import InputError
 from jaxwarranty.io.files import replacing
 
 BLUE, ORANGE, GREY = "#1f5f99", "#d9640a", "#8a949e"
+SERIES = BLUE, ORANGE, "#2a9d78", "#b0569b", "#62b0dd", "#c9a400"
 _SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".webp")
 
 
@@ -23,6 +24,11 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return ax
 
 
+def check_plot_name(path: str | os.PathLike[str]) -> None:
+    if Path(path).suffix.lower() not in _SUFFIXES:
+        raise InputError(f"cannot write {path}: a plot's name must end in {', '.join(_SUFFIXES)}")
+
+
 def save_plot(
     path: str | os.PathLike[str], plot: Callable[..., Any], *args: Any, **options: Any
 ) -> None:
@@ -30,8 +36,7 @@ def save_plot(
 
     For example: `save_plot("policy.png", plot_policy, policy)`.
     """
-    if Path(path).suffix.lower() not in _SUFFIXES:
-        raise InputError(f"cannot write {path}: a plot's name must end in {', '.join(_SUFFIXES)}")
+    check_plot_name(path)
     ax = axes_or_new(None)
     plot(*args, ax=ax, **options)
     with replacing(path) as draft:

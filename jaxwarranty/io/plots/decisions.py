@@ -1,4 +1,4 @@
-"""Plots of strategies, sensitivities and forecasts."""
+"""Plots of strategies, components, sensitivities and forecasts."""
 
 import re
 from collections.abc import Mapping
@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxwarranty.decisions.components import cost_shares, is_a_setting
 from jaxwarranty.errors import InputError
 from jaxwarranty.io.plots.canvas import (
     BLUE,
@@ -19,11 +20,14 @@ from jaxwarranty.io.plots.canvas import (
     printable,
 )
 from jaxwarranty.io.words import amount, parameter_name, percent
+from jaxwarranty.model.system import Insured
 from jaxwarranty.solvers.result import Status
 
 if TYPE_CHECKING:
     from jaxwarranty.decisions.forecast.forecast import Forecast
     from jaxwarranty.decisions.sensitivity import Sensitivity
+
+_MOST_BARS = 10
 
 
 def _bars(ax: Axes, names: list[str], values: Any, texts: list[str], colours: Any) -> None:
@@ -51,18 +55,41 @@ def plot_strategies(
     return ax
 
 
-def plot_sensitivity(found: "Sensitivity", ax: Axes | None = None) -> Axes:
-    """The eight inputs that move the cost most, from what `sensitivity` returns."""
+def plot_components(result: Any, ax: Axes | None = None) -> Axes:
+    """Each component's cost and share, the dearest first, from a system's result."""
+    if not result.components or not np.isfinite(result.cost):
+        raise InputError("this needs the result for a system, with a finite cost")
+    ax, by_name = axes_or_new(ax), cost_shares(result)
+    names, shares, colours = list(by_name), list(by_name.values()), [BLUE] * len(by_name)
+    if len(names) > _MOST_BARS:
+        last = _MOST_BARS - 1
+        names[last:], shares[last:] = [f"{len(names) - last} others"], [sum(shares[last:])]
+        colours[last:] = [GREY]
+    costs = [share * float(result.cost) for share in shares]
+    texts = [f"{amount(x, 3)} ({share:.0%})" for x, share in zip(costs, shares, strict=True)]
+    _bars(ax, names, costs, texts, colours)
+    ax.margins(x=0.35)
+    label(ax, "expected cost an item", "")
+    return ax
+
+
+def plot_sensitivity(
+    found: "Sensitivity", ax: Axes | None = None, *, model: Insured | None = None
+) -> Axes:
+    """The eight inputs that move the cost most, from what `sensitivity` returns.
+
+    With the `model`, groups and batches go by their names.
+    """
     effects = {
         re.sub(r"\.mu$", ".median", i.path): i.elasticity
         for i in found.inputs
-        if i.path != "lifetime.nominal_rate"
+        if not is_a_setting(i.path)
     }
     paths = sorted(effects, key=lambda path: -abs(effects[path]))[:8]
     paths = [path for path in paths if abs(effects[path]) >= 0.005]
     ax, changes = axes_or_new(ax), [effects[path] for path in paths]
     texts, colours = [f"{x:+.2f}%" for x in changes], [ORANGE if x > 0 else BLUE for x in changes]
-    _bars(ax, [parameter_name(path) for path in paths], changes, texts, colours)
+    _bars(ax, [parameter_name(path, model) for path in paths], changes, texts, colours)
     ax.axvline(0, color=GREY, linewidth=1)
     ax.margins(x=0.35)
     label(ax, "% change in cost if the input is 1% larger", "")

@@ -8,15 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
+from jaxwarranty.decisions.policy.table import menu_entries, reads_gap, typical_rate
 from jaxwarranty.io.plots.canvas import axes_or_new, label, legend, plain_ticks, printable
-from jaxwarranty.model.cost import MenuCost
-from jaxwarranty.model.lifetimes.usage_rate import RateLifetime
-from jaxwarranty.model.part import per_axis
-from jaxwarranty.model.repair import Kijima1
-from jaxwarranty.model.warranty import Warranty
 
 if TYPE_CHECKING:
-    from jaxwarranty.decisions.policy.best_policy import Policy
+    from jaxwarranty.decisions.policy.result import Policy
 
 _CELLS = 96
 
@@ -25,10 +21,15 @@ def plot_policy(policy: "Policy", ax: Axes | None = None, *, age: str = "age") -
     """The degree to use at a failure, over the item's age and its virtual age.
 
     Where the policy depends on more than these two, the title names the slice that is shown.
+    Of a system it draws the component that saves most; pass `policy.components[name]` for another.
     `age` names the axis. For example: `plot_policy(jw.best_policy(warranty))`.
     """
-    ax, warranty = axes_or_new(ax), policy.warranty
-    limit, degrees, title = _slice(policy)
+    shown = []
+    if own := policy.components:
+        shown = [max(own, key=lambda name: own[name].saving)]
+        policy = own[shown[0]]
+    ax, warranty = axes_or_new(ax), policy.single()
+    limit, degrees, title = _slice(policy, shown)
     hidden = np.tri(_CELLS, k=-1, dtype=bool)  # virtual age never exceeds age
     style: dict[str, Any] = {
         "origin": "lower",
@@ -37,9 +38,9 @@ def plot_policy(policy: "Policy", ax: Axes | None = None, *, age: str = "age") -
         "interpolation": "nearest",
     }
     names = f"{age} at the failure", "virtual age at the failure"
-    if isinstance(menu := warranty.cost, MenuCost):
+    if (menu := warranty.cost.menu) is not None:
         colours = colormaps["viridis_r"](np.linspace(0.05, 0.9, len(menu.degrees)))
-        chosen = np.ma.array(_menu_entries(menu, degrees), mask=hidden)
+        chosen = np.ma.array(menu_entries(menu, degrees), mask=hidden)
         ax.imshow(chosen, cmap=ListedColormap(colours), vmin=-0.5, vmax=len(colours) - 0.5, **style)
         entries = menu.names or [f"degree {degree}" for degree in menu.degrees]
         legend(ax, [Patch(color=colour) for colour in colours], entries, loc="upper left")
@@ -62,27 +63,19 @@ def plot_policy(policy: "Policy", ax: Axes | None = None, *, age: str = "age") -
         panel.text(0.04, 0.96, name, transform=panel.transAxes, va="top")
         panel.tick_params(labelleft=not axis)
         plain_ticks(panel.xaxis, panel.yaxis)
-    ax.set_title(printable(title, 70), loc="left", fontsize="small")
+    ax.set_title(printable(title, 70), loc="left", fontsize="small", parse_math=False)
     ax.figure.colorbar(image, ax=ax, label="degree (0 minimal, 1 as good as new)")
     return ax
 
 
-def _typical_rate(warranty: Warranty) -> float:
-    lifetime = warranty.lifetime
-    if isinstance(lifetime, RateLifetime):
-        return float(lifetime.rate.quantile(0.5))
-    age, usage = (float(lifetime.margin(axis).quantile(0.5)) for axis in (0, 1))
-    return usage / age
-
-
-def _slice(policy: "Policy") -> tuple[float, np.ndarray, str]:
+def _slice(policy: "Policy", shown: list[str]) -> tuple[float, np.ndarray, str]:
     """The last covered age, the degrees by virtual age and age, and what was held fixed."""
-    warranty, held = policy.warranty, []
+    warranty, held = policy.single(), [*shown]
     ray: tuple[float, ...] = (1.0,)
     if warranty.lifetime.axes > 1:
-        ray = 1.0, float(f"{_typical_rate(warranty):.3g}")
+        ray = 1.0, float(f"{typical_rate(warranty.lifetime):.3g}")
         held.append(f"usage = {ray[1]:,g} × age (a typical item)")
-    if isinstance(warranty.repair, Kijima1):
+    if reads_gap(warranty.repair):
         held.append("all virtual age gained since the last repair")
     claim = min(warranty.claim_limit or 1, 2)
     if warranty.claim_limit:
@@ -93,9 +86,3 @@ def _slice(policy: "Policy") -> tuple[float, np.ndarray, str]:
     worn = tuple(pace * np.minimum(virtual, ages) for pace in ray[: warranty.repair_axes])
     degrees = policy.degree(tuple(pace * ages for pace in ray), worn, worn, claim)
     return limit, degrees, f"Shown for {'; '.join(held)}" if held else ""
-
-
-def _menu_entries(menu: MenuCost, degrees: np.ndarray) -> np.ndarray:
-    offers = np.array([per_axis(offer, degrees.shape[-1]) for offer in menu.degrees])
-    dearer = np.argsort(np.argsort(menu.prices))
-    return (abs(degrees[..., None, :] - offers).max(axis=-1) + 1e-9 * dearer).argmin(axis=-1)

@@ -3,18 +3,21 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxwarranty.decisions.compare import alternatives
+from jaxwarranty.decisions.components import has_free_degree
+from jaxwarranty.decisions.draws import Saving, Tangent, saving_of
 from jaxwarranty.decisions.forecast.forecast import Forecast
 from jaxwarranty.decisions.optimize.optimize import Optimum, optimize
-from jaxwarranty.decisions.policy.best_policy import Policy, best_policy
+from jaxwarranty.decisions.policy.best_policy import best_policy
+from jaxwarranty.decisions.policy.result import Policy
 from jaxwarranty.decisions.sensitivity import Sensitivity, sensitivity
 from jaxwarranty.errors import InputError
 from jaxwarranty.io.study.forecast import forecast_study
 from jaxwarranty.io.study.study import Study
-from jaxwarranty.model.cost import MenuCost
-from jaxwarranty.model.repair import Kijima1, Kijima2
+from jaxwarranty.model.cost import LinearCost
+from jaxwarranty.model.system import Insured
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.monte_carlo.simulate import Simulation, simulate
 from jaxwarranty.solvers.result import Result, Status
@@ -22,12 +25,13 @@ from jaxwarranty.solvers.solve import default_tolerance, solve
 from jaxwarranty.solvers.support import check_supported
 
 CURRENT, OPTIMISED = "current repairs", "optimised repairs"
+_NO_REPAIR = "the first failure ends the unit, so there is no repair to choose"
 
 
 class Option(NamedTuple):
     """A strategy, solved if it can be and else simulated."""
 
-    warranty: Warranty
+    warranty: Insured
     result: Result | Simulation
 
     @property
@@ -50,6 +54,7 @@ class Findings:
     policy: Policy | None = None
     forecast: Forecast | None = None
     sensitivity: Sensitivity | None = None
+    saving: Saving | None = None
     left_out: dict[str, str] = field(default_factory=dict)
 
     @property
@@ -90,9 +95,15 @@ class Findings:
             found.append("Best policy: INACCURATE. Trust its cost only to its stated error.")
         if self.forecast and self.forecast.status:
             found.append(f"Forecast: {self.forecast.status.name}. {self.forecast.message}")
-        if "cost" not in self.study.tables:
+        if self.optimum:
+            found += self.optimum.warnings
+        costs = [warranty.cost for warranty in self.study.warranty.components.values()]
+        if "cost" not in self.study.tables and all(cost == LinearCost() for cost in costs):
             found.append("The study gives no prices, so every claim costs 1, whatever its repair.")
-        return [*found, *self.study.warnings, *(self.forecast.warnings if self.forecast else ())]
+        found += [*self.study.warnings, *(self.forecast.warnings if self.forecast else ())]
+        if self.sensitivity and self.study.uncertainty:
+            found += self.study.uncertainty.warnings
+        return list(dict.fromkeys(found))
 
     @contextmanager
     def attempt(self, section: str) -> Iterator[None]:
@@ -102,7 +113,7 @@ class Findings:
             self.left_out[section] = str(error)
 
 
-def _has_grid(warranty: Warranty) -> bool:
+def _has_grid(warranty: Insured) -> bool:
     try:
         check_supported(warranty)
     except InputError:
@@ -110,7 +121,7 @@ def _has_grid(warranty: Warranty) -> bool:
     return True
 
 
-def _option(warranty: Warranty) -> Option:
+def _option(warranty: Insured) -> Option:
     if _has_grid(warranty):
         return Option(warranty, solve(warranty, tolerance=default_tolerance()))
     return Option(warranty, simulate(warranty))
@@ -134,18 +145,23 @@ def find(study: Study, policy: bool, progress: Callable[[str], None]) -> Finding
     elif menu := _menu(study):
         found.options |= {name: _option(entry) for name, entry in menu.items()}
         found.left_out["cost"] = "the menu's repairs are compared as strategies instead"
+    elif warranty.competes and "optimize" not in study.tables:
+        found.left_out["cost"] = _NO_REPAIR
     elif study.bounds:
         found.optimum = optimize(warranty, study.bounds)
         found.options[OPTIMISED] = Option(found.optimum.warranty, found.optimum)
     else:
         found.left_out["cost"] = "this repair has no degree to choose, so nothing was optimised"
-    for name, row in ({} if _menu(study) else alternatives(warranty, {}, None)).items():
-        if type(row.warranty.repair) is not type(warranty.repair):
+    has_choice = not (warranty.competes or _menu(study))
+    for name, row in (alternatives(warranty, {}, None) if has_choice else {}).items():
+        if row.warranty != warranty:
             found.options[name] = Option(row.warranty, row.result)
     for name, strategy in strategies.items():
         found.options[name + " (the study's)" * (name in found.options)] = _option(strategy)
 
-    if not isinstance(warranty.repair, Kijima1 | Kijima2):
+    if warranty.competes:
+        found.left_out["policy"] = _NO_REPAIR
+    elif not any(has_free_degree(own.repair) for own in warranty.components.values()):
         found.left_out["policy"] = "it needs a kijima-1 or kijima-2 repair"
     elif not policy:
         found.left_out["policy"] = "it was skipped on request"
@@ -159,22 +175,24 @@ def find(study: Study, policy: bool, progress: Callable[[str], None]) -> Finding
     progress("Differentiating the cost")
     with found.attempt("sensitivity"):
         found.sensitivity = _sensitivity(study, found.chosen, found.choice == CURRENT)
+    pair = found.options[CURRENT], found.chosen
+    if study.uncertainty and found.sensitivity and found.choice != CURRENT:
+        solved = [Tangent.at(x.warranty, x.result) for x in pair if isinstance(x.result, Result)]
+        if len(solved) == 2:
+            found.saving = saving_of(solved[0], solved[1], study.uncertainty)
     return found
 
 
 def _menu(study: Study) -> dict[str, Warranty]:
     """Each repair on a menu as a strategy of its own, unless the study says what to optimise."""
-    warranty, menu = study.warranty, study.warranty.cost
-    repair: Any = type(warranty.repair)
-    if (
-        not isinstance(menu, MenuCost)
-        or repair not in (Kijima1, Kijima2)
-        or "optimize" in study.tables
-    ):
+    warranty = study.warranty
+    if not isinstance(warranty, Warranty) or "optimize" in study.tables:
+        return {}
+    if (menu := warranty.cost.menu) is None or not has_free_degree(warranty.repair):
         return {}
     names = menu.names or [f"degree {degree}" for degree in menu.degrees]
     return {
-        f"{name} every time": replace(warranty, repair=repair(degree))
+        f"{name} every time": replace(warranty, repair=warranty.repair.with_degree(degree))
         for name, degree in zip(names, menu.degrees, strict=True)
     }
 

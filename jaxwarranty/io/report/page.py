@@ -5,6 +5,7 @@ import io
 import math
 import os
 import warnings
+from collections import defaultdict
 from collections.abc import Callable
 from importlib.metadata import version
 from typing import Any
@@ -13,6 +14,8 @@ import jinja2
 import matplotlib
 import matplotlib.style
 
+from jaxwarranty.decisions.components import cost_shares, is_a_setting, split_path
+from jaxwarranty.decisions.sensitivity import tied_copies
 from jaxwarranty.io import plots, words
 from jaxwarranty.io.claims.names import time_unit
 from jaxwarranty.io.files import check_writable, note_input, write_whole
@@ -20,6 +23,7 @@ from jaxwarranty.io.plots.canvas import axes_or_new
 from jaxwarranty.io.report.findings import CURRENT, Findings, find
 from jaxwarranty.io.study.study import Study, naming, read_study, reporting_limits
 from jaxwarranty.model.part import parameters
+from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.result import Status
 
 # Text stays text, so the reader's browser supplies any script's letters.
@@ -54,16 +58,19 @@ def recommendation(found: Findings) -> str:
     chosen, given = found.chosen, found.study.warranty
     if chosen.result.status >= Status.DIVERGES or math.isnan(chosen.result.cost):
         return "No strategy can be recommended: none that was tried has a finite, known cost."
-    advice = words.repair_words(chosen.warranty.repair)
+    advice = words.instructions(chosen.warranty)
+    if found.choice == CURRENT and given.competes:
+        return "The first failure ends a unit, so there is no repair to choose."
     if found.choice == CURRENT:
         return f"Keep the current repairs. {advice}."
     before = {path: value for path, value, _ in parameters(given)}
     if found.optimum is None or chosen.warranty is not found.optimum.warranty:
         return f"Switch to “{found.choice}”. {advice}."
+    values = {path: value for path, value, _ in parameters(chosen.warranty)}
     others = [
-        f" Set the {words.parameter_name(path)} to {words.amount(value)}."
-        for path, value, _ in parameters(chosen.warranty)
-        if not path.startswith("repair") and value != before[path]
+        f" Set the {words.parameter_name(name, given)} to {words.amount(values[path])}."
+        for name, (path, *_) in tied_copies(values, None).items()
+        if not split_path(path)[1].startswith("repair") and values[path] != before[path]
     ]
     return f"{advice}.{''.join(others)}"
 
@@ -85,6 +92,8 @@ def _pictures(found: Findings, age: str, usage: str, time: str) -> dict[str, str
         with found.attempt(section):
             pictures[section] = _picture(*arguments, **options)
 
+    if count := len((today := found.options[CURRENT].result).components):
+        draw("components", plots.plot_components, today, height=0.9 + 0.42 * min(count, 10))
     if found.chosen.simulated:
         found.left_out["claims"] = "this repair can only be simulated"
     else:
@@ -92,10 +101,11 @@ def _pictures(found: Findings, age: str, usage: str, time: str) -> dict[str, str
     if study.claims is None:
         found.left_out["probability"] = "the study has no data"
     else:
-        data = plots.plot_probability, study.claims, study.warranty.lifetime
+        model = study.warranty if count else study.warranty.lifetime
+        data = plots.plot_probability, study.claims, model
         limits = reporting_limits(study, study.claims)[0]
         draw("probability", *data, coverage=limits, name=age)
-        if study.warranty.lifetime.axes > 1:
+        if not count and model.axes > 1:
             draw("usage", *data, axis=1, coverage=limits, name=usage)
     if found.optimum:
         draw("cost", plots.plot_cost, found.optimum, study.bounds)
@@ -121,8 +131,39 @@ def _pictures(found: Findings, age: str, usage: str, time: str) -> dict[str, str
             height=3.2,
         )
     if found.sensitivity:
-        draw("sensitivity", plots.plot_sensitivity, found.sensitivity)
+        draw("sensitivity", plots.plot_sensitivity, found.sensitivity, model=study.warranty)
     return pictures
+
+
+def _grouped(study: Study, describe: Callable[[Warranty], str]) -> dict[str, list[str]]:
+    """The names of the components that have each description, the commonest first."""
+    groups = defaultdict(list)
+    for name, warranty in study.warranty.components.items():
+        groups[describe(warranty)].append(name)
+    return dict(sorted(groups.items(), key=lambda group: -len(group[1])))
+
+
+def _covers(study: Study, age: str, usage: str) -> str:
+    (usual, _), *rest = _grouped(study, lambda w: words.cover_words(w.coverage, age, usage)).items()
+    return "; ".join([usual, *(f"for {words.listed(names)}, {cover}" for cover, names in rest)])
+
+
+def _model_words(warranty: Warranty) -> str:
+    parts = {"Lifetime": warranty.lifetime, "Repair": warranty.repair, "Cost": warranty.cost}
+    return " ".join(f"{name}: {words.model_name(part)}." for name, part in parts.items())
+
+
+def _inputs(study: Study) -> list[tuple[str, float, tuple[float, float] | None]]:
+    """Each number's name, value and interval. One that the components share is listed once."""
+    model, uncertainty = study.warranty, study.uncertainty
+    values = {path: value for path, value, _ in parameters(model)}
+    intervals = uncertainty.intervals(model) if uncertainty else {}
+    return [
+        (words.parameter_name(name, model), values[path], intervals.get(path))
+        for name, (path, *_) in tied_copies(values, uncertainty).items()
+        if values[path] or path in intervals or split_path(path)[1].startswith("repair")
+        if path.endswith("nominal_rate") or not is_a_setting(path)
+    ]
 
 
 def _page(found: Findings) -> str:
@@ -150,10 +191,11 @@ def _page(found: Findings) -> str:
         pictures=_pictures(found, age, usage, time),
         recommendation=recommendation(found),
         current=found.options[CURRENT],
-        cover=words.cover_words(study.warranty.coverage, age, usage),
+        cover=_covers(study, age, usage),
+        shares=cost_shares(found.options[CURRENT].result),
         time=time,
-        values=[(path, value) for path, value, _ in parameters(study.warranty)],
-        intervals=study.uncertainty.intervals(study.warranty) if study.uncertainty else {},
+        inputs=_inputs(study),
+        models=_grouped(study, _model_words),
         notes=[*notes, *(found.forecast.notes if found.forecast else ())],
         words=words,
         finite=math.isfinite,

@@ -11,14 +11,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxwarranty.decisions.sweep.plan import Plan, plan_sweep
+from jaxwarranty.decisions.sweep.plan import SweepPlan, plan_sweep
 from jaxwarranty.decisions.sweep.solver import Solver, pieces, price_points
 from jaxwarranty.decisions.sweep.sweep import FIELDS, STATUS_NAMES, Progress
 from jaxwarranty.errors import InputError
 from jaxwarranty.io.files import check_writable
 from jaxwarranty.io.sweeps.files import is_parquet, write_pieces
 from jaxwarranty.io.sweeps.journal import Journal, writing
-from jaxwarranty.model.warranty import Warranty
+from jaxwarranty.model.system import Insured
 from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.runtime.cluster import on_first_process
 from jaxwarranty.solvers.result import Grid, Status
@@ -48,7 +48,7 @@ def add_rows(summary: SweepSummary, columns: Mapping[str, np.ndarray]) -> SweepS
 
 def stream_sweep(
     path: str | os.PathLike[str],
-    warranty: Warranty,
+    warranty: Insured,
     axes: Mapping[str, Any],
     *,
     gradients: bool | Iterable[str] = False,
@@ -94,7 +94,7 @@ def stream_sweep(
     return SweepSummary(**summary)
 
 
-def _check_space(plan: Plan, journal: Journal, parquet: bool) -> None:
+def _check_space(plan: SweepPlan, journal: Journal, parquet: bool) -> None:
     columns = len(plan.axes) + len(FIELDS) + 2 * len(plan.gradients)
     needed = (
         plan.points * columns * (8 if parquet else 20) + plan.solutions * journal.record.itemsize
@@ -110,10 +110,14 @@ def _check_space(plan: Plan, journal: Journal, parquet: bool) -> None:
 
 
 def _reproduces(solver: Solver, sample: list[int], stored: list[list[float]]) -> bool:
-    """Catches what no fingerprint can: an edit to a user's function, or to the solver."""
-    slack = 1e-9 if as_float(0).dtype.itemsize == 8 else 1e-4
-    again = solver.solve(np.array(sample))["values"]
-    return np.allclose(again, stored, rtol=slack, atol=0, equal_nan=True)
+    """Catches what no fingerprint can: an edit to a user's function, or to the solver.
+
+    Another version may differ within the errors that this one states, if those are in tolerance.
+    """
+    rounding = 1e-9 if as_float(0).dtype.itemsize == 8 else 1e-4
+    again = solver.solve(np.array(sample))
+    errors = np.nan_to_num(np.fmin(again["errors"], solver.plan.tolerance * abs(again["values"])))
+    return np.allclose(again["values"], stored, rtol=rounding, atol=errors, equal_nan=True)
 
 
 def _draft(journal: Journal) -> Path:
@@ -121,7 +125,7 @@ def _draft(journal: Journal) -> Path:
     return Path(f"{journal.path}.draft")
 
 
-def _publish(plan: Plan, journal: Journal, target: Path, parquet: bool) -> SweepSummary:
+def _publish(plan: SweepPlan, journal: Journal, target: Path, parquet: bool) -> SweepSummary:
     summary, draft = SweepSummary(), _draft(journal)
 
     def rows() -> Iterator[dict[str, np.ndarray]]:

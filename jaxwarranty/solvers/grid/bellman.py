@@ -46,7 +46,7 @@ class CostToGo(NamedTuple):
     settled: jax.Array
 
 
-class _Decision:
+class Decision:
     """The next failure from `states`, and the choice among the rows of `degrees` there."""
 
     def __init__(self, chain: Chain, degrees: jax.Array, fee: Number, *, new: bool) -> None:
@@ -100,7 +100,7 @@ class _Decision:
         return jax.lax.map(share, (jnp.arange(len(self.degrees)), self.degrees)).sum(axis=0)
 
 
-def _iterate(decision: _Decision, zero: jax.Array) -> tuple[jax.Array, Any]:
+def iterate(decision: Decision, zero: jax.Array) -> tuple[jax.Array, Any]:
     """Value iteration: the tables of `CostToGo.values`, and whether they settled."""
     if limit := decision.chain.process.claim_limit:
 
@@ -123,7 +123,7 @@ def _iterate(decision: _Decision, zero: jax.Array) -> tuple[jax.Array, Any]:
     return values[None], count < _MOST_PASSES
 
 
-def _with_derivatives(step: _Decision, frozen: _Decision, tables: jax.Array) -> jax.Array:
+def _with_derivatives(step: Decision, frozen: Decision, tables: jax.Array) -> jax.Array:
     """The first of the settled `tables`, now as a function of the warranty."""
     if step.chain.process.claim_limit:
 
@@ -142,16 +142,16 @@ def _with_derivatives(step: _Decision, frozen: _Decision, tables: jax.Array) -> 
     )
 
 
-def _decisions(process: Process, degrees: jax.Array, fee: Number, sizes: Sizes) -> list[_Decision]:
+def decisions(process: Process, degrees: jax.Array, fee: Number, sizes: Sizes) -> list[Decision]:
     """At a new item's failure, and at any later one."""
     # The policy ties the coverage's boxes together, so they are moves of a single chain.
     region = process.boxes(sizes.gaps)
     layout = lay_out(process, region.corners.max(axis=0), sizes.positions)
     chain = Chain(process, layout, region, sizes)
-    return [_Decision(chain, degrees, fee, new=new) for new in (True, False)]
+    return [Decision(chain, degrees, fee, new=new) for new in (True, False)]
 
 
-def _no_cost(process: Process, sizes: Sizes) -> jax.Array:
+def no_cost(process: Process, sizes: Sizes) -> jax.Array:
     return jnp.zeros((sizes.positions * sizes.virtual_ages,) * process.axes, float)
 
 
@@ -170,8 +170,8 @@ def least_cost(warranty: Warranty, degrees: jax.Array, sizes: Sizes) -> tuple[ja
     """The cost of the best policy over the rows of `degrees`."""
 
     def solve(process: Process) -> tuple[jax.Array, CostToGo]:
-        new, step = _decisions(process, degrees, 0.0, sizes)
-        tables, settled = _iterate(step, _no_cost(process, sizes))
+        new, step = decisions(process, degrees, 0.0, sizes)
+        tables, settled = iterate(step, no_cost(process, sizes))
         axes, rate = (
             step.chain.axes(step.chain.bounds[0]),
             0 if process.rate is None else process.rate,
@@ -190,9 +190,9 @@ def least_cost_slopes(
     """The gradient of `least_cost`, and the policy's claims: the slope in a fee on each claim."""
 
     def solve(fee: jax.Array, process: Process) -> tuple[jax.Array, None]:
-        frozen_new, frozen = _decisions(jax.lax.stop_gradient(process), degrees, 0.0, sizes)
-        tables, _ = _iterate(frozen, _no_cost(process, sizes))
-        new, step = _decisions(process, degrees, fee, sizes)
+        frozen_new, frozen = decisions(jax.lax.stop_gradient(process), degrees, 0.0, sizes)
+        tables, _ = iterate(frozen, no_cost(process, sizes))
+        new, step = decisions(process, degrees, fee, sizes)
         choice = frozen_new.best(tables[0])[1]
         return new.follow(choice, _with_derivatives(step, frozen, tables)).sum(), None
 
