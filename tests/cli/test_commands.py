@@ -32,16 +32,18 @@ def test_the_main_job(command):
     run = command("optimize", ROOT / "examples" / "automobile-component.toml", "--json")
     found = run.json
     assert (run.code, found["status"]) == (0, "converged")
-    assert found["best"] == {"repair.degree": [0, 1]}
+    assert found["best"] == {"repair.degree": 0}
     assert jw.from_dict(found["warranty"]).lifetime.copula.delta == pytest.approx(0.6012, abs=1e-4)
-    assert found["cost"] == pytest.approx(112 * found["claims"], rel=1e-4)
-    assert found["savings"]["always replace"] > found["savings"]["always minimal"] > 0
+    assert found["cost"] == pytest.approx(100 * found["claims"], rel=1e-4)
+    assert found["savings"]["always replace"] > 0.05 * found["cost"]
+    assert found["strategies"]["always replace"]["claims"] < found["claims"]
     assert found["cost_interval"][0] < found["cost"] < found["cost_interval"][1]
+    assert 0.5 < found["chance_of_saving"] < 0.975
+    assert found["saving_interval"][0] < 0 < found["saving_interval"][1]
     assert "failures only" in found["warnings"][0]
     shown = command("optimize", ROOT / "examples" / "automobile-component.toml").out
-    assert all(
-        words in shown for words in ("degree for usage", "always minimal", "numerical error")
-    )
+    phrases = "Make the minimal repair", "beats today's", "always minimal", "numerical error"
+    assert all(words in shown for words in phrases)
 
 
 def test_solve_and_simulate_agree(command, study):
