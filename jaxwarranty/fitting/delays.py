@@ -166,7 +166,7 @@ class TabledDelay(Delay):
         size = len(same), scales.size
         drawn[:, varies] = np.random.default_rng(seed).gamma(steps[varies] / scales, scales, size)
         every[:, seen] = np.exp(-np.cumsum(drawn[:, ::-1], axis=1)[:, ::-1])
-        return [replace(self, shares=row, errors=()) for row in every]
+        return [replace(self, shares=tuple(row), errors=()) for row in every]
 
     def to_table(self) -> dict[str, Any]:
         days = [int(day) if day % 1 == 0 else day for day in self.days]

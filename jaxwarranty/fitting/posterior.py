@@ -112,7 +112,7 @@ def _blocks(given: Sequence[tuple[np.ndarray, np.ndarray]], size: int) -> list[B
     blocks, every = [Block(*map(np.asarray, block)) for block in given], np.arange(size)
     if len(blocks) > 1:
         return blocks
-    effects = np.setdiff1d(*blocks[0][::-1]) if blocks else []
+    effects = np.setdiff1d(*blocks[0][::-1]) if blocks else every[:0]
     return [Block(np.setdiff1d(every, effects), every)]
 
 

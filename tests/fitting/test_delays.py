@@ -44,6 +44,7 @@ def test_a_quick_and_a_slow_channel():
     assert delay.cdf(DAYS) == pytest.approx(truth, abs=0.025)
 
 
+@pytest.mark.slow
 def test_draws_cover_the_truth():
     law, held = stats.gamma(1.5, scale=40), 0
     for seed in range(40):
@@ -112,6 +113,7 @@ def test_a_bad_table_names_its_field(change, message):
         Delay.of({"days": [0, 30], "shares": [0.5, 1], "age_unit": "days"} | change, "lag")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_small_and_odd_exports_give_a_distribution_or_none():
     random, estimated = np.random.default_rng(0), 0

@@ -246,6 +246,7 @@ def test_hazard_and_its_inverse_keep_relative_accuracy(lifetimes):
             np.testing.assert_allclose(result, levels, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("double", [False, True])
 def test_a_bounded_hazard_is_never_reached(double):
     @jit

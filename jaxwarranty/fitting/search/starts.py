@@ -71,7 +71,7 @@ def _for_lifetime(lifetime: Any, paths: list[str], rows: Rows) -> Guesses:
         yield from _under("lifetime.age", lifetime.age, ages)
         yield from _under("lifetime.usage", lifetime.usage, ages._replace(x=age * rates))
     if isinstance(lifetime, Accelerated):
-        exponent = 0.0 if "lifetime.exponent" in paths else lifetime.exponent
+        exponent = 0.0 if "lifetime.exponent" in paths else float(lifetime.exponent)
         yield "lifetime.exponent", Guess((exponent,))
         clock = age * (rates / lifetime.nominal_rate) ** exponent
         tilt = "lifetime.exponent", float(np.log(typical / lifetime.nominal_rate))
