@@ -5,6 +5,7 @@ vehicles sold over the last 3.5 years under 3 years or 100,000 km, with usage kn
 
     python benchmarks/system_fit.py [FLEETS] [UNITS]       # coverage of the 95% intervals
     python benchmarks/system_fit.py large [PARTS] [UNITS]  # CPU time and memory of one large fit
+    python benchmarks/system_fit.py plain [UNITS]          # CPU time of large fits of one lifetime
 """
 
 import resource
@@ -161,6 +162,28 @@ def large(count, units):
     print(f"{peak / 2**20:.2f} GB at most; {held} of {len(true)} intervals hold the truth")
 
 
+def plain(units=1_000_000):
+    random = np.random.default_rng(0)
+    rate = USUAL_RATE * np.exp(random.normal(0.0, RATE_SIGMA, units))
+    life, end = (
+        4 * random.weibull(2.0, units) * (rate / USUAL_RATE) ** -0.8,
+        random.uniform(0, 4, units),
+    )
+    age, failed = np.minimum(life, end), life < end
+    cases = {
+        "Weibull, right-censored": (jw.Claims(age, failed), "weibull"),
+        "joint Weibull, every row a failure with a usage": (
+            jw.Claims(life, usage=life * rate),
+            "weibull",
+        ),
+        "accelerated, every row with a usage": (jw.Claims(age, failed, age * rate), LIFETIME),
+    }
+    for name, (claims, lifetime) in cases.items():
+        started = time.process_time()
+        found = jw.fit(claims, lifetime)
+        print(f"| {name} | {time.process_time() - started:.0f} | {found.log_likelihood:.3f} |")
+
+
 def main(fleets=40, units=10_000):
     results = study(fleets, units)
     print("| parameter | truth | mean estimate | spread | mean standard error | covered |")
@@ -173,5 +196,7 @@ def main(fleets=40, units=10_000):
 if __name__ == "__main__":
     if sys.argv[1:2] == ["large"]:
         large(*[*map(int, sys.argv[2:]), *(20, 1_000_000)[len(sys.argv) - 2 :]])
+    elif sys.argv[1:2] == ["plain"]:
+        plain(*map(int, sys.argv[2:]))
     else:
         main(*map(int, sys.argv[1:]))

@@ -48,13 +48,13 @@ def widened(
     surface: Penalised, unknowns: Unknowns, summit: Summit, covariance: np.ndarray
 ) -> np.ndarray:
     """The covariance, with each degree's interval as long as the likelihood's longer side."""
-    wider = covariance.copy()
+    wider, own = covariance.copy(), np.concatenate([own.span for own in unknowns.components])
+    shared = np.setdiff1d(np.flatnonzero(~summit.on_bound), own)
     for place, span in _degrees(unknowns):
         if summit.on_bound[place]:
             continue
         line, usual = np.zeros(summit.x.size), Z * np.sqrt(covariance[place, place])
         # The component's other numbers follow the degree, with the shared ones held.
-        shared = np.setdiff1d(np.arange(unknowns.components[0].span[0]), summit.on_bound.nonzero())
         along = np.linalg.solve(covariance[np.ix_(shared, shared)], covariance[shared, place])
         line[span] = covariance[span, place] - covariance[np.ix_(span, shared)] @ along
         line /= line[place]
