@@ -1,14 +1,15 @@
 """Quadrature rules: for singular ends, over a distribution, and for a given measure."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import eigh_tridiagonal
 
-from jaxwarranty.numerics.elementary import as_float, gauss_legendre
+from jaxwarranty.numerics.elementary import as_float, gauss_legendre, power, slope
 from jaxwarranty.numerics.special import by_precision
 from jaxwarranty.numerics.types import Number
 
@@ -73,12 +74,12 @@ def over_levels(
 def condensed(points: jax.Array, weights: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
     """`count` nodes and weights that integrate polynomials as these positive points do.
 
-    The nodes are the measure's Gauss nodes, from Lanczos's recurrence, and carry no gradient. The
-    weights Σₖ weightsₖ · Lⱼ(pointsₖ), for the nodes' Lagrange polynomials Lⱼ, carry all of it.
+    The nodes are the measure's Gauss nodes, from Lanczos's recurrence. The weights are
+    Σₖ weightsₖ · Lⱼ(pointsₖ), for the nodes' Lagrange polynomials Lⱼ.
     """
     if len(points) <= count:
         return points, weights
-    nodes = _gauss_nodes(*jax.lax.stop_gradient((points, weights)), count)
+    nodes = _gauss_nodes(points, weights, count)
     own = np.eye(count, dtype=bool)
     ratios = (points[:, None, None] - nodes) / jnp.where(own, 1.0, nodes[:, None] - nodes)
     return nodes, (weights[:, None] * jnp.where(own, 1.0, ratios).prod(axis=-1)).sum(axis=0)
@@ -89,7 +90,8 @@ def _gauss_nodes(points: jax.Array, weights: jax.Array, count: int) -> jax.Array
     mean = (weights * points).sum()
     points = jnp.concatenate([points, mean * as_float(0.5 + gauss_legendre(count)[0])])
     trace = jnp.full(count, by_precision(1e-12, 1e-6))
-    first = jnp.sqrt(jnp.concatenate([jnp.maximum(weights, 0), trace]))
+    masses = jnp.concatenate([weights, trace])
+    first = power(jnp.maximum(masses, 0) / masses.sum(), 0.5)
 
     def step(basis: jax.Array, row: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
         vector = points * basis[row]
@@ -99,11 +101,35 @@ def _gauss_nodes(points: jax.Array, weights: jax.Array, count: int) -> jax.Array
         beside = jnp.linalg.norm(vector)
         return basis.at[row + 1].set(vector / beside, mode="drop"), (middle, beside)
 
-    basis = jnp.zeros((count, len(points)), float).at[0].set(first / jnp.linalg.norm(first))
+    basis = jnp.zeros((count, len(points)), float).at[0].set(first)
     middle, beside = jax.lax.scan(step, basis, jnp.arange(count))[1]
-    return jnp.maximum(
-        eigh_tridiagonal(middle, beside[:-1], eigvals_only=True), 1e-3 * mean / count
-    )
+    return jnp.maximum(_eigenvalues(middle, beside[:-1]), 1e-3 * mean / count)
+
+
+@jax.custom_jvp
+def _eigenvalues(middle: jax.Array, beside: jax.Array) -> jax.Array:
+    """Of a symmetric tridiagonal matrix."""
+    return jnp.asarray(eigh_tridiagonal(middle, beside, eigvals_only=True))
+
+
+@_eigenvalues.defjvp
+def _eigenvalues_jvp(
+    primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    """dλ = −dp(λ) / p′(λ), for the characteristic polynomial p."""
+
+    def characteristic(x: jax.Array, middle: jax.Array, beside: jax.Array) -> jax.Array:
+        def step(pair: Any, row: Any) -> tuple[Any, None]:
+            # Only a ratio is wanted, so the minors are rescaled to stay in range.
+            before, last = pair / jax.lax.stop_gradient(abs(pair).sum(axis=0))
+            return jnp.stack([last, (x - row[0]) * last - row[1] ** 2 * before]), None
+
+        start = jnp.stack([jnp.zeros_like(x), jnp.ones_like(x)])
+        return jax.lax.scan(step, start, (middle, jnp.pad(beside, (1, 0))))[0][1]
+
+    roots = _eigenvalues(*primals)
+    change = jax.jvp(partial(characteristic, roots), primals, tangents)[1]
+    return roots, -change / slope(lambda x: characteristic(x, *primals), roots)
 
 
 def log_mean_survival(log_weights: jax.Array, hazards: jax.Array) -> jax.Array:
