@@ -31,7 +31,7 @@ UNITS_IN_A_BATCH = 250_000
 REFIT_STEPS = 40
 """Newton's steps for a replicate. It starts at the truth, so one that needs more has no fit."""
 TOLERATED_TIES = 0.3
-"""A tie moves the curve by its share, and chance alone by about 1 / √n. This much of that passes."""
+"""A tie moves the curve by its share, and chance alone by about 1 / √n. So much of it passes."""
 
 
 class Statistic(NamedTuple):

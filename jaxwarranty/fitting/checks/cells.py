@@ -12,7 +12,7 @@ AGE_BANDS = 16
 CLAIMS_IN_A_BAND = 10
 """And with at least about so many."""
 UNDATED_SHARE = 0.02
-"""If more of the units lack a date, it is not used: those with claims are the likelier to have one."""
+"""If more units lack a date, it is not used: those with claims are the likelier to have one."""
 MOST_STEPS = 64
 """Months give way to quarters, and those to years, where there would be more."""
 

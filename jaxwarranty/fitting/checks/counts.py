@@ -15,8 +15,10 @@ from jaxwarranty.fitting.checks.exposure import (
     fitted_components,
 )
 from jaxwarranty.fitting.checks.joint import along_both_axes
+from jaxwarranty.fitting.likelihood.calendar import unrecorded_share
 from jaxwarranty.fitting.likelihood.compact import groups_by, sampled, with_conditions
 from jaxwarranty.fitting.likelihood.delayed import DelayRule
+from jaxwarranty.fitting.likelihood.items import Sale
 from jaxwarranty.fitting.rows import Rows
 
 if TYPE_CHECKING:
@@ -79,10 +81,11 @@ class Counts:
         end = np.fmax(rows.age, rows.upper)
         longest = float(np.max(rows.horizon, where=np.isfinite(rows.horizon), initial=end.max()))
         with jax.enable_x64(True), np.errstate(all="ignore"):
-            lag, sale = (
-                delay and DelayRule(delay.cdf, longest)
-                for delay in (found.delays.reporting, found.delays.sale)
-            )
+            lag = sale = None
+            if delay := found.delays.reporting:
+                lag = DelayRule(delay.cdf, longest)
+            if delay := found.delays.sale:
+                sale = Sale(DelayRule(delay.cdf, longest), unrecorded_share(rows, delay))
             self._reported = Reported(lag)
             self._add_exact(rows, len(components))
             first = components[0]

@@ -17,7 +17,7 @@ from jaxwarranty.fitting.covariates import Design
 from jaxwarranty.fitting.effects import is_numeric
 from jaxwarranty.fitting.likelihood.delayed import DelayRule
 from jaxwarranty.fitting.likelihood.fleet import FleetLikelihood
-from jaxwarranty.fitting.likelihood.items import Items, expanded
+from jaxwarranty.fitting.likelihood.items import Items, Sale, expanded
 from jaxwarranty.fitting.likelihood.kernels import cumulative_hazard
 from jaxwarranty.fitting.likelihood.shares import ComponentShare
 from jaxwarranty.fitting.rows import Rows
@@ -102,7 +102,7 @@ def along_age(
     components: list[Component],
     rows: Rows,
     design: Design,
-    delays: tuple[DelayRule | None, DelayRule | None],
+    delays: tuple[DelayRule | None, Sale | None],
     edges: np.ndarray,
 ) -> Iterator[Counted]:
     """`rows` have the columns since, cohort and origin. `delays` are to the report and the sale."""

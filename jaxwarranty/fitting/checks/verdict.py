@@ -11,6 +11,7 @@ even for a root-mean-square δ of `TOLERATED_MISFIT`.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -94,7 +95,7 @@ def _lines(counts: Counts) -> Iterator[tuple[str, Sequence[Span], np.ndarray]]:
     ends = [f"{float(f'{edge:.3g}'):,.12g}" for edge in cells.bands]
     starts = np.searchsorted(cells.edges, cells.bands[:-1])
     by_band = np.add.reduceat(counts.by_age.sum(axis=2), starts, axis=2)
-    yield "age", list(zip(ends, ends[1:], strict=False)), by_band
+    yield "age", list(pairwise(ends)), by_band
     if cells.cohorts:
         yield "cohort", [(x, x) for x in cells.cohorts.labels], counts.by_age.sum(axis=3)[..., :-1]
     if cells.periods:
