@@ -121,7 +121,7 @@ def python_names(manual=None):
                 continue
             if name in jw.__all__:
                 found[f"name {path}"].append(name)
-            else:
+            if name not in jw.__all__ or manual is None:  # a later release may export it too
                 found |= _describe(f"{path}.{name}", thing, keep)
     for module in pkgutil.walk_packages(jw.__path__, "jaxwarranty."):
         names = vars(import_module(module.name))
@@ -132,6 +132,10 @@ def python_names(manual=None):
             found["name reading options"] = [
                 x.name for x in dataclasses.fields(names["ReadOptions"])
             ]
+    for name in jw.__all__:  # where two classes share a name, the one that is returned counts
+        record = getattr(getattr(jw, name), "__annotations__", {}).get("return")
+        if inspect.isclass(record) and f"name returned.{record.__name__}" in found:
+            found |= _describe(f"returned.{record.__name__}", record)
     return found
 
 

@@ -21,7 +21,9 @@ import numpy as np
 import pytest
 
 import jaxwarranty as jw
+from jaxwarranty.io.study.fitting import Draft
 from jaxwarranty.model.part import Part
+from jaxwarranty.model.tables import STUDY_TABLES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -158,12 +160,15 @@ def test_a_wrong_number_is_noticed(line, right):
 
 @pages_with("toml")
 def test_toml_blocks_are_valid(page):
+    """A block may show a single table, or parts whose parameters are left to a fit."""
     plain = jw.to_dict(jw.Warranty(jw.Weibull(1, 1), jw.Interval(1)))
     for tables in map(tomllib.loads, blocks(page, "toml")):
-        # Pages show single tables, and lifetimes whose parameters are left to a fit.
-        if "data" in tables:
-            tables = {name: tables[name] for name in set(tables) - {*plain}}
-        assert isinstance(jw.from_dict(plain | tables), jw.Warranty)
+        assert set(tables) <= set(STUDY_TABLES)
+        if "system" in tables:
+            tables = {"components": {"part": plain}} | tables
+        whole = plain | tables
+        model = Draft(whole).warranty if "data" in tables else jw.from_dict(whole)
+        assert isinstance(model, jw.System if "components" in tables else jw.Warranty)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

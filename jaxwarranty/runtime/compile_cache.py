@@ -20,7 +20,7 @@ from jaxwarranty.runtime.program_key import program_key
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Their effect is measured in docs/performance.md.
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 _WORTH_STORING_SECONDS = 0.05  # JAX's default, 1 s, would pass over most of our programs
 _MOST_STRUCTURES = 512  # held in memory for each function; a bound for long-lived processes
 

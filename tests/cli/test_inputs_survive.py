@@ -22,9 +22,7 @@ sweep = { "coverage.age" = [1, 2] }
 FILES = {"study.toml": STUDY, "claims.csv": "age\n1\n2\n", "sales.csv": "unit,sold\n"}
 WRITERS = [
     "policy study.toml --table",
-    "policy study.toml --plot",
     "sweep study.toml --output",
-    "sweep study.toml --plot",
     "forecast study.toml --csv",
     "report study.toml --output",
 ]
@@ -54,10 +52,19 @@ def test_no_command_writes_over_a_study_or_the_files_that_it_names(command, name
             assert (run.code, "an input of this run" in run.err) == (2, True), (words, spelling)
 
 
+@pytest.mark.parametrize("link", [os.symlink, os.link])
+def test_no_plot_is_drawn_over_an_input(command, link):
+    link("study.toml", "plot.png")
+    for name in ("policy", "sweep"):
+        run = command(name, "study.toml", "--plot", "plot.png")
+        assert (run.code, "an input of this run" in run.err) == (2, True)
+
+
 def test_fit_does_not_write_over_its_claims(command):
     for spelling in spellings("claims.csv"):
-        run = command("fit", "claims.csv", "-o", spelling)
-        assert (run.code, "an input of this run" in run.err) == (2, True)
+        for flag in ("--output", "--set-aside"):
+            run = command("fit", "claims.csv", flag, spelling)
+            assert (run.code, "an input of this run" in run.err) == (2, True)
 
 
 def test_two_outputs_cannot_share_a_file(command):
