@@ -119,7 +119,7 @@ def fit(
         found = fit(claims, _with_usual_rate(lifetime, claims), cost=True, **model)
         keys = fit_keys(found)
         if rank:
-            keys["ranking"] = _ranking(claims, model | {"cost": False})
+            keys["ranking"] = _ranking(claims, model | {"cost": False, "check": False})
         if goodness:
             _test(found, keys)
         if output:

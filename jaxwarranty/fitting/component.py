@@ -1,11 +1,13 @@
 """One component's model, taken apart into what the likelihood treats differently."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxwarranty.fitting.effects import is_numeric
 from jaxwarranty.fitting.spec import Model
@@ -14,6 +16,16 @@ from jaxwarranty.model.part import parameters
 
 UNNAMED = "unnamed"
 """The component of the failures that name none."""
+
+POOL = "other parts"
+"""A component of this name takes the claims on every part that has no component of its own."""
+
+
+def owners(parts: Sequence[str], components: Sequence[str]) -> np.ndarray:
+    """For each part that claims name, the place of its component; −1 if it has none."""
+    places = {name: place for place, name in enumerate(components)}
+    rest = places.get(POOL, places.get("", -1))
+    return np.array([places.get(part or UNNAMED, rest) for part in parts], int)
 
 
 def prefix_of(name: str) -> str:

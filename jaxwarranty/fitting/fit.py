@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxwarranty.errors import InputError, suggestion
 from jaxwarranty.fitting import doubts
+from jaxwarranty.fitting.checks.verdict import misfit_warnings
 from jaxwarranty.fitting.claims import Claims, levels
-from jaxwarranty.fitting.component import UNNAMED, Component
+from jaxwarranty.fitting.component import POOL, UNNAMED, Component, owners
 from jaxwarranty.fitting.delays import Delays
 from jaxwarranty.fitting.families import prepared, tidied
 from jaxwarranty.fitting.found import Fit, Fitted, as_one_part
@@ -49,6 +50,7 @@ def fit(
     effects: Mapping[str, Spec] | None = None,
     lag: Any = None,
     cost: bool | None = None,
+    check: bool = True,
 ) -> Fit:
     """Fit a lifetime, and from repeated claims a repair, by maximum likelihood.
 
@@ -71,6 +73,7 @@ def fit(
         lag: the reporting lag, as a one-axis lifetime, its table or `Delays`. By default the lags
             are estimated if the claims have the dates for it; True demands that, False forbids it.
         cost: whether to fit the cost of a claim to the amounts paid; by default, for a system.
+        check: whether to set the actual claims against the expected ones, and warn of a misfit.
 
     Raises:
         FitError: the data hold no failures, or no finite estimate exists or was found.
@@ -112,13 +115,13 @@ def fit(
             warnings += doubts.about_sense(fitted, seen.rows)
         warnings += doubts.about_rates(parts, seen.rows)
         priced = bool(parts[0].name) if cost is None else cost
-        prices = fit_prices(claims, list(requests) * priced)
+        prices = fit_prices(claims, list(requests) * priced, list(requests))
     results = {
         n: Fitted(own.lifetime, own.repair, prices.costs.get(n)) for n, own in models.items()
     }
     uncertainty, single = Uncertainty.joined([uncertainty, prices.uncertainty]), results.get("")
     values = {path: float(value) for path, value, _ in parameters(as_one_part(results))}
-    return Fit(
+    result = Fit(
         lifetime=single and single.lifetime,
         repair=single and single.repair,
         log_likelihood=found.log_likelihood,
@@ -141,6 +144,9 @@ def fit(
         competing=bool(competing),
         _count=found.freedom,
     )
+    if check:  # Set in place, so that the result keeps the checks that it has made.
+        object.__setattr__(result, "warnings", _once(misfit_warnings(result), result.warnings))
+    return result
 
 
 def _once(*lists: Sequence[str]) -> tuple[str, ...]:
@@ -183,12 +189,12 @@ def _by_component(
         raise InputError("components must be true, or a mapping from the names of parts to models")
     requests = {name: request.changed(components[name], name) for name in sorted(components)}
     order = list(requests)
-    part[failed] = np.array([order.index(n) if n in order else NO_PART for n in names], int)[codes]
+    part[failed] = owners(names, order)[codes]
     unnamed = [name for name in names if name not in order]
     missed = [
         f"No claim names the component '{name}'; {suggestion(name, unnamed)}"
         for name in order
-        if name not in names and unnamed
+        if name not in (*names, POOL) and unnamed
     ]
     return rows._replace(part=part), requests, missed
 

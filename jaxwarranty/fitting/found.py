@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxwarranty.errors import InputError, suggestion
+from jaxwarranty.fitting.checks.verdict import Checks, check_fit
 from jaxwarranty.fitting.delays import Delays
 from jaxwarranty.fitting.likelihood.observation import Observation
 from jaxwarranty.fitting.uncertainty import Uncertainty
@@ -94,6 +96,11 @@ class Fit:
     def standard_errors(self) -> dict[str, float]:
         """The square roots of the covariance's diagonal, by path."""
         return self.uncertainty.standard_errors
+
+    @cached_property
+    def checks(self) -> Checks:
+        """The actual claims against the expected ones, by age, cohort and period."""
+        return check_fit(self)
 
     def intervals(self, confidence: float = 0.95) -> dict[str, tuple[float, float]]:
         """(low, high) for each parameter, within its range. See `Uncertainty`."""

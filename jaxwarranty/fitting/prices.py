@@ -3,10 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxwarranty.fitting.claims import Claims, levels
-from jaxwarranty.fitting.component import UNNAMED, prefix_of
+from jaxwarranty.fitting.component import owners, prefix_of
 from jaxwarranty.fitting.costs import fit_cost
 from jaxwarranty.fitting.uncertainty import Uncertainty
 from jaxwarranty.model.cost import Cost
@@ -21,15 +19,16 @@ class Prices(NamedTuple):
     warnings: list[str]
 
 
-def fit_prices(claims: Claims, names: Sequence[str]) -> Prices:
-    """The name "" stands for all claims together."""
+def fit_prices(claims: Claims, names: Sequence[str], components: Sequence[str]) -> Prices:
+    """For the `names` among all the `components`. The name "" stands for all claims together."""
     costs: dict[str, Cost] = {}
     spreads, notes, warnings = [], [], []
     if names and claims.amount is not None:
         paid = claims.take(claims.column("failed"))
         parts, codes = levels(paid.column("component"))
+        owner = owners(parts, components)[codes]
         for name in names:
-            own = np.array([not name or name == (part or UNNAMED) for part in parts], bool)[codes]
+            own = owner == components.index(name)
             if (found := fit_cost(paid.take(own))) is None:
                 warnings += [f"No claim on {name} has an amount, so each costs 1."] * bool(name)
                 continue

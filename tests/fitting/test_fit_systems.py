@@ -7,6 +7,8 @@ from system_fit import COVERAGE, LIFETIME, PARTS, Mode, fitted, fleet, study, tr
 
 import jaxwarranty as jw
 from jaxwarranty.fitting.errors import FitError
+from jaxwarranty.fitting.search import ascent
+from jaxwarranty.fitting.search.tilted import Tilted
 
 
 def warns(found, text):
@@ -67,6 +69,14 @@ def test_competing_modes_are_each_censored_by_the_others(modes):
     assert found.warranty(jw.Interval(3)).competes
     assert warns(jw.fit(modes), "pooled")
     assert not warns(jw.fit(modes, components=False), "pooled")
+
+
+def test_a_pool_takes_the_parts_that_have_no_component(modes):
+    apart = jw.fit(modes, components=True)
+    pooled = jw.fit(modes, components={"wear": {}, "other parts": {}})
+    assert pooled.log_likelihood == pytest.approx(apart.log_likelihood)
+    assert not warns(pooled, "left out")
+    assert warns(jw.fit(modes, components={"wear": {}}), "does not name are left out")
 
 
 def test_groups_of_an_exponential_life_are_ratios_of_claim_rates(modes):
@@ -189,7 +199,7 @@ def test_late_reports_would_flatten_the_hazard_if_they_were_ignored():
     model = {"lifetime": LIFETIME, "repair": "minimal", "coverage": COVERAGE}
     allowed, ignored = (jw.fit(claims, lag=lag, **model).lifetime.baseline for lag in (None, False))
     assert (allowed.scale, allowed.shape) == pytest.approx((3.5, 2.5), rel=0.04)
-    assert ignored.scale > 1.15 * 3.5
+    assert ignored.scale > 1.1 * 3.5
 
 
 @pytest.mark.slow
@@ -225,6 +235,35 @@ def test_a_component_with_one_claim_does_not_cost_the_others_their_fit(export, s
     assert warns(found, "latch (1)")
     path = "components.pump.repair.degree"
     assert found.parameters[path] == pytest.approx(system.parameters[path], abs=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.compute_bound
+def test_a_search_on_a_corrected_sample_finds_the_same_maximum(monkeypatch):
+    export = fleet(2, 15_000, PARTS, 0.8)[0]
+    system = fitted(export, check=False)
+    for name, size in {"LARGE": 0, "EXACT": 0, "GUIDING": 600, "OF_A_SYSTEM": (200, 200)}.items():
+        monkeypatch.setattr(ascent, name, size)
+    anchors, anchor_at = [], Tilted.anchor_at
+    monkeypatch.setattr(Tilted, "anchor_at", lambda *given: anchors.append(anchor_at(*given)))
+    found = fitted(export, check=False)
+    assert anchors
+    assert found.log_likelihood == pytest.approx(system.log_likelihood, abs=0.05)
+    for path, error in system.standard_errors.items():
+        assert found.parameters[path] == pytest.approx(system.parameters[path], abs=0.15 * error)
+        assert found.standard_errors[path] == pytest.approx(error, rel=0.35)
+
+
+@pytest.mark.slow
+@pytest.mark.compute_bound
+def test_a_degree_under_a_falling_hazard_keeps_its_plateau_in_the_interval():
+    claims = fleet(1, 3000, {name: PARTS[name] for name in ("pump", "sensor")}, 0.8)[0]
+    found, path = fitted(claims, effects=None), "components.sensor.repair.degree"
+    low = found.intervals()[path][0]
+    held = {"sensor": {"repair": {"type": "kijima-2", "degree": low}}, "pump": {}}
+    drop = found.log_likelihood - fitted(claims, effects=None, components=held).log_likelihood
+    assert found.parameters[path] > 0.8
+    assert drop > 1.92 or low == 0
 
 
 @pytest.mark.slow

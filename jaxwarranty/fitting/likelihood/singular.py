@@ -1,22 +1,22 @@
 """Finds lifetimes with mass on a curve, whose density misses part of the probability."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.model.lifetimes.base import Lifetime
-from jaxwarranty.model.lifetimes.joint import Lee
-from jaxwarranty.model.lifetimes.weibull_copulas import MarshallOlkin
 
 
 def has_mass_on_curve(lifetime: Lifetime, rows: Rows) -> bool:
     """Such mass shows as a jump in P(usage > u | age): zoom in on the steepest fall."""
-    dependence = form[1] if (form := lifetime.copula_form) else lifetime
+    dependence: Any = form[1] if (form := lifetime.copula_form) else lifetime
     told = rows.failed & rows.has_usage
     if lifetime.repair_axes == 1 or not told.any():
         return False
     if dependence.kind is not None:
-        return isinstance(dependence, MarshallOlkin | Lee)
+        return dependence.singular
     ages = np.quantile(np.fmax(rows.age, rows.upper)[told], np.linspace(0, 1, 8))
     low, width = np.full(8, np.log(np.median(rows.usage[told])) - 12), 24.0
     for _ in range(4):

@@ -83,7 +83,7 @@ def _ascend(approach: Approach, unclaimed: Sequence[str]) -> Estimate:
             sample = views.likelihood(
                 unknowns, sample_of(views.whole, most, most, GUIDING), placed_by, True
             )
-        if sample.work < whole.work / 2:
+        if sample.work < 0.8 * whole.work:
             summit = _climb_by_sample(Tilted(whole, sample, x), prior, unknowns, enough)
         else:
             sample = whole

@@ -106,7 +106,7 @@ class Summit(NamedTuple):
             others = covariance - np.outer(line, line)
             trials = [self.x + side * PROBE * Z * line for side in (-1, 1)]
             inside = [x for x in trials if self.lower[index] <= x[index] <= self.upper[index]]
-            if any(self._profile(x, others)[0] < DROP for x in inside):
+            if any(self.profile(x, others)[0] < DROP for x in inside):
                 paths.append(self.paths[index])
         return paths
 
@@ -118,7 +118,7 @@ class Summit(NamedTuple):
             involved(self.paths, direction),
         )
 
-    def _profile(self, x: np.ndarray, inverse: np.ndarray) -> tuple[float, np.ndarray]:
+    def profile(self, x: np.ndarray, inverse: np.ndarray) -> tuple[float, np.ndarray]:
         """The least drop from the top, and its place, after a few steps that `inverse` allows."""
         drop, best, step = np.inf, x, np.zeros_like(x)
         for _ in range(6):
@@ -155,7 +155,7 @@ class Summit(NamedTuple):
         for attempt in range(20):
             # After a miss, the line is not trusted: a cusp at the bound can turn it any way.
             way = move / near if near else axis if attempt else line
-            drop, reached = self._profile(self.x + distance * way, inverse)
+            drop, reached = self.profile(self.x + distance * way, inverse)
             if abs(drop / DROP - 1) < self.slack:
                 return reached - self.x
             if drop >= DROP:

@@ -1,8 +1,8 @@
 """Repair degrees, in which the likelihood is far from quadratic.
 
 Few units claim twice, and a falling hazard has a cusp at virtual age 0. So a degree may have a
-false peak near 1, or a sharp peak beside a long plateau. Both checks here move one component at a
-time, which costs little however many there are.
+false peak near 1, or a sharp peak beside a long plateau. Both checks here start by moving one
+component, which costs little however many there are.
 """
 
 from collections.abc import Iterator
@@ -58,21 +58,26 @@ def widened(
         along = np.linalg.solve(covariance[np.ix_(shared, shared)], covariance[shared, place])
         line[span] = covariance[span, place] - covariance[np.ix_(span, shared)] @ along
         line /= line[place]
-        longest = max(_reach(surface, summit, side * line, place, usual) for side in (-1, 1))
+        longest = max(_reach(surface, summit, side * line, place, covariance) for side in (-1, 1))
         if longest > usual:
             wider[place, place] += (longest**2 - usual**2) / Z**2
     return wider
 
 
-def _reach(surface: Penalised, summit: Summit, line: np.ndarray, place: int, usual: float) -> float:
-    """How far the interval reaches along the line, if that is beyond the `usual` distance."""
+def _reach(
+    surface: Penalised, summit: Summit, line: np.ndarray, place: int, covariance: np.ndarray
+) -> float:
+    """How far the interval reaches along the line, if that is beyond its usual end; else 0."""
     room = abs((summit.upper if line[place] > 0 else summit.lower)[place] - summit.x[place])
-    distance, needed = usual, SHORT * DROP
-    while distance < room:
-        # Beyond the usual interval the line is no guide, so there the degree moves alone.
-        x = summit.x + usual * line
+    distance = Z * np.sqrt(covariance[place, place])
+    x = np.clip(summit.x + distance * line, summit.lower, summit.upper)
+    if distance >= room or not summit.value - surface.value(x) < SHORT * DROP:
+        return 0.0
+    others = covariance * np.outer(~summit.on_bound, ~summit.on_bound)
+    others -= np.outer(others[place], others[place]) / others[place, place]
+    while (distance := distance * STRETCH) < room:
         x[place] = summit.x[place] + distance * line[place]
-        if not summit.value - surface.value(np.clip(x, summit.lower, summit.upper)) < needed:
+        drop, x = summit.profile(x, others)
+        if not drop < DROP:
             break
-        distance, needed = distance * STRETCH, DROP
     return min(distance, room)

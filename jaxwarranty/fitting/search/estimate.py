@@ -169,6 +169,7 @@ def doubts_about(
     if doubtful:
         warnings.append(
             f"Values well outside the intervals of {', '.join(doubtful)} fit almost as well: "
-            "those intervals are too narrow, and these data say little about them."
+            "those parameters' own intervals are too narrow, and these data say little about them. "
+            "Intervals of claims and cost are drawn from the likelihood itself, and allow for it."
         )
     return warnings

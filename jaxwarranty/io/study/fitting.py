@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.fitting.claims import Claims
-from jaxwarranty.fitting.component import UNNAMED, prefix_of
+from jaxwarranty.fitting.claims import Claims, levels
+from jaxwarranty.fitting.component import owners, prefix_of
 from jaxwarranty.fitting.delays import Delays
 from jaxwarranty.fitting.likelihood.observation import can_explain_repeats
 from jaxwarranty.fitting.prices import fit_prices
@@ -100,7 +100,7 @@ class Draft:
         if self.gaps:
             changes = self._fitted(claims, delays)
             models, stored = changes["fit"].components, changes["fit"].uncertainty
-        prices = fit_prices(claims, self.unpriced)
+        prices = fit_prices(claims, self.unpriced, list(self.parts))
         asked = [name for name in self.unpriced if "cost" in self.parts[name]]
         for name in set(asked) - set(prices.costs):
             raise InputError(
@@ -161,10 +161,9 @@ def limits_of(
         names = [name for name, other in own.items() if other == coverage]
         under = claims
         if len(regions) > 1:
-            labels = [*names, *[""] * (UNNAMED in names)]
-            under = claims.take(
-                ~claims.column("failed") | np.isin(claims.column("component"), labels)
-            )
+            parts, codes = levels(claims.column("component"))
+            mine = np.isin(owners(parts, list(own)), [list(own).index(name) for name in names])
+            under = claims.take(~claims.column("failed") | mine[codes])
         ended, note, warning = _ended_observation(coverage, under, "export_date" in data)
         limits |= dict.fromkeys(names, coverage if ended else None)
         notes, warnings = notes or note, warnings or warning

@@ -40,10 +40,12 @@ class Lifetime(Part):
 
     Facts for the solvers:
         memoryless: the hazard is constant, so no repair changes the item.
+        singular: some failures lie on a curve of age and usage, where there is no density.
         carries: the fields whose traits are the item's own. Others may hold none.
     """
 
     memoryless: ClassVar[bool] = False
+    singular: ClassVar[bool] = False
     carries: ClassVar[tuple[str, ...]] = ()
     premises: ClassVar = dict.fromkeys(
         ("margin", "log_density", "mean_life", "copula_form", "memoryless"), _SURVIVAL

@@ -18,6 +18,8 @@ class Copula(Part):
     max_axes: ClassVar[int] = 2
     regular: ClassVar[bool] = True
     """Whether the likelihood is smooth in the parameters."""
+    singular: ClassVar[bool] = False
+    """Whether some failures lie on a curve, where there is no density."""
     premises: ClassVar = {"hazard_given_failure": ("joint_hazard",)}
 
     def joint_hazard(self, *hazards: Number) -> jax.Array:

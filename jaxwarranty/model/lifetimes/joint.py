@@ -59,6 +59,7 @@ class Lee(Lifetime, kind="lee"):
     Failures by shock lie on the line u = usage_per_age · t.
     """
 
+    singular = True
     age: Univariate = part(Univariate)
     usage: Univariate = part(Univariate)
     shock: Univariate = part(Univariate)

@@ -26,6 +26,7 @@ class MarshallOlkin(Copula, kind="marshall-olkin"):
     failures lie on the curve where the two terms are equal. A share of 0 is independence.
     """
 
+    singular = True
     age_share: Number = number(UNIT)
     usage_share: Number = number(UNIT)
 
