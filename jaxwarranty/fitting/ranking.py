@@ -66,7 +66,7 @@ def rank_lifetimes(
 
 def _what_is_explained(found: Fit) -> tuple[int, int]:
     """The number of axes, and of usages whose density is in the likelihood."""
-    rows = found._seen.rows
-    if found.lifetime.has_rate:
+    rows, lives = found._seen.rows, [own.lifetime for own in found.components.values()]
+    if any(life.has_rate for life in lives):
         return 2, len(set(rows.unit[rows.has_usage]))
-    return found.lifetime.axes, int((rows.has_usage & rows.failed).sum())
+    return lives[0].axes, int((rows.has_usage & rows.failed).sum())

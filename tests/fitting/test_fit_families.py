@@ -120,6 +120,15 @@ def test_all_families_are_ranked():
     assert ranking.fits["defective"].aic < ranking.fits["weibull"].aic - 50
 
 
+def test_systems_are_ranked():
+    random = np.random.default_rng(5)
+    plain = watched(weibull(random, 3000, 4, 400), random)
+    names = np.where(plain.failed, random.choice(["fan", "pump"], 400), "")
+    claims = jw.Claims(plain.age, plain.failed, component=names)
+    ranking = jw.rank_lifetimes(claims, ["exponential", "weibull"], components=True)
+    assert list(ranking.fits) == ["weibull", "exponential"]
+
+
 SOLVED = CASES["defective"][0], CASES["mixture"][0], CASES["competing"][0], CASES["weibull-3"][0]
 SOLVED += jw.Flexible((500, 2000), (0.7, 1, 3), 0.6), CASES["gompertz"][0], CASES["log-logistic"][0]
 SOLVED += (jw.Accelerated(jw.Lognormal(0, 0.4), SOLVED[0], 0.8),)
