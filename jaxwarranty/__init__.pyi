@@ -1,6 +1,10 @@
 # The public names. Type checkers read this file, and so does `__init__.py`.
 # "X as X" is how a stub says that it exports X.
 
+from .decisions.analyze.analyze import analyze as analyze
+from .decisions.analyze.backtest import backtest as backtest
+from .decisions.analyze.result import Analysis as Analysis
+from .decisions.analyze.result import Backtest as Backtest
 from .decisions.compare import compare as compare
 from .decisions.forecast.forecast import forecast as forecast
 from .decisions.forecast.result import Forecast as Forecast

@@ -13,6 +13,8 @@ from jaxwarranty.io.files import one_command
 from jaxwarranty.runtime.cluster import VARIABLES, cluster_requested
 
 _COMMANDS = {
+    "analyze": "analyze",
+    "backtest": "backtest",
     "fit": "fit",
     "solve": "solve",
     "simulate": "solve",

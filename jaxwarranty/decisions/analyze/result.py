@@ -96,6 +96,7 @@ class Analysis:
         claims: the data that it was fitted to, in which pooled parts bear their pool's name.
         coverage: the limits that were given; None if there were none.
         priced: whether the claims have amounts. If not, a claim costs 1.
+        settings: the counting, periods and confidence, as a study's `[forecast]` table.
     """
 
     forecast: Forecast = field(repr=False)
@@ -111,6 +112,7 @@ class Analysis:
     claims: Claims = field(repr=False)
     coverage: Coverage | None = field(repr=False)
     priced: bool = field(repr=False)
+    settings: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @property
     def outstanding(self) -> Liability:

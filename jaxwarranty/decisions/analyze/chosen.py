@@ -1,0 +1,112 @@
+"""The screen's best candidates, fitted to every unit's history with repairs and frailty."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxwarranty.decisions.analyze.lives import EXPONENTIAL
+from jaxwarranty.decisions.analyze.parts import POOL
+from jaxwarranty.decisions.analyze.screen import PartScreen
+from jaxwarranty.decisions.analyze.terms import Terms
+from jaxwarranty.fitting.component import prefix_of
+from jaxwarranty.fitting.errors import FitError
+from jaxwarranty.fitting.fit import Fit, fit
+from jaxwarranty.model.lifetimes.base import Lifetime
+from jaxwarranty.model.tables import part_from_table
+
+MINIMAL, GRADED = "minimal", "kijima-2"
+FEWEST_REPEATS, FEWEST_FOR_FRAILTY = 3, 10
+"""The repeated claims, seen or expected, that it takes to try a degree of repair, or a frailty."""
+CLEAR = 2.5
+"""The standard errors by which a frailty or a degree must exceed 0 to count as shown."""
+_NEGLIGIBLE_DEGREE = 0.03
+_WEARS = 1.2
+"""Above this slope of log H in log age, the repair matters so much that its estimate is kept."""
+_SAME_DAY_SHARE = 0.02
+"""With more same-day repeats, only minimal repair will do, since no other counts them."""
+
+
+class Chosen(NamedTuple):
+    """`weighed` has every repair and frailty that was tried, and `fit` only those shown."""
+
+    fit: Fit
+    weighed: Fit
+    tried_frailty: bool
+    warnings: list[str]
+
+
+def fit_chosen(terms: Terms, parts: dict[str, PartScreen]) -> Chosen:
+    repairs = {name: _repair_to_try(name, part) for name, part in parts.items()}
+    if not terms.repeats:
+        repairs = dict.fromkeys(parts)
+    units = terms.ledger.failures.unit
+    frailty = terms.repeats and units.size - np.unique(units).size >= FEWEST_FOR_FRAILTY
+    try:
+        weighed = _fitted(terms, parts, repairs, frailty)
+        kept = {
+            name: MINIMAL if own == GRADED and not _matters(weighed, name, parts[name]) else own
+            for name, own in repairs.items()
+        }
+        frail = frailty and _score(weighed, f"{prefix_of(min(parts))}lifetime.variance") > CLEAR
+        same = (kept, frail) == (repairs, frailty)
+        return Chosen(weighed if same else _fitted(terms, parts, kept, frail), weighed, frailty, [])
+    except FitError as error:
+        plain = {name: own and MINIMAL for name, own in repairs.items()}
+        found = _fitted(terms, parts, plain, False, held=True)
+        warning = (
+            f"The chosen model could not be fitted to the units' histories ({error}). Its lives "
+            "come from the counts by age instead, and lean on the usual range of such numbers."
+        )
+        return Chosen(found, found, False, [warning])
+
+
+def _repair_to_try(name: str, part: PartScreen) -> str | None:
+    own = part.failures
+    again = np.diff(own.unit) == 0
+    pairs = part.ledger.size @ (part.each * part.factors()) ** 2 / 2
+    same_day = (again & (np.diff(own.age) == 0)).sum() > _SAME_DAY_SHARE * own.age.size
+    silent = part.best.life is EXPONENTIAL or max(pairs, again.sum()) < FEWEST_REPEATS
+    return MINIMAL if silent or same_day or name == POOL else GRADED
+
+
+def _score(found: Fit, path: str) -> float:
+    error = found.standard_errors.get(path, np.inf)
+    return found.parameters.get(path, 0.0) / error if error > 0 else 0.0
+
+
+def _matters(found: Fit, name: str, part: PartScreen) -> bool:
+    path = f"{prefix_of(name)}repair.degree"
+    wears = part.best.slope > _WEARS and found.parameters[path] > _NEGLIGIBLE_DEGREE
+    return wears or _score(found, path) > CLEAR
+
+
+def _fitted(
+    terms: Terms,
+    parts: dict[str, PartScreen],
+    repairs: dict[str, str | None],
+    frailty: bool,
+    held: bool = False,
+) -> Fit:
+    """The search starts from the screen's lives. If `held`, they stay as they are."""
+    requests: dict[str, dict[str, Any]] = {}
+    commonest = max(parts.values(), key=lambda part: part.failures.age.size)
+    for name, part in parts.items():
+        table = part.best.table()
+        if "rate" in table:  # A unit has one rate, so all parts must start from one law of it.
+            table["rate"] = commonest.best.table()["rate"]
+        requests[name] = {
+            "lifetime": table if held else part_from_table(table, Lifetime, "lifetime"),
+            "repair": repairs[name],
+            "effects": {own.column.name: own.column.kind for own in part.effects} or None,
+        }
+    model = requests.get("") or {"components": requests}
+    if "" in requests:
+        model["components"] = False
+    return fit(
+        terms.claims,
+        coverage=terms.coverage,
+        frailty=frailty,
+        lag=terms.delays,
+        cost=True,
+        **model,
+    )

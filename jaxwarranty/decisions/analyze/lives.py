@@ -1,0 +1,123 @@
+"""The kinds of life that are weighed for each part, in NumPy so that none needs compiling.
+
+Age x is in units of one at which the data tell much, and a life's first number is H(1) itself.
+The likelihood is then nearly normal in the logarithms, even under heavy censoring. The priors are
+judgements. Those of the shapes hold about 0.4 to 4.5, the range that is usual for real parts.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr, ndtri_exp
+
+Table = dict[str, Any]
+_NEARLY_ALL = 1 - 1e-9
+
+
+class Life(NamedTuple):
+    """`hazard(x, level, *numbers)` is H(x), and `table(unit, level, *numbers)` a study's table."""
+
+    name: str
+    words: str
+    prior: float
+    normals: tuple[tuple[float, float], ...]
+    """For each number after the level: its median, and the standard deviation of its logarithm."""
+    hazard: Callable[..., np.ndarray]
+    table: Callable[..., Table]
+    fewest: int
+    """The claims that it takes to be weighed at all."""
+
+
+def _weibull(x: Any, level: Any, shape: Any = 1.0) -> np.ndarray:
+    return level * x**shape
+
+
+def _weibull_table(unit: float, level: float, shape: float) -> Table:
+    return {"type": "weibull", "scale": unit * level ** (-1 / shape), "shape": shape}
+
+
+def _exponential_table(unit: float, level: float) -> Table:
+    return {"type": "exponential", "scale": unit / level}
+
+
+def _score_and_sigma(level: Any, slope: Any) -> tuple[Any, Any]:
+    """Those of the lognormal whose log H has this slope in log x at 1."""
+    score = -ndtri_exp(-level)
+    return score, np.exp(level - score**2 / 2) / (np.sqrt(2 * np.pi) * level * slope)
+
+
+def _lognormal(x: Any, level: Any, slope: Any) -> np.ndarray:
+    score, sigma = _score_and_sigma(level, slope)
+    return -log_ndtr(-score - np.log(x) / sigma)
+
+
+def _lognormal_table(unit: float, level: float, slope: float) -> Table:
+    score, sigma = map(float, _score_and_sigma(level, slope))
+    return {"type": "lognormal", "mu": float(np.log(unit)) - score * sigma, "sigma": sigma}
+
+
+def _share(level: Any, scale: Any, shape: Any) -> Any:
+    return np.minimum(np.expm1(-level) / np.expm1(-(scale**-shape)), _NEARLY_ALL)
+
+
+def _defective(x: Any, level: Any, scale: Any, shape: Any) -> np.ndarray:
+    return -np.log1p(_share(level, scale, shape) * np.expm1(-((x / scale) ** shape)))
+
+
+def _defective_table(unit: float, level: float, scale: float, shape: float) -> Table:
+    life = {"type": "weibull", "scale": unit * scale, "shape": shape}
+    return {"type": "defective", "share": float(_share(level, scale, shape)), "lifetime": life}
+
+
+def _with_wear(hazard: Callable, table: Callable) -> tuple[Callable, Callable]:
+    """Adds a Weibull mode, whose H(1) is `odds` times the other's."""
+
+    def both(x: Any, level: Any, odds: Any, shape: Any, *own: Any) -> np.ndarray:
+        return hazard(x, level / (1 + odds), *own) + _weibull(x, level * odds / (1 + odds), shape)
+
+    def tables(unit: float, level: float, odds: float, shape: float, *own: float) -> Table:
+        wear = _weibull_table(unit, level * odds / (1 + odds), shape)
+        return {"type": "competing", "lifetimes": [table(unit, level / (1 + odds), *own), wear]}
+
+    return both, tables
+
+
+_SHAPE, _DEFECT_SHAPE = (1.4, 0.6), (1.0, 0.5)
+EXPONENTIAL = Life("exponential", "a steady risk", 0.15, (), _weibull, _exponential_table, 30)
+WEIBULL = Life("weibull", "a Weibull life", 0.45, (_SHAPE,), _weibull, _weibull_table, 3)
+LIVES = (
+    EXPONENTIAL,
+    WEIBULL,
+    Life("lognormal", "a lognormal life", 0.08, (_SHAPE,), _lognormal, _lognormal_table, 3),
+    Life(
+        "defective",
+        "a defect in some units",
+        0.16,
+        ((1.0, 0.8), _DEFECT_SHAPE),
+        _defective,
+        _defective_table,
+        8,
+    ),
+    Life(
+        "two modes",
+        "random faults and wear",
+        0.08,
+        ((0.4, 1.5), (3.0, 0.35), (0.85, 0.3)),
+        *_with_wear(_weibull, _weibull_table),
+        20,
+    ),
+    Life(
+        "defect and wear",
+        "an early defect and later failures",
+        0.08,
+        ((0.3, 1.5), (1.8, 0.5), (0.4, 1.0), _DEFECT_SHAPE),
+        *_with_wear(_defective, _defective_table),
+        20,
+    ),
+)
+
+
+def lives_for(claims: float) -> list[Life]:
+    """A steady risk is a strong claim, so it is taken on few claims only if nothing else can be."""
+    return [life for life in LIVES if claims >= life.fewest] or [EXPONENTIAL]

@@ -1,0 +1,183 @@
+"""Weighing the kinds of life, and the differences between units, for each part."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.special import gammaln, softmax
+
+from jaxwarranty.decisions.analyze.candidate import NO_BATCHES, Candidate, Tally
+from jaxwarranty.decisions.analyze.cells import Cells, cells_of, exposure
+from jaxwarranty.decisions.analyze.ledger import Failures, Ledger
+from jaxwarranty.decisions.analyze.lives import lives_for
+from jaxwarranty.decisions.analyze.parts import Column
+
+EFFECT_GAIN = 3.0
+"""The log-likelihood that a column must add. Chance adds as much about once in 150 columns."""
+MOST_EFFECTS = 3
+_LIKENESSES = np.geomspace(0.3, 1000, 22)
+_MEANS = np.geomspace(0.5, 2, 15)
+"""The gamma shapes, and the means, that are tried for a column's factors."""
+_TELLING_QUANTILE = 0.7
+_SWEEPS = 3
+
+
+class Effect(NamedTuple):
+    """A column's factor for each of its classes, shrunk as draws from a gamma of this shape."""
+
+    column: Column
+    likeness: float
+    factors: np.ndarray
+
+
+@dataclass(frozen=True)
+class PartScreen:
+    """One part's candidates, the most probable first.
+
+    Attributes:
+        past: (timings, bins) exposure, thinned by the chance of a report.
+        dispersion: the variance of a unit's claims over their mean.
+        effects: the last has the most classes. Its factors are integrated out, so that a late bad
+            batch is not taken for early failures; those of the others are held fixed.
+    """
+
+    ledger: Ledger
+    cells: Cells
+    past: np.ndarray
+    failures: Failures
+    candidates: tuple[Candidate, ...] = ()
+    dispersion: float = 1.0
+    effects: tuple[Effect, ...] = ()
+
+    @property
+    def best(self) -> Candidate:
+        return self.candidates[0]
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return softmax([candidate.evidence for candidate in self.candidates])
+
+    @cached_property
+    def rates(self) -> tuple[np.ndarray, np.ndarray]:
+        """(bins,) under the best candidate: the failures recorded, and those paid for."""
+        recorded, paid = self.best.rates(self.best.x[None])
+        return recorded[0], paid[0]
+
+    def factors(self, effects: tuple[Effect, ...] | None = None) -> np.ndarray:
+        """Each cohort's."""
+        product = np.ones(self.ledger.size.size)
+        for effect in self.effects if effects is None else effects:
+            product *= effect.factors[effect.column.codes]
+        return product
+
+    @cached_property
+    def each(self) -> np.ndarray:
+        """The claims that one unit of each cohort is expected to have in the file, at factor 1."""
+        return (self.past @ self.rates[0])[self.ledger.timing]
+
+    @cached_property
+    def to_batches(self) -> sparse.csr_array:
+        """(batches, timings): the units, each times its fixed factors."""
+        ledger, codes, count = self.ledger, np.zeros(self.ledger.size.size, int), 1
+        if self.effects:
+            codes, count = self.effects[-1].column.codes, len(self.effects[-1].column.labels)
+        units = ledger.size * self.factors(self.effects[:-1])
+        return sparse.csr_array((units, (codes, ledger.timing)), (count, len(self.past)))
+
+    def tally(self) -> Tally:
+        own, share = self.failures, 1 / self.dispersion
+        by_batch, likeness = np.array([own.weight.sum()]), NO_BATCHES
+        if self.effects:
+            by_batch, likeness = self._actual(self.effects[-1].column), self.effects[-1].likeness
+        ages = (own.age + own.upper) / 2 if own.age.size else self.ledger.oldest
+        return Tally(
+            self.cells,
+            float(np.quantile(ages, _TELLING_QUANTILE)),
+            share * self.cells.counts(own),
+            share * self.cells.metered(own, self.ledger.oldest),
+            share * (self.to_batches @ self.past),
+            share * by_batch,
+            likeness,
+        )
+
+    def _actual(self, column: Column) -> np.ndarray:
+        own = self.failures
+        return np.bincount(column.codes[own.cohort], own.weight, len(column.labels))
+
+    def refitted(self, count: int | None = None) -> "PartScreen":
+        """With the first `count` candidates fitted again, or all of them, and then ranked."""
+        tally = self.tally()
+        old = self.candidates or tuple(
+            Candidate.start(life, tally) for life in lives_for(self.failures.weight.sum())
+        )
+        new = sorted((c.fitted(tally) for c in old[:count]), key=lambda c: -c.evidence)
+        return replace(self, candidates=(*new, *old[len(new) :]))
+
+    def scattered(self) -> "PartScreen":
+        """With the dispersion Σ (claims − expected)² / Σ expected, over all units."""
+        own, each = self.failures, self.each * self.factors()
+        _, first, counts = np.unique(own.unit, return_index=True, return_counts=True)
+        if not (counts > 1).any():
+            return self
+        squares = own.weight[first] @ (counts * (counts - 2 * each[own.cohort[first]]))
+        dispersion = (squares + self.ledger.size @ each**2) / own.weight.sum()
+        return replace(self, dispersion=max(float(dispersion), 1.0))
+
+    def effect_of(self, column: Column) -> tuple[float, Effect]:
+        """The log-likelihood that the column adds to the other effects, and its own effect."""
+        others = tuple(effect for effect in self.effects if effect.column is not column)
+        each = self.ledger.size * self.each * self.factors(others)
+        actual = self._actual(column) / self.dispersion
+        expected = np.bincount(column.codes, each, actual.size) / self.dispersion
+        scale = actual.sum() / max(expected.sum(), 1e-300)
+        shape, mean = _LIKENESSES[:, None, None], _MEANS[:, None]
+        gains = gammaln(actual + shape) - gammaln(shape) + actual * np.log(mean / shape)
+        gains -= (actual + shape) * np.log1p(scale * expected * mean / shape)
+        gains = gains.sum(axis=2) + actual.sum()
+        likeness = float(_LIKENESSES[gains.max(axis=1).argmax()])
+        factors = (actual + likeness) / (expected + likeness)
+        return float(gains.max()), Effect(column, likeness, factors)
+
+    def settled(self, count: int | None) -> "PartScreen":
+        """With each effect estimated again given the others, and then the candidates."""
+        here = self
+        for index, old in enumerate(self.effects):
+            effects = list(here.effects)
+            effects[index] = here.effect_of(old.column)[1]
+            here = replace(here, effects=tuple(effects))
+        here = here.refitted(count)
+        if not here.effects:
+            return here
+        tally = here.best.tally
+        factors = (tally.by_batch + tally.likeness) / (
+            tally.exposure @ here.rates[0] + tally.likeness
+        )
+        last = here.effects[-1]._replace(factors=factors)
+        return replace(here, effects=(*here.effects[:-1], last))
+
+
+def screen(ledger: Ledger, ahead: float) -> list[PartScreen]:
+    """For each of the ledger's parts, with cells that reach so far `ahead`."""
+    cells = cells_of(ledger, ahead)
+    past, failures = exposure(ledger, cells, reported=True), ledger.failures
+    return [
+        _screened(PartScreen(ledger, cells, past, failures.take(failures.part == index)))
+        for index in range(len(ledger.parts))
+    ]
+
+
+def _screened(part: PartScreen) -> PartScreen:
+    """Columns are taken one at a time, the most telling first."""
+    part, left = part.refitted().scattered(), list(part.ledger.columns)
+    while left and len(part.effects) < MOST_EFFECTS and part.failures.age.size:
+        gain, effect = max(map(part.effect_of, left), key=lambda found: found[0])
+        if gain < EFFECT_GAIN:
+            break
+        left = [column for column in left if column is not effect.column]
+        effects = sorted((*part.effects, effect), key=lambda own: len(own.column.labels))
+        part = replace(part, effects=tuple(effects))
+        for _ in range(_SWEEPS):
+            part = part.settled(1)
+    return part.settled(None) if part.effects or part.dispersion > 1 else part

@@ -1,0 +1,73 @@
+"""The arguments that `analyze` and `backtest` share, checked and turned into a ledger."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxwarranty.decisions.analyze.ledger import Ledger, ledger_of
+from jaxwarranty.decisions.analyze.parts import pooled
+from jaxwarranty.errors import InputError
+from jaxwarranty.fitting.claims import Claims
+from jaxwarranty.fitting.delays import Delays
+from jaxwarranty.fitting.errors import FitError
+from jaxwarranty.fitting.likelihood.calendar import delays_for
+from jaxwarranty.fitting.rows import rows_of
+from jaxwarranty.fitting.structure import as_coverage
+from jaxwarranty.model.coverage import Coverage, Interval
+
+
+class Terms(NamedTuple):
+    """`claims` have their rare parts pooled, and `members` says which went into each name."""
+
+    claims: Claims
+    members: dict[str, tuple[str, ...]]
+    coverage: Coverage | None
+    delays: Delays
+    ledger: Ledger
+    repeats: bool
+    """Whether the model has repeated claims to learn from."""
+    warnings: list[str]
+
+
+def terms_of(
+    claims: Claims, coverage: Coverage | Mapping[str, Any] | None, counting: str | None, lag: Any
+) -> Terms:
+    rows, cover, warnings = rows_of(claims), as_coverage(coverage), []
+    if counting not in (None, "all-claims", "first-failures"):
+        raise InputError(f"counting must be all-claims or first-failures, not {counting!r}")
+    if cover is not None and (not cover.is_box or cover.renewing or cover.max_claims):
+        raise InputError(
+            "an analysis takes a plain limit on age, or on age and usage; for any other cover, "
+            "use fit and forecast"
+        )
+    if not (rows.failed & (np.fmax(rows.age, rows.upper) > 0)).any():
+        raise FitError("the data hold no failures, so no life can be estimated from them")
+    if rows.failed.all():
+        raise InputError(
+            "the data hold claims only, and an analysis needs the units that have not failed too; "
+            "give the sales file (--sales), or add the survivors as rows"
+        )
+    if cover is not None and cover.axes > 1 and not (rows.failed & (rows.usage > 0)).any():
+        cover = Interval(float(cover.limits[0]))
+        warnings.append(
+            "No claim has a usage, so the usage limit is left out. Units that pass it then show "
+            "only as fewer claims at the ages seen so far, and the forecast may be too high."
+        )
+    watched_on = not rows.first.all()
+    single = counting == "first-failures" or (counting is None and not watched_on)
+    claims, members = pooled(claims.take(_to_first_failure(claims)) if single else claims)
+    delays = delays_for(claims, lag, along_age=True)
+    given = lag is not None and lag is not True
+    ledger = ledger_of(claims, list(members), cover, delays, given, single)
+    if not ledger.failures.age.size:
+        raise FitError("no failure falls inside the cover; check the limits and the unit of age")
+    return Terms(claims, members, cover, delays, ledger, watched_on and not single, warnings)
+
+
+def _to_first_failure(claims: Claims) -> np.ndarray:
+    """The rows less those that follow a unit's first failure."""
+    rows, kept = rows_of(claims), np.ones(claims.age.size, bool)
+    kept[rows.row[~rows.first]] = False
+    kept[rows.row[rows.first]] = True
+    return kept & ~claims.column("service")

@@ -1,0 +1,118 @@
+"""What an analysis chose and why, in plain words."""
+
+import calendar
+
+import numpy as np
+
+from jaxwarranty.decisions.analyze.chosen import Chosen
+from jaxwarranty.decisions.analyze.lives import WEIBULL
+from jaxwarranty.decisions.analyze.parts import FEWEST_ALONE, MOST_PARTS, POOL
+from jaxwarranty.decisions.analyze.screen import PartScreen
+from jaxwarranty.decisions.analyze.seasons import Season
+from jaxwarranty.decisions.analyze.terms import Terms
+from jaxwarranty.fitting.found import Fitted
+from jaxwarranty.model.tables import to_dict
+
+RIVAL = 0.05
+"""A life with at least this probability is named as a rival."""
+_STEADY = 0.9, 1.1
+"""A Weibull shape between these is called a steady risk."""
+
+
+def _life(part: PartScreen, fitted: Fitted) -> tuple[str, str]:
+    """A few words, and the fitted number that they rest on."""
+    table = to_dict(fitted.lifetime.core)
+    table = table.get("baseline", table)
+    if part.best.life is WEIBULL:
+        shape = table["shape"]
+        kinds = "a falling risk", "a nearly steady risk", "wear-out"
+        return kinds[np.searchsorted(_STEADY, shape)], f"Weibull, shape {shape:.2g}"
+    share = table.get("lifetimes", [table])[0].get("share")
+    detail = f"{100 * share:.2g}% of units have it" if share else table["type"]
+    return part.best.life.words, "two Weibull modes" if detail == "competing" else detail
+
+
+def _label(column: str) -> str:
+    return column.replace("_", " ")
+
+
+def summary_of(part: PartScreen, fitted: Fitted, season: Season | None) -> str:
+    columns = " and ".join(_label(effect.column.name) for effect in part.effects)
+    return _life(part, fitted)[0] + f"; by {columns}" * bool(columns) + "; seasonal" * bool(season)
+
+
+def reason_of(part: PartScreen, fitted: Fitted, season: Season | None, repeats: bool) -> str:
+    words, detail = _life(part, fitted)
+    count = part.failures.weight.sum()
+    text = f"Its {count:,.0f} claim{'s' * bool(count != 1)} best fit{'s' * bool(count == 1)}"
+    sentences = [f"{text} {words} ({detail})."]
+    rivals = [
+        f"{own.life.words} ({weight:.0%})"
+        for own, weight in zip(part.candidates[1:], part.weights[1:], strict=True)
+        if weight >= RIVAL
+    ]
+    if rivals:
+        sentences.append(
+            f"That is {part.weights[0]:.0%} probable; the interval also spans {', '.join(rivals)}."
+        )
+    sentences += [_effect(part, index) for index in range(len(part.effects))]
+    if season and (today := part.ledger.today) is not None:
+        month = calendar.month_name[
+            (today + round(season.peak)).astype("M8[M]").astype(int) % 12 + 1
+        ]
+        sentences.append(f"Claims peak in {month}, at {season.swing:.1f} times their low season.")
+    if repeats and fitted.repair is not None:
+        sentences.append(
+            "Repairs are taken as minimal, since repeated claims show nothing else."
+            if fitted.repair.as_old
+            else f"Repeated claims suggest that a repair removes "
+            f"{to_dict(fitted.repair)['degree']:.0%} of its age."
+        )
+    return " ".join(sentences)
+
+
+def _effect(part: PartScreen, index: int) -> str:
+    column, _, factors = part.effects[index]
+    units = np.bincount(column.codes, part.ledger.size, factors.size)
+    worst = int(np.where(units > 0, factors, 0).argmax())
+    others = np.average(np.delete(factors, worst), weights=np.delete(units, worst) + 1e-9)
+    return (
+        f"It differs by {_label(column.name)} beyond chance: the worst, "
+        f"{column.labels[worst] or '(blank)'}, claims {factors[worst] / others:.1f} times as often "
+        "as the rest."
+    )
+
+
+def fleet_reasons(terms: Terms, chosen: Chosen, parts: list[PartScreen]) -> list[str]:
+    reasons, ledger = [], terms.ledger
+    if len(terms.members) > 1:
+        reasons.append("Each part has its own model, because pooling parts hides wear-out.")
+    if pool := terms.members.get(POOL, ())[1:] and terms.members[POOL]:
+        reasons.append(
+            f"{len(pool)} parts are pooled as '{POOL}', having under {FEWEST_ALONE} claims each or "
+            f"not being among the {MOST_PARTS} costliest: {', '.join(pool[:6])}"
+            f"{', …' if len(pool) > 6 else '.'}"
+        )
+    if ledger.single:
+        reasons.append("A unit's first failure is its last, so each is counted once.")
+    if (lag := ledger.reporting) is not None:
+        half, most = lag.quantile([0.5, 0.9]) * ledger.days
+        within = f": half within {half:.0f} days and 90% within {most:.0f}" * bool(ledger.age_unit)
+        reasons.append(f"Claims are reported late{within}. The fit and the forecast allow for it.")
+    if parts[0].cells.nominal is not None:
+        reasons.append(
+            "Units run at different rates, read from the usage at claims. A busy one may wear "
+            "sooner, and leaves the cover sooner."
+        )
+    variance = next(iter(chosen.fit.components.values())).lifetime.frailty_variance
+    if variance is not None:
+        reasons.append(
+            f"Some units fail more than others on every part (a frailty of variance "
+            f"{variance:.2g}), so a unit with past claims is expected to make more."
+        )
+    elif chosen.tried_frailty:
+        reasons.append("Repeated claims show no units that fail more than others by nature.")
+    used = {effect.column.name for part in parts for effect in part.effects}
+    if unused := [_label(column.name) for column in ledger.columns if column.name not in used]:
+        reasons.append(f"The model needs no difference by {' or '.join(unused)}.")
+    return reasons

@@ -1,0 +1,36 @@
+"""The model that an analysis chose, written as an ordinary study."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxwarranty.io.study.study import DATA_PATHS, write_study
+from jaxwarranty.io.study.written import path_from
+from jaxwarranty.model.tables import to_dict
+
+if TYPE_CHECKING:
+    from jaxwarranty.decisions.analyze.result import Analysis
+
+
+def write_analysis_study(path: Path, found: "Analysis", data: Mapping[str, Any]) -> str:
+    """`data` are the file and the options with which it was read. Returns a note for the user."""
+    data = dict(data) | {"coverage": to_dict(found.coverage) if found.coverage else False}
+    data |= {key: path_from(path.parent, data[key]) for key in DATA_PATHS if key in data}
+    tables: dict[str, Any] = {"data": data} | to_dict(found.warranty)
+    # An empty table says that there is no lag, where the dates would otherwise suggest one.
+    dated = found.claims.report_date is not None or found.claims.ship_date is not None
+    if (delays := found.fit.delays.to_table()) or dated:
+        tables["delays"] = delays
+    tables["forecast"] = found.settings
+    tables["fit"] = found.fit.uncertainty.to_table() | {"warnings": list(found.warnings)}
+    lines = [
+        "Written by jaxwarranty analyze. This is the one model that it chose, so a forecast from",
+        "here has narrower intervals, with no rival models or drift, and has no seasons.",
+        "Each [cost] is the mean amount paid; add per_degree, the price of a thorough repair."
+        if found.priced
+        else "The file has no amounts, so a claim costs 1: enter your prices in [cost].",
+        *["[coverage] is a stand-in: enter the warranty's limits."] * (found.coverage is None),
+        *(f"{name}: " * bool(name) + own.summary for name, own in found.components.items()),
+    ]
+    write_study(path, tables, "\n".join(lines))
+    return f"wrote {path}; forecast, solve, optimize and report take it"
