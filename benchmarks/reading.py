@@ -70,9 +70,10 @@ def write_export(folder: Path, vins, sold, random) -> dict[str, tuple[Path, dict
     sales.to_csv(folder / "fleet.csv", index=False)
     lines.to_csv(folder / "export.csv", index=False)
 
-    faulty = random.permutation(rows)[:30].reshape(3, 10)
+    faulty = random.permutation(rows)[:40].reshape(4, 10)
     lines.loc[faulty[0], "VIN"] = "UNKNOWN1"
     lines.loc[faulty[1], "Repair date"] = np.datetime64("2001-01-01")
+    lines.loc[faulty[3], "Odometer (km)"] = 0
     pd.concat([lines, lines.iloc[faulty[2]]]).to_csv(folder / "faulty.csv", index=False)
     options = {"sales": folder / "fleet.csv", "export_date": export.item(), "approved": "Paid"}
     aside = {"set_aside": folder / "aside.csv"}

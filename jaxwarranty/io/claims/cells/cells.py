@@ -1,7 +1,7 @@
 """A column of text, held so that work on it is done once for each different value."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,8 @@ class Cells:
 
     values: pa.Array
     codes: np.ndarray
+    forms: dict[str, "Cells"] = field(default_factory=dict)
+    """Costly other spellings of the same rows, which `take` keeps."""
 
     @classmethod
     def of(cls, texts: pa.Array | list[str]) -> "Cells":
@@ -43,7 +45,8 @@ class Cells:
         codes = self.codes[which]
         kept = np.bincount(codes, minlength=len(self.values)) > 0
         places = np.cumsum(kept, dtype=np.int32) - 1
-        return Cells(self.values.filter(pa.array(kept)), places[codes])
+        forms = {name: form.take(which) for name, form in self.forms.items()}
+        return Cells(self.values.filter(pa.array(kept)), places[codes], forms)
 
     def blanked(self, which: np.ndarray) -> "Cells":
         values = pa.concat_arrays([self.values, pa.array([""])])

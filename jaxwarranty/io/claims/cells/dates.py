@@ -4,6 +4,7 @@ import calendar
 import datetime
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -58,6 +59,7 @@ def month_of(name: str) -> int | None:
     return next((i for i, key in enumerate(_MONTHS.split(), 1) if re.match(key, name)), None)
 
 
+@lru_cache(maxsize=1 << 16)  # a century and a half of days
 def parse_date(text: str, order: str, epoch: str | None = None) -> tuple[int, bool] | None:
     """The day, and whether only its month was given; None if `text` is no date in this order.
 

@@ -89,10 +89,12 @@ def _approval_column(table: Table, options: ReadOptions, only_claims: bool) -> s
             continue
         rejects = any(re.fullmatch(_REJECTED, value) for value in seen)
         all_known = all(re.fullmatch(f"{_ACCEPTED}|{_OPEN}|{_REJECTED}", value) for value in seen)
+        accepts = any(re.fullmatch(_ACCEPTED, value) for value in seen)
+        accepts &= not any(meaning(value) is not None for value in seen)
         is_coded = only_claims and role == "status" and not seen <= TRUE | FALSE
         if (
             role == "approval"
-            or (is_status and (rejects or all_known or seen & approved))
+            or (is_status and (rejects or accepts or all_known or seen & approved))
             or (all_known and rejects)
             or (is_coded and not any(meaning(value) is not None for value in seen))
         ):

@@ -59,7 +59,11 @@ def tally_of(name: str) -> str | None:
 def tallies(table: Table, kind: str) -> dict[str, np.ndarray]:
     """The unused columns of whole numbers that may count this `kind`."""
     found = {n: plain_numbers(table, n) for n in table.unused() if tally_of(n) == kind}
-    return {n: v for n, v in found.items() if v is not None and not ((v < 0) | (v % 1 > 0)).any()}
+    return {
+        n: v
+        for n, v in found.items()
+        if v is not None and not ((v < 0) | (v > np.floor(v)) | np.isinf(v)).any()
+    }
 
 
 def counts_failures(name: str, values: np.ndarray) -> bool:

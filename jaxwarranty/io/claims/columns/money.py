@@ -11,7 +11,7 @@ from jaxwarranty.io.claims.names import CURRENCIES, PIECES, has_word, words
 from jaxwarranty.io.claims.options import NONE, ReadOptions, give
 
 _SIGN = rf"(?:us|[acr]|hk|nz)?\$|[€£¥₹₩₽₺]|{CURRENCIES}|kr\.?|zł|kč|rs\.?|fr\."
-_LIKE_MONEY = rf"[-−+( ]*({_SIGN})?[-−( ]*[\d.,' ]*\d[ ]?({_SIGN})?[-) ]*(cr)?"
+_LIKE_MONEY = rf"[-−+( ]*({_SIGN})?[-−( ]*[\d.,' ]*\d(e[-+]?\d+)? ?({_SIGN})?[-) ]*(cr)?"
 _SAME_CURRENCY = {"€": "eur", "£": "gbp", "$": "usd", "us$": "usd", "₹": "inr", "zł": "pln"}
 
 

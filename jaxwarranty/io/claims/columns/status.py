@@ -184,7 +184,7 @@ def ends_in_zero(table: Table, column: str, history: History | None) -> bool:
         return False
     values = plain_numbers(table, column)
     is_quantity = values is not None and bool(
-        (values >= _MOST_CODES).any() or (values % 1 > 0).any()
+        (values >= _MOST_CODES).any() or (values > np.floor(values)).any()
     )
     return is_quantity and history.is_closed_by((values == 0) | (values == -1))
 

@@ -152,7 +152,8 @@ def check_histories(table: Table, rows: Rows, column: str, usage: str | None) ->
     """Rejects rows that cannot be one unit's successive failures."""
     names = [name for name in ("age", "event", "unit", "usage", "row") if name in rows]
     ordered = Rows({name: rows[name] for name in names})
-    ordered = ordered.take(ordered["event"] != Event.VOID)
+    has_others = np.bincount(rows["unit"])[rows["unit"]] > 1
+    ordered = ordered.take((ordered["event"] != Event.VOID) & has_others)
     ordered = ordered.take(ordered.history_order())
     table.reject(
         table.at(ordered["row"][np.roll(ordered.closing, 1) & ~starts(ordered["unit"])]),
@@ -160,19 +161,24 @@ def check_histories(table: Table, rows: Rows, column: str, usage: str | None) ->
         f"has a row after the one that ends its observation; correct the ages, {NOT_IDS}",
         rare=True,
     )
-    if usage:
+    if usage and not np.isnan(rows["usage"]).all():
+        usual = float(np.nanmedian(_log_rates(rows)))
         table.reject(
-            table.at(_wrong_readings(ordered.take(~np.isnan(ordered["usage"])))),
+            table.at(_wrong_readings(ordered.take(~np.isnan(ordered["usage"])), usual)),
             usage,
             "makes the same unit's usage fall with age; correct it or leave it blank",
         )
 
 
-def _wrong_readings(rows: Rows) -> np.ndarray:
+def _log_rates(rows: Rows) -> np.ndarray:
+    return np.log((rows["usage"] + 1e-9) / (rows["age"] + 1e-9))
+
+
+def _wrong_readings(rows: Rows, usual: float) -> np.ndarray:
     """The table's rows without which no unit's usage falls. Of two, the less likely goes."""
     wrong = [np.zeros(0, np.int64)]
-    rate = np.log((rows["usage"] + 1e-9) / (rows["age"] + 1e-9))
-    rows["oddness"] = np.abs(rate - np.median(rate)) if len(rows) else rate
+    rate = _log_rates(rows)
+    rows["oddness"] = np.abs(rate - usual)
     for _ in range(20):  # each round frees a unit of one reading; the rest wait for the next read
         unit, usage, oddness = rows["unit"], rows["usage"], rows["oddness"]
         follows = ~starts(unit)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.io.claims.cells.dates import as_dates, month_number, read_dates
-from jaxwarranty.io.claims.cells.ids import ids, places, refuse_rounded, repeats
+from jaxwarranty.io.claims.cells.ids import ids, places, refuse_rounded, repeats, share_found
 from jaxwarranty.io.claims.cells.quantities import Numbers
 from jaxwarranty.io.claims.cells.table import Table, listed
 from jaxwarranty.io.claims.columns.approval import rejected_claims
@@ -93,7 +93,7 @@ def _keys(
             continue
         is_key = repeats(sales, b) <= max((1 - _MOSTLY) * len(sales), (a, b) in named)
         is_key &= (a, b) in named or (sales.role(b) in (None, "order", *UNIT_ROLES))
-        if is_key and (places(ids(claims, a), ids(sales, b)) >= 0).mean() >= _MOSTLY:
+        if is_key and share_found(ids(claims, a), ids(sales, b)) >= _MOSTLY:
             return claims.use(a), sales.use(b)
     if named and (not has_counts or options.sales_unit or not claims.with_role(*SALE_ROLES)):
         return need(claims, "unit", own, *UNIT_ROLES), need(sales, "sales_unit", given, *UNIT_ROLES)

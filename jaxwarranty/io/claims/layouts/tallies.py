@@ -11,7 +11,7 @@ from jaxwarranty.io.claims.columns.covariates import add_covariates
 from jaxwarranty.io.claims.columns.measures import age_scale, counts_failures, tallies, tally_of
 from jaxwarranty.io.claims.layouts import censoring
 from jaxwarranty.io.claims.layouts.ages import AGE_ROLES, age_columns
-from jaxwarranty.io.claims.names import MEASURES, has_word, words
+from jaxwarranty.io.claims.names import MEASURES, UNIT_ROLES, has_word, words
 from jaxwarranty.io.claims.options import NONE, ReadOptions, give, quoted
 from jaxwarranty.io.claims.rows import Event, Rows, combined, ends, starts
 
@@ -132,7 +132,7 @@ def age_lists(table: Table, options: ReadOptions) -> tuple[str, str] | None:
         return None
     (failed,), (survived,) = failures, survivors
     paired = table.filled(failed) & table.filled(survived)
-    are_lists = has_word(failed, "failures|times|ages|data") and len(kinds) == 2
+    are_lists = has_word(failed, "failures|times|ages|data") and not table.with_role(*UNIT_ROLES)
     if paired.any() and not are_lists and (len(kinds) > 2 or paired.all()):
         raise InputError(
             f"{table.name}: '{failed}' and '{survived}' may be two lists of ages, or two facts "

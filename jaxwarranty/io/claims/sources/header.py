@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.io.claims.cells.periods import are_calendar
-from jaxwarranty.io.claims.names import MEASURES, role, same_name, words
+from jaxwarranty.io.claims.names import CURRENCIES, MEASURES, role, same_name, words
 
 HEAD_ROWS = 60
 MAX_COLUMNS = 2_000
@@ -59,7 +59,8 @@ def _above_shipments(head: Sequence[Sequence[str]]) -> int | None:
     for index, row in enumerate(head):
         places = [place for place, cell in enumerate(row[:MAX_COLUMNS]) if cell.strip()]
         if len(places) > 2 and role(row[places[0]]) in ("sold", "count"):
-            if not all(_is_figure(row[place]) for place in places[1:]):
+            places = places[:1] + [place for place in places if _is_figure(row[place])]
+            if len(places) < 3:
                 return None
             for above, labels in enumerate(head[:index]):
                 if len(labels) > places[-1] and all(labels[p].strip() for p in places[1:]):
@@ -70,7 +71,7 @@ def _above_shipments(head: Sequence[Sequence[str]]) -> int | None:
 def is_units_row(row: Sequence[str]) -> bool:
     """True for a row such as "days, km" or "[h], [-]"."""
     cells = [cell.strip() for cell in row if words(cell)]
-    measure = rf"(in )?(\d+ )*({MEASURES})|date|yyyy mm dd|dd mm yyyy|mm dd yyyy|text"
+    measure = rf"(in )?(\d+ )*({MEASURES}|{CURRENCIES})|date|yyyy mm dd|dd mm yyyy|mm dd yyyy|text"
     return bool(cells) and all(
         re.fullmatch(measure, words(cell)) or re.fullmatch(r"[(\[]\D*[)\]]", cell) for cell in cells
     )

@@ -1,5 +1,6 @@
 """The forms of a chart: a row for each cohort, a column for each, or a row for each cell."""
 
+import re
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from jaxwarranty.io.claims.columns.covariates import add_covariates
 from jaxwarranty.io.claims.columns.measures import tallies, tally_of
 from jaxwarranty.io.claims.layouts.charts.axes import Chart, read_axes
 from jaxwarranty.io.claims.layouts.lives import export_day
-from jaxwarranty.io.claims.names import has_word, role, words
+from jaxwarranty.io.claims.names import has_word, role
 from jaxwarranty.io.claims.options import NONE, ReadOptions, give
 from jaxwarranty.io.claims.rows import Event, Rows, combined, first_rows
 from jaxwarranty.io.claims.sources.header import check_size, column_names
@@ -43,11 +44,14 @@ def shipments_row(table: Table) -> int | None:
     return found[0] if len(found) == 1 and others and all(map(is_period, others)) else None
 
 
-def turned(table: Table) -> Table:
+def turned(table: Table, shipments: int) -> Table:
     """The table with rows and columns exchanged."""
     first, *others = table.columns
-    others = [name for name in others if table.filled(name).any() and words(name) != "total"]
-    table.used.update(table.columns)
+    others = [name for name in others if re.search(r"\d", table.columns[name][shipments])]
+    others = [name for name in others if not has_word(name, "total|sum")]
+    if not others:
+        raise InputError(f"{table.name}, row {table.rows[shipments]}: fill in the numbers shipped")
+    table.used.update([first, *others])
     table.notes.append("the chart's cohorts are its columns")
     rows = zip(*(table.columns[name].texts() for name in others), strict=True)
     names = column_names(["cohort", *table.columns[first].texts()])

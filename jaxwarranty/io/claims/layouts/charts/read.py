@@ -39,8 +39,8 @@ def is_chart(table: Table, options: ReadOptions, has_sales: bool) -> bool:
 
 def read_chart(table: Table, sales: Table | None, options: ReadOptions) -> Rows:
     table.summary = True
-    if forms.shipments_row(table) is not None:
-        table = forms.turned(table)
+    if (shipments := forms.shipments_row(table)) is not None:
+        table = forms.turned(table, shipments)
     long = None if forms.period_columns(table) else forms.long_columns(table, options)
     if long and long.period is None:
         return _read_totals(table, options, long)
