@@ -71,6 +71,11 @@ def test_competing_modes_are_each_censored_by_the_others(modes):
     assert not warns(jw.fit(modes, components=False), "pooled")
 
 
+def test_families_are_ranked_for_a_system_too(modes):
+    ranking = jw.rank_lifetimes(modes, ["exponential", "weibull"], components=True)
+    assert list(ranking.fits) == ["weibull", "exponential"]
+
+
 def test_a_pool_takes_the_parts_that_have_no_component(modes):
     apart = jw.fit(modes, components=True)
     pooled = jw.fit(modes, components={"wear": {}, "other parts": {}})

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxwarranty.fitting.checks.exposure import Counted, Stretches
 from jaxwarranty.fitting.likelihood.spells import Spells, batches
-from jaxwarranty.fitting.likelihood.terms import _no_claim, gap_survival
+from jaxwarranty.fitting.likelihood.terms import gap_survival, no_claim
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.fitting.spec import Model
 from jaxwarranty.model.coverage import Coverage
@@ -70,4 +70,4 @@ def _hazard(model: Model, coverage: Coverage | None, spells: Spells, age: jax.Ar
     gap = age - spells.start_age
     if coverage is None:
         return -survival(gap, jnp.zeros_like(gap))
-    return -jnp.log(_no_claim(survival, coverage, spells, gap))
+    return -jnp.log(no_claim(survival, coverage, spells, gap))

@@ -95,7 +95,7 @@ def joint_terms(
     if coverage is None or not kinds.unknown:
         return along_age(at_usage, spells, kinds)
     blind = along_age(
-        lambda gap: log_where(~spells.known, _no_claim(survival, coverage, spells, gap)),
+        lambda gap: log_where(~spells.known, no_claim(survival, coverage, spells, gap)),
         spells._replace(failed=spells.failed & ~spells.known),
         kinds._replace(failures=kinds.unknown_failures),
     )
@@ -105,7 +105,7 @@ def joint_terms(
     return jnp.where(spells.known, told, blind)
 
 
-def _no_claim(
+def no_claim(
     survival: Callable[..., jax.Array], coverage: Coverage, spells: Spells, gap: Number
 ) -> jax.Array:
     """1 − P(the next failure comes within `gap` of age, and is covered)."""
