@@ -126,7 +126,9 @@ def policy(
     plot: Annotated[Path | None, typer.Option(metavar="PNG", help="Draw the policy's map.")] = None,
     tolerance: Annotated[
         float | None,
-        typer.Option(help="Relative error to reach.", show_default="1e-4 for a plain life, else 1e-3"),
+        typer.Option(
+            help="Relative error to reach.", show_default="1e-4 for a plain life, else 1e-3"
+        ),
     ] = None,
     json: Json = False,
     device: Device = None,

@@ -14,8 +14,6 @@ from jaxwarranty.solvers.result import Result, Status
 if TYPE_CHECKING:
     from jaxwarranty.decisions.compare import Strategy
     from jaxwarranty.decisions.sensitivity import Sensitivity
-    from jaxwarranty.fitting.uncertainty import Uncertainty
-    from jaxwarranty.model.part import Part
 
 _MOST_PARAMETERS, _MOST_INFLUENCES = 30, 15
 """More rows than these would push the result off the screen."""
@@ -61,28 +59,28 @@ def print_components(result: Any, error: str = "numerical error") -> None:
         print_table("Components", ("", "claims", "cost", error, "share"), rows)
 
 
-def print_parameters(model: "Part", uncertainty: "Uncertainty") -> None:
-    intervals, errors = uncertainty.intervals(model), uncertainty.standard_errors
-    values = {path: value for path, value, _ in parameters(model)}
+def print_model(study: Study) -> None:
+    """The fitted parameters, with those that the components share listed once."""
+    if (uncertainty := study.uncertainty) is None:
+        return
+    from jaxwarranty.decisions.sensitivity import tied_copies
+
+    intervals, errors = uncertainty.intervals(study.warranty), uncertainty.standard_errors
+    values = {path: value for path, value, _ in parameters(study.warranty)}
+    fitted = tied_copies({path: values[path] for path in intervals}, uncertainty)
+    if len(fitted) > _MOST_PARAMETERS:
+        print(f"The model has {len(fitted)} fitted parameters; the report command lists them.\n")
+        return
     rows = [
         (
-            path,
+            name,
             figure(values[path]),
             figure(errors[path], 3),
-            " to ".join(figure(x, 4) for x in ends),
+            " to ".join(figure(x, 4) for x in intervals[path]),
         )
-        for path, ends in intervals.items()
+        for name, (path, *_) in fitted.items()
     ]
     print_table("Fitted parameters", ("", "estimate", "standard error", "95% interval"), rows)
-
-
-def print_model(study: Study) -> None:
-    if study.uncertainty is None:
-        return
-    if (count := len(study.uncertainty.paths)) > _MOST_PARAMETERS:
-        print(f"The model has {count} fitted parameters; the report command lists them.\n")
-    else:
-        print_parameters(study.warranty, study.uncertainty)
 
 
 def influences(

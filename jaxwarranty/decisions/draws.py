@@ -25,14 +25,14 @@ _DRAWS = 4000
 _FEWEST_IN_TAILS, _MOST_IN_TAILS = 5, 49
 """Solved draws beyond the two ends of an interval together: 100 to 980 in all at 95%."""
 
-_WORK = 2e8
+_WORK = 1e8
 """Table entries to spend between those limits: a few seconds on one core."""
 
 _GOOD_SLOPES = 1e-3
 """A search grid that is off by more than this share gives way to the result's own."""
 
-_GOOD_END = 0.01
-"""The relative error beyond which the draw at an end of an interval is solved on a finer grid."""
+_GOOD_DRAW = 0.01
+"""The relative error beyond which draws are solved on a finer grid."""
 
 
 class Tangent(NamedTuple):
@@ -69,6 +69,8 @@ class Tangent(NamedTuple):
     def costs(self, rows: np.ndarray) -> np.ndarray:
         """On the search grid, less that grid's relative error at the estimate."""
         coarse = Landscape(self.landscape.warranty, search_grid(self.landscape.warranty))
+        if abs(coarse(coarse.numbers[None])[0][0] - self.cost) > _GOOD_DRAW * abs(self.cost):
+            coarse = self.landscape
         costs = coarse(np.r_[[coarse.numbers], rows])[0]
         usable = 0 < abs(costs[0]) < math.inf
         return costs[1:] * (float(self.result.cost) / costs[0] if usable else 1.0)
@@ -77,8 +79,8 @@ class Tangent(NamedTuple):
         total = 0.0
         for name, piece in summands(self.landscape.at(row)).items():
             found = solve(piece, grid=self.result.components.get(name, self.result).grid)
-            if found.status == Status.INACCURATE and found.cost_error > _GOOD_END * found.cost:
-                found = solve(piece, tolerance=_GOOD_END)
+            if found.status == Status.INACCURATE and found.cost_error > _GOOD_DRAW * found.cost:
+                found = solve(piece, tolerance=_GOOD_DRAW)
             total += float(found.cost)
         # Without its last digits, a certain claim cannot cost a hair more than its price.
         return float(f"{total:.{by_precision(8, 4):.0f}e}")

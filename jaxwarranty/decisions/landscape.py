@@ -23,9 +23,9 @@ from jaxwarranty.solvers.result import Grid
 BATCH = 8
 """Every call fills batches of this size, so that nothing compiles twice."""
 
-_ONE_AXIS_NODES = (20, 12, 8, 8)
-"""By the number of roles that traits play (usage, hazard, scale), each of which multiplies the
-work. The verbs hold a search grid against `solve`, and take a finer one if it misleads."""
+_ONE_AXIS_NODES = {"plain": 20, "traits": 8}
+"""Traits multiply the work by their own nodes. The verbs hold a search grid against `solve`, and
+take a finer one if it misleads."""
 
 _TWO_AXES_NODES = {"virtual ages": 7, "other": 9}
 """About as much work as the 20 nodes of one axis, or less."""
@@ -38,8 +38,7 @@ def search_grid(insured: Insured) -> Grid:
     if axes > 1:
         aged = any(Process(own).needs_virtual_age for own in widest)
         return Grid(_TWO_AXES_NODES["virtual ages" if aged else "other"])
-    roles = max(len({trait.acts_on for trait in own.lifetime.traits}) for own in widest)
-    return Grid(_ONE_AXIS_NODES[roles])
+    return Grid(_ONE_AXIS_NODES["traits" if any(x.lifetime.traits for x in widest) else "plain"])
 
 
 @cache

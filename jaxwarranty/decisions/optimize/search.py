@@ -145,7 +145,10 @@ def search(insured: Insured, variables: Sequence[Variable], tolerance: float, st
     if np.isfinite(result.cost):
         close = minima.values[1:] < minima.values[0] + _RIVAL * misled + tolerance
         result, point = min([(result, point), *map(confirm, minima.points[1:][close])], key=_rank)
-        if result.grid.nodes > landscape.grid.nodes:
+        # No correction would move a point that steep slopes press against its bounds.
+        steep = (abs(minima.slopes[0]) > _STILL_SLOPING + misled / _WIDE_STEP).all()
+        pinned = steep and not close.any() and not free_slopes(point, minima.slopes[0]).any()
+        if result.grid.nodes > landscape.grid.nodes and not pinned:
             moved = _correct(landscape, box, point, result.grid)
             if (moved != point).any():
                 result, point = min(confirm(moved), (result, point), key=_rank)
