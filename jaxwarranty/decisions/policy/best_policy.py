@@ -193,7 +193,7 @@ class _Problem(NamedTuple):
     constant: Warranty
     bounds: Any
 
-    def at(self, nodes: int) -> tuple[Warranty, np.ndarray, Sizes]:
+    def at(self, nodes: int) -> tuple[Warranty, Any, Sizes]:
         levels, pairs = _offers(self.constant, self.bounds, nodes)
         offers = np.take_along_axis(levels, pairs, axis=0)
         return self.undecided, offers, _sizes(self.undecided, nodes)

@@ -76,7 +76,7 @@ def look_up_table(
 def menu_entries(menu: MenuCost, degrees: np.ndarray) -> np.ndarray:
     """The cheapest entry that has each of the `degrees`, whose last dimension is the axes."""
     offers = np.array([per_axis(offer, degrees.shape[-1]) for offer in menu.degrees])
-    dearer = np.argsort(np.argsort(menu.prices))
+    dearer = np.argsort(np.argsort(np.array(menu.prices)))
     return (abs(degrees[..., None, :] - offers).max(axis=-1) + 1e-9 * dearer).argmin(axis=-1)
 
 
