@@ -2,8 +2,8 @@
 
 Each seed draws its own fleet: one to five parts, the length of its history, its limits, the names
 of its columns, and whether it has late reports, a worse plant, bad months, lemons, a season or
-inflation. Gamma, log-logistic and Gompertz lives, gamma usage rates, lognormal frailty and Kijima I
-repairs are among them, and `analyze` has none of those.
+inflation. Gamma, normal and inverse Gaussian lives, gamma usage rates, lognormal frailty and
+Kijima I repairs are among them, and `analyze` tries none of those.
 
     python benchmarks/fleets.py FOLDER [SEED] [UNITS]
 """
@@ -19,7 +19,8 @@ from scipy import stats
 EXPORT, YEAR = np.datetime64("2025-12-31"), 365.25
 AGES = np.r_[0, np.geomspace(1e-5, 100, 3000)]
 """In lengths of the cover. Each life is a table of its cumulative hazard at these."""
-WEAR = {"weibull": 0.55, "lognormal": 0.1, "gamma": 0.1, "log-logistic": 0.1, "gompertz": 0.15}
+WEAR = {"weibull": 0.55, "gamma": 0.1, "inverse-gaussian": 0.07, "normal": 0.07}
+WEAR |= {"lognormal": 0.07, "log-logistic": 0.07, "gompertz": 0.07}
 HEADERS = (
     ("VIN", "Repair Date", "Received Date", "Odometer (km)", "Causal Part", "Total Paid"),
     ("serial_no", "failure_date", "report_date", "mileage", "component", "claim_cost"),
@@ -66,6 +67,8 @@ def _life(random, kind):
         "weibull": stats.weibull_min(shape),
         "lognormal": stats.lognorm(1.8 / shape),
         "gamma": stats.gamma(1.2 * shape),
+        "inverse-gaussian": stats.invgauss(1.5 / shape),
+        "normal": stats.truncnorm(-shape, np.inf, loc=shape),
         "log-logistic": stats.fisk(shape),
     }[kind]
     return -law.logsf(AGES * law.ppf(share)).clip(-1e6) + 1e-9 * AGES

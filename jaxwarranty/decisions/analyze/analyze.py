@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxwarranty.decisions.analyze import words
+from jaxwarranty.decisions.analyze.alerts import find_alerts
 from jaxwarranty.decisions.analyze.chosen import Chosen, fit_chosen
 from jaxwarranty.decisions.analyze.drift import Drift
 from jaxwarranty.decisions.analyze.outlook import by_repair_date
+from jaxwarranty.decisions.analyze.repairs import advise_repairs, checked_prices
 from jaxwarranty.decisions.analyze.result import Analysis, Backtest, Choice
 from jaxwarranty.decisions.analyze.screen import PartScreen, screen
 from jaxwarranty.decisions.analyze.seasons import YEAR, Season, season_of
@@ -19,6 +21,7 @@ from jaxwarranty.decisions.analyze.widen import Factors, expected_by_part, price
 from jaxwarranty.decisions.forecast.forecast import forecast
 from jaxwarranty.decisions.forecast.result import Forecast
 from jaxwarranty.decisions.forecast.schedule import nearest_calendar_period, schedule_of
+from jaxwarranty.fitting.checks.verdict import misfit_warnings
 from jaxwarranty.fitting.claims import Claims
 from jaxwarranty.fitting.uncertainty import normal_score
 from jaxwarranty.model.coverage import Coverage, Interval
@@ -65,6 +68,7 @@ def analyze(
     progress = progress or (lambda _: None)
     terms = terms_of(claims, coverage, counting, lag)
     ledger, reach = terms.ledger, _reach(terms, period, periods)
+    checked_prices(prices, ledger.parts)
 
     progress("Weighing the models of each part")
     parts = dict(zip(ledger.parts, screen(ledger, reach.ahead), strict=True))
@@ -90,14 +94,16 @@ def analyze(
     )
     if found.outcomes is not None:
         found = _with_doubts(found, terms, chosen, parts, seasons, drift, random)
+    progress("Looking for alerts, and pricing the repairs")
     notes = tuple(note for note in found.notes if "chance alone" not in note)
-    warnings = (*terms.warnings, *reach.warnings, *chosen.warnings, *_doubts(found, tested))
+    warnings = [*misfit_warnings(chosen.fit), *terms.warnings, *reach.warnings, *chosen.warnings]
+    warnings += _doubts(found, tested)
     return Analysis(
         forecast=replace(found, notes=notes),
         components=_choices(terms, chosen, parts, seasons, found),
         backtest=tested,
-        alerts=(),
-        repairs=(),
+        alerts=find_alerts(claims, terms.coverage, terms.delays),
+        repairs=advise_repairs(chosen.weighed, reach.coverage, prices) if terms.repeats else (),
         reasons=tuple(words.fleet_reasons(terms, chosen, list(parts.values()))),
         warnings=tuple(dict.fromkeys((*warnings, *_of_fit(chosen), *found.warnings))),
         notes=tuple(dict.fromkeys((*chosen.fit.notes, *ledger.notes, *notes))),

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxwarranty.decisions.analyze.lives import EXPONENTIAL
-from jaxwarranty.decisions.analyze.parts import POOL
 from jaxwarranty.decisions.analyze.screen import PartScreen
 from jaxwarranty.decisions.analyze.terms import Terms
-from jaxwarranty.fitting.component import prefix_of
+from jaxwarranty.fitting.component import POOL, prefix_of
 from jaxwarranty.fitting.errors import FitError
 from jaxwarranty.fitting.fit import Fit, fit
 from jaxwarranty.model.lifetimes.base import Lifetime
@@ -108,5 +107,6 @@ def _fitted(
         frailty=frailty,
         lag=terms.delays,
         cost=True,
+        check=False,
         **model,
     )

@@ -57,6 +57,24 @@ def _lognormal_table(unit: float, level: float, slope: float) -> Table:
     return {"type": "lognormal", "mu": float(np.log(unit)) - score * sigma, "sigma": sigma}
 
 
+def _log_logistic(x: Any, level: Any, shape: Any) -> np.ndarray:
+    return np.log1p(np.expm1(level) * x**shape)
+
+
+def _log_logistic_table(unit: float, level: float, shape: float) -> Table:
+    scale = unit * float(np.expm1(level)) ** (-1 / shape)
+    return {"type": "log-logistic", "scale": scale, "shape": shape}
+
+
+def _gompertz(x: Any, level: Any, growth: Any) -> np.ndarray:
+    return level * np.expm1(growth * x) / np.expm1(growth)
+
+
+def _gompertz_table(unit: float, level: float, growth: float) -> Table:
+    base = level * growth / unit / float(np.expm1(growth))
+    return {"type": "gompertz", "base": base, "growth": growth / unit}
+
+
 def _share(level: Any, scale: Any, shape: Any) -> Any:
     return np.minimum(np.expm1(-level) / np.expm1(-(scale**-shape)), _NEARLY_ALL)
 
@@ -83,18 +101,28 @@ def _with_wear(hazard: Callable, table: Callable) -> tuple[Callable, Callable]:
     return both, tables
 
 
-_SHAPE, _DEFECT_SHAPE = (1.4, 0.6), (1.0, 0.5)
-EXPONENTIAL = Life("exponential", "a steady risk", 0.15, (), _weibull, _exponential_table, 30)
-WEIBULL = Life("weibull", "a Weibull life", 0.45, (_SHAPE,), _weibull, _weibull_table, 3)
+_SHAPE, _DEFECT_SHAPE = (1.4, 0.6), (0.95, 0.4)
+EXPONENTIAL = Life("exponential", "a steady risk", 0.22, (), _weibull, _exponential_table, 30)
+WEIBULL = Life("weibull", "a Weibull life", 0.5, (_SHAPE,), _weibull, _weibull_table, 3)
 LIVES = (
     EXPONENTIAL,
     WEIBULL,
-    Life("lognormal", "a lognormal life", 0.08, (_SHAPE,), _lognormal, _lognormal_table, 3),
+    Life("lognormal", "a lognormal life", 0.05, (_SHAPE,), _lognormal, _lognormal_table, 30),
+    Life(
+        "log-logistic",
+        "a log-logistic life",
+        0.04,
+        (_SHAPE,),
+        _log_logistic,
+        _log_logistic_table,
+        30,
+    ),
+    Life("gompertz", "ever faster wear", 0.03, ((0.8, 0.8),), _gompertz, _gompertz_table, 30),
     Life(
         "defective",
         "a defect in some units",
-        0.16,
-        ((1.0, 0.8), _DEFECT_SHAPE),
+        0.04,
+        ((0.9, 0.7), _DEFECT_SHAPE),
         _defective,
         _defective_table,
         8,
@@ -102,16 +130,16 @@ LIVES = (
     Life(
         "two modes",
         "random faults and wear",
-        0.08,
-        ((0.4, 1.5), (3.0, 0.35), (0.85, 0.3)),
+        0.06,
+        ((0.4, 1.5), (2.7, 0.3), (0.85, 0.3)),
         *_with_wear(_weibull, _weibull_table),
         20,
     ),
     Life(
         "defect and wear",
         "an early defect and later failures",
-        0.08,
-        ((0.3, 1.5), (1.8, 0.5), (0.4, 1.0), _DEFECT_SHAPE),
+        0.06,
+        ((0.3, 1.5), (1.6, 0.5), (0.4, 1.0), _DEFECT_SHAPE),
         *_with_wear(_defective, _defective_table),
         20,
     ),

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxwarranty.fitting.claims import Claims, levels
-from jaxwarranty.fitting.component import UNNAMED
+from jaxwarranty.fitting.component import POOL, UNNAMED
 from jaxwarranty.fitting.covariates import covariate, covariate_keys
 from jaxwarranty.fitting.rows import Rows
 
-POOL = "other parts"
 FEWEST_ALONE, FEWEST_IF_COSTLY, COSTLY_SHARE = 15, 5, 0.05
 """A part needs so many claims for a model of its own, or fewer if it has this share of the cost.
 They are judgements: 15 claims tell a Weibull shape to about a quarter."""

@@ -17,6 +17,8 @@ from jaxwarranty.decisions.analyze.parts import Column
 EFFECT_GAIN = 3.0
 """The log-likelihood that a column must add. Chance adds as much about once in 150 columns."""
 MOST_EFFECTS = 3
+WINDOW = 0.1
+"""A life that is less probable than this share of the best is dropped (Occam's window)."""
 _LIKENESSES = np.geomspace(0.3, 1000, 22)
 _MEANS = np.geomspace(0.5, 2, 15)
 """The gamma shapes, and the means, that are tried for a column's factors."""
@@ -57,7 +59,9 @@ class PartScreen:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        return softmax([candidate.evidence for candidate in self.candidates])
+        odds = softmax([candidate.evidence for candidate in self.candidates])
+        odds[odds < WINDOW * odds.max()] = 0
+        return odds / odds.sum()
 
     @cached_property
     def rates(self) -> tuple[np.ndarray, np.ndarray]:

@@ -6,10 +6,11 @@ import numpy as np
 
 from jaxwarranty.decisions.analyze.chosen import Chosen
 from jaxwarranty.decisions.analyze.lives import WEIBULL
-from jaxwarranty.decisions.analyze.parts import FEWEST_ALONE, MOST_PARTS, POOL
+from jaxwarranty.decisions.analyze.parts import FEWEST_ALONE, MOST_PARTS
 from jaxwarranty.decisions.analyze.screen import PartScreen
 from jaxwarranty.decisions.analyze.seasons import Season
 from jaxwarranty.decisions.analyze.terms import Terms
+from jaxwarranty.fitting.component import POOL
 from jaxwarranty.fitting.found import Fitted
 from jaxwarranty.model.tables import to_dict
 
