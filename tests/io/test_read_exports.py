@@ -124,6 +124,22 @@ def test_a_unit_whose_claim_was_rejected_survives(read):
     assert (claims.age.tolist(), claims.failed.tolist()) == ([31, 365, 365], [1, 0, 0])
 
 
+def test_a_pending_claim_counts_but_has_no_amount_yet(read):
+    claims = read(
+        "vin,date,paid,claim status|A1,2024-02-01,0,Pending|A1,2024-03-01,0,Closed|A1,2024-04-01,7,Paid"
+    )
+    assert_array_equal(claims.amount[claims.failed], [nan, 0, 7])
+
+
+def test_ages_at_claims_beside_sale_dates(read):
+    claims = read("sold,days,km|2024-01-01,10,50|2024-01-01,,", None)
+    assert (claims.age.tolist(), claims.usage[0], str(claims.date[0])) == (
+        [10, 365],
+        50,
+        "2024-01-11",
+    )
+
+
 def test_one_row_a_unit_with_modes_and_retirements(read):
     claims = read(
         "Serial,Model,Installed,Failed,Retired,Mode|1,K,2024-01-01,2024-02-01,,leak|"

@@ -146,6 +146,24 @@ def test_a_group_is_no_unit(read):
     assert claims.covariates["supplier"].tolist() == ["A", "A", "B", "B"]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "hours,group|10,1|20,2",
+        "hours,model|10,A|20,",
+        "hours,root cause|10,Maintenance|20,Design",
+        "hours,repair type|10,Overhaul|20,Minor",
+    ],
+)
+def test_columns_that_only_resemble_a_status(read, text):
+    assert read(text).failed.tolist() == [True, True]
+
+
+def test_measurements_that_tie_are_no_ids(read):
+    rows = "".join(f"|{hours},failed,{hours * 7}" for hours in range(1, 9))
+    assert read(f"hours,event,wear{rows}|20,running,7|20,running,99", repaired=True).unit is None
+
+
 def test_services_in_a_history(read):
     for text in ("1,5,1|1,9,-1|1,12,0", "1,5,PM|1,9,CM|1,12,End"):
         claims = read(f"System,Time,Type|{text}")

@@ -1,7 +1,7 @@
 """From the file that an engineer has to `Claims`."""
 
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,8 @@ from jaxwarranty.io.claims.layouts import tallies
 from jaxwarranty.io.claims.layouts.ages import read_ages
 from jaxwarranty.io.claims.layouts.charts.read import is_chart, read_chart
 from jaxwarranty.io.claims.layouts.dated import has_dates, read_dated
-from jaxwarranty.io.claims.layouts.lives import SALE_ROLES
-from jaxwarranty.io.claims.layouts.sales import read_with_sales
+from jaxwarranty.io.claims.layouts.lives import CLAIM_ROLES, SALE_ROLES
+from jaxwarranty.io.claims.layouts.sales.read import read_with_sales
 from jaxwarranty.io.claims.options import NONE, ReadOptions
 from jaxwarranty.io.claims.plausible import doubts
 from jaxwarranty.io.claims.rows import Event, Rows
@@ -83,11 +83,17 @@ def _read(tables: list[Table], options: ReadOptions, repaired: bool) -> Rows:
     if sales:
         _check_options(options, _ROWS | _DATES | _SALES, "claims with a sales file")
         return read_with_sales(table, sales[0], options)
-    has_ages = bool(options.age or table.with_role("age", "lower"))
+    ages = table.with_role("age")
+    has_ages = bool(options.age or ages or (table.with_role("lower") and table.with_role("upper")))
     asks_for_dates = any(getattr(options, name) not in (None, NONE) for name in _DATES)
     if options.export_date not in (None, NONE):
-        # Beside ages and a sale date, an export date alone is only carried along.
-        asks_for_dates |= has_dates(table) or bool(options.age and table.with_role(*SALE_ROLES))
+        # Beside ages that are all there, and no claim dates, an export date is only carried along.
+        asks_for_dates |= has_dates(table) and bool(table.with_role(*CLAIM_ROLES[:-1]))
+        if table.with_role(*SALE_ROLES) and not asks_for_dates:
+            if options.age is None and len(ages) == 1 and not table.filled(ages[0]).all():
+                usage = options.usage or next(iter(table.with_role("usage")), None)
+                options = replace(options, age=ages[0], usage=usage)
+            asks_for_dates = options.age is not None
     if asks_for_dates or (has_dates(table) and not has_ages):
         _check_options(options, _ROWS | _DATES, "a table of dates")
         return read_dated(table, options, repaired)

@@ -66,6 +66,17 @@ def rejected_claims(table: Table, options: ReadOptions, only_claims: bool = Fals
     return rejected
 
 
+def open_claims(table: Table) -> np.ndarray:
+    """The rows whose claims are still to be settled."""
+    found = np.zeros(len(table), bool)
+    for name in table.used:
+        if table.role(name) == "approval" or has_word(name, "status|state"):
+            found |= holding(
+                table, name, [v for v in few_values(table, name) if re.fullmatch(_OPEN, v)]
+            )
+    return found
+
+
 def _counting(column: str, seen: set[str]) -> set[str]:
     if seen <= TRUE | FALSE:
         return seen & (FALSE if has_word(column, "rejected|denied") else TRUE)

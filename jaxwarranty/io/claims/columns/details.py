@@ -5,6 +5,7 @@ import numpy as np
 from jaxwarranty.io.claims.cells.dates import Dates, as_dates, may_be_dates, read_dates
 from jaxwarranty.io.claims.cells.ids import ids
 from jaxwarranty.io.claims.cells.table import Table, listed
+from jaxwarranty.io.claims.columns.approval import open_claims
 from jaxwarranty.io.claims.columns.money import read_amounts
 from jaxwarranty.io.claims.columns.vocabulary import FALSE, TRUE, few_values, holding, meaning
 from jaxwarranty.io.claims.names import has_word
@@ -23,7 +24,7 @@ def add_claim_details(
     _add_component(table, options, rows, modes)
     claimed = ~rows.closing & (rows["event"] != Event.START)
     if (amount := read_amounts(table, options, claimed)) is not None:
-        rows["amount"] = amount
+        rows["amount"] = np.where((amount == 0) & open_claims(table), np.nan, amount)
     roles = "report_date", "claim_date", "paid_date"
     if found := optional_dates(
         table, options, "report_date", *roles[:: 1 if "date" in rows else 2]

@@ -59,14 +59,14 @@ class Context(NamedTuple):
     Attributes:
         other_sign: True if something else tells survivors, such as a blank claim date.
         idle: rows that are known to hold no claim, and so need no status.
-        count: the column of counts.
+        counts: the column of counts.
         has_intervals: True if rows have an interval's end.
     """
 
     other_sign: bool = False
     history: History | None = None
     idle: np.ndarray | None = None
-    count: str | None = None
+    counts: str | None = None
     has_intervals: bool = False
 
 
@@ -80,7 +80,7 @@ class Status(NamedTuple):
 def read_status(table: Table, options: ReadOptions, context: Context) -> Status:
     columns = status_columns(table, options, context.other_sign, context.history)
     if not columns and not context.other_sign and options.status is None:
-        columns = list(filter(None, [zero_column(table, context.history, context.count)]))
+        columns = list(filter(None, [zero_column(table, context.history, context.counts)]))
     if not columns:
         return Status(None)
     if len(columns) > 1:
@@ -92,10 +92,13 @@ def read_status(table: Table, options: ReadOptions, context: Context) -> Status:
         table.used.remove(column)  # it is also read as a date
         return Status(np.where(table.filled(column), Event.FAILURE, Event.SURVIVOR))
     is_amount = role == "amount" or ends_in_zero(table, column, context.history)
-    if (is_amount or column == context.count) and not options.failed:
+    if (is_amount or column == context.counts) and not options.failed:
         return Status(_closed_by_zero(table, column, options, context))
     events = _events(table, column, options, context)
-    names_modes = role == "component" and not few_values(table, column) <= TRUE | FALSE
+    own = few_values(table, column) - TRUE - FALSE
+    names_modes = role == "component" and bool(own)
+    names_modes |= sum(value[0].isalpha() and meaning(value) is None for value in own) > 1
+    names_modes &= not own <= set(meanings(own))
     return Status(events, table.columns[column].names() if names_modes else None)
 
 
@@ -266,12 +269,15 @@ def mark_services(table: Table, options: ReadOptions, events: np.ndarray) -> Non
     given = given_values(options.serviced)
     if given == {NONE}:
         return
-    for column in table.unused() if given else table.with_role("kind", "component"):
+    # As a failure's cause, "maintenance" is no service.
+    parts = [name for name in table.with_role("component") if has_word(name, "part|component")]
+    for column in table.unused() if given else (*table.with_role("kind"), *parts):
         if len(table.cells(column).values) > 10_000:
             continue
         values = coded(table, column)[0]
         found = [v for v in values if (v in given if given else len(v) > 2 or "cm" in values)]
-        found = [value for value in found if given or meaning(value) == Event.SERVICE]
+        if not given:  # an overhaul may well follow a failure
+            found = [v for v in found if meaning(v) == Event.SERVICE and v != "overhaul"]
         if found:
             events[holding(table, column, found) & ~is_closing(events)] = Event.SERVICE
             table.notes.append(f"services: the rows with {listed(found)} in '{column}'")

@@ -157,9 +157,11 @@ def _is_suspect(table: Table, name: str, seen: set[str], other_sign: bool) -> bo
         return True
     if other_sign or not seen:
         return _names_survivors(name, seen - {"right"})
-    is_coded = seen <= TRUE | FALSE or seen <= {"-1", "0", "1", "2"}
-    is_coded |= plain_name in ("c", "d", "delta", "state") and len(seen) <= _MOST_CODES
-    has_gaps = bool(re.search(NAMES_FAILURE + "|mode", plain_name)) and not table.filled(name).all()
+    is_coded = seen <= TRUE | FALSE or ("-1" in seen and seen <= {"-1", "0", "1", "2"})
+    is_coded |= plain_name in ("c", "delta", "state", "code") and seen <= set("0123")
+    has_gaps = (
+        bool(re.search(NAMES_FAILURE + r"|\bmode\b", plain_name)) and not table.filled(name).all()
+    )
     return (
         _names_survivors(name, seen)
         or (seen == {"l", "r"} and not has_word(name, _SIDE))
@@ -183,9 +185,9 @@ def ends_in_zero(table: Table, column: str, history: History | None) -> bool:
     if history is None or not history.unit.any():
         return False
     values = plain_numbers(table, column)
-    is_quantity = values is not None and bool(
-        (values >= _MOST_CODES).any() or (values > np.floor(values)).any()
-    )
+    if values is None:
+        return False
+    is_quantity = bool((values >= _MOST_CODES).any() or (values > np.floor(values)).any())
     return is_quantity and history.is_closed_by((values == 0) | (values == -1))
 
 

@@ -10,7 +10,7 @@ from jaxwarranty.io.claims.cells.ids import ids, refuse_rounded, repeats
 from jaxwarranty.io.claims.cells.table import Table
 from jaxwarranty.io.claims.columns.status import History, is_zero
 from jaxwarranty.io.claims.columns.vocabulary import END, few_values
-from jaxwarranty.io.claims.names import UNIT_ROLES, has_word
+from jaxwarranty.io.claims.names import UNIT_ROLES, has_word, hints_at
 from jaxwarranty.io.claims.options import ReadOptions, give, quoted
 from jaxwarranty.io.claims.rows import Event, Rows, combined, first_rows, starts
 
@@ -25,6 +25,7 @@ _GROUPS = (
 )
 # So many groups that each end in their one survivor are no accident.
 _ENOUGH_HISTORIES = 5
+_FEW_REPEATS = 0.2  # for each failure; in histories, most failures share their id with another row
 
 
 class Units(NamedTuple):
@@ -96,6 +97,8 @@ def find_units(table: Table, options: ReadOptions, rows: Rows, repaired: bool) -
                 return _units(table, table.use(column))
         elif (rows.closing & ~history.last_rows(rows.closing)).any():
             continue
+        elif _repeats_by_chance(table, column, rows):
+            continue
         if units == 1 or (is_group and not (repaired or is_log)):
             continue
         doubt = (
@@ -128,11 +131,22 @@ def _may_be_ids(table: Table, column: str, rows: Rows) -> bool:
     cells = table.columns[column]
     if not table.filled(column).all() or cells.mostly(r"-?\d*[.,]\d*[1-9]\d*|(\S+ ){3}.*"):
         return False
-    if table.holds_dates(column) or not repeats(table, column):
+    if table.holds_dates(column) or hints_at(column, "usage") or not repeats(table, column):
         return False
     # One unit has one sale.
     codes, sold = ids(table, column).codes, rows["sale_date"].view(np.int64)
     return bool((sold == sold[first_rows(codes)][codes]).all())
+
+
+def _repeats_by_chance(table: Table, column: str, rows: Rows) -> bool:
+    """Measurements tie here and there, and so does free text."""
+    cells = ids(table, column)
+    if has_word(column, _LIKE_AN_ID) or cells.mostly(r".*[a-z].*\d.*"):
+        return False
+    is_scattered = cells.mostly(r"[\d.,-]+") and starts(cells.codes).sum() > len(cells.values)
+    return repeats(table, column) < _FEW_REPEATS * rows.failed.sum() or bool(
+        is_scattered and len(cells.values) > len(table) / 2
+    )
 
 
 def _is_laid_out_like_ids(table: Table, column: str) -> bool:

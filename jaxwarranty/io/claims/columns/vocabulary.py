@@ -18,7 +18,7 @@ _MEANINGS = {
     Event.FAILURE: (
         "f|fail|failed|failure|fault|faulty|broken|dead|died|death|defect|defective|claim|claimed|"
         "event|replaced|replacement|repair|repaired|return|returned|exact( failure)?|uncensored|"
-        "not censored|complete|breakdown|corrective( maintenance)?|cm|ausgefallen|ausfall|defekt"
+        "not censored|breakdown|corrective( maintenance)?|cm|ausgefallen|ausfall|defekt"
     ),
     Event.LEFT_CENSORED: f"left{_CENSORED}?|lc|failed before",
     Event.IN_INTERVAL: f"interval{_CENSORED}?|ic",
@@ -97,6 +97,8 @@ def meanings(seen: set[str]) -> dict[str, Event]:
     unknown = seen - set(known)
     if seen - {"s"} == {"f", "e"}:  # the starts, failures and ends of repair histories
         known = {v: e for v, e in _HISTORY_LETTERS.items() if v in seen}
+    elif unknown == {"complete"} and any("censor" in value for value in seen):
+        known["complete"] = Event.FAILURE
     elif unknown <= set(_CENSORING_LETTERS) and unknown & {"l", "i"}:
         known |= {letter: _CENSORING_LETTERS[letter] for letter in unknown}
     elif len(unknown) == 1 and any(re.fullmatch(END, value) for value in seen):

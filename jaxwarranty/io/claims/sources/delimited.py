@@ -144,7 +144,7 @@ def _records(text: str, separator: str, width: int) -> Iterator[list[str]]:
         except csv.Error:
             cells = line.rstrip("\n").split(separator)
         ahead.extend(islice(lines, 0 if ahead else 1))
-        following = next(_reader([ahead[0] if ahead else ""], separator), [])
+        following: list[str] = next(_reader([ahead[0] if ahead else ""], separator), [])
         is_whole = len(cells) == width
         if is_whole and (_are_alike(cells, following) or not ahead):
             yield cells

@@ -56,7 +56,7 @@ def read_frame(source: Any, name: str) -> Table:
     for index, column in enumerate(column_names([cell_text(c) for c in frame.columns])):
         values = frame.iloc[:, index]
         if isinstance(values.dtype, pd.SparseDtype):
-            values = values.sparse.to_dense()
+            values = pd.Series(np.asarray(values))
         if isinstance(values.dtype, pd.CategoricalDtype):
             values = values.astype(object).infer_objects()
         if values.dtype.kind in "iufbmM" or isinstance(values.dtype, pd.StringDtype):

@@ -70,10 +70,11 @@ def _above_shipments(head: Sequence[Sequence[str]]) -> int | None:
 
 def is_units_row(row: Sequence[str]) -> bool:
     """True for a row such as "days, km" or "[h], [-]"."""
-    cells = [cell.strip() for cell in row if words(cell)]
+    cells = [cell.strip() for cell in row if words(cell) or cell.strip() in list("$€£¥")]
     measure = rf"(in )?(\d+ )*({MEASURES}|{CURRENCIES})|date|yyyy mm dd|dd mm yyyy|mm dd yyyy|text"
     return bool(cells) and all(
-        re.fullmatch(measure, words(cell)) or re.fullmatch(r"[(\[]\D*[)\]]", cell) for cell in cells
+        re.fullmatch(measure, words(cell)) or re.fullmatch(r"[(\[]\D*[)\]]|[$€£¥]", cell)
+        for cell in cells
     )
 
 

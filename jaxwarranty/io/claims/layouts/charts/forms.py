@@ -147,7 +147,7 @@ class LongColumns(NamedTuple):
     label: str
     shipped: str
     period: str | None
-    count: str | None
+    returns: str | None
 
 
 def long_columns(table: Table, options: ReadOptions) -> LongColumns | None:

@@ -1,0 +1,1 @@
+"""A claims file joined to a sales file, which supplies the survivors."""

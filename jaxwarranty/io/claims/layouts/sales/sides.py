@@ -1,0 +1,55 @@
+"""The two sides of the join: the units sold, and the claims."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxwarranty.io.claims.cells.quantities import Numbers
+from jaxwarranty.io.claims.cells.table import Table
+from jaxwarranty.io.claims.columns.details import add_claim_details
+from jaxwarranty.io.claims.columns.events import Context, mark_services, read_status
+from jaxwarranty.io.claims.columns.measures import add_usage_and_count, count_column, usage_column
+from jaxwarranty.io.claims.columns.units import Units
+from jaxwarranty.io.claims.layouts.lives import (
+    CLAIM_ROLES,
+    Lives,
+    claim_days,
+    need,
+)
+from jaxwarranty.io.claims.layouts.orders import ORDER_DAYS, claims_of
+from jaxwarranty.io.claims.options import ReadOptions, give
+from jaxwarranty.io.claims.rows import Event, Rows
+
+
+class Sales(NamedTuple):
+    """`rows` has a closing row, and `lives` an entry, for each row of the `table`."""
+
+    table: Table
+    lives: Lives
+    rows: Rows
+
+
+def claim_rows(
+    claims: Table, options: ReadOptions, lives: Lives, units: Units | None, **owner: np.ndarray
+) -> tuple[Rows, str | None]:
+    """The claims with ages in days, and their usage column."""
+    by_date = options.claim_date or claims.with_role(*CLAIM_ROLES[:-1])
+    age = claims.choose("age", options.age, *([] if by_date else ["age"]))
+    claim = age or need(claims, "claim_date", options.claim_date, *CLAIM_ROLES)
+    usage, count = usage_column(claims, options), count_column(claims, options)
+    events, modes = read_status(claims, options, Context(other_sign=True))
+    claims.reject(~claims.filled(claim), claim, "is not enough for a claim; fill it in")
+    numbers = Numbers(claims, [age, usage, count], options.decimal)
+    days, dates, age_unit = claim_days(claims, options, numbers, claim, lives)
+    rows = Rows.of(days, Event.FAILURE if events is None else events, date=dates, **owner)
+    rows.age_unit, rows.export_day = age_unit, float(lives.export.max())
+    mark_services(claims, options, rows["event"])
+    claims.refuse(
+        (rows["event"] != Event.FAILURE) & (rows["event"] != Event.SERVICE),
+        claim,
+        "is not a failure by its status, but survivors come from the sales file; remove the row, "
+        f"or {give('status', 'none')} if every row is a claim",
+    )
+    add_usage_and_count(rows, numbers, usage, count)
+    add_claim_details(claims, options, rows, modes)
+    return claims_of(claims, rows, units, ORDER_DAYS), usage
