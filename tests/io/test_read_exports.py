@@ -126,7 +126,8 @@ def test_a_unit_whose_claim_was_rejected_survives(read):
 
 def test_a_pending_claim_counts_but_has_no_amount_yet(read):
     claims = read(
-        "vin,date,paid,claim status|A1,2024-02-01,0,Pending|A1,2024-03-01,0,Closed|A1,2024-04-01,7,Paid"
+        "vin,date,paid,claim status|"
+        "A1,2024-02-01,0,Pending|A1,2024-03-01,0,Closed|A1,2024-04-01,7,Paid"
     )
     assert_array_equal(claims.amount[claims.failed], [nan, 0, 7])
 
@@ -159,6 +160,16 @@ def test_files_join_on_ids_of_any_name_and_unsold_units_count_from_shipment(read
     claims = read("Fahrzeug,Repair date|A1,2024-03-01", sales)
     assert claims.age.tolist() == [29, 334, 365]
     assert days(claims.sale_date) == ["2024-02-01", "2024-02-01", "NaT"]
+
+
+def test_dates_under_unknown_names_are_told_by_their_order(read):
+    sales = "Vehicle,Line-off,Übergabe,Cover ends|U1,2023-12-01,2024-01-01,2027-01-01"
+    claims = read("Vehicle,Keyed,Workshop day,System|U1,2024-03-09,2024-03-01,ECU", sales)
+    found = (claims.build_date, claims.sale_date, claims.date, claims.report_date)
+    assert [str(dates[0])[5:] for dates in found] == ["12-01", "01-01", "03-01", "03-09"]
+    assert (claims.component[0], len(claims.warnings)) == ("ECU", 2)
+    doubted = read("vin,Claim date,Workshop day|A1,2024-03-09,2024-03-01")
+    assert '--claim-date "Workshop day"' in doubted.warnings[0]
 
 
 def test_a_shared_column_splits_sales_by_month(read):

@@ -159,6 +159,18 @@ def test_columns_that_only_resemble_a_status(read, text):
     assert read(text).failed.tolist() == [True, True]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "hours,failed,x1,x2|10,1,3,4|20,0,5,6",
+        "hours,failed,size|10,1,3|20,0,5",
+        "sale date,claim date,volume|2024-01-01,2024-01-11,1600|2024-01-11,,2000",
+    ],
+)
+def test_covariates_do_not_make_a_chart_or_a_tally(read, text):
+    assert items(read(text, export_date="2024-01-31")) == {(10, 10): 1, (20, np.inf): 1}
+
+
 def test_measurements_that_tie_are_no_ids(read):
     rows = "".join(f"|{hours},failed,{hours * 7}" for hours in range(1, 9))
     assert read(f"hours,event,wear{rows}|20,running,7|20,running,99", repaired=True).unit is None

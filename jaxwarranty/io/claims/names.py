@@ -26,7 +26,7 @@ _SPAN = rf"{_FILLER}|{_EVENT}|{MEASURES}|age|time|sale|use|operating|running|obs
 _SALE = (
     "sales?|sold|purchased?|delivery|delivered|service|inservice|registration|registered|retail|"
     "install|installed|installation|commissioning|commissioned|start|from|activation|activated|"
-    "verkaufsdatum|kaufdatum|erstzulassung"
+    "handover|verkaufsdatum|kaufdatum|erstzulassung"
 )
 _WHEN = "date|dt|day|month|week|period|on|at|datum|datetime|timestamp"
 _BY_WHEN = f"{_WHEN}|.*datum"
@@ -40,8 +40,8 @@ _ROLES = {
     "export_date": (["export|exported|extract|cutoff|snapshot|seen"], f"{_WHEN}|last|of|data"),
     "retirement_date": (
         ["retire(d|ment)?|scrap(ped|page)?|decommission(ed|ing)?|dispos(al|ed)|withdraw(n|al)|"
-         "deregist(ered|ration)|out|off", _WHEN],
-        f"{_FILLER}|write|written",
+         "deregist(ered|ration)", _WHEN],
+        _FILLER,
     ),
     "ship_date": (["ship|shipped|shipment|shipping|d[ie]spatch(ed)?|wholesale", _WHEN], _FILLER),
     "build_date": (
@@ -52,7 +52,8 @@ _ROLES = {
     "sale_date": ([_SALE, f"{_BY_WHEN}|inservice|erstzulassung"], f"{_FILLER}|warranty|first"),
     "report_date": (
         ["report(ed|ing)?|received?|recd|rcvd|receipt|submit(ted)?|submission|filed|filing|"
-         "notified|notification|logged|lodged|booked|meldedatum|eingangsdatum", _BY_WHEN],
+         "notified|notification|entered|created|recorded|logged|lodged|booked|"
+         "meldedatum|eingangsdatum", _BY_WHEN],
         f"{_FILLER}|{_EVENT}",
     ),
     "paid_date": (["paid|payment|processed|posted|posting|settled|settlement", _WHEN], "claim|of"),
@@ -73,8 +74,8 @@ _ROLES = {
     "upper": (["end|upper|high|right|stop|until|u|r"], f"{_SPAN}|interval|bound|limit|state"),
     "usage": (
         [f"usage|mileage|milage|odometer|odo|kilometerstand|laufleistung|kilometrage|{_DISTANCE}"
-         "|distance|landings|copies"],
-        f"{_SPAN}|reading|driven|k|thousands?",
+         "|distance|landings|copies|meter"],
+        f"{_SPAN}|reading|driven|travell?ed|covered|run|current|k|thousands?",
     ),
     "hours": (
         ["hours|hrs|betriebsstunden"],
@@ -87,7 +88,7 @@ _ROLES = {
     "component": (
         ["part|component|mode|cause|causal|defect|fault|subsystem|assembly|symptom|bauteil|teil"],
         f"{_ID}|{_EVENT}|name|description|desc|type|group|category|of|root|replaced|main|primary|"
-        "defective|faulty|causing|key|system",
+        "defective|faulty|causing|key|system|affected|family|item|class|area",
     ),
     "approval": (
         ["approval|approved|decision|disposition|adjudication|accepted|rejected|denied"],
@@ -109,8 +110,9 @@ _ROLES = {
     ),
     "amount": (
         [f"amount|amt|paid|costs?|charges?|total|{PIECES}|credit|payout|payment|expense|spend|"
-         "reimbursed|reimbursement|betrag|kosten"],
-        f"{_EVENT}|{CURRENCIES}|claimed|requested|warranty|net|gross|approved|line|value|price|of|in",
+         "reimbursed|reimbursement|settlement|settled|betrag|kosten"],
+        f"{_EVENT}|{CURRENCIES}|claimed|requested|warranty|net|gross|approved|line|value|price|of|in|"
+        "invoiced?|sum|final|actual|grand|job|out|to|dealer",
     ),
     "order": (
         ["ro|rma|wo|workorder|order|job|ticket|claim|invoice"],
@@ -135,7 +137,8 @@ _WHOLE_NAMES = {
     **dict.fromkeys(["to", "tstop", "xr", "t1", "time2", "time 2"], "upper"),
     **dict.fromkeys(["failure type", "failure code", "failure description"], "component"),
     **dict.fromkeys(["f s", "state f or s", "f e", "f failure e end"], "status"),
-    **dict.fromkeys(["claim value", "repair price", "parts price", "part price"], "amount"),
+    **dict.fromkeys(["claim value", "net value", "repair value", "claim sum"], "amount"),
+    **dict.fromkeys(["repair price", "parts price", "part price"], "amount"),
     **dict.fromkeys(["repair time", "repair hours"], None),  # the length of the repair
     "tl": "entry",
     "tr": "truncation",
@@ -174,6 +177,7 @@ def role(name: str) -> str | None:
     plain = words(re.sub("[$€£¥]", " cost ", name))
     if plain in _WHOLE_NAMES:
         return _WHOLE_NAMES[plain]
+    plain = re.sub(r"\b(out of service|writ(e|ten) off)\b", "retired", plain)
     parts = re.sub(r"\bsince (the )?(last|previous|prev)\b", "sincelast", plain).split()
     for found, (keys, others) in _ROLES.items():
         allowed = "|".join([*keys, others])

@@ -54,6 +54,11 @@ def as_dates(days: np.ndarray) -> np.ndarray:
     return np.floor(days).astype("datetime64[D]")
 
 
+def as_days(dates: np.ndarray) -> np.ndarray:
+    """The inverse of `as_dates`."""
+    return np.where(np.isnat(dates), np.nan, dates.astype(float))
+
+
 def month_of(name: str) -> int | None:
     """The number of the month that `name` begins like."""
     return next((i for i, key in enumerate(_MONTHS.split(), 1) if re.match(key, name)), None)

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from jaxwarranty.io.claims.cells.dates import Dates, as_dates, may_be_dates, read_dates
+from jaxwarranty.io.claims.cells.dates import Dates, as_dates, as_days, may_be_dates, read_dates
 from jaxwarranty.io.claims.cells.ids import ids
 from jaxwarranty.io.claims.cells.table import Table, listed
 from jaxwarranty.io.claims.columns.approval import open_claims
 from jaxwarranty.io.claims.columns.money import read_amounts
+from jaxwarranty.io.claims.columns.unnamed import in_order, unnamed_dates
 from jaxwarranty.io.claims.columns.vocabulary import FALSE, TRUE, few_values, holding, meaning
-from jaxwarranty.io.claims.names import has_word
+from jaxwarranty.io.claims.names import has_word, words
 from jaxwarranty.io.claims.options import NONE, ReadOptions, give
 from jaxwarranty.io.claims.rows import Event, Rows
 
@@ -26,9 +27,12 @@ def add_claim_details(
     if (amount := read_amounts(table, options, claimed)) is not None:
         rows["amount"] = np.where((amount == 0) & open_claims(table), np.nan, amount)
     roles = "report_date", "claim_date", "paid_date"
-    if found := optional_dates(
-        table, options, "report_date", *roles[:: 1 if "date" in rows else 2]
-    ):
+    found = optional_dates(table, options, "report_date", *roles[:: 1 if "date" in rows else 2])
+    if not found and options.report_date is None and "date" in rows and rows.export_day:
+        repaired = np.where(rows.failed, as_days(rows["date"]), np.nan)
+        export = np.full(len(rows), rows.export_day + 31)
+        found = _between(table, options, "report_date", repaired, export)
+    if found:
         column, dates = found
         reported = np.where(rows.failed, as_dates(dates.days), rows["report_date"])
         early = reported < rows["date"] - np.where(dates.monthly, 16, 0)
@@ -62,7 +66,10 @@ def optional_dates(
 def add_unit_dates(table: Table, options: ReadOptions, rows: Rows, *names: str) -> None:
     """Adds those of a unit's dates that its ages do not rest on. `rows` are the table's own."""
     for name in names:
-        if name in rows or not (found := optional_dates(table, options, name, name)):
+        found = None if name in rows else optional_dates(table, options, name, name)
+        if not found and name == "build_date" and options.build_date is None:
+            found = _between(table, options, name, None, as_days(rows["sale_date"]))
+        if not found:
             continue
         column, dates = found
         rows[name] = as_dates(dates.days)
@@ -70,6 +77,21 @@ def add_unit_dates(table: Table, options: ReadOptions, rows: Rows, *names: str) 
             late = rows[name] > rows["sale_date"] + 31  # a month's slack, for months without days
             _doubt(table, late, column, "is after the unit's sale")
             rows[name][late] = np.datetime64("NaT")
+
+
+def _between(
+    table: Table, options: ReadOptions, option: str, after: np.ndarray | None, before: np.ndarray
+) -> tuple[str, Dates] | None:
+    """The earliest column of dates with no usual name that lies between these days."""
+    for name, days in unnamed_dates(table, options).items():
+        if (after is None or in_order(after, days)) and in_order(days, before):
+            table.notes.append(
+                f"{option.replace('_', ' ')}: column '{name}', by its place among the dates; "
+                f"if it is not, {give(option, 'none')}"
+            )
+            table.used.add(name)
+            return name, Dates(days, np.zeros(len(days), bool))
+    return None
 
 
 def _doubt(table: Table, bad: np.ndarray, column: str, problem: str) -> None:
@@ -104,6 +126,8 @@ def _add_component(
         modes = None
     else:
         found = [n for n in table.with_role("component") if _names_failures(table, n, rows)]
+        if not found and "lot" in rows:  # the unit is known, so a "System" is a part of it
+            found = [n for n in table.unused() if words(n) in ("system", "item", "module")]
         column = min(found, key=_remoteness, default=None) if modes is None else None
     if column:
         with table.optional("component", options.component):

@@ -51,6 +51,8 @@ def tally_of(name: str) -> str | None:
     if re.fullmatch("(failure|fail|event) (number|num|no)", words(name)):
         return None  # the first, second, third
     parts = words(name).replace("not failed", "unfailed").split()
+    if words(name) in ("size", "risk", "total size"):
+        return None  # covariates, unlike "sample size" and "at risk"
     keys = [part for part in parts if not re.fullmatch(_NUMBER_OF, part)]
     found = (kind for kind, key in _TALLIES.items() if all(re.fullmatch(key, k) for k in keys))
     return next(found, None) if keys else None

@@ -95,9 +95,9 @@ def find_units(table: Table, options: ReadOptions, rows: Rows, repaired: bool) -
         if history.is_closed_by(closing):
             if is_log or (units >= _ENOUGH_HISTORIES and not is_group and rows.closing.any()):
                 return _units(table, table.use(column))
-        elif (rows.closing & ~history.last_rows(rows.closing)).any():
-            continue
-        elif _repeats_by_chance(table, column, rows):
+        elif (rows.closing & ~history.last_rows(rows.closing)).any() or _repeats_by_chance(
+            table, column, rows
+        ):
             continue
         if units == 1 or (is_group and not (repaired or is_log)):
             continue

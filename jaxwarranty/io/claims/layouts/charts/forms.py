@@ -16,7 +16,7 @@ from jaxwarranty.io.claims.columns.measures import tallies, tally_of
 from jaxwarranty.io.claims.layouts.charts.axes import Chart, read_axes
 from jaxwarranty.io.claims.layouts.lives import export_day
 from jaxwarranty.io.claims.names import has_word, role
-from jaxwarranty.io.claims.options import NONE, ReadOptions, give
+from jaxwarranty.io.claims.options import ReadOptions, give
 from jaxwarranty.io.claims.rows import Event, Rows, combined, first_rows
 from jaxwarranty.io.claims.sources.header import check_size, column_names
 
@@ -147,7 +147,7 @@ class LongColumns(NamedTuple):
     label: str
     shipped: str
     period: str | None
-    returns: str | None
+    returns: str
 
 
 def long_columns(table: Table, options: ReadOptions) -> LongColumns | None:
@@ -170,19 +170,19 @@ def long_columns(table: Table, options: ReadOptions) -> LongColumns | None:
     labels += [n for n in whens if has_word(n, "ship.*|sales?|sold|production|build")]
     label = named("sale_date", [name for name in (*labels, *whens) if name not in periods])
     period = named("claim_date", periods + [name for name in whens if name != label])
-    if label is None or (period is None and count is None):
+    if label is None or count is None or table.with_role("serial"):
         return None
     if period and table.role(period) == "age" and len(table.cells(label).values) == len(table):
         return None  # one row a cohort: its age, and its returns so far
-    return LongColumns(label, shipped, period, None if options.count == NONE else count)
+    return LongColumns(label, shipped, period, count)
 
 
 def read_long(table: Table, options: ReadOptions, columns: LongColumns) -> Chart:
     label, shipped, period, count = columns
     assert period is not None
-    numbers = Numbers(table, [table.use(shipped), count and table.use(count)], options.decimal)
+    numbers = Numbers(table, [table.use(shipped), table.use(count)], options.decimal)
     has_period = table.filled(table.use(period))
-    counts = np.nan_to_num(numbers.amounts(count, whole=True)) if count else has_period + 0.0
+    counts = np.nan_to_num(numbers.amounts(count, whole=True))
     table.refuse((counts > 0) & ~has_period, period, "is no period for the returns; fill it in")
     if not has_period.any():
         raise InputError(f"{table.name}: '{period}' is empty, so the chart has no returns")
@@ -230,10 +230,8 @@ def read_long(table: Table, options: ReadOptions, columns: LongColumns) -> Chart
         returns[~listed_cells] = np.nan
     periods.times = grid
     table.notes.append(f"the chart has a row for each {listed([label, period])}")
-    chart = Chart(
-        own, label, shipped, total, cohorts, periods, [count or period] * len(grid), returns
-    )
-    chart.is_cumulative = True if count and has_word(count, _RUNNING) else None
+    chart = Chart(own, label, shipped, total, cohorts, periods, [count] * len(grid), returns)
+    chart.is_cumulative = True if has_word(count, _RUNNING) else None
     chart.covariates = {name: covariates[name][first] for name in groups}
     return chart
 

@@ -5,7 +5,7 @@ import numpy as np
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.claims import DAYS_IN
 from jaxwarranty.io.claims.cells.dates import as_dates
-from jaxwarranty.io.claims.cells.periods import PERIOD_DAYS
+from jaxwarranty.io.claims.cells.periods import PERIOD_DAYS, parse_period
 from jaxwarranty.io.claims.cells.quantities import Numbers
 from jaxwarranty.io.claims.cells.table import Table
 from jaxwarranty.io.claims.columns.covariates import add_covariates
@@ -30,7 +30,13 @@ def is_chart(table: Table, options: ReadOptions, has_sales: bool) -> bool:
     if has_ages:
         is_wide = has_sold and len(periods) > 1 and not options.age
     else:
-        is_wide = len(periods) > (0 if has_sold else 1)
+        # Numbered columns beside a status or an odometer are covariates, such as x1 and x2.
+        of_units = set(table.with_role("hours", "usage", "gap", "status", "claim_date", "serial"))
+        numbers = {period.value for period in map(parse_period, periods) if period}
+        is_wide = bool(periods) and has_sold
+        is_wide |= (
+            len(periods) > 1 and len(numbers) in (0, len(periods)) and not of_units - {*periods}
+        )
     is_asked = options.returns or options.chart_columns or options.chart_cells
     if is_wide or is_asked or (options.sales_count and periods):
         return True
@@ -144,7 +150,6 @@ def _add_dates(rows: Rows, chart: Chart, seen: Watch, cohort: np.ndarray) -> Non
 def _read_totals(table: Table, options: ReadOptions, columns: forms.LongColumns) -> Rows:
     """A row for each cohort, with all its returns so far."""
     label, shipped, _, count = columns
-    assert count is not None
     _, survivors = read_lives(table, options, table.use(label))
     if survivors.export_day is None:
         raise InputError(

@@ -7,6 +7,7 @@ from jaxwarranty.io.claims.cells.ids import ids, repeats, share_found
 from jaxwarranty.io.claims.cells.quantities import Numbers
 from jaxwarranty.io.claims.cells.table import Table, listed
 from jaxwarranty.io.claims.columns.approval import rejected_claims
+from jaxwarranty.io.claims.columns.unnamed import by_place
 from jaxwarranty.io.claims.layouts.lives import (
     PAST_COVER,
     SALE_ROLES,
@@ -31,6 +32,8 @@ def read_with_sales(claims: Table, table: Table, options: ReadOptions) -> Rows:
     given = options.sale_date if table.lookup(options.sale_date or "") else None
     if given is None and not table.with_role("sale_date"):
         given = table.lookup(options.ship_date or "")
+    if given is None and not table.with_role(*SALE_ROLES, "date"):
+        given = by_place(table, options, "sale_date", -1)
     sale = need(table, "sale_date", given, *SALE_ROLES, "date")
     count = table.choose("sales_count", options.sales_count, "sold", "count")
     keys = _keys(claims, table, options, has_counts=count is not None)
