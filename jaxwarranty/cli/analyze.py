@@ -154,7 +154,10 @@ def _print(found: "Analysis", written: list[str]) -> None:
         if name == "in all" or x.claims
     ]
     header = "", "cost" if found.priced else "claims", f"{level} interval"
-    title = "Still to pay" if found.priced else "Claims still to come (the file has no amounts)"
+    title = "Still to pay" if found.priced else "Claims still to come"
+    if "periods" in found.settings:
+        title += f" in the next {own.ends[-1]:.3g} {found.claims.age_unit or 'of age'}"
+        title += "" if own.dates is None else f", up to {own.dates[-1]}"
     print_table(title, (*header, "claims", header[2])[columns], rows)
     if found.priced:
         print(f"Reserve that is enough with {level} confidence: {amount(own.reserve)}\n")
@@ -171,7 +174,8 @@ def _print(found: "Analysis", written: list[str]) -> None:
     _section("Back-test", [found.backtest.message])
     _section("What was chosen, and why", [*found.reasons, *reasons])
     _section("Repairs", [advice.message for advice in found.repairs])
-    _section("Notes", [*found.notes, *written])
+    _section("Notes", found.notes)
+    _section("Files", written)
 
 
 def _section(title: str, lines: Any) -> None:

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxwarranty.decisions.analyze import words
+from jaxwarranty.decisions.analyze import remarks, words
 from jaxwarranty.decisions.analyze.alerts import find_alerts
 from jaxwarranty.decisions.analyze.chosen import Chosen, fit_chosen
 from jaxwarranty.decisions.analyze.drift import Drift
 from jaxwarranty.decisions.analyze.outlook import by_repair_date
 from jaxwarranty.decisions.analyze.repairs import advise_repairs, checked_prices
-from jaxwarranty.decisions.analyze.result import Analysis, Backtest, Choice
+from jaxwarranty.decisions.analyze.result import Analysis, Choice
 from jaxwarranty.decisions.analyze.screen import PartScreen, screen
 from jaxwarranty.decisions.analyze.seasons import YEAR, Season, season_of
 from jaxwarranty.decisions.analyze.terms import Terms, terms_of
@@ -21,17 +21,12 @@ from jaxwarranty.decisions.analyze.widen import Factors, expected_by_part, price
 from jaxwarranty.decisions.forecast.forecast import forecast
 from jaxwarranty.decisions.forecast.result import Forecast
 from jaxwarranty.decisions.forecast.schedule import nearest_calendar_period, schedule_of
-from jaxwarranty.fitting.checks.verdict import misfit_warnings
 from jaxwarranty.fitting.claims import Claims
 from jaxwarranty.fitting.uncertainty import normal_score
 from jaxwarranty.model.coverage import Coverage, Interval
 from jaxwarranty.model.part import whole_number
 
 _DRAWS = 2000
-_WIDE = 3.0
-"""If the interval's ends differ by more than this factor, the user is warned."""
-_MISS = 0.25
-"""So they are if the drift that the back-tests show is larger than this."""
 
 
 def analyze(
@@ -95,18 +90,19 @@ def analyze(
     if found.outcomes is not None:
         found = _with_doubts(found, terms, chosen, parts, seasons, drift, random)
     progress("Looking for alerts, and pricing the repairs")
-    notes = tuple(note for note in found.notes if "chance alone" not in note)
-    warnings = [*misfit_warnings(chosen.fit), *terms.warnings, *reach.warnings, *chosen.warnings]
-    warnings += _doubts(found, tested)
+    found = replace(found, notes=tuple(x for x in found.notes if "chance alone" not in x))
+    notes, warnings = remarks.about_fit(chosen.fit, any(seasons.values()))
+    warnings += [*terms.warnings, *reach.warnings, *chosen.warnings]
+    warnings += [*remarks.about_forecast(found, tested, list(parts.values())), *found.warnings]
     return Analysis(
-        forecast=replace(found, notes=notes),
+        forecast=found,
         components=_choices(terms, chosen, parts, seasons, found),
         backtest=tested,
         alerts=find_alerts(claims, terms.coverage, terms.delays),
         repairs=advise_repairs(chosen.weighed, reach.coverage, prices) if terms.repeats else (),
         reasons=tuple(words.fleet_reasons(terms, chosen, list(parts.values()))),
-        warnings=tuple(dict.fromkeys((*warnings, *_of_fit(chosen), *found.warnings))),
-        notes=tuple(dict.fromkeys((*chosen.fit.notes, *ledger.notes, *notes))),
+        warnings=tuple(dict.fromkeys(warnings)),
+        notes=tuple(dict.fromkeys((*notes, *ledger.notes, *found.notes))),
         warranty=warranty,
         fit=chosen.fit,
         claims=terms.claims,
@@ -135,11 +131,10 @@ def _reach(terms: Terms, period: Any, periods: Any) -> _Reach:
             dated = claims.export_date is not None and claims.age_unit is not None
             period = "month" if dated else float(f"{ledger.oldest / 24:.1g}")
         periods = {"quarter": 4, "year": 1}.get(period, 12) if isinstance(period, str) else 12
-        length = f"a {period}" if isinstance(period, str) else f"{period} in age"
         warnings.append(
-            f"There is no age limit, so the figures are for all failures in the next {periods} "
-            f"period{'s' * (periods > 1)} of {length}. Give the warranty's limit (--age-limit), "
-            "or how far to look (--period and --periods)."
+            "There is no age limit, so the figures are for all failures, and only up to the last "
+            "period's end. Give the warranty's limit (--age-limit), or how far to look (--period "
+            "and --periods)."
         )
     schedule = schedule_of([cover or Interval(1.0)], claims, None, period, periods, "start")
     ahead = float(schedule.edges[-1]) if periods else ledger.limits[0]
@@ -200,23 +195,3 @@ def _choices(
             reason=words.reason_of(part, fitted, seasons[name], terms.repeats),
         )
     return dict(sorted(choices.items(), key=lambda item: -item[1].cost))
-
-
-def _of_fit(chosen: Chosen) -> list[str]:
-    """A degree on its bound is a finding here, and the intervals do not rest on its error."""
-    return [text for text in chosen.fit.warnings if "sits on its bound" not in text]
-
-
-def _doubts(found: Forecast, tested: Backtest) -> list[str]:
-    doubts, whole = [], found.outstanding
-    if whole.cost_high > _WIDE * whole.cost_low and whole.claims_high > 20:
-        doubts.append(
-            "The data leave the future wide open: go by the interval, and not by the expected "
-            "figure alone."
-        )
-    if tested.trials and tested.drift > _MISS:
-        doubts.append(
-            f"Forecasts from earlier dates missed by about {tested.drift:.0%} beyond what the "
-            "model allows, so this fleet changes in ways that its columns do not explain."
-        )
-    return doubts

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from jaxwarranty.decisions.analyze.cells import Cells
-from jaxwarranty.decisions.analyze.lives import Life
+from jaxwarranty.decisions.analyze.lives import MOST_DEFECTIVE, Life, defect_share
 
 NO_BATCHES = 1e9
 """The shape of a gamma factor that is 1."""
@@ -143,6 +143,8 @@ class Candidate:
     @property
     def evidence(self) -> float:
         """log P(life, data) by Laplace's method, up to a term that all lives share."""
+        if defect_share(self.table()) > MOST_DEFECTIVE:
+            return -np.inf
         volume = -0.5 * np.log(self._axes[0]).sum() - np.log(self._prior[1]).sum()
         return float(np.log(self.life.prior) + self._local[0] + volume)
 

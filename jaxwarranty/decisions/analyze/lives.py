@@ -12,6 +12,8 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 Table = dict[str, Any]
+MOST_DEFECTIVE = 0.6
+"""A defect in more of the units than this is an ordinary life under another name."""
 _NEARLY_ALL = 1 - 1e-9
 
 
@@ -144,6 +146,12 @@ LIVES = (
         20,
     ),
 )
+
+
+def defect_share(table: Table) -> float:
+    """The share of units that have a lifetime's defect; 0 if it has none."""
+    table = table.get("baseline", table)
+    return table.get("lifetimes", [table])[0].get("share", 0.0)
 
 
 def lives_for(claims: float) -> list[Life]:

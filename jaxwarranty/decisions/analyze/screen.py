@@ -94,7 +94,7 @@ class PartScreen:
         own, share = self.failures, 1 / self.dispersion
         by_batch, likeness = np.array([own.weight.sum()]), NO_BATCHES
         if self.effects:
-            by_batch, likeness = self._actual(self.effects[-1].column), self.effects[-1].likeness
+            by_batch, likeness = self.actual(self.effects[-1].column), self.effects[-1].likeness
         ages = (own.age + own.upper) / 2 if own.age.size else self.ledger.oldest
         return Tally(
             self.cells,
@@ -106,7 +106,8 @@ class PartScreen:
             likeness,
         )
 
-    def _actual(self, column: Column) -> np.ndarray:
+    def actual(self, column: Column) -> np.ndarray:
+        """The claims in each of its classes."""
         own = self.failures
         return np.bincount(column.codes[own.cohort], own.weight, len(column.labels))
 
@@ -133,7 +134,7 @@ class PartScreen:
         """The log-likelihood that the column adds to the other effects, and its own effect."""
         others = tuple(effect for effect in self.effects if effect.column is not column)
         each = self.ledger.size * self.each * self.factors(others)
-        actual = self._actual(column) / self.dispersion
+        actual = self.actual(column) / self.dispersion
         expected = np.bincount(column.codes, each, actual.size) / self.dispersion
         scale = actual.sum() / max(expected.sum(), 1e-300)
         shape, mean = _LIKENESSES[:, None, None], _MEANS[:, None]

@@ -5,7 +5,7 @@ import calendar
 import numpy as np
 
 from jaxwarranty.decisions.analyze.chosen import Chosen
-from jaxwarranty.decisions.analyze.lives import WEIBULL
+from jaxwarranty.decisions.analyze.lives import WEIBULL, defect_share
 from jaxwarranty.decisions.analyze.parts import FEWEST_ALONE, MOST_PARTS
 from jaxwarranty.decisions.analyze.screen import PartScreen
 from jaxwarranty.decisions.analyze.seasons import Season
@@ -28,8 +28,8 @@ def _life(part: PartScreen, fitted: Fitted) -> tuple[str, str]:
         shape = table["shape"]
         kinds = "a falling risk", "a nearly steady risk", "wear-out"
         return kinds[np.searchsorted(_STEADY, shape)], f"Weibull, shape {shape:.2g}"
-    share = table.get("lifetimes", [table])[0].get("share")
-    detail = f"{100 * share:.2g}% of units have it" if share else table["type"]
+    share = defect_share(table)
+    detail = f"{share:.1%} of units have it" if share else table["type"]
     return part.best.life.words, "two Weibull modes" if detail == "competing" else detail
 
 
@@ -75,11 +75,13 @@ def reason_of(part: PartScreen, fitted: Fitted, season: Season | None, repeats: 
 def _effect(part: PartScreen, index: int) -> str:
     column, _, factors = part.effects[index]
     units = np.bincount(column.codes, part.ledger.size, factors.size)
-    worst = int(np.where(units > 0, factors, 0).argmax())
+    # The worst by excess claims, since a class of a few units may have any factor.
+    actual = part.actual(column)
+    worst = int((actual * (1 - np.average(factors, weights=units) / factors)).argmax())
     others = np.average(np.delete(factors, worst), weights=np.delete(units, worst) + 1e-9)
     return (
-        f"It differs by {_label(column.name)} beyond chance: the worst, "
-        f"{column.labels[worst] or '(blank)'}, claims {factors[worst] / others:.1f} times as often "
+        f"It differs by {_label(column.name)} beyond chance: "
+        f"{column.labels[worst] or '(blank)'} claims {factors[worst] / others:.1f} times as often "
         "as the rest."
     )
 

@@ -1,0 +1,243 @@
+"""`analyze` and `backtest`, on simulated fleets whose future is known."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxwarranty as jw
+from jaxwarranty.decisions.analyze import chosen
+from jaxwarranty.decisions.analyze.cells import cells_of, exposure
+from jaxwarranty.decisions.analyze.drift import Drift, Miss
+from jaxwarranty.decisions.analyze.lives import LIVES
+from jaxwarranty.decisions.analyze.outlook import by_repair_date
+from jaxwarranty.decisions.analyze.parts import pooled
+from jaxwarranty.decisions.analyze.screen import screen
+from jaxwarranty.decisions.analyze.seasons import season_of
+from jaxwarranty.decisions.analyze.terms import terms_of
+from jaxwarranty.model.lifetimes.base import Lifetime
+from jaxwarranty.model.tables import part_from_table
+
+TODAY, YEAR, COVER = np.datetime64("2025-12-31"), 365.25, jw.Interval(3)
+PARTS = {
+    "pump": lambda random, size: 3 * random.random(size) ** (1 / 2.5),
+    "fan": lambda random, size: random.uniform(0, 3, size),
+    "screen": lambda random, size: random.exponential(0.2, size).clip(0, 3),
+}
+
+
+def fleet(means, units=8000, days=900, lag=0.0, keep=None, seed=0):
+    """Poisson claims, with these means over the cover; and how many are not in the file.
+
+    `keep(part, day, plant, sold)` thins them, and days count from today.
+    """
+    random = np.random.default_rng(seed)
+    sold, plant = -random.integers(0, days, units), random.integers(0, 2, units)
+    owners = [np.repeat(np.arange(units), random.poisson(mean, units)) for mean in means.values()]
+    age = np.concatenate([PARTS[k](random, x.size) for k, x in zip(means, owners, strict=True)])
+    unit, part = np.concatenate(owners), np.repeat(list(means), list(map(len, owners)))
+    day = sold[unit] + np.ceil(age * YEAR).astype(int)
+    made = random.random(unit.size) < (keep(part, day, plant[unit], sold[unit]) if keep else 1)
+    told = day + np.round(random.exponential(lag, unit.size)).astype(int)
+    seen, none = made & (told <= 0), np.zeros(units, int)
+    rows, date = np.r_[unit[seen], np.arange(units)], np.r_[day[seen], none]
+    failed = np.arange(rows.size) < seen.sum()
+    claims = jw.Claims(
+        age=(date - sold[rows]) / YEAR,
+        failed=failed,
+        unit=rows,
+        component=np.r_[part[seen], [""] * units],
+        amount=np.where(failed, 100 * random.gamma(4, 1 / 4, rows.size), np.nan),
+        date=TODAY + date,
+        report_date=np.where(failed, TODAY + np.r_[told[seen], none], np.datetime64("NaT", "D")),
+        sale_date=TODAY + sold[rows],
+        covariates={"plant": np.array(["east", "west"])[plant[rows]]},
+        export_date=TODAY,
+        age_unit="years",
+    )
+    return claims, (made & ~seen).sum()
+
+
+def screened(claims, coverage=COVER):
+    ledger = terms_of(claims, coverage, None, None).ledger
+    return dict(zip(ledger.parts, screen(ledger, 3.0), strict=True))
+
+
+def known_on(claims, day):
+    """The export as it would have been made on that day."""
+    claims = claims.take((claims.sale_date <= day) & ~(claims.report_date > day))
+    date = np.where(claims.failed, claims.date, day)
+    age = (date - claims.sale_date).astype(float) / YEAR
+    return replace(claims, age=age, date=date, export_date=day)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("life", LIVES, ids=lambda life: life.name)
+def test_a_screened_life_is_the_lifetime_of_its_table(life):
+    numbers, ages = [0.07, *(1.1 * median for median, _ in life.normals)], np.array([0.1, 2, 5])
+    lifetime = part_from_table(life.table(2.0, *numbers), Lifetime, "lifetime")
+    assert life.hazard(1.0, *numbers) == pytest.approx(0.07)
+    assert life.hazard(ages / 2, *numbers) == pytest.approx(lifetime.cumulative_hazard(ages))
+
+
+def test_exposure_is_thinned_by_the_chance_of_a_report():
+    claims = jw.Claims(age=[0.5, 2.0], failed=[1, 0], unit=[0, 0])
+    lag = {"days": [0, YEAR], "shares": [0, 1], "age_unit": "years"}
+    ledger = terms_of(replace(claims, age_unit="years"), COVER, None, lag).ledger
+    cells = cells_of(ledger, 1.0)
+    assert exposure(ledger, cells, reported=True).sum() == pytest.approx(1.5, rel=1e-3)
+    assert exposure(ledger, cells, 5.0, reported=False).sum() == pytest.approx(3.0)
+
+
+def test_the_screen_finds_each_life_and_the_one_part_of_a_worse_plant():
+    def keep(part, day, plant, sold):
+        return np.where((part == "fan") & (plant == 0), 0.5, 1.0)
+
+    claims, to_come = fleet({"pump": 0.6, "fan": 0.3, "screen": 0.05}, lag=30, keep=keep)
+    parts = screened(claims)
+    lives = {name: part.best.life.name for name, part in parts.items()}
+    assert lives == {"pump": "weibull", "fan": "exponential", "screen": "defective"}
+    assert parts["pump"].best.slope == pytest.approx(2.5, abs=0.2)
+    assert [[e.column.name for e in part.effects] for part in parts.values()] == [["plant"], [], []]
+    outlook = by_repair_date(list(parts.values()), np.array([3.0]), 400, np.random.default_rng(0))
+    assert outlook.centre.sum() == pytest.approx(to_come, rel=0.1)
+
+
+def test_a_late_bad_batch_is_not_taken_for_early_failures():
+    claims, to_come = fleet({"fan": 1.0}, keep=lambda *x: np.where(abs(x[3] + 137) < 46, 1, 0.2))
+    (fan,) = screened(claims).values()
+    assert [effect.column.name for effect in fan.effects] == ["sale_month"]
+    assert fan.best.slope == pytest.approx(1, abs=0.08)
+    outlook = by_repair_date([fan], np.array([3.0]), 10, np.random.default_rng(0))
+    assert outlook.centre.sum() == pytest.approx(to_come, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("days", "swing", "shown"), [(900, 1, True), (600, 1, False), (900, 0, False)]
+)
+def test_a_season_needs_two_years_that_show_it(days, swing, shown):
+    def keep(part, day, plant, sold):
+        return np.exp(swing * (np.cos(2 * np.pi * (day - 180) / YEAR) - 1) / 2)
+
+    season = season_of(screened(fleet({"fan": 1.0}, days=days, keep=keep)[0])["fan"])
+    assert (season is not None) == shown
+    if shown:
+        assert (season.peak, season.swing) == pytest.approx((180, np.e), rel=0.15)
+
+
+def test_rare_parts_are_pooled_unless_they_are_costly():
+    counts = {"fan": 200, "engine": 6, "clip": 9, "seal": 3}
+    part = np.repeat(list(counts), list(counts.values()))
+    amount = np.where(part == "engine", 900, 10)
+    claims, members = pooled(jw.Claims(np.ones(part.size), component=part, amount=amount))
+    assert members == {"engine": ("engine",), "fan": ("fan",), "other parts": ("clip", "seal")}
+    assert (claims.component == "other parts").sum() == 12
+
+
+def test_a_back_test_uses_only_what_was_known_at_its_cut():
+    claims, cut = fleet({"pump": 0.6, "fan": 0.2}, lag=40)[0], np.datetime64("2024-12-31")
+    (trial,) = jw.backtest(claims, COVER, cuts=[cut], months=6).trials
+    later = (claims.report_date > cut) & (claims.report_date <= np.datetime64(trial.until))
+    assert trial.known_claims == (claims.report_date <= cut).sum()
+    assert trial.actual_claims == (counted := later & (claims.sale_date <= cut)).sum()
+    assert trial.actual_cost == pytest.approx(claims.amount[counted].sum())
+
+    # Without the claims that came after it, the forecast is the same.
+    blind = claims.take(~(claims.report_date > cut))
+    (same,) = jw.backtest(blind, COVER, cuts=[cut], months=6).trials
+    assert (same.actual_claims, same.claims) == (0, pytest.approx(trial.claims, rel=1e-3))
+    # And it is what an export of that day would have given.
+    ledgers = [terms_of(x, COVER, None, None).ledger for x in (claims, known_on(claims, cut))]
+    rates = [screen(x, 0.5)[1].best.x for x in (ledgers[0].before(365), ledgers[1])]
+    assert rates[0] == pytest.approx(rates[1], abs=0.01)
+
+
+def test_drift_is_learnt_from_the_misses():
+    steady = jw.backtest(fleet({"fan": 1.0})[0], COVER)
+    jumped = fleet({"fan": 2.0}, keep=lambda part, day, *_: np.where(day > -200, 1, 0.4))[0]
+    assert len(steady.trials) == 6
+    assert steady.drift < Drift.after([]).size < 0.2 < jw.backtest(jumped, COVER).drift
+
+
+def test_drift_grows_with_the_time_ahead_as_stated():
+    drift = Drift.after([Miss(0.1 * (-1) ** k, 0.0, 1.0, 1.0) for k in range(300)])
+    logs = np.log(drift.factors(np.arange(1.0, 5), 40_000, np.random.default_rng(0)))
+    assert drift.size == pytest.approx(0.1, rel=0.02)
+    assert (logs[:, 0].std(), logs.mean(axis=1).std()) == pytest.approx((0.1, 0.1732), rel=0.03)
+
+
+def test_the_screen_gives_the_exact_predictive_law_under_heavy_censoring():
+    """With a flat prior that law holds 4 to 36 claims."""
+    ages = np.r_[(np.arange(15) + 0.5) / 15, 1]
+    claims = jw.Claims(ages, failed=ages < 1, count=[1] * 15 + [5000])
+    parts, random = list(screened(claims, jw.Interval(2)).values()), np.random.default_rng(0)
+    drawn = by_repair_date(parts, np.array([1.0]), 4000, random).drawn.sum(axis=(1, 2))
+    assert np.quantile(random.poisson(drawn), [0.025, 0.975]) == pytest.approx([5, 39], abs=4)
+
+
+def test_one_row_a_unit_is_forecast_by_its_first_failures():
+    random = np.random.default_rng(1)
+    life, today = 4 * random.weibull(2, 4000), random.uniform(0, 3, 4000)
+    found = jw.analyze(jw.Claims(np.minimum(life, today), failed=life < today), COVER, period=1)
+    law, alive = stats.weibull_min(2, scale=4), today[life >= today]
+    whole = found.outstanding
+    assert whole.claims == pytest.approx((1 - law.sf(3) / law.sf(alive)).sum(), rel=0.08)
+    assert whole.claims_low < ((life >= today) & (life < 3)).sum() < whole.claims_high
+    assert whole.claims_high < 1.5 * whole.claims
+    assert whole.cost == whole.claims
+    assert not found.priced
+    assert "default drift" in found.backtest.message
+
+
+@pytest.mark.slow
+def test_an_export_of_several_parts_with_late_reports_and_a_season():
+    def keep(part, day, plant, sold):
+        return np.where(part == "fan", np.exp(np.cos(2 * np.pi * day / YEAR) - 1), 1.0)
+
+    claims, to_come = fleet({"pump": 0.4, "fan": 0.8}, lag=30, keep=keep)
+    found = jw.analyze(claims, COVER)
+    whole, own = found.outstanding, found.forecast
+    assert whole.claims == pytest.approx(to_come, rel=0.1)
+    assert whole.cost_low < 100 * to_come < whole.cost_high < 1.4 * whole.cost
+    assert whole.cost == pytest.approx(own.cost.expected.sum() + found.unreported.cost)
+    assert whole.cost == pytest.approx(sum(part.cost for part in found.components.values()))
+    assert whole.cost < own.reserve < whole.cost_high
+    assert own.outcomes.cost.sum(axis=1).mean() == pytest.approx(whole.cost, rel=0.05)
+    winter, _, summer, _ = own.components["fan"].claims[:4]
+    assert winter > 2 * summer
+    assert "seasonal" in found.components["fan"].summary
+    assert "seasonal" not in found.components["pump"].summary
+
+
+@pytest.mark.slow
+def test_the_screen_stands_in_where_the_full_fit_fails(monkeypatch):
+    def failing(terms, parts, repairs, frailty, held=False):
+        if not held:
+            raise jw.FitError("no maximum")
+        return fitted(terms, parts, repairs, frailty, held)
+
+    fitted, (claims, to_come) = chosen._fitted, fleet({"pump": 0.4, "fan": 0.3})
+    monkeypatch.setattr(chosen, "_fitted", failing)
+    found = jw.analyze(claims, COVER)
+    assert found.outstanding.claims == pytest.approx(to_come, rel=0.1)
+    assert any("could not be fitted" in text for text in found.warnings)
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda claims: jw.analyze(claims.take(claims.failed), COVER), "--sales"),
+        (lambda claims: jw.analyze(claims, jw.Interval(3, renewing=True)), "plain limit"),
+        (lambda claims: jw.analyze(claims, COVER, counting="all"), "first-failures"),
+        (lambda claims: jw.analyze(claims, COVER, period="week"), "month, quarter or year"),
+        (lambda claims: jw.analyze(claims, COVER, prices={"fun": 5}), "fan"),
+        (lambda claims: jw.backtest(claims, COVER, cuts=["31.12.24"]), "such as 2024-12-31"),
+        (lambda claims: jw.backtest(claims, COVER, cuts=["2026-01-01"]), "before the export"),
+        (lambda claims: jw.backtest(claims, COVER, cuts=["2020-01-01"]), "choose another cut"),
+        (lambda claims: jw.backtest(replace(claims, export_date=None), COVER), "--export-date"),
+    ],
+)
+def test_bad_input_names_its_remedy(call, words):
+    with pytest.raises(jw.InputError, match=words):
+        call(fleet({"fan": 0.5}, units=300)[0])
