@@ -32,6 +32,9 @@ FEWEST_EXPECTED = 5.0
 FEWEST_CLAIMS = 30
 """With fewer, `fit` does not compare: next to no misfit could show."""
 
+MISFIT = "The model does not describe the data"
+"""How the warning begins. A stored study keeps its text alone, and the report knows it by this."""
+
 
 class Comparison(NamedTuple):
     """Actual and expected claims along one line of cells.
@@ -163,7 +166,7 @@ def _warnings(found: "Fit", counts: Counts, comparisons: Sequence[Comparison]) -
         findings.append(_finding(worst, counts, sum(bool(c.component) for c in own) - 1))
         remedies += _remedies(worst, found, counts, len(findings) == 1)
     yield (
-        f"The model does not describe the data: {'; '.join(findings)}. Its costs and forecasts may "
+        f"{MISFIT}: {'; '.join(findings)}. Its costs and forecasts may "
         f"lie far outside their intervals. Try {'; '.join(dict.fromkeys(remedies))}; or let "
         "'jaxwarranty analyze' choose the model."
     )

@@ -1,0 +1,46 @@
+"""From plots and a template to one self-contained page."""
+
+import base64
+import io
+import math
+import warnings
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import Any
+
+import jinja2
+import matplotlib
+import matplotlib.style
+
+from jaxwarranty.fitting.checks.verdict import MISFIT
+from jaxwarranty.io import words
+from jaxwarranty.io.plots.canvas import axes_or_new
+
+# Text stays text, so the reader's browser supplies any script's letters.
+_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "jaxwarranty", "font.size": 11.5}
+
+
+def picture(plot: Callable[..., Any], *arguments: Any, height: float = 3.9, **options: Any) -> str:
+    """The plot as the address of an image, inside which nothing can run."""
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure: Any = plot(*arguments, ax=axes_or_new(None), **options).figure
+        figure.set_figheight(height)
+        figure.savefig(file := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(file.getvalue()).decode()
+
+
+def render(template: str, **values: Any) -> str:
+    """Every value is escaped."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jaxwarranty.io.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"amount": words.amount, "percent": words.percent}
+    environment.tests["misfit"] = lambda warning: MISFIT in warning
+    return environment.get_template(template).render(
+        words=words, finite=math.isfinite, version=version("jaxwarranty"), **values
+    )
