@@ -23,7 +23,7 @@ _SPANS = {1: "{year}-{month:02}", 3: "{year} Q{quarter}", 6: "{year} H{half}", 1
 
 
 def plot_comparison(found: "Comparison", ax: Axes | None = None, *, name: str = "") -> Axes:
-    """Actual claims in each cell of one of `Checks.comparisons`, with the range that chance gives."""
+    """Actual claims in each cell of one of `Checks.comparisons`, with the range of chance."""
     ax, places = axes_or_new(ax), np.arange(len(found.labels))
     # The square root of a Poisson count has a standard deviation of ½.
     low, high = (np.maximum(np.sqrt(found.expected) + sign, 0) ** 2 for sign in (-1, 1))
