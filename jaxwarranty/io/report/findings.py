@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from jaxwarranty.decisions.analyze.alerts import Alert, find_alerts
 from jaxwarranty.decisions.compare import alternatives
 from jaxwarranty.decisions.components import has_free_degree
 from jaxwarranty.decisions.draws import Saving, Tangent, saving_of
@@ -14,10 +15,17 @@ from jaxwarranty.decisions.policy.best_policy import best_policy
 from jaxwarranty.decisions.policy.result import Policy
 from jaxwarranty.decisions.sensitivity import Sensitivity, sensitivity
 from jaxwarranty.errors import InputError
+from jaxwarranty.fitting.checks.verdict import FEWEST_CLAIMS, Checks
+from jaxwarranty.fitting.claims import Claims
+from jaxwarranty.fitting.component import prefix_of
+from jaxwarranty.fitting.errors import FitError
+from jaxwarranty.fitting.fit import fit
+from jaxwarranty.io.study.fitting import limits_of
 from jaxwarranty.io.study.forecast import forecast_study
-from jaxwarranty.io.study.study import Study
+from jaxwarranty.io.study.study import Study, reporting_limits
 from jaxwarranty.model.cost import LinearCost
 from jaxwarranty.model.system import Insured
+from jaxwarranty.model.tables import to_dict
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.monte_carlo.simulate import Simulation, simulate
 from jaxwarranty.solvers.result import Result, Status
@@ -55,6 +63,8 @@ class Findings:
     forecast: Forecast | None = None
     sensitivity: Sensitivity | None = None
     saving: Saving | None = None
+    checks: Checks | None = None
+    alerts: tuple[Alert, ...] | None = None
     left_out: dict[str, str] = field(default_factory=dict)
 
     @property
@@ -137,6 +147,13 @@ def find(study: Study, policy: bool, progress: Callable[[str], None]) -> Finding
     else:
         found.left_out["forecast"] = "the study has no units in the field and no planned sales"
 
+    if (claims := study.claims) is not None and _count_of(claims) >= FEWEST_CLAIMS:
+        progress("Setting the model against the claims")
+        with found.attempt("checks"):
+            found.checks = study.fit.checks if study.fit else _checks(study, claims)
+        if _has_survivors(study) and (claims.covariates or claims.export_date is not None):
+            found.alerts = find_alerts(claims, reporting_limits(study, claims)[0], study.delays)
+
     progress("Searching for the cheapest repairs")
     found.options[CURRENT] = current = _option(warranty)
     if current.simulated:
@@ -181,6 +198,29 @@ def find(study: Study, policy: bool, progress: Callable[[str], None]) -> Finding
         if len(solved) == 2:
             found.saving = saving_of(solved[0], solved[1], study.uncertainty)
     return found
+
+
+def _count_of(claims: Claims) -> float:
+    return claims.column("count")[claims.column("failed")].sum()
+
+
+def _checks(study: Study, claims: Claims) -> Checks:
+    """For a model with nothing left to fit. A repair that was not fitted may be a proposal, which
+    the data need not follow, so then only first failures are compared."""
+    limits = limits_of(study.warranty, study.tables["data"], claims)[0]
+    paths, requests = study.uncertainty.paths if study.uncertainty else (), {}
+    for name, own in study.warranty.components.items():
+        fitted = any(path.startswith(f"{prefix_of(name)}repair") for path in paths)
+        requests[name] = {
+            "lifetime": to_dict(own.lifetime),
+            "repair": to_dict(own.repair) if fitted else None,
+            "coverage": limits[name],
+        }
+    model = requests.get("") or {"components": requests, "competing": study.warranty.competes}
+    try:
+        return fit(claims, lag=study.delays, cost=False, check=False, **model).checks
+    except FitError as error:
+        raise InputError(str(error)) from None
 
 
 def _menu(study: Study) -> dict[str, Warranty]:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def draw(
-    pictures: dict[str, str], name: str, plot: Callable[..., Any], *data: Any, **how: Any
+    pictures: dict[str, str], name: str, plot: Callable[..., Any], /, *data: Any, **how: Any
 ) -> None:
     """Adds the picture, unless the data do not allow it."""
     with suppress(InputError):

@@ -1,33 +1,25 @@
 """One self-contained HTML page about a study."""
 
-import base64
-import io
 import math
 import os
-import warnings
 from collections import defaultdict
 from collections.abc import Callable
-from importlib.metadata import version
+from contextlib import suppress
 from typing import Any
-
-import jinja2
-import matplotlib
-import matplotlib.style
 
 from jaxwarranty.decisions.components import cost_shares, is_a_setting, split_path
 from jaxwarranty.decisions.sensitivity import tied_copies
+from jaxwarranty.errors import InputError
 from jaxwarranty.io import plots, words
 from jaxwarranty.io.claims.names import time_unit
 from jaxwarranty.io.files import check_writable, note_input, write_whole
-from jaxwarranty.io.plots.canvas import axes_or_new
 from jaxwarranty.io.report.findings import CURRENT, Findings, find
+from jaxwarranty.io.report.fleet import check_pictures
+from jaxwarranty.io.report.rendering import picture, render
 from jaxwarranty.io.study.study import Study, naming, read_study, reporting_limits
 from jaxwarranty.model.part import parameters
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.result import Status
-
-# Text stays text, so the reader's browser supplies any script's letters.
-_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "jaxwarranty", "font.size": 11.5}
 
 
 def report(
@@ -75,22 +67,12 @@ def recommendation(found: Findings) -> str:
     return f"{advice}.{''.join(others)}"
 
 
-def _picture(plot: Callable[..., Any], *arguments: Any, height: float = 3.9, **options: Any) -> str:
-    """The plot as the address of an image, inside which nothing can run."""
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure: Any = plot(*arguments, ax=axes_or_new(None), **options).figure
-        figure.set_figheight(height)
-        figure.savefig(file := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(file.getvalue()).decode()
-
-
 def _pictures(found: Findings, age: str, usage: str, time: str) -> dict[str, str]:
-    study, pictures = found.study, {}
+    study, pictures = found.study, check_pictures(found.checks, age) if found.checks else {}
 
     def draw(section: str, *arguments: Any, **options: Any) -> None:
         with found.attempt(section):
-            pictures[section] = _picture(*arguments, **options)
+            pictures[section] = picture(*arguments, **options)
 
     if count := len((today := found.options[CURRENT].result).components):
         draw("components", plots.plot_components, today, height=0.9 + 0.42 * min(count, 10))
@@ -121,7 +103,17 @@ def _pictures(found: Findings, age: str, usage: str, time: str) -> dict[str, str
     if found.forecast and found.forecast.status >= Status.DIVERGES:
         found.left_out["forecast"] = found.forecast.message
     elif found.forecast:
-        draw("forecast", plots.plot_forecast, found.forecast, time=time, height=3.2)
+        # Given ages and planned sales are another fleet than that of the past claims.
+        if study.claims is not None and not {"ages", "sales"} & set(
+            study.tables.get("forecast", ())
+        ):
+            lag = study.delays.reporting if study.delays else None
+            with suppress(InputError):
+                pictures["forecast"] = picture(
+                    plots.plot_history, study.claims, found.forecast, lag=lag, height=3.2
+                )
+        if "forecast" not in pictures:
+            draw("forecast", plots.plot_forecast, found.forecast, time=time, height=3.2)
         draw(
             "reserve",
             plots.plot_forecast,
@@ -177,16 +169,9 @@ def _page(found: Findings) -> str:
 
     age, usage = with_unit("age", "age_unit", "age"), with_unit("usage", "usage")
     time = with_unit("time from today", "age_unit", "age")
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("jaxwarranty.io.report", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {"amount": words.amount, "percent": words.percent}
     notes = study.notes or (study.claims.notes if study.claims else ())
-    return environment.get_template("report.html").render(
+    return render(
+        "report.html",
         found=found,
         pictures=_pictures(found, age, usage, time),
         recommendation=recommendation(found),
@@ -197,7 +182,4 @@ def _page(found: Findings) -> str:
         inputs=_inputs(study),
         models=_grouped(study, _model_words),
         notes=[*notes, *(found.forecast.notes if found.forecast else ())],
-        words=words,
-        finite=math.isfinite,
-        version=version("jaxwarranty"),
     )

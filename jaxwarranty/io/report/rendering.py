@@ -41,6 +41,5 @@ def render(template: str, **values: Any) -> str:
     )
     environment.filters |= {"amount": words.amount, "percent": words.percent}
     environment.tests["misfit"] = lambda warning: MISFIT in warning
-    return environment.get_template(template).render(
-        words=words, finite=math.isfinite, version=version("jaxwarranty"), **values
-    )
+    environment.globals |= {"words": words, "finite": math.isfinite}
+    return environment.get_template(template).render(version=version("jaxwarranty"), **values)
