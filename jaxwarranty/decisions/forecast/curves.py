@@ -10,6 +10,7 @@ import numpy as np
 from jaxwarranty.decisions.forecast.arrays import TINY, in_blocks, namespace
 from jaxwarranty.decisions.forecast.process import Group, Process
 from jaxwarranty.decisions.forecast.states import Items
+from jaxwarranty.model.part import is_traced
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.grid.continuation import (
     Lag,
@@ -53,10 +54,11 @@ def steps_of(edges: np.ndarray, longest: float, count: int, lag: Lag | None) -> 
 def _hazards(core: Warranty, items: Items, end: Any, steps: Steps) -> tuple[Any, Any]:
     """(draws, steps, items) hazards and prices."""
     count, state = len(steps.times) - 1, items.state._replace(end=end)
-    times = np.pad(steps.times, (0, -count % _TIMES), "edge")
+    size = count if is_traced(core) else _TIMES
+    times = np.pad(steps.times, (0, -count % size), "edge")
     parts = [
-        in_blocks(next_claim, core, times[None, start : start + _TIMES + 1], state, _BLOCK)
-        for start in range(0, count, _TIMES)
+        in_blocks(next_claim, core, times[None, start : start + size + 1], state, _BLOCK)
+        for start in range(0, count, size)
     ]
     xp = namespace(parts)
     hazards, prices = (xp.concatenate(x, axis=1)[:, :count] for x in zip(*parts, strict=True))

@@ -5,10 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxwarranty.decisions.forecast.arrays import TINY, namespace, sum_by
+from jaxwarranty.decisions.forecast.arrays import NARROW, TINY, in_blocks, namespace, sum_by
 from jaxwarranty.decisions.forecast.cells import cells_of
 from jaxwarranty.decisions.forecast.lags import Reporting
 from jaxwarranty.decisions.forecast.states import Items
+from jaxwarranty.model.lifetimes.distributions import Exponential
+from jaxwarranty.model.lifetimes.heterogeneous import Frailty
+from jaxwarranty.model.traits import factor_nodes
 
 
 def partition(
@@ -80,16 +83,18 @@ def _reordered(modes: list[Items], order: np.ndarray) -> list[Items]:
 
 
 def frailty_nodes(variance: Any, count: int) -> tuple[Any, Any]:
-    """Gauss's nodes and weights for a gamma of mean 1, along a new last dimension.
+    """Nodes and weights for gamma factors of mean 1, along a new last dimension."""
+    found = in_blocks(_gamma_nodes, None, np.zeros((1, count)), variance, NARROW)
+    return found[0].swapaxes(1, 2), found[1].swapaxes(1, 2)
 
-    They come from the Jacobi matrix of the Laguerre polynomials, by Golub and Welsch's method.
-    """
-    xp, k = namespace(variance), np.arange(count)
-    variance = variance[..., None, None]
-    beside = xp.sqrt(variance * (k + 1) * (1 + k * variance) + TINY) * np.eye(count, k=-1)
-    matrix = (1 + 2 * k * variance) * np.eye(count) + beside + xp.swapaxes(beside, -1, -2)
-    nodes, vectors = xp.linalg.eigh(matrix)
-    return nodes, vectors[..., 0, :] ** 2
+
+def _gamma_nodes(_: None, like: jax.Array, variances: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Each is (as many nodes as `like` has entries, items)."""
+
+    def nodes(variance: jax.Array) -> Any:
+        return factor_nodes(Frailty(variance, Exponential(1.0)).traits, "hazard", len(like))
+
+    return jax.vmap(nodes, out_axes=1)(variances)
 
 
 def at_frailties(items: Items, nodes: Any, weights: Any) -> Items:

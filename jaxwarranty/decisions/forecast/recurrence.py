@@ -6,6 +6,7 @@ run fixes the cells and the lattices, so later runs are smooth functions of the 
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -182,7 +183,7 @@ class Recurrence:
     def total_for(self, model: Insured) -> Any:
         """(amounts, slots) for a model that may be traced."""
         if is_traced(model):
-            return self.expected(model)[0].sum(axis=0)
+            return _traced_total(self, model)
         with jax.enable_x64(True):
             return self.expected(plain_numbers(model))[0].sum(axis=0)
 
@@ -243,3 +244,9 @@ class Recurrence:
         if lattice.claims is None:
             self._fixed[key] = max(self._fixed.get(key, 0), int(later.followed.max()))
         return curves.later_by_slot(later, items, self.edges, lattice.steps)
+
+
+@partial(jax.jit, static_argnums=0)
+def _traced_total(recurrence: Recurrence, model: Insured) -> jax.Array:
+    """Under `jit` all of a model's numbers are traced, so no step mixes NumPy with JAX."""
+    return recurrence.expected(model)[0].sum(axis=0)

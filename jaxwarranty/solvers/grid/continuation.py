@@ -207,7 +207,9 @@ def later_claims(warranty: Warranty, setting: tuple[Lattice, Lag | None], state:
         edges = jnp.concatenate([past, edges])
     middles = (edges[1:] + edges[:-1]) / 2
     nodes = virtual_nodes(warranty.repair, lattice.virtual_ages)
-    tops = _most_virtual(warranty, state, middles)
+    tops = unrepaired = state.virtual + middles - state.repaired
+    if tight := _leaves_most_at_first(warranty.repair):
+        tops = jnp.broadcast_to(_repair(warranty, state, middles)[0].virtual, middles.shape)
     steps, items = middles.shape
 
     def transition(source: State) -> tuple[jax.Array, jax.Array, Any]:
@@ -216,7 +218,9 @@ def later_claims(warranty: Warranty, setting: tuple[Lattice, Lag | None], state:
         after, prices = _repair(warranty, source, middles)
         moves = chances[:, :, None]
         if len(nodes) > 1:
-            share = after.virtual / jnp.where(tops > 0, tops, 1.0)
+            # Taken before a repair that scales both alike, the share survives a degree of 1.
+            held = source.virtual + middles - source.repaired if tight else after.virtual
+            share = jnp.where(held > 0, held, 0.0) / jnp.where(unrepaired > 0, unrepaired, 1.0)
             share = jnp.broadcast_to(jnp.where(share < 1 + 1e-6, share, 1.0), chances.shape)
             moves = moves * jnp.moveaxis(interpolation(share, nodes), -1, 2)
         stretch = jnp.broadcast_to(after.stretch, chances.shape)[0, 0]
@@ -291,10 +295,3 @@ def virtual_nodes(repair: Repair, count: int) -> tuple[float, ...]:
     # A node lies on the bound, so the claim after the next one needs no interpolation.
     varies = repair.removes == "virtual age" and not (repair.renews or repair.as_old)
     return radau_nodes(count if varies else 1, 1.0)
-
-
-def _most_virtual(warranty: Warranty, state: State, ages: jax.Array) -> jax.Array:
-    """A bound on the virtual age after a repair at `ages`."""
-    if not _leaves_most_at_first(warranty.repair):
-        return state.virtual + ages - state.repaired
-    return jnp.broadcast_to(_repair(warranty, state, ages)[0].virtual, ages.shape)
