@@ -124,6 +124,19 @@ def test_a_unit_whose_claim_was_rejected_survives(read):
     assert (claims.age.tolist(), claims.failed.tolist()) == ([31, 365, 365], [1, 0, 0])
 
 
+def test_lines_without_an_order_and_credits_without_a_minus(read):
+    claims = read(
+        "vin,date,line,type,part,amount|A1,2024-03-05,1,Claim,Pump,50|"
+        "A1,2024-03-05,2,Claim,Pump,20|A1,2024-04-05,1,Credit,Pump,30"
+    )
+    assert claims.amount[claims.failed].tolist() == [40]
+
+
+def test_a_database_has_its_own_ways_to_say_no_date(read):
+    claims = read("sold,claim date|2024-01-01,9999-12-31|2024-01-01,2024-01-11", None)
+    assert claims.age.tolist() == [365, 10]
+
+
 def test_a_pending_claim_counts_but_has_no_amount_yet(read):
     claims = read(
         "vin,date,paid,claim status|"

@@ -5,6 +5,7 @@ All the numbers in field-data/ are made up. The fits are SciPy's, to test the re
 
 import re
 import shlex
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from jaxwarranty.errors import InputError
+from jaxwarranty.io.claims import read
+from jaxwarranty.io.claims.options import ReadOptions
 from jaxwarranty.io.claims.read import read_claims
 
 FOLDER = Path(__file__).parent / "field-data"
@@ -218,6 +221,36 @@ def test_every_flag_that_a_question_suggests_gives_what_it_says(name, options, a
         typed = shlex.split(flags)
         names = (flag[2:].replace("-", "_") for flag in typed[::2])
         check(read_claims(path, **options | dict(zip(names, typed[1::2], strict=True))))
+
+
+@pytest.mark.parametrize(
+    ("text", "answer", "check"),
+    [
+        ("start,end,event|0,5,1|2,9,0", {"entry": "start", "age": "end"}, holds(1, 1, oldest=9)),
+        ("age,failure mode|1,leak|2,", {"status": "failure mode"}, holds(1, 1)),
+        ("age,status|1,Seal|2,Fan|3,Censored", {"failed": "Seal,Fan"}, holds(2, 1)),
+        ("age,status|1,1|2,2|3,3", {"failed": 1, "left_censored": 3}, holds(2, 1, left_censored=1)),
+        ("age,status|1,x|2,", {"failed": "x"}, holds(1, 1)),
+        ("age,Number of cases|1,20", {"count": "Number of cases"}, holds(20, 0)),
+        ("a,b,event|1,4,interval|5,,right", {"age": "a", "age_upper": "b"}, holds(1, 1, oldest=5)),
+        ("Month,A,B,M1,M2|2025-01,9,7,2,1|2025-02,9,7,1,", {"sales_count": "A"}, chart(4, 14)),
+        ("sold,end date|2024-01-01,2024-01-11", {"claim_date": "end date"}, holds(1, 0, oldest=10)),
+        ("Sale month,Sold,Returned|2025-01,500,10", END, holds(10, 490, left_censored=10)),
+    ],
+)
+def test_a_question_that_asks_for_a_name_or_value(text, answer, check, tmp_path):
+    with pytest.raises(InputError) as question:
+        read_claims(source(text, tmp_path))
+    assert f"--{next(iter(answer)).replace('_', '-')} " in str(question.value)
+    check(read_claims(source(text, tmp_path), **answer))
+
+
+def test_messages_name_only_flags_that_exist():
+    text = "".join(p.read_text("utf-8") for p in Path(read.__file__).parent.rglob("*.py"))
+    named = re.findall(r"(?:--|give\(['\"])([a-z][a-z_-]+)", text)
+    known = {option.name for option in fields(ReadOptions)}
+    assert len(named) > 50
+    assert {name.replace("-", "_") for name in named} - known == set()
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,7 @@ _ROLES = {
     "truncation": (["trunc?(at(ion|ed))?(time|age)?"], f"{_SPAN}|left|right|upper|lower|limit"),
     "entry": (["entry|entered|enter"], f"{_SPAN}|left|late"),
     "gap": (
-        ["between|gaps?|tbf|interarrival|interfailure|inter|sincelast"],
+        ["between|gaps?|tbf|interarrival|interfailure|inter|uptime|sincelast"],
         f"{_FILLER}|{_EVENT}|{_TIME}|times?|operating|arrival|repairs|events|breakdowns",
     ),
     "lower": (["start|lower|low|left|from|l"], f"{_SPAN}|interval|bound|limit|last"),

@@ -10,6 +10,10 @@ import pyarrow.compute as pc
 
 _BLANKS = ["", "na", "n/a", "n.a.", "#n/a", "nan", "nat", "<na>", "null", "none", "unknown"]
 _BLANKS += ["\\n", "-", "--", "–", "—", "?", "*", "."]
+# What databases write for "no date".
+_NO_DATES = ["9999-12-31", "31.12.9999", "31/12/9999", "12/31/9999", "0000-00-00", "00.00.0000"]
+_NO_DATES += ["1900-01-01", "1899-12-30"]
+_BLANKS += _NO_DATES + [f"{date} 00:00:00" for date in _NO_DATES]
 
 
 def mask(flags: pa.Array) -> np.ndarray:

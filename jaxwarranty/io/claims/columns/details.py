@@ -1,5 +1,7 @@
 """What an export says of a claim or a unit beyond its age: parts, amounts and dates."""
 
+import re
+
 import numpy as np
 
 from jaxwarranty.io.claims.cells.dates import Dates, as_dates, as_days, may_be_dates, read_dates
@@ -11,8 +13,9 @@ from jaxwarranty.io.claims.columns.unnamed import in_order, unnamed_dates
 from jaxwarranty.io.claims.columns.vocabulary import FALSE, TRUE, few_values, holding, meaning
 from jaxwarranty.io.claims.names import has_word, words
 from jaxwarranty.io.claims.options import NONE, ReadOptions, give
-from jaxwarranty.io.claims.rows import Event, Rows
+from jaxwarranty.io.claims.rows import Event, Rows, combined
 
+_CREDIT = "credit( note| memo)?|reversal|charge-? ?back|gutschrift"
 _NO_PART = "labou?r|sublet|freight|shipping|towing|travel|tax|vat|misc|fee|handling|diagnosis"
 
 
@@ -25,6 +28,8 @@ def add_claim_details(
     _add_component(table, options, rows, modes)
     claimed = ~rows.closing & (rows["event"] != Event.START)
     if (amount := read_amounts(table, options, claimed)) is not None:
+        for name in (name for name in table.columns if table.role(name) == "kind"):
+            amount = np.where(table.cells(name).matches(_CREDIT), -np.abs(amount), amount)
         rows["amount"] = np.where((amount == 0) & open_claims(table), np.nan, amount)
     roles = "report_date", "claim_date", "paid_date"
     found = optional_dates(table, options, "report_date", *roles[:: 1 if "date" in rows else 2])
@@ -107,6 +112,9 @@ def _add_order(table: Table, options: ReadOptions, rows: Rows) -> None:
         # An order may be split into claims, so the column with the fewest values joins the most.
         column = min(found, key=lambda name: len(ids(table, name).values), default=None)
         table.used.update(found)
+        lines = [n for n in table.unused() if re.fullmatch("line( no| nr| number)?", words(n))]
+        if not found and lines and "date" in rows and ("unit" in rows or "lot" in rows):
+            rows["order"] = np.where(rows.closing, -1, combined(rows["date"]))  # one a day
     if column:
         cells = ids(table, column)
         unclear = cells.matches(r"0?|\d([.,]\d+)?e\+\d+") | rows.closing

@@ -50,7 +50,7 @@ def tally_of(name: str) -> str | None:
     """
     if re.fullmatch("(failure|fail|event) (number|num|no)", words(name)):
         return None  # the first, second, third
-    parts = words(name).replace("not failed", "unfailed").split()
+    parts = re.sub(rf"\b(not|non|un) ?({_TALLIES['failures']})\b", "unfailed", words(name)).split()
     if words(name) in ("size", "risk", "total size"):
         return None  # covariates, unlike "sample size" and "at risk"
     keys = [part for part in parts if not re.fullmatch(_NUMBER_OF, part)]

@@ -64,6 +64,8 @@ def read_ages(table: Table, options: ReadOptions, repaired: bool) -> Rows:
                 start[rows.closing & np.isfinite(end)] = end[rows.closing & np.isfinite(end)]
             censoring.add_intervals(table, rows, end, upper, events is not None)
     table.reject(np.isnan(rows["age"]), age, "is no age; fill it in or remove the row", rare=True)
+    if units is None:
+        censoring.found_by_inspection(table, rows, age)
     censoring.add_left_censoring(table, rows, age)
     entry = censoring.add_truncation(rows, numbers, truncation, options) or entry
     if units:
@@ -94,6 +96,10 @@ def read_ages(table: Table, options: ReadOptions, repaired: bool) -> Rows:
 def age_columns(table: Table, options: ReadOptions) -> tuple[str, str | None]:
     """The column of ages or of intervals' starts, and that of their ends."""
     lower, upper = table.with_role("lower"), table.with_role("upper")
+    if options.age is None and len(lower) == 1 and has_word(lower[0], "inspected|inspection"):
+        ends = upper or table.with_role("age", "hours")
+        if len(ends) == 1 and options.age_upper is None:
+            return table.use(lower[0]), table.use(ends[0])
     if options.age is None and lower and upper and (ages := table.with_role("age", "hours")):
         _ask_if_interval(table, ages[0], lower[0], upper[0])
     roles = ["age", *(["lower"] if options.age_upper or upper else []), "hours", "gap"]

@@ -13,7 +13,7 @@ from jaxwarranty.io.claims.names import has_word, words
 from jaxwarranty.io.claims.options import NONE, ReadOptions, give, quoted
 from jaxwarranty.io.claims.rows import Event, Rows
 
-_NO_END = r"^(\+?∞|open|infinite|\+|>|unbounded|censored|running)$"
+_NO_END = r"^(\+?∞|open|infinite|\+|>.*|unbounded|censored|running)$"
 
 
 class Truncation(NamedTuple):
@@ -135,6 +135,21 @@ def add_intervals(table: Table, rows: Rows, end: np.ndarray, upper: str, has_sta
         f"interval end: column '{upper}'; a blank start is 0, equal ends are an exact age, and a "
         f"blank end is {'an exact age' if has_status else 'a survivor'}"
     )
+
+
+def found_by_inspection(table: Table, rows: Rows, column: str) -> None:
+    """A failure that an inspection finds came before it."""
+    exact = rows["event"] == Event.FAILURE
+    if "age_upper" in rows or not has_word(column, "inspect.*") or not exact.any():
+        return
+    if len(np.unique(rows["age"][rows.closing])) > 1:  # so each unit was inspected once
+        rows["event"][exact] = Event.LEFT_CENSORED
+        table.notes.append(f"a failure came at some time before its '{column}'")
+    else:
+        table.warnings.append(
+            f"{table.name}: failures are read as coming exactly at their '{column}'. If they were "
+            "only found then, add a column 'last inspected' with the age of the inspection before."
+        )
 
 
 def add_left_censoring(table: Table, rows: Rows, column: str) -> None:

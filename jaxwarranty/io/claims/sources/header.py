@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.io.claims.cells.periods import are_calendar
+from jaxwarranty.io.claims.cells.periods import are_calendar, is_period
 from jaxwarranty.io.claims.names import CURRENCIES, MEASURES, role, same_name, words
 
 HEAD_ROWS = 60
@@ -38,8 +38,10 @@ def find_header(head: Sequence[Sequence[str]], named: Sequence[str]) -> Header |
         chart = len(cells) > 2 and (given or "sold" in roles or "count" in roles)
         barred = {"status"} if "sold" in roles and not _is_figure(cells[0]) else {"age", "status"}
         chart = chart and not barred & set(roles)
-        if not chart and len(cells) > 2 and not (best and best.known):  # its sales are elsewhere
-            chart = (not row[0].strip() or bool(role(row[0]))) and are_calendar(cells[1:])
+        if (
+            not chart and len(cells) > 2 and not (best and best.known)
+        ):  # its sales are elsewhere, or oddly named
+            chart = (not row[0].strip() or bool(role(row[0]))) and _end_in_periods(cells)
         if figures and not chart and best and best.known and 2 < best_score[1] <= len(cells):
             break  # the data have begun
         is_units = under_words and is_units_row(row)
@@ -50,6 +52,12 @@ def find_header(head: Sequence[Sequence[str]], named: Sequence[str]) -> Header |
     return best
 
 
+def _end_in_periods(cells: list[str]) -> bool:
+    """True for a name or two, and then dates or the numbers 1, 2, 3."""
+    rest = cells[1:] if _is_figure(cells[1]) or is_period(cells[1]) else cells[2:]
+    return are_calendar(rest) or (len(rest) > 1 and rest == [str(i + 1) for i in range(len(rest))])
+
+
 def _is_figure(cell: str) -> bool:
     return bool(re.fullmatch(r"[-+]?[\d.,/: -]*\d(e[-+]?\d+)?", cell.strip()))
 
@@ -58,7 +66,8 @@ def _above_shipments(head: Sequence[Sequence[str]]) -> int | None:
     """The header of a chart whose cohorts are columns: it labels a row such as "Sold,500,400"."""
     for index, row in enumerate(head):
         places = [place for place, cell in enumerate(row[:MAX_COLUMNS]) if cell.strip()]
-        if len(places) > 2 and role(row[places[0]]) in ("sold", "count"):
+        label = row[places[0]].strip() if len(places) > 2 else ""
+        if len(label) > 1 and role(label) in ("sold", "count"):
             places = places[:1] + [place for place in places if _is_figure(row[place])]
             if len(places) < 3:
                 return None

@@ -61,6 +61,7 @@ def read_workbook(
         body = sheets[title].to_python(False)[start:]
         if archive:
             _show_hidden(body, start, len(heads[title][start - 1]), archive, title)
+        is_xlsx = archive is not None and "xl/workbook.xml" in archive.namelist()
         epoch = "1904" if archive and counts_from_1904(archive) else None
     names = column_names(heads[title][start - 1])
     check_size(name, len(body), len(names))
@@ -68,6 +69,11 @@ def read_workbook(
     if len(book.sheet_names) > 1:
         table.name = f"{name}, sheet '{title}'"
         table.notes.append(f"{name}: read the sheet '{title}'")
+    if not is_xlsx:
+        table.warnings.append(
+            f"{name} is not an xlsx file, so its error cells and merged cells may read as blanks. "
+            "If it has any, save it as xlsx."
+        )
     for index, column in enumerate(names):
         add_column(table, column, [row[index] for row in body])
     return table, start

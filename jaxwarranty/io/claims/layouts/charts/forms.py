@@ -71,6 +71,10 @@ def read_wide(table: Table, sales: Table | None, options: ReadOptions) -> Chart:
             table.used.remove(label)
             label = None
     shipped = None if sales else table.choose("sales_count", options.sales_count, "sold", "count")
+    if shipped is None and sales is None and label and options.sales_count is None:
+        rest = [name for name in table.unused() if not has_word(name, "total|sum")]
+        if len(rest) == 1 and not tally_of(rest[0]) and plain_numbers(table, rest[0]) is not None:
+            shipped = table.use(rest[0])  # the only other number
     if (shipped is None and sales is None) or not headings:
         raise InputError(
             f"{table.name}: a Nevada chart needs columns named by period, such as 2025-01, and a "
