@@ -25,9 +25,7 @@ def pooled_weibull(claims, coverage):
     model = {"repair": "minimal", "coverage": coverage, "components": False, "lag": False}
     found = jw.fit(claims, "accelerated", **model)
     warranty = found.warranty(coverage, jw.LinearCost(np.nanmean(claims.amount)))
-    return jw.forecast(warranty, claims, period="year", uncertainty=found.uncertainty).outstanding[
-        3:
-    ]
+    return jw.forecast(warranty, claims, period="year").expected_cost, np.nan, np.nan
 
 
 def chain_ladder(claims, years):
@@ -83,7 +81,7 @@ def main(first=0, fleets=20, units=30_000):
         false_alarms += [bool(found.alerts)] * export.even
         alerted = " ".join(str(alert.level) for alert in found.alerts)
         caught += [any(month in alerted for month in export.bad_months)] * bool(export.bad_months)
-        figures = " ".join(f"{x:.3f}" for x in ratio.ravel()[:7])
+        figures = " ".join(f"{x:.3f}" for x in (*ratio[0], *ratio[1:, 0]))
         about = len(found.alerts), export.traits, export.bad_months, alerted
         print(f"fleet {seed}: {figures} {seconds:.0f} s", *about, flush=True)
 

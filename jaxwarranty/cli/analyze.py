@@ -173,7 +173,7 @@ def _print(found: "Analysis", written: list[str]) -> None:
     _section("Alerts", [alert.message for alert in found.alerts] or none)
     _section("Back-test", [found.backtest.message])
     _section("What was chosen, and why", [*found.reasons, *reasons])
-    _section("Repairs", [advice.message for advice in found.repairs])
+    _section("Repairs", [f"{x.component}: " * bool(x.component) + x.message for x in found.repairs])
     _section("Notes", found.notes)
     _section("Files", written)
 

@@ -211,6 +211,15 @@ def test_an_export_of_several_parts_with_late_reports_and_a_season():
 
 
 @pytest.mark.slow
+def test_a_part_with_few_claims_keeps_a_usual_shape():
+    found = jw.analyze(fleet({"pump": 0.008, "fan": 0.3})[0], COVER)
+    assert 3 <= found.components["pump"].known_claims < chosen.FEWEST_FOR_SHAPE
+    assert "components.pump.lifetime.scale" in found.fit.parameters
+    assert "components.pump.lifetime.shape" not in found.fit.parameters
+    assert "leans on what is usual" in found.components["pump"].reason
+
+
+@pytest.mark.slow
 def test_the_screen_stands_in_where_the_full_fit_fails(monkeypatch):
     def failing(terms, parts, repairs, frailty, held=False):
         if not held:

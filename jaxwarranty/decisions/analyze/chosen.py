@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxwarranty.decisions.analyze.lives import EXPONENTIAL
+from jaxwarranty.decisions.analyze.lives import EXPONENTIAL, Table
 from jaxwarranty.decisions.analyze.screen import PartScreen
 from jaxwarranty.decisions.analyze.terms import Terms
 from jaxwarranty.fitting.component import POOL, prefix_of
@@ -16,6 +16,9 @@ from jaxwarranty.model.tables import part_from_table
 MINIMAL, GRADED = "minimal", "kijima-2"
 FEWEST_REPEATS, FEWEST_FOR_FRAILTY = 3, 10
 """The repeated claims, seen or expected, that it takes to try a degree of repair, or a frailty."""
+FEWEST_FOR_SHAPE = 30
+"""On fewer claims the likelihood alone may give any shape, and carry it far into the future."""
+_LEVELS = "scale", "mu", "base", "share"
 CLEAR = 2.5
 """The standard errors by which a frailty or a degree must exceed 0 to count as shown."""
 _NEGLIGIBLE_DEGREE = 0.03
@@ -53,8 +56,8 @@ def fit_chosen(terms: Terms, parts: dict[str, PartScreen]) -> Chosen:
         plain = {name: own and MINIMAL for name, own in repairs.items()}
         found = _fitted(terms, parts, plain, False, held=True)
         warning = (
-            f"The chosen model could not be fitted to the units' histories ({error}). Its lives "
-            "come from the counts by age instead, and lean on the usual range of such numbers."
+            f"The chosen model could not be fitted to the units' histories ({error}). The shapes "
+            "of its lives come from the counts by age instead, and repairs are taken as minimal."
         )
         return Chosen(found, found, False, [warning])
 
@@ -86,18 +89,18 @@ def _fitted(
     frailty: bool,
     held: bool = False,
 ) -> Fit:
-    """The search starts from the screen's lives. If `held`, they stay as they are."""
+    """The search starts from the screen's lives. If `held`, it only sets their levels."""
     requests: dict[str, dict[str, Any]] = {}
-    commonest = max(parts.values(), key=lambda part: part.failures.age.size)
+    commonest = max(parts.values(), key=lambda part: part.failures.age.size).best.table()
     for name, part in parts.items():
-        table = part.best.table()
-        if "rate" in table:  # A unit has one rate, so all parts must start from one law of it.
-            table["rate"] = commonest.best.table()["rate"]
-        requests[name] = {
-            "lifetime": table if held else part_from_table(table, Lifetime, "lifetime"),
-            "repair": repairs[name],
-            "effects": {own.column.name: own.column.kind for own in part.effects} or None,
-        }
+        table: Any = part.best.table()
+        if held or holds_shape(part):
+            table = _without_level(table)
+        else:  # A unit has one rate, so all parts must start from one law of it.
+            rate = {"rate": commonest["rate"]} if "rate" in table else {}
+            table = part_from_table(table | rate, Lifetime, "lifetime")
+        effects = {own.column.name: own.column.kind for own in part.effects}
+        requests[name] = {"lifetime": table, "repair": repairs[name], "effects": effects or None}
     model = requests.get("") or {"components": requests}
     if "" in requests:
         model["components"] = False
@@ -110,3 +113,21 @@ def _fitted(
         check=False,
         **model,
     )
+
+
+def holds_shape(part: PartScreen) -> bool:
+    """Whether its shape stays at the screen's. A lone life in age has a maximum on any claims."""
+    alone = len(part.ledger.parts) == 1 and part.cells.nominal is None
+    return part.failures.weight.sum() < FEWEST_FOR_SHAPE and not alone
+
+
+def _without_level(table: Table) -> Table:
+    """What a table leaves out is fitted."""
+    if "baseline" in table:
+        return table | {
+            "rate": {"type": "lognormal"},
+            "baseline": _without_level(table["baseline"]),
+        }
+    if "lifetimes" in table:
+        return table | {"lifetimes": [_without_level(own) for own in table["lifetimes"]]}
+    return {key: value for key, value in table.items() if key not in _LEVELS}

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-USUAL_DRIFT, DOUBT = 0.05, 1.0
-"""The prior's median of τ, and the standard deviation of its logarithm: from 1% to 35% in 19
+USUAL_DRIFT, DOUBT = 0.035, 1.0
+"""The prior's median of τ, and the standard deviation of its logarithm: from 0.5% to 25% in 19
 fleets of 20. They are a judgement, which docs/analyze.md tests on simulated and on real fleets."""
 _SIZES = np.geomspace(0.003, 0.8, 60)
 

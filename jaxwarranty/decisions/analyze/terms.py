@@ -56,18 +56,10 @@ def terms_of(
         )
     watched_on = not rows.first.all()
     single = counting == "first-failures" or (counting is None and not watched_on)
-    claims, members = pooled(claims.take(_to_first_failure(claims)) if single else claims)
+    claims, members = pooled(claims.take(rows.row[rows.first]) if single and watched_on else claims)
     delays = delays_for(claims, lag, along_age=True)
     given = lag is not None and lag is not True
     ledger = ledger_of(claims, list(members), cover, delays, given, single)
     if not ledger.failures.age.size:
         raise FitError("no failure falls inside the cover; check the limits and the unit of age")
     return Terms(claims, members, cover, delays, ledger, watched_on and not single, warnings)
-
-
-def _to_first_failure(claims: Claims) -> np.ndarray:
-    """The rows less those that follow a unit's first failure."""
-    rows, kept = rows_of(claims), np.ones(claims.age.size, bool)
-    kept[rows.row[~rows.first]] = False
-    kept[rows.row[rows.first]] = True
-    return kept & ~claims.column("service")

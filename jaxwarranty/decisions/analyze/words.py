@@ -4,7 +4,7 @@ import calendar
 
 import numpy as np
 
-from jaxwarranty.decisions.analyze.chosen import Chosen
+from jaxwarranty.decisions.analyze.chosen import Chosen, holds_shape
 from jaxwarranty.decisions.analyze.lives import WEIBULL, defect_share
 from jaxwarranty.decisions.analyze.parts import FEWEST_ALONE, MOST_PARTS
 from jaxwarranty.decisions.analyze.screen import PartScreen
@@ -47,6 +47,8 @@ def reason_of(part: PartScreen, fitted: Fitted, season: Season | None, repeats: 
     count = part.failures.weight.sum()
     text = f"Its {count:,.0f} claim{'s' * bool(count != 1)} best fit{'s' * bool(count == 1)}"
     sentences = [f"{text} {words} ({detail})."]
+    if holds_shape(part):
+        sentences.append("With so few, its shape leans on what is usual for such parts.")
     rivals = [
         f"{own.life.words} ({weight:.0%})"
         for own, weight in zip(part.candidates[1:], part.weights[1:], strict=True)
@@ -64,7 +66,7 @@ def reason_of(part: PartScreen, fitted: Fitted, season: Season | None, repeats: 
         sentences.append(f"Claims peak in {month}, at {season.swing:.1f} times their low season.")
     if repeats and fitted.repair is not None:
         sentences.append(
-            "Repairs are taken as minimal, since repeated claims show nothing else."
+            "Repairs are taken as minimal."
             if fitted.repair.as_old
             else f"Repeated claims suggest that a repair removes "
             f"{to_dict(fitted.repair)['degree']:.0%} of its age."
