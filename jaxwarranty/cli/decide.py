@@ -58,7 +58,11 @@ def optimize(
     savings = {name: float(row.result.cost - best.cost) for name, row in others.items()}
     warnings = [*best.warnings, *results.warnings_of(study, found)]
     if json:
-        keys = {"best": best.best, "warranty": to_dict(best.warranty), "savings": savings}
+        keys: dict[str, Any] = {
+            "best": best.best,
+            "warranty": to_dict(best.warranty),
+            "savings": savings,
+        }
         keys |= {"strategies": results.strategy_keys(others)}
         if study.uncertainty:
             keys["chance_of_saving"], keys["saving_interval"] = best.saving or (None, None)
@@ -98,7 +102,8 @@ def _print_advice(best: "Optimum") -> None:
 
 
 def _best_rows(best: "Optimum") -> list[tuple[str, str]]:
-    values, rows = {}, []
+    values: dict[str, Any] = {}
+    rows = []
     for path, value in best.best.items():
         values |= value if isinstance(value, dict) else {path: value}
     for path, value in values.items():

@@ -34,7 +34,7 @@ def rests_on_dependence(warranty: Warranty, result: Result, tolerance: float) ->
         return False
     if not _beats_replacement(warranty, result, tolerance):
         return False
-    apart = replace(warranty, lifetime=Joint(*map(lifetime.margin, (0, 1))))
+    apart = replace(warranty, lifetime=Joint(lifetime.margin(0), lifetime.margin(1)))
     return not _beats_replacement(apart, solve(apart, tolerance=_ROUGH), _ROUGH)
 
 

@@ -83,7 +83,7 @@ def optimize(
         warranty=best,
         best=_values(best, over, variables),
         warnings=cautions(repaired, tolerance),
-        saving=uncertainty and _saving(given, Found(best, result), uncertainty, tolerance),
+        saving=_saving(given, Found(best, result), uncertainty, tolerance),
     )
 
 
@@ -98,10 +98,14 @@ def _cheapest(
     insured = _each_alone(insured, own, tolerance, starts)
     for _ in range(_MOST_TURNS if shared else 0):
         moved = search(insured, shared, tolerance, starts).warranty
-        if np.allclose(*map(jax.tree.leaves, (moved, insured)), rtol=tolerance, atol=0):
+        if _alike(moved, insured, tolerance):
             break
         insured = _each_alone(moved, own, tolerance, starts)
     return Found(insured, solve(insured, tolerance=tolerance))
+
+
+def _alike(one: Insured, other: Insured, tolerance: float) -> bool:
+    return np.allclose(jax.tree.leaves(one), jax.tree.leaves(other), rtol=tolerance, atol=0)
 
 
 def _each_alone(
@@ -132,10 +136,11 @@ def _values(
 
 
 def _saving(
-    given: Insured, best: Found, uncertainty: Uncertainty, tolerance: float
+    given: Insured, best: Found, uncertainty: Uncertainty | None, tolerance: float
 ) -> Saving | None:
-    same = np.allclose(*map(jax.tree.leaves, (given, best.warranty)), rtol=tolerance, atol=0)
-    if same or best.result.status >= Status.DIVERGES or not uncertainty.paths:
+    if uncertainty is None or not uncertainty.paths or best.result.status >= Status.DIVERGES:
+        return None
+    if _alike(given, best.warranty, tolerance):
         return None
     today = Tangent.at(given, solve(given, tolerance=tolerance))
     return saving_of(today, Tangent.at(*best), uncertainty)

@@ -106,16 +106,16 @@ def _of_system(system: System, degrees: Any, tolerance: float | None) -> Policy:
                 policies[name] = _of_warranty(own, degrees, tolerance)
         except InputError as error:
             raise InputError(f"components.{name}: {error}") from None
+    every: dict[str, Any] = policies | others
 
     def differentiate() -> tuple[System, float]:
         slopes = {name: policy.gradient for name, policy in policies.items()}
         for name, result in others.items():
             tangent = Tangent.at(system.components[name], result)
             slopes[name] = tangent.landscape.at(tangent.slopes)
-        claims = sum(float(x.claims) for x in (*policies.values(), *others.values()))
+        claims = sum(float(x.claims) for x in every.values())
         return jax.tree.unflatten(jax.tree.structure(system), jax.tree.leaves(slopes)), claims
 
-    every: dict[str, Any] = policies | others
     notes = list(dict.fromkeys(note for policy in policies.values() for note in policy.notes))
     if others:
         notes.append(f"these can have no policy, and keep their repairs: {', '.join(others)}")

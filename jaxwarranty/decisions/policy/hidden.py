@@ -85,8 +85,8 @@ def _totals(warranty: Warranty, degrees: jax.Array, sizes: Sizes) -> tuple[jax.A
 
     def at_rate(row: tuple[Traits, jax.Array]) -> tuple[jax.Array, CostToGo]:
         items, weights = row
-        frozen, *fixed = jax.lax.stop_gradient((warranty, items, weights))
-        process = Process(frozen, _typical(frozen, *fixed))
+        frozen = jax.lax.stop_gradient(warranty)
+        process = Process(frozen, _typical(frozen, *jax.lax.stop_gradient(row)))
         step = decisions(process, degrees, 0.0, sizes)[1]
         values, settled = iterate(step, no_cost(process, sizes))
         rate = as_float(0 if process.rate is None else process.rate)

@@ -108,9 +108,14 @@ def _by_component(best: "Optimum", variables: list[Variable], ax: Axes) -> Axes:
         costs, (spot,) = _costs(landscape, [variable], [marks])
         places = marks if len(kinds) == 1 else shares
         lines += ax.plot(places, costs, color=colour, linewidth=2)
-        star = {"color": colour, "markersize": 14, "markeredgecolor": "white", "clip_on": False}
+        star: Any = {
+            "color": colour,
+            "markersize": 14,
+            "markeredgecolor": "white",
+            "clip_on": False,
+        }
         ax.plot(np.interp(spot, marks, places), float(best.cost), "*", zorder=5, **star)
-    ax.set_ylim(top=min(ax.get_ylim()[1], best.cost + 3 * abs(best.cost)))
+    ax.set_ylim(top=min(ax.get_ylim()[1], float(best.cost + 3 * abs(best.cost))))
     names = [split_path(x.paths[0])[0] if len(kinds) == 1 else _name(x) for x in shown]
     legend(ax, lines, names, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     along = parameter_name(kinds.pop()[0]) if len(kinds) == 1 else "share of the way up its range"
