@@ -143,8 +143,8 @@ def test_a_policy_cannot_see_the_group():
 
     life, factors = jw.Weibull(4, 2.5), (0.5, 5)
     policy = under(jw.Covariates(life, {"plant": jw.Groups(("a", "b"), factors, shares=(4, 1))}))
-    drawn = assert_simulation_agrees(policy, 400_000)
-    assert policy.claims == pytest.approx(drawn.claims, rel=0.01)
+    drawn = assert_simulation_agrees(policy)
+    assert policy.claims == pytest.approx(drawn.claims, abs=4 * drawn.claims_error)
     assert "cannot see" in policy.notes[0]
     known = [under(jw.Weibull(4 / factor**0.4, 2.5)).cost for factor in factors]
     assert np.dot([0.8, 0.2], known) < 0.97 * policy.cost < 0.95 * policy.best_constant_cost

@@ -23,6 +23,9 @@ from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.runtime.cluster import on_first_process
 from jaxwarranty.solvers.result import Grid, Status
 
+_HARMLESS = 0.01
+"""Saved solutions that differ from new ones by less than this share of the tolerance stand."""
+
 
 @dataclass
 class SweepSummary:
@@ -112,12 +115,13 @@ def _check_space(plan: SweepPlan, journal: Journal, parquet: bool) -> None:
 def _reproduces(solver: Solver, sample: list[int], stored: list[list[float]]) -> bool:
     """Catches what no fingerprint can: an edit to a user's function, or to the solver.
 
-    Another version may differ within the errors that this one states, if those are in tolerance.
+    Another version may differ by its errors and by this one's, but never beyond the tolerance.
     """
     rounding = 1e-9 if as_float(0).dtype.itemsize == 8 else 1e-4
     again = solver.solve(np.array(sample))
-    errors = np.nan_to_num(np.fmin(again["errors"], solver.plan.tolerance * abs(again["values"])))
-    return np.allclose(again["values"], stored, rtol=rounding, atol=errors, equal_nan=True)
+    allowed = solver.plan.tolerance * abs(again["values"])
+    slack = np.nan_to_num(np.clip(2 * again["errors"], _HARMLESS * allowed, allowed))
+    return np.allclose(again["values"], stored, rtol=rounding, atol=slack, equal_nan=True)
 
 
 def _draft(journal: Journal) -> Path:
