@@ -75,7 +75,8 @@ def forecast(
         found = forecast_study(study, by_calendar=not (json or csv), **given)
     if csv:
         write_columns(csv, found.table())
-    notes, warnings = [*study.notes, *found.notes], [*study.warnings, *found.warnings]
+    notes = list(dict.fromkeys([*study.notes, *found.notes]))
+    warnings = list(dict.fromkeys([*study.warnings, *found.warnings]))
     if json:
         print_json(forecast_keys(found) | {"notes": notes, "warnings": warnings})
     else:

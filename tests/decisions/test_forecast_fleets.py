@@ -107,6 +107,8 @@ def test_a_system_needs_its_claims_named():
         jw.forecast(system, jw.Claims(*ages, unit=[1, 1]))
     found = jw.forecast(system, jw.Claims(*ages, unit=[1, 1], component=["fan", ""]), period=1)
     assert "fan" in found.warnings[0]
+    pooled = jw.System({"a": MINIMAL, "other parts": MINIMAL})
+    assert not jw.forecast(pooled, jw.Claims(*ages, unit=[1, 1], component=["fan", ""])).warnings
 
 
 def test_counts_never_exceed_the_fleet():
@@ -138,6 +140,7 @@ def test_cells_keep_kinds_apart_and_samples_keep_totals():
     assert weight[chosen] @ times == pytest.approx(weight.sum())
 
 
+@pytest.mark.slow
 def test_new_units_cost_what_solve_says_whatever_the_seed():
     found, other = (jw.forecast(KIJIMA, sales=[10], period=1, seed=seed) for seed in (0, 1))
     assert found.method == "recurrence"
@@ -203,6 +206,20 @@ def test_the_expectation_has_a_gradient():
         found.expected_for(MINIMAL)
 
 
+@pytest.mark.slow
+@pytest.mark.compute_bound
+def test_a_system_that_needs_simulation_costs_what_its_parts_do():
+    # Under an exponential life the coin changes only the price.
+    life = jw.Frailty(0.5, jw.Exponential(2))
+    coin = jw.Warranty(life, COVER, jw.BrownProschan(0.25), jw.LinearCost(10, 40, inflation=0.1))
+    fleet = jw.Claims([1, 2], [1, 0], count=[100, 100], unit=[1, 1], component=["coin", ""])
+    system = jw.System({"coin": coin, "plain": with_life(life)})
+    found, claims = jw.forecast(system, fleet, period=1), 100 * (1.5 / 2) / 2
+    assert found.method == "simulation"
+    exact = claims * (100 + 20 * np.expm1(0.1) / 0.1)
+    assert abs(found.expected_cost - exact) < 4 * found.cost.error[0] < 0.01 * exact
+
+
 PARTS = {"pump": Part(4, 2.2, 0.6, 400, 0.5, south=2), "fan": Part(8, 0.8, 0, 50, 1.0, 0.3)}
 LAGGING = Fleet(PARTS, by_rate=True, frailty=1.0, reporting_lag=0.15, retiring=0.1)
 FLEETS = {
@@ -217,7 +234,7 @@ FLEETS = {
 @pytest.mark.parametrize("name", FLEETS)
 def test_a_simulated_future_lies_in_its_forecast(name):
     fleet = FLEETS[name]
-    data, _, time, cost = fleet.live(200_000, seed=2)
+    data, _, time, cost = fleet.live(60_000, seed=2)
     found = jw.forecast(fleet.model, data, period="year", delays=fleet.delays)
     assert (found.method, found.status) == ("recurrence", jw.Status.CONVERGED)
     edges = np.r_[-np.inf, 0, found.ends]

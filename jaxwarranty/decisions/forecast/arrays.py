@@ -90,7 +90,7 @@ def in_blocks(
     wanted = np.arange(padded) < draws * rows_a_draw
     leaves, structure = jax.tree.flatten((wanted, numbers, shared, jax.tree.map(laid_out, items)))
     found = [
-        _by_row(kernel)(*structure.unflatten([leaf[start : start + rows] for leaf in leaves]))
+        _by_row(kernel)(*jax.tree.unflatten(structure, [x[start : start + rows] for x in leaves]))
         for start in range(0, padded, rows)
     ]
 

@@ -22,6 +22,7 @@ from jaxwarranty.decisions.forecast.fleet import (
 )
 from jaxwarranty.model.coverage import Coverage
 from jaxwarranty.model.lifetimes.base import Univariate
+from jaxwarranty.model.lifetimes.covariates import Effect
 from jaxwarranty.model.system import Insured
 from jaxwarranty.numerics.elementary import gauss_legendre
 
@@ -152,7 +153,7 @@ def _merged(model: Insured, fleet: Fleet, units: Units, detail: Detail) -> Units
     kinds = 4 * known + 2 * left + units.undated
     for codes in units.codes.values():
         if codes.dtype.kind == "f":
-            given = np.nan_to_num(codes, nan=np.nanmean(np.r_[codes, 0.0]))
+            given = np.nan_to_num(codes, nan=float(np.nanmean(np.r_[codes, 0.0])))
             points.append(given / (8 * given.std() or 1.0))
             codes = np.isnan(codes).astype(int)
         kinds = np.unique(kinds * (np.ptp(codes) + 1) + codes - codes.min(), return_inverse=True)[1]
@@ -214,8 +215,8 @@ def _expanded(model: Insured, fleet: Fleet, units: Units, horizon: float, nodes:
     return cases
 
 
-def fleet_shares(effect: object) -> np.ndarray:
-    shares = np.array(effect.shares or np.ones(len(effect.labels)))  # type: ignore[attr-defined]
+def fleet_shares(effect: Effect) -> np.ndarray:
+    shares = np.array(effect.shares or np.ones(len(effect.labels)))
     return shares / shares.sum()
 
 
@@ -232,7 +233,7 @@ def _rate_breaks(
     breaks = [np.zeros((len(age), 0))]
     limited = [coverage for coverage in coverages_of(model) if coverage.axes > 1]
     for coverage in limited[:2]:  # further covers are rare, and their kinks cost little
-        corners = np.interp(np.log(coverage.turning_rates()), log_rates, scores)
+        corners = np.interp(np.log(np.array(coverage.turning_rates())), log_rates, scores)
         ends = np.log(np.asarray(_cover_ends(coverage, np.exp(log_rates))))
         ends -= 1e-12 * np.arange(len(ends))  # so that they fall strictly
         ages = np.log(np.maximum(np.c_[age + horizon, age, claimed], 1e-300))

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxwarranty.decisions.forecast.arrays import NARROW
 from jaxwarranty.decisions.forecast.curves import transitions
 from jaxwarranty.decisions.forecast.fleet import Fleet
 from jaxwarranty.decisions.forecast.moments import CLAIMS, SO_FAR, Estimate, spans
@@ -88,7 +89,8 @@ def _drawn(
 def _draws_for(model: Insured, rough: Recurrence) -> int:
     cases, work = len(rough.sample.cases.owner), 0
     for index, warranty in enumerate(model.components.values()):
-        work += _WORK_A_CASE * (cases + sum(map(len, rough.sample.pasts[index].rows)))
+        claims = sum(max(len(rows), NARROW[1]) for rows in rough.sample.pasts[index].rows)
+        work += _WORK_A_CASE * (cases + claims)
         work += ROUGH.cells * (len(rough.edges) + ROUGH.steps)
         for level in rough.levels.get(index, ()):
             work += ROUGH.lattice_cells * transitions(warranty, lattice_at(level))

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from jaxwarranty.decisions.forecast.estimate import by_recurrence
+from jaxwarranty.decisions.forecast.field import fleet_of
 from jaxwarranty.decisions.forecast.figures import Figures, figures_of, forecast_of, no_figures
-from jaxwarranty.decisions.forecast.fleet import Fleet, coverages_of, fleet_of, most_claims
+from jaxwarranty.decisions.forecast.fleet import Fleet, coverages_of, most_claims
 from jaxwarranty.decisions.forecast.lags import reporting_of
 from jaxwarranty.decisions.forecast.moments import (
     Estimate,
@@ -210,7 +211,7 @@ def _remarks(
     if uncertainty is None:
         notes.append("The intervals take the parameters as known: they show chance alone.")
     else:
-        warnings += getattr(uncertainty, "warnings", ())
+        warnings += uncertainty.warnings
     if figures.impossible > _DOUBTFUL_SHARE * fleet.units.count.sum():
         warnings.append(
             f"About {math.ceil(figures.impossible):,} units have past claims that this model and "

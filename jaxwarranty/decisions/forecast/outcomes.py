@@ -107,7 +107,7 @@ def futures_of(
             count = np.minimum(count, most - so_far[CLAIMS])
             price = _ratio(cost, claims)[draw]
             within = added = np.stack([count, price * _paid(random, count, scatter[SO_FAR, slot])])
-            if not np.isclose(*scatter[:, slot], rtol=_SAME_SCATTER):
+            if not np.isclose(scatter[WITHIN, slot], scatter[SO_FAR, slot], rtol=_SAME_SCATTER):
                 within = np.stack([count, price * _paid(random, count, scatter[WITHIN, slot])])
             so_far, kept[..., slot] = so_far + added, added[:, :KEPT]
             mean_before = mean_before + claims

@@ -23,7 +23,7 @@ from jaxwarranty.decisions.forecast.states import Posterior
 from jaxwarranty.decisions.forecast.traits import TraitTable
 from jaxwarranty.model.part import is_traced
 from jaxwarranty.model.paths import plain_numbers
-from jaxwarranty.model.system import Insured
+from jaxwarranty.model.system import Insured, System
 from jaxwarranty.solvers.grid.continuation import Lag, Lattice, counts_claims
 
 TOLERANCE = 1e-4
@@ -117,7 +117,7 @@ class Recurrence:
                 model.components.items(), self.processes, strict=True
             )
         }
-        return parts[""] if "" in parts else type(model)(parts, model.competes)
+        return parts[""] if "" in parts else System(parts, model.competes)
 
     def groups(self, posterior: Posterior) -> Iterator[Group]:
         warranties, horizon = posterior.warranties, float(self.edges[-1])
@@ -196,7 +196,8 @@ class Recurrence:
         given = self.levels.get(index)
         levels = given or range(_LAST_LEVEL + 1)
         size //= 2 if group.frail[0] else 1
-        totals, change = [], 0.0
+        totals: list[Any] = []
+        change: Any = 0.0
         for level in levels:
             cells = max(size // 4 ** (level - levels[0]), _FEWEST_CELLS)
             work = min(cells, group.modes[0].state.age.shape[1]) * self._frailties(group, level)

@@ -90,7 +90,8 @@ class Posterior:
                 evidence = evidence - run
             else:
                 claims, exposure = claims + made, exposure + run
-        self.frailty_mean = self.frailty_variance = None
+        self.frailty_mean: Any = None
+        self.frailty_variance: Any = None
         if variances:
             variance = xp.reshape(sum(variances) / len(variances), (-1, 1)) + _LEAST_VARIANCE
             evidence = evidence - (1 / variance + claims) * xp.log1p(variance * exposure)

@@ -30,7 +30,7 @@ def chance_of(model: Insured, recurrence: Recurrence) -> Moments:
         nodes = merging.frailty_nodes(posterior.frailty_variance, _FRAILTY_NODES)
         owner, share = np.repeat(owner, _FRAILTY_NODES), share[..., None] * nodes[1]
     share = share.ravel()
-    means, within = 0.0, 0.0
+    means, within = np.zeros(()), np.zeros(())
     for group in recurrence.groups(posterior):
         if nodes is not None:
             modes = [
@@ -62,7 +62,7 @@ def _squares(core: Warranty, claims: np.ndarray, prices: np.ndarray) -> np.ndarr
 
 def _in_closed_form(recurrence: Recurrence, group: Group) -> tuple[np.ndarray, np.ndarray]:
     """Each item's (amounts, items, slots) mean, and its (amounts, spans, items, slots) variance."""
-    steps, mean, squares = recurrence.steps(group), 0.0, 0.0
+    steps, mean, squares = recurrence.steps(group), np.zeros(()), np.zeros(())
     found = curves.next_claims(group, steps)
     for core, (claims, prices) in zip(group.cores, found, strict=True):
         claims, prices = claims[0].T, prices[0].T

@@ -128,7 +128,7 @@ def _replay(
         which, age = past.cases[: len(rows)], sample.claim_ages(past, number)
         more = len(past.rows[number + 1]) if number + 1 < len(past.rows) else 0
         last, usage = np.arange(len(rows)) >= more, sample.fleet.history.usage[rows]
-        apart = age > item.position[0][which] * (1 + 1e-12)
+        apart = age > take(item.position[0], which) * (1 + 1e-12)
         if steps.warranty.repair.as_old and len(item.position) == 1:
             apart |= age > 0  # a same-day repeat then tells of the unit's traits like any claim
         item.claims[which[~apart]] += 1
@@ -185,7 +185,7 @@ def future_claims(
             stream[0] *= start.window[which]
         gap = steps(step.next_gap, item, _levels(stream, item))
         found = _claim(steps, item, watch, gap, stream[3], today[which])
-        age = found.item.position[0]
+        age = np.asarray(found.item.position[0])
         made = found.covered & ((age <= lanes.end[which]) | (number == 0))
         if np.isnan(gap).any() or not np.isfinite(found.cost[made]).all():
             raise not_a_number()

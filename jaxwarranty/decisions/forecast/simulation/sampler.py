@@ -174,12 +174,12 @@ class Sampler:
             steps, streams = Steps(jax.device_put(warranty), memory), partial(uniforms, index)
             past = lanes.sample.pasts[index]
             runs.append((steps, life.bring_to_today(steps, lanes, traits, past, streams), streams))
-        log_likelihood = sum(start.log_likelihood for _, start, _ in runs)
+        log_likelihood = np.sum([start.log_likelihood for _, start, _ in runs], axis=0)
         weight, impossible = _weights(log_likelihood, group % groups)
         weight *= count[group % groups]
 
         # A lane's component brings `amounts` with its `chance`, and else nothing.
-        components, mean, squares = [], 0.0, 0.0
+        components, mean, squares = [], np.zeros(()), np.zeros(())
         for steps, start, streams in runs:
             chance = start.chance.copy()
             amounts, variation = np.zeros((2, 2, len(self.edges), size))
@@ -200,7 +200,7 @@ class Sampler:
         # A unit's squared mean is the product of its two halves' means, which has no bias.
         by_half = _lane_spans(sum_by(group, mean * _weights(log_likelihood, group)[0], 2 * groups))
         first, second = by_half[..., :groups], by_half[..., groups:]
-        bias = (first + second) / 2 @ count - spans(sum(components))
+        bias = (first + second) / 2 @ count - spans(np.sum(components, axis=0))
         if not self.single:  # the unreported claims that came before a reported one are missing
             waiting = first[:, WITHIN, -1] * second[CLAIMS, WITHIN, -1]
             bias[..., -1] -= (waiting @ count)[:, None]

@@ -1,0 +1,231 @@
+"""Makes a forecast's fleet from claims data and planned sales, and says how it read them."""
+
+import numpy as np
+
+from jaxwarranty.decisions.forecast.fleet import (
+    Fleet,
+    History,
+    Units,
+    claims_on,
+    effects_of,
+    is_unknown,
+    joined_units,
+    take_units,
+)
+from jaxwarranty.decisions.forecast.lags import Reporting, SaleLag, sale_lag_of
+from jaxwarranty.decisions.forecast.schedule import Schedule
+from jaxwarranty.errors import InputError
+from jaxwarranty.fitting.claims import DAYS_IN, Claims, levels
+from jaxwarranty.fitting.component import UNNAMED, owners
+from jaxwarranty.fitting.covariates import covariate
+from jaxwarranty.fitting.delays import Delay
+from jaxwarranty.fitting.rows import Rows
+from jaxwarranty.model.lifetimes.covariates import Effect
+from jaxwarranty.model.system import Insured
+
+
+def fleet_of(
+    model: Insured,
+    rows: Rows | None,
+    schedule: Schedule,
+    reporting: Reporting | None,
+    sale: Delay | None,
+    inside_only: bool,
+) -> Fleet:
+    planned = _planned(model, schedule)
+    if rows is None:
+        return Fleet(planned, History(np.zeros(0), np.zeros(0), np.zeros(0, int)))
+    fleet = _in_the_field(model, rows, reporting, sale)
+    return fleet._replace(units=joined_units(fleet.units, planned), inside_only=inside_only)
+
+
+def _planned(model: Insured, schedule: Schedule) -> Units:
+    size = len(schedule.sales)
+    blank, none = np.full(size, np.nan), np.zeros(size, int)
+    codes = {
+        column: blank if _is_numeric(effect) else -2 - np.arange(size)
+        for column, effect in effects_of(model).items()
+    }
+    planned = Units(
+        age=-schedule.sold_in,
+        count=schedule.sales,
+        usage=blank,
+        rate=blank,
+        rate_age=blank,
+        entry=np.zeros(size),
+        retired=np.full(size, -np.inf),
+        undated=none > 0,
+        claims=none,
+        first=none,
+        unmetered=none > 0,
+        codes=codes,
+    )
+    return take_units(planned, schedule.sales > 0)
+
+
+def _is_numeric(effect: Effect) -> bool:
+    return effect.codes(np.zeros(0)).dtype.kind == "f"
+
+
+def _in_the_field(
+    model: Insured, rows: Rows, reporting: Reporting | None, sale: Delay | None
+) -> Fleet:
+    lifetimes = [warranty.lifetime for warranty in model.components.values()]
+    notes: list[str] = []
+    warnings: list[str] = []
+    age = np.where(rows.has_interval, (rows.age + rows.upper) / 2, rows.age)
+    # As in the fit, a usage of 0 is unknown.
+    told = (rows.usage > 0) & (age > 0) & any(lifetime.axes > 1 for lifetime in lifetimes)
+    told &= ~(rows.has_interval & any(lifetime.has_rate for lifetime in lifetimes))
+    usage = np.where(told, rows.usage, np.nan)
+    last = np.flatnonzero(~rows.failed)
+    first = rows.spread(np.flatnonzero(rows.first))[last]
+    read = rows.over_unit(np.maximum, np.where(told, np.arange(len(age)), -1))[last]
+    rate_age = np.where(read >= 0, age[read], np.nan)
+    closing = rows.take(last)
+    retired = _time_retired(closing)
+    units = Units(
+        age=age[last] + np.where(np.isfinite(retired), retired, 0.0),
+        count=closing.weight,
+        usage=usage[last],
+        rate=usage[read] / rate_age,
+        rate_age=rate_age,
+        entry=rows.entry[first],
+        retired=retired,
+        undated=np.isnat(closing.sale_date) & ~np.isnat(closing.ship_date),
+        claims=last - first,
+        first=first,
+        unmetered=rows.over_unit(np.maximum, ~told)[last],
+        codes=_codes(model, closing, notes),
+    )
+    history = History(age, usage, _components(model, rows, warnings))
+    # Data with no sale date at all have their lives fitted from the shipment too.
+    lag = _sale_lag(units, closing, sale, notes if units.undated.all() else warnings)
+    fleet = Fleet(units, history, reporting, lag)
+
+    covered, waiting = (_may_be_covered(model, fleet, ago) for ago in (0.0, _longest(reporting)))
+    notes.insert(
+        0,
+        f"Units in the field: {units.count.sum():,.0f}, each taken to be as old today as its "
+        f"survivor row says; {units.count[covered].sum():,.0f} may still be under cover.",
+    )
+    if gone := units.count[retired >= 0].sum():
+        notes.append(f"Retired units ({gone:,.0f}) make no more claims.")
+    units = take_units(units, covered | waiting)
+    single = model.competes or all(w.claim_limit == 1 for w in model.components.values())
+    if (lost := rows.items(rows.last & rows.failed)) and not single:
+        warnings.append(
+            f"Failed units with no later survivor row are left out of the forecast: {lost:,}. If "
+            "they were repaired and are still under cover, it is too low; track units by id."
+        )
+    unsure = np.isnan(units.rate) & any(lifetime.has_rate for lifetime in lifetimes)
+    unsure |= units.unmetered & any(lifetime.repair_axes > 1 for lifetime in lifetimes)
+    if unsure.any():
+        notes.append(
+            f"Units whose usage is not fully known ({units.count[unsure].sum():,.0f}) are "
+            "averaged over it, given what was seen of them; some may have left the cover."
+        )
+    if fleet.sale is not None:
+        notes.append(
+            f"Units with no sale date ({units.count[units.undated].sum():,.0f}) are averaged over "
+            "the lag from shipment to sale; some may be unsold."
+        )
+    if (rows.has_interval & ~rows.last).any():
+        notes.append("A past claim known only to an interval is placed at its middle.")
+    repeated = rows.failed & ~rows.last & (age == rows.previous(age))
+    repeated &= history.component == rows.previous(history.component)
+    if repeated.any() and not all(w.repair.as_old for w in model.components.values()):
+        notes.append("A same-day repeat counts toward max_claims, but as no further repair.")
+    return fleet._replace(units=units, notes=tuple(notes), warnings=tuple(warnings))
+
+
+def _longest(reporting: Reporting | None) -> float:
+    return 0.0 if reporting is None else reporting.longest
+
+
+def _time_retired(closing: Rows) -> np.ndarray:
+    """Without dates it is taken as long ago, so that none of its claims is still unreported."""
+    claims, since = closing.claims, np.full(len(closing.age), np.inf)
+    if claims.export_date is not None and claims.age_unit is not None:
+        days = (claims.export_date - closing.date) / np.timedelta64(1, "D")
+        since = np.where(np.isnan(days), np.inf, np.maximum(days, 0) / DAYS_IN[claims.age_unit])
+    return np.where(closing.retired, since, -np.inf)
+
+
+def _codes(model: Insured, closing: Rows, notes: list[str]) -> dict[str, np.ndarray]:
+    codes = {}
+    for column, effect in effects_of(model).items():
+        codes[column] = effect.codes(_column(closing.claims, column)[closing.row])
+        if unknown := closing.items(is_unknown(codes[column])):
+            notes.append(
+                f"Units whose {column} is unknown or new to the model ({unknown:,}) are averaged "
+                "over the fleet's."
+            )
+    return codes
+
+
+def _column(claims: Claims, key: str) -> np.ndarray:
+    """A fleet that is given by its ages alone has every covariate unknown."""
+    dates = claims.sale_date, claims.ship_date, claims.build_date
+    if not claims.covariates and all(x is None for x in dates):
+        return np.full(len(claims.age), np.nan)
+    return covariate(claims, key)
+
+
+def _components(model: Insured, rows: Rows, warnings: list[str]) -> np.ndarray:
+    names, found = list(model.components), np.zeros(len(rows.age), int)
+    if names == [""] or not (past := rows.failed & ~rows.last).any():
+        return found
+    if rows.claims.component is None:
+        if len(names) == 1 or model.competes:
+            return found
+        raise InputError(
+            "the fleet's claims do not say which component failed, and a system's forecast needs "
+            "that; give the component column"
+        )
+    seen, index = levels(rows.component[past])
+    places = owners(seen, names)
+    found[past] = places[index]
+    if others := [name or UNNAMED for name, place in zip(seen, places, strict=True) if place < 0]:
+        warnings.append(
+            f"The system has no component for {rows.items(found < 0):,} past claims (on "
+            f"{', '.join(others[:5])}{', …' * (len(others) > 5)}), so no such claims are forecast."
+        )
+    return found
+
+
+def _sale_lag(
+    units: Units, closing: Rows, sale: Delay | None, remarks: list[str]
+) -> SaleLag | None:
+    if not units.undated.any():
+        return None
+    if sale is None:
+        remarks.append(
+            f"Units with no sale date ({units.count[units.undated].sum():,.0f}) are taken as sold "
+            "when shipped. If they wait for a buyer, give that lag in the delays."
+        )
+        return None
+    waited = (closing.sale_date - closing.ship_date) / np.timedelta64(1, "D")
+    shipped = units.age + np.nan_to_num(waited) / DAYS_IN[closing.claims.age_unit or "days"]
+    silent = (units.claims == 0) & ~np.isnat(closing.ship_date)
+    return sale_lag_of(sale, shipped[silent], units.count[silent], units.undated[silent])
+
+
+def _may_be_covered(model: Insured, fleet: Fleet, ago: float) -> np.ndarray:
+    """Whether a failure on some component, at any time from `ago` on, could be a claim."""
+    units, history = fleet.units, fleet.history
+    ages, found = fleet.least_ages(), np.zeros(len(units.age), bool)
+    inside: dict[tuple, np.ndarray] = {}
+    for index, warranty in enumerate(model.components.values()):
+        coverage, by_rate = warranty.coverage, warranty.lifetime.has_rate
+        if (coverage, by_rate) not in inside:
+            renewed = (units.claims > 0) & coverage.renewing
+            latest = units.first + units.claims - 1
+            run = np.maximum(ages - ago - np.where(renewed, history.age[latest], 0.0), 0.0)
+            used = units.usage - np.where(renewed, history.usage[latest], 0.0)
+            used = np.nan_to_num(units.rate * run if by_rate else used * (ago == 0))
+            point = (run, used, 0 * run)[: coverage.axes]
+            inside[coverage, by_rate] = np.asarray(coverage.share_used(*point)) < 1
+        limit = warranty.claim_limit
+        found |= inside[coverage, by_rate] & (not limit or claims_on(fleet, index) < limit)
+    return found & (units.retired < ago) & ~(model.competes & (units.claims > 0))
