@@ -110,6 +110,6 @@ def test_censored_p_values_are_uniform_when_right_and_small_when_wrong():
     assert max(test.p_value for test in wrong.tests.values()) <= 0.02
 
 
-def test_data_with_no_sound_test_are_refused():
-    with pytest.raises(jw.InputError, match="known only to an interval"):
+def test_too_few_failures_for_any_test_are_refused():
+    with pytest.raises(jw.InputError, match="too few failures"):
         goodness_of_fit(jw.fit(jw.Claims([1, 10, 100], age_upper=[10, 100, 1000])))

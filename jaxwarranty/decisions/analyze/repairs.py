@@ -178,6 +178,12 @@ def _advice(
     )
     if claims is np.ones_like:
         message = "It fails by chance, at any age alike, so no repair is worth more than another."
+    elif advice.worth_high == 0 and advice.claims_saved < 0:
+        message = (
+            "Its failures come early in life, and a renewal would bring them back: more thorough "
+            "repairs do not pay at any price."
+        )
+        message += f" {_best(advice)}" if saving else ""
     else:
         words = _today(advice, interval is not None), _worth(advice, own.cost and cost)
         message = " ".join([*words, *[_best(advice)] * (best is not None)])
@@ -205,8 +211,7 @@ def _worth(advice: RepairAdvice, cost: float | None) -> str:
     if advice.known and advice.worth == 0 and advice.degree > 1 - STEP:
         return "There is next to nothing more to gain."
     if advice.worth_high == 0:
-        harm = "bring more claims" if advice.claims_saved < 0 else "save next to no claims"
-        return f"More thorough ones would {harm}, and do not pay at any price."
+        return "More thorough ones would save next to no claims, and do not pay at any price."
     most = f"{money(advice.worth)} more than today's {money(cost) if cost else 'cost'}"
     if not advice.known or advice.worth == 0:
         return (

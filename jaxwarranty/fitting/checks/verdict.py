@@ -18,7 +18,7 @@ import numpy as np
 from scipy.special import chdtrc, chndtr
 
 from jaxwarranty.fitting.checks.cells import COHORTS
-from jaxwarranty.fitting.checks.counts import MOST_EARLIER, Counts
+from jaxwarranty.fitting.checks.counts import EXPECTED, MOST_EARLIER, Counts
 
 if TYPE_CHECKING:
     from jaxwarranty.fitting.found import Fit
@@ -84,7 +84,10 @@ def check_fit(found: "Fit") -> Checks:
         for name, pair in [(None, table.sum(axis=1)), *own]:
             if (joined := _joined(by, spans, pair)) is not None:
                 tested.append(_tested(by, name, *joined, fitted))
-    comparisons = tuple(c._replace(fails=p < FALSE_ALARMS / len(tested)) for c, p in tested)
+    comparisons = tuple(
+        own._replace(fails=p < FALSE_ALARMS / len(tested) and not _is_cured(own, counts, names))
+        for own, p in tested
+    )
     return Checks(comparisons, tuple(_warnings(found, counts, comparisons)), counts)
 
 
@@ -153,6 +156,24 @@ def _tested(
     return Comparison(by, name, labels, actual, expected, statistic, p_value, misfit), float(
         tolerant
     )
+
+
+def _is_cured(own: Comparison, counts: Counts, names: list[str]) -> bool:
+    """Whether the misfit is only a few repeats too many of a fault that fades with age.
+
+    A repair often cures an early defect, which no degree can express. But the few repeats that the
+    model expects instead have mostly been due already, and hardly move a forecast.
+    """
+    surplus = (own.expected - own.actual)[1:]
+    if own.by != "earlier claims" or not (
+        surplus.min() >= 0 and surplus.sum() < TOLERATED_MISFIT * own.actual.sum()
+    ):
+        return False
+    parts = slice(None) if own.component is None else [names.index(own.component)]
+    claims, watched = counts.by_age[EXPECTED, parts].sum(axis=(0, 1)), counts.watched.sum(axis=0)
+    time = np.diff(counts.cells.edges) * (watched[:-1] + watched[1:]) / 2
+    late = np.cumsum(time) > time.sum() / 2
+    return bool(claims[late].sum() / claims.sum() < time[late].sum() / time.sum() / 2)
 
 
 def _warnings(found: "Fit", counts: Counts, comparisons: Sequence[Comparison]) -> Iterator[str]:

@@ -19,6 +19,8 @@ ABOVE = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2, "n
 _COLUMNS, _MOST_PANELS = 3, 18
 _LEAST_WATCHED = 0.25
 """A cohort's curves stop where less of it than this has been watched."""
+_LEAST_UNITS = 0.005
+"""A cohort with less of the fleet is left out: a single claim would set every panel's scale."""
 _SPANS = {1: "{year}-{month:02}", 3: "{year} Q{quarter}", 6: "{year} H{half}", 12: "{year}"}
 
 
@@ -57,7 +59,8 @@ def _cohort_curves(checks: "Checks") -> dict[str, np.ndarray]:
         own = np.flatnonzero(starts // span == group)
         watched = counts.watched[own].sum(axis=0)
         at_risk = (watched[:-1] + watched[1:]) / 2
-        if not (size := int(np.sum(at_risk > _LEAST_WATCHED * watched[0]))):
+        size = int(np.sum(watched[1:] > _LEAST_WATCHED * watched[0]))
+        if not size or watched[0] < _LEAST_UNITS * counts.watched[:, 0].sum():
             continue
         rates = claims[:, own, :size].sum(axis=1) / at_risk[:size]
         year, month = divmod(int(group) * span, 12)

@@ -21,7 +21,7 @@ def write_analysis(analysis: "Analysis", path: str | os.PathLike[str]) -> None:
     lag = analysis.fit.delays.reporting
     draw(pictures, "history", plots.plot_history, claims, forecast, lag=lag, height=3.4)
     if "history" not in pictures:
-        draw(pictures, "history", plots.plot_forecast, forecast, time=time, height=3.4)
+        draw(pictures, "forecast", plots.plot_forecast, forecast, time=time, height=3.4)
     if (count := len(analysis.components)) > 1:
         name, height = "cost" if analysis.priced else "claims", 1.1 + 0.5 * min(count, 12)
         draw(pictures, "parts", plots.plot_parts, analysis.components, name=name, height=height)

@@ -23,16 +23,19 @@ def draw(
 
 
 def check_pictures(checks: "Checks", age: str) -> dict[str, str]:
-    """Actual against expected claims: "by age", "by cohort", and "cohorts" by months in service."""
+    """Actual against expected claims: "by age", "by cohort", "by period" if that one fails, and
+    "cohorts" by months in service."""
     pictures: dict[str, str] = {}
     cells = checks.counts.cells
     names = {"age": age, "cohort": f"when {COHORTS.get(cells.cohort_date or '')}"}
+    if any(own.fails for own in checks.comparisons if own.by == "period"):
+        names["period"] = "date of repair"
     for own in checks.comparisons:
         if own.component is None and own.by in names:
             draw(
                 pictures, f"by {own.by}", plots.plot_comparison, own, name=names[own.by], height=3.4
             )
     if cells.cohorts and cells.steps is not None:
-        height = 1.0 + 1.15 * cohort_rows(checks)
+        height = max(3.0, 1.0 + 1.15 * cohort_rows(checks))
         draw(pictures, "cohorts", plots.plot_cohorts, checks, height=height)
     return pictures
