@@ -71,7 +71,8 @@ def fit(
         frailty: lets units differ by a gamma factor on the hazard, which their components share.
         effects: by column, "groups", "batches" or "numeric", or an effect's table.
         lag: the reporting lag, as a one-axis lifetime, its table or `Delays`. By default the lags
-            are estimated if the claims have the dates for it; True demands that, False forbids it.
+            are estimated if the claims have an export date and the other dates for it. True
+            demands that, and False forbids it.
         cost: whether to fit the cost of a claim to the amounts paid; by default, for a system.
         check: whether to set the actual claims against the expected ones, and warn of a misfit.
 

@@ -148,6 +148,14 @@ def test_what_the_reader_doubts_and_what_the_rows_show_reach_the_fit():
         jw.fit(jw.Claims([0, 0], age_upper=[4, 7]))
 
 
+def test_no_lag_is_estimated_from_a_guess_of_the_export_date():
+    repaired = np.datetime64("2025-01-01") + 10 * np.arange(20)
+    dates = {"date": repaired, "report_date": repaired + 30, "age_unit": "days"}
+    found = jw.fit(jw.Claims(np.arange(1, 21), **dates))
+    assert found.delays.reporting is None
+    assert warns(found, "no export date")
+
+
 def test_counts_beside_closing_rows_of_none_are_several_events_at_one_age():
     events = jw.Claims(
         [200, 450, 600, 350, 600, 600],

@@ -15,6 +15,13 @@ def delays_for(claims: Claims, lag: Any, along_age: bool) -> Delays:
     """From the `lag` argument of `fit`. A delay that is not given is estimated, if dates allow."""
     if lag is False:
         return Delays()
+    if lag is None and claims.export_date is None:
+        # The lags and the units' ages would all rest on a guess of that date.
+        unallowed = (
+            "The claims have report dates but no export date, so the fit takes it that every claim "
+            "is in. If recent ones may be missing, give the export date (--export-date)."
+        )
+        return Delays(warnings=(unallowed,) * (claims.report_date is not None))
     if lag is None or lag is True:
         delays = estimate_delays(claims)
         if lag and claims.report_date is None and delays.sale is None:

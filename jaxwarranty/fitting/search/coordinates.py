@@ -28,7 +28,7 @@ class Search:
                 if isinstance(bathtub, Bathtub):
                     ranges[path] = self._bathtub_range(bathtub, owner, name)
         self.space = Space([ranges[path] for path in paths], [guess.unit for guess in guesses])
-        self.bounds: tuple[np.ndarray, ...] = self.space.lower, self.space.upper
+        self.bounds = self.space.lower, self.space.upper
 
     def _bathtub_range(self, bathtub: Bathtub, owner: str, name: str) -> Range:
         end, start = f"{owner}.early_end", f"{owner}.wear_start"

@@ -28,7 +28,7 @@ class Coordinates(Protocol):
     """How a search's coordinates give the numbers at `paths`."""
 
     paths: list[str]
-    bounds: tuple[np.ndarray, ...]
+    bounds: tuple[np.ndarray, np.ndarray]
 
     def values(self, x: np.ndarray) -> np.ndarray: ...
 

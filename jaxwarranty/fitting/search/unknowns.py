@@ -43,7 +43,7 @@ def starts_of(search: Search, guesses: list[Guess]) -> np.ndarray:
 
 
 def _searched(search: Search, paths: list[tuple[str, ...]], guesses: list[Guess]) -> Block:
-    return Block(paths, search.bounds[0], search.bounds[1], starts_of(search, guesses))
+    return Block(paths, *search.bounds, starts_of(search, guesses))
 
 
 class LawUnknowns:
@@ -183,7 +183,8 @@ class Unknowns:
         self.copies = {paths[0]: paths for block in blocks for paths in block.paths}
         """Each coordinate's path, with all the paths that it stands for."""
         self.paths = list(self.copies)
-        self.bounds = tuple(np.concatenate([block[end] for block in blocks]) for end in (1, 2))
+        lower, upper = np.hstack([(block.lower, block.upper) for block in blocks])
+        self.bounds = lower, upper
         count = max(len(block.starts) for block in blocks)
         self.starts = np.hstack(
             [block.starts[np.arange(count) % len(block.starts)] for block in blocks]
