@@ -48,10 +48,14 @@ def main(file, last_day):
     found = []
     for name, claims, actual in cases(file, last_day):
         expected, low, high = jw.analyze(claims, period=1.0, periods=1).outstanding[:3]
-        found.append((low <= actual <= high, high / max(low, 1)))
+        found.append((low <= actual <= high, high / max(low, 1), actual))
         print(f"{name:42} {actual:5} {expected:7.0f} {low:6.0f} to {high:<6.0f}", flush=True)
-    held, widths = np.array(found).T
-    print(f"{held.sum():.0f} of {held.size} held; median of high over low {np.median(widths):.1f}")
+    for least in (0, FEWEST, 100):
+        held, widths, _ = np.array([case for case in found if case[2] >= least]).T
+        print(
+            f"Where {least} or more then failed: {held.sum():.0f} of {held.size} held; "
+            f"median of high over low {np.median(widths):.1f}"
+        )
 
 
 if __name__ == "__main__":

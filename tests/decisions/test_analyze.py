@@ -211,6 +211,18 @@ def test_an_export_of_several_parts_with_late_reports_and_a_season():
 
 
 @pytest.mark.slow
+def test_a_defect_that_never_comes_back_is_cured():
+    claims = fleet({"screen": 0.1, "fan": 0.3})[0]
+    rows = np.flatnonzero(claims.component == "screen")
+    rows, kept = rows[np.argsort(claims.age[rows])], claims.component != "screen"
+    kept[rows[np.unique(claims.unit[rows], return_index=True)[1]]] = True
+    found = jw.analyze(claims.take(kept), COVER)
+    assert [own.claim_limit for own in found.warranty.components.values()] == [None, 1]
+    assert "cures" in found.components["screen"].reason
+    assert not found.warnings
+
+
+@pytest.mark.slow
 def test_a_part_with_few_claims_keeps_a_usual_shape():
     found = jw.analyze(fleet({"pump": 0.008, "fan": 0.3})[0], COVER)
     assert 3 <= found.components["pump"].known_claims < chosen.FEWEST_FOR_SHAPE

@@ -68,10 +68,11 @@ def analyze(
     progress("Weighing the models of each part")
     parts = dict(zip(ledger.parts, screen(ledger, reach.ahead), strict=True))
     seasons = {name: season_of(part) for name, part in parts.items()}
-    tested, drift = run_trials(ledger, usual_cuts(ledger), HORIZON, random, progress)
+    seasonal = any(seasons.values())
+    tested, drift = run_trials(ledger, usual_cuts(ledger), HORIZON, seasonal, random, progress)
     progress("Fitting the chosen model to every unit")
     chosen = fit_chosen(terms, parts)
-    warranty = chosen.fit.warranty(reach.coverage)
+    warranty = chosen.warranty(reach.coverage, terms.repeats)
     progress("Forecasting")
     settings: dict[str, Any] = {
         "counting": "first-failures" if ledger.single else "all-claims",
@@ -91,7 +92,7 @@ def analyze(
         found = _with_doubts(found, terms, chosen, parts, seasons, drift, random)
     progress("Looking for alerts, and pricing the repairs")
     found = replace(found, notes=tuple(x for x in found.notes if "chance alone" not in x))
-    notes, warnings = remarks.about_fit(chosen.fit, any(seasons.values()))
+    notes, warnings = remarks.about_fit(chosen.fit, seasonal)
     warnings += [*terms.warnings, *reach.warnings, *chosen.warnings]
     warnings += [*remarks.about_forecast(found, tested, list(parts.values())), *found.warnings]
     return Analysis(

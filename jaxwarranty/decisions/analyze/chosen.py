@@ -1,16 +1,19 @@
 """The screen's best candidates, fitted to every unit's history with repairs and frailty."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxwarranty.decisions.analyze.lives import EXPONENTIAL, Table
+from jaxwarranty.decisions.analyze.lives import DEFECTIVE, EXPONENTIAL, Table
 from jaxwarranty.decisions.analyze.screen import PartScreen
 from jaxwarranty.decisions.analyze.terms import Terms
 from jaxwarranty.fitting.component import POOL, prefix_of
 from jaxwarranty.fitting.errors import FitError
 from jaxwarranty.fitting.fit import Fit, fit
+from jaxwarranty.model.coverage import Coverage
 from jaxwarranty.model.lifetimes.base import Lifetime
+from jaxwarranty.model.system import Insured, System
 from jaxwarranty.model.tables import part_from_table
 
 MINIMAL, GRADED = "minimal", "kijima-2"
@@ -24,6 +27,8 @@ CLEAR = 2.5
 _NEGLIGIBLE_DEGREE = 0.03
 _WEARS = 1.2
 """Above this slope of log H in log age, the repair matters so much that its estimate is kept."""
+_CURED_SHARE = 0.1
+"""A repair cures a defect if repeats are at most this share of those after minimal repairs."""
 _SAME_DAY_SHARE = 0.02
 """With more same-day repeats, only minimal repair will do, since no other counts them."""
 
@@ -35,6 +40,17 @@ class Chosen(NamedTuple):
     weighed: Fit
     tried_frailty: bool
     warnings: list[str]
+
+    def warranty(self, coverage: Coverage, repeats: bool) -> Insured:
+        """Where units go on after a claim, a part with no repair was cured, and claims once."""
+        once = replace(coverage, max_claims=1)
+        model = self.fit.warranty(
+            {
+                n: once if repeats and not x.repair else coverage
+                for n, x in self.fit.components.items()
+            }
+        )
+        return replace(model, competing=False) if repeats and isinstance(model, System) else model
 
 
 def fit_chosen(terms: Terms, parts: dict[str, PartScreen]) -> Chosen:
@@ -63,9 +79,13 @@ def fit_chosen(terms: Terms, parts: dict[str, PartScreen]) -> Chosen:
 
 
 def _repair_to_try(name: str, part: PartScreen) -> str | None:
+    """None if a unit has no second claim on the part, because the first cured its defect."""
     own = part.failures
     again = np.diff(own.unit) == 0
     pairs = part.ledger.size @ (part.each * part.factors()) ** 2 / 2
+    curable = part.best.life is DEFECTIVE and pairs >= FEWEST_REPEATS
+    if curable and again.sum() <= _CURED_SHARE * pairs:
+        return None
     same_day = (again & (np.diff(own.age) == 0)).sum() > _SAME_DAY_SHARE * own.age.size
     silent = part.best.life is EXPONENTIAL or max(pairs, again.sum()) < FEWEST_REPEATS
     return MINIMAL if silent or same_day or name == POOL else GRADED

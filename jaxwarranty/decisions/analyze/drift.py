@@ -2,8 +2,8 @@
 
 The logarithm of the factor by which claims miss the model starts at a normal error of variance
 τ²/3, and then walks at random with variance 2τ² a year. Its mean over h years has the variance
-τ² (1 + 2h) / 3, so τ is that of one year's claims. Each earlier forecast's log error is normal with
-that variance and the model's own, which updates a prior on τ.
+τ² (1 + 2h) / 3, so τ is that of one year's claims. Each earlier forecast's log error has a Student
+law, scaled by that variance and the model's own, which updates a prior on τ.
 """
 
 from typing import NamedTuple
@@ -14,6 +14,9 @@ from scipy.special import softmax
 USUAL_DRIFT, DOUBT = 0.035, 1.0
 """The prior's median of τ, and the standard deviation of its logarithm: from 0.5% to 25% in 19
 fleets of 20. They are a judgement, which docs/analyze.md tests on simulated and on real fleets."""
+_TAILS = 6
+"""Degrees of freedom. An early forecast may miss by far for a reason that later data have removed,
+such as a part that had not failed yet, and one such miss should not settle τ."""
 _SIZES = np.geomspace(0.003, 0.8, 60)
 
 
@@ -37,7 +40,8 @@ class Drift(NamedTuple):
         logs = -0.5 * (np.log(_SIZES / USUAL_DRIFT) / DOUBT) ** 2
         for miss in misses:
             variance = miss.variance + _SIZES**2 * (1 + 2 * miss.years) / 3
-            logs -= 0.5 * miss.weight * (np.log(variance) + miss.error**2 / variance)
+            surprise = (_TAILS + 1) * np.log1p(miss.error**2 / (_TAILS * variance))
+            logs -= 0.5 * miss.weight * (np.log(variance) + surprise)
         return cls(softmax(logs))
 
     @property

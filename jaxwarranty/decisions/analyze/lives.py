@@ -106,6 +106,15 @@ def _with_wear(hazard: Callable, table: Callable) -> tuple[Callable, Callable]:
 _SHAPE, _DEFECT_SHAPE = (1.4, 0.6), (0.95, 0.4)
 EXPONENTIAL = Life("exponential", "a steady risk", 0.22, (), _weibull, _exponential_table, 30)
 WEIBULL = Life("weibull", "a Weibull life", 0.5, (_SHAPE,), _weibull, _weibull_table, 3)
+DEFECTIVE = Life(
+    "defective",
+    "a defect in some units",
+    0.04,
+    ((0.9, 0.7), _DEFECT_SHAPE),
+    _defective,
+    _defective_table,
+    8,
+)
 LIVES = (
     EXPONENTIAL,
     WEIBULL,
@@ -120,15 +129,7 @@ LIVES = (
         30,
     ),
     Life("gompertz", "ever faster wear", 0.03, ((0.8, 0.8),), _gompertz, _gompertz_table, 30),
-    Life(
-        "defective",
-        "a defect in some units",
-        0.04,
-        ((0.9, 0.7), _DEFECT_SHAPE),
-        _defective,
-        _defective_table,
-        8,
-    ),
+    DEFECTIVE,
     Life(
         "two modes",
         "random faults and wear",

@@ -33,10 +33,14 @@ def run_trials(
     ledger: Ledger,
     cuts: list[np.datetime64],
     horizon: int,
+    seasonal: bool,
     random: np.random.Generator,
     progress: Callable[[str], None],
 ) -> tuple[Backtest, Drift]:
-    """`cuts` are in order. One at which too little was known is passed over."""
+    """`cuts` are in order. One at which too little was known is passed over.
+
+    If the whole history is `seasonal`, a forecast made too early to know it tells nothing of drift.
+    """
     trials, misses, today = [], [], ledger.today
     for cut, following in zip(cuts, [*cuts[1:], today], strict=False):
         ago, gap = (int((day - cut).astype(int)) for day in (today, following))
@@ -47,9 +51,13 @@ def run_trials(
         trial, error, variance = _trial(ledger, ago, days, random)
         if trial.claims > 0:
             trials.append(trial)
-            misses.append(Miss(error, variance, days / YEAR, min(gap / days, 1.0) ** 0.5))
+            if not seasonal or ledger.history - ago >= 2 * YEAR:
+                misses.append(Miss(error, variance, days / YEAR, min(gap / days, 1.0) ** 0.5))
     drift = Drift.after(misses)
-    return Backtest(tuple(trials), drift.size, _message(ledger, trials, drift)), drift
+    message = _message(ledger, trials, drift)
+    if blind := len(trials) - len(misses):
+        message += f" That leaves out the first {blind}, made before the seasons could be seen."
+    return Backtest(tuple(trials), drift.size, message), drift
 
 
 def _trial(

@@ -64,7 +64,9 @@ def reason_of(part: PartScreen, fitted: Fitted, season: Season | None, repeats: 
             (today + round(season.peak)).astype("M8[M]").astype(int) % 12 + 1
         ]
         sentences.append(f"Claims peak in {month}, at {season.swing:.1f} times their low season.")
-    if repeats and fitted.repair is not None:
+    if repeats and fitted.repair is None:
+        sentences.append("A repair cures the defect: hardly any unit claims for it twice.")
+    elif repeats and fitted.repair is not None:
         sentences.append(
             "Repairs are taken as minimal."
             if fitted.repair.as_old
