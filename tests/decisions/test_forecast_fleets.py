@@ -63,6 +63,15 @@ def test_known_groups_count_and_unknown_ones_are_averaged():
     assert found.outstanding.claims == pytest.approx(exact, rel=1e-10)
 
 
+def test_a_batch_yet_to_be_built_is_good_or_bad_as_a_whole():
+    batch = jw.Batches(("old",), (1,), spread=0.3)
+    warranty = with_life(jw.Covariates(jw.Weibull(4, 2), {"batch": batch}))
+    certain = jw.Uncertainty(("cost.fixed",), [[1e-6]])
+    found = jw.forecast(warranty, sales=[16_000], period=3, uncertainty=certain).outstanding
+    exact = 9000 * stats.lognorm.ppf([0.025, 0.975], 0.3, scale=np.exp(-0.045))
+    np.testing.assert_allclose(found[:3], [9000, *exact], rtol=0.04)
+
+
 @pytest.mark.parametrize("counting", ["all-claims", "first-failures"])
 def test_unreported_claims_follow_the_lag(counting):
     delays = jw.Delays(reporting=jw.Exponential(0.5))
@@ -218,6 +227,20 @@ def test_a_system_that_needs_simulation_costs_what_its_parts_do():
     assert found.method == "simulation"
     exact = claims * (100 + 20 * np.expm1(0.1) / 0.1)
     assert abs(found.expected_cost - exact) < 4 * found.cost.error[0] < 0.01 * exact
+
+
+@pytest.mark.slow
+@pytest.mark.compute_bound
+def test_a_joint_lifetime_has_its_unreported_claims_simulated():
+    # Every failure comes well within the usage limit, so only the age matters.
+    joint = jw.Joint(MINIMAL.lifetime, jw.Weibull(1, 2), jw.Independent())
+    options = {"period": 1, "counting": "first-failures", "delays": jw.Delays(jw.Exponential(0.5))}
+    simulated, computed = (
+        jw.forecast(warranty, survivors([2], [1000]), **options)
+        for warranty in (replace(MINIMAL, lifetime=joint, coverage=jw.Rectangle(3, 99)), MINIMAL)
+    )
+    np.testing.assert_allclose(simulated.unreported, computed.unreported, rtol=0.02)
+    np.testing.assert_allclose(simulated.outstanding, computed.outstanding, rtol=0.01)
 
 
 PARTS = {"pump": Part(4, 2.2, 0.6, 400, 0.5, south=2), "fan": Part(8, 0.8, 0, 50, 1.0, 0.3)}
