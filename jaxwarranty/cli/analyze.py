@@ -6,7 +6,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxwarranty.cli.backtest import (
+from jaxwarranty.cli.backtest import backtest_keys
+from jaxwarranty.cli.common import Json, figure, finish, print_json, print_table, set_up
+from jaxwarranty.cli.forecast import _period, forecast_keys
+from jaxwarranty.cli.reading import (
     AgeLimit,
     Counting,
     File,
@@ -14,12 +17,11 @@ from jaxwarranty.cli.backtest import (
     SaleLag,
     Seed,
     UsageLimit,
-    backtest_keys,
+    coverage_of,
+    lag_of,
     show_step,
+    with_read_options,
 )
-from jaxwarranty.cli.common import Json, figure, finish, print_json, print_table, set_up
-from jaxwarranty.cli.fit import _coverage, _lag, _with_read_options
-from jaxwarranty.cli.forecast import _period, forecast_keys
 from jaxwarranty.errors import InputError
 from jaxwarranty.io.files import check_writable
 from jaxwarranty.io.words import amount, percent
@@ -33,7 +35,7 @@ WHOLE = "all"
 _WIDTH = 100
 
 
-@_with_read_options
+@with_read_options
 def analyze(
     file: File,
     age_limit: AgeLimit = None,
@@ -70,7 +72,7 @@ def analyze(
 
     set_up(None, 64)
     options = {name: value for name, value in options.items() if value is not None}
-    coverage, prices = _coverage(age_limit, usage_limit), _prices(price)
+    coverage, prices = coverage_of(age_limit, usage_limit), _prices(price)
     check_writable(output, report, options.get("set_aside"))
     show_step("Reading")
     claims = read_claims(file, **options)
@@ -80,7 +82,7 @@ def analyze(
         counting=counting,
         period=_period(period),
         periods=periods,
-        lag=_lag(claims, lag, sale_lag),
+        lag=lag_of(claims, lag, sale_lag),
         prices=prices,
         confidence=confidence,
         seed=seed,
@@ -156,7 +158,7 @@ def _print(found: "Analysis", written: list[str]) -> None:
     header = "", "cost" if found.priced else "claims", f"{level} interval"
     title = "Still to pay" if found.priced else "Claims still to come"
     if "periods" in found.settings:
-        title += f" in the next {own.ends[-1]:.3g} {found.claims.age_unit or 'of age'}"
+        title += f" in the next {amount(own.ends[-1], 3)} {found.claims.age_unit or 'of age'}"
         title += "" if own.dates is None else f", up to {own.dates[-1]}"
     print_table(title, (*header, "claims", header[2])[columns], rows)
     if found.priced:

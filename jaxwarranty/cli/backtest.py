@@ -1,45 +1,31 @@
-"""The command that tests forecasts from earlier dates, and the flags that `analyze` shares."""
+"""The command that tests forecasts from earlier dates."""
 
-import sys
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxwarranty.cli.common import Json, figure, print_json, print_remarks, print_table, set_up
-from jaxwarranty.cli.fit import _coverage, _lag, _with_read_options
+from jaxwarranty.cli.reading import (
+    AgeLimit,
+    Counting,
+    File,
+    Lag,
+    SaleLag,
+    Seed,
+    UsageLimit,
+    coverage_of,
+    lag_of,
+    show_step,
+    with_read_options,
+)
 from jaxwarranty.io.files import check_writable
 from jaxwarranty.io.words import amount
 
 if TYPE_CHECKING:
     from jaxwarranty.decisions.analyze.result import Backtest
 
-File = Annotated[Path, typer.Argument(help="Claims, as CSV, TSV or xlsx.")]
-AgeLimit = Annotated[float | None, typer.Option(help="The warranty's age limit.")]
-UsageLimit = Annotated[float | None, typer.Option(help="Its usage limit.")]
-Counting = Annotated[
-    str | None,
-    typer.Option(
-        metavar="all-claims|first-failures", help="Whether a failed unit can claim again."
-    ),
-]
-Lag = Annotated[
-    str | None,
-    typer.Option(metavar="MEAN|none", help="The mean reporting lag in units of age, or none."),
-]
-SaleLag = Annotated[
-    float | None, typer.Option(metavar="MEAN", help="The mean lag from shipment to sale.")
-]
-Seed = Annotated[int, typer.Option(help="Of the random numbers.")]
 
-
-def show_step(step: str) -> None:
-    """On standard error, if a person is watching."""
-    if sys.stderr.isatty():
-        print(f"{step}…", file=sys.stderr)
-
-
-@_with_read_options
+@with_read_options
 def backtest(
     file: File,
     age_limit: AgeLimit = None,
@@ -62,7 +48,7 @@ def backtest(
 
     set_up(None, 64)
     options = {name: value for name, value in options.items() if value is not None}
-    coverage = _coverage(age_limit, usage_limit)
+    coverage = coverage_of(age_limit, usage_limit)
     check_writable(options.get("set_aside"))
     show_step("Reading")
     claims = read_claims(file, **options)
@@ -72,7 +58,7 @@ def backtest(
         cuts=cut or None,
         months=months,
         counting=counting,
-        lag=_lag(claims, lag, sale_lag),
+        lag=lag_of(claims, lag, sale_lag),
         seed=seed,
         progress=show_step,
     )

@@ -1,9 +1,5 @@
 """The command that turns a claims file into a model."""
 
-import inspect
-import math
-from collections.abc import Callable
-from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,35 +7,18 @@ import typer
 
 from jaxwarranty.cli.common import Json, print_json, set_up, working
 from jaxwarranty.cli.fitted import fit_keys, print_fit
+from jaxwarranty.cli.reading import coverage_of, lag_of, with_read_options
 from jaxwarranty.errors import InputError, suggestion
 from jaxwarranty.fitting.component import UNNAMED
 from jaxwarranty.fitting.covariates import covariate_name
-from jaxwarranty.fitting.likelihood.calendar import completed_delays
 from jaxwarranty.fitting.rows import rows_of
 from jaxwarranty.fitting.structure import usual_rate
-from jaxwarranty.io.claims.options import ReadOptions
 from jaxwarranty.io.files import check_writable
 from jaxwarranty.io.study.written import write_fit
-from jaxwarranty.model.coverage import Coverage, Interval, Rectangle
-from jaxwarranty.model.lifetimes.distributions import Exponential
 
 if TYPE_CHECKING:
     from jaxwarranty.fitting.claims import Claims
     from jaxwarranty.fitting.fit import Fit
-
-
-def _with_read_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Gives `command` a flag for each field of `ReadOptions`, passed in its ** argument."""
-    *own, _ = inspect.signature(command).parameters.values()
-    for option in fields(ReadOptions):
-        about = option.metadata
-        metavar = "|".join(about["choices"]) or about["kind"].upper()
-        flag = typer.Option(help=about["help"], metavar=metavar, rich_help_panel="Reading the file")
-        kind, annotation = inspect.Parameter.KEYWORD_ONLY, Annotated[str | None, flag]
-        own.append(inspect.Parameter(option.name, kind, default=None, annotation=annotation))
-        command.__annotations__[option.name] = annotation
-    command.__signature__ = inspect.Signature(own)  # type: ignore[attr-defined]
-    return command
 
 
 def _type(help: str) -> Any:
@@ -55,7 +34,7 @@ def _model(help: str, *flags: str, metavar: str | None = None) -> Any:
 Columns = list[str] | None
 
 
-@_with_read_options
+@with_read_options
 def fit(
     file: Annotated[Path, typer.Argument(help="Claims, as CSV, TSV or xlsx.")],
     lifetime: Annotated[str, _type("The family; with usage, that of both margins.")] = "weibull",
@@ -101,7 +80,7 @@ def fit(
 
     set_up(None, 64)
     options = {name: value for name, value in options.items() if value is not None}
-    coverage = _coverage(age_limit, usage_limit)
+    coverage = coverage_of(age_limit, usage_limit)
     columns = {"groups": groups, "batches": batches, "numeric": covariate}
     check_writable(output, options.get("set_aside"))
     with working("Reading and fitting"):
@@ -114,7 +93,7 @@ def fit(
             "competing": competing,
             "frailty": frailty,
             "effects": _effects(claims, columns, effects_on),
-            "lag": _lag(claims, lag, sale_lag),
+            "lag": lag_of(claims, lag, sale_lag),
         }
         found = fit(claims, _with_usual_rate(lifetime, claims), cost=True, **model)
         keys = fit_keys(found)
@@ -135,12 +114,6 @@ def _with_usual_rate(lifetime: str, claims: "Claims") -> Any:
     """States an accelerated life at a rate among the data's, where it is well determined."""
     rate = usual_rate(rows_of(claims)) if lifetime.lower() == "accelerated" else None
     return lifetime if rate is None else {"type": "accelerated", "nominal_rate": rate}
-
-
-def _coverage(age: float | None, usage: float | None) -> Coverage | None:
-    if age is None and usage is not None:
-        raise InputError("--usage-limit needs --age-limit too")
-    return None if age is None else Interval(age) if usage is None else Rectangle(age, usage)
 
 
 def _effects(claims: "Claims", columns: dict[str, Columns], acts_on: str) -> dict[str, Any]:
@@ -174,27 +147,6 @@ def _components(claims: "Claims", wanted: bool | None, own: Columns, competing: 
             )
         models[name if name in names else same[0]] = {"lifetime": _with_usual_rate(family, claims)}
     return models
-
-
-def _lag(claims: "Claims", reporting: str | None, sale: float | None) -> Any:
-    """A lag that is given by its mean is exponential."""
-    if reporting is None and sale is None:
-        return None
-    given: dict[str, Any] = {}
-    for flag, name, text in (("--lag", "reporting", reporting), ("--sale-lag", "sale", sale)):
-        try:
-            mean = 0.0 if text in (None, "none") else float(text)
-        except ValueError:
-            mean = math.nan
-        if not 0 <= mean < math.inf:
-            raise InputError(
-                f"{flag} must be the mean lag in the unit of age, or none, not '{text}'"
-            )
-        if text is not None:
-            given[name] = Exponential(mean) if mean else None
-    if reporting == "none" and not sale:
-        return False
-    return completed_delays(claims, **given)
 
 
 def _ranking(claims: "Claims", model: dict[str, Any]) -> list[dict[str, Any]]:

@@ -14,7 +14,6 @@ from jaxwarranty.decisions.analyze.lives import LIVES
 from jaxwarranty.decisions.analyze.outlook import by_repair_date
 from jaxwarranty.decisions.analyze.parts import pooled
 from jaxwarranty.decisions.analyze.screen import screen
-from jaxwarranty.decisions.analyze.seasons import season_of
 from jaxwarranty.decisions.analyze.terms import terms_of
 from jaxwarranty.model.lifetimes.base import Lifetime
 from jaxwarranty.model.tables import part_from_table
@@ -120,7 +119,7 @@ def test_a_season_needs_two_years_that_show_it(days, swing, shown):
     def keep(part, day, plant, sold):
         return np.exp(swing * (np.cos(2 * np.pi * (day - 180) / YEAR) - 1) / 2)
 
-    season = season_of(screened(fleet({"fan": 1.0}, days=days, keep=keep)[0])["fan"])
+    season = screened(fleet({"fan": 1.0}, days=days, keep=keep)[0])["fan"].season
     assert (season is not None) == shown
     if shown:
         assert (season.peak, season.swing) == pytest.approx((180, np.e), rel=0.15)

@@ -14,7 +14,7 @@ from jaxwarranty.decisions.analyze.outlook import by_repair_date
 from jaxwarranty.decisions.analyze.repairs import advise_repairs, checked_prices
 from jaxwarranty.decisions.analyze.result import Analysis, Choice
 from jaxwarranty.decisions.analyze.screen import PartScreen, screen
-from jaxwarranty.decisions.analyze.seasons import YEAR, Season, season_of
+from jaxwarranty.decisions.analyze.seasons import YEAR
 from jaxwarranty.decisions.analyze.terms import Terms, terms_of
 from jaxwarranty.decisions.analyze.trials import HORIZON, run_trials, usual_cuts
 from jaxwarranty.decisions.analyze.widen import Factors, expected_by_part, price_factors, widened
@@ -67,8 +67,7 @@ def analyze(
 
     progress("Weighing the models of each part")
     parts = dict(zip(ledger.parts, screen(ledger, reach.ahead), strict=True))
-    seasons = {name: season_of(part) for name, part in parts.items()}
-    seasonal = any(seasons.values())
+    seasonal = any(part.season for part in parts.values())
     tested, drift = run_trials(ledger, usual_cuts(ledger), HORIZON, seasonal, random, progress)
     progress("Fitting the chosen model to every unit")
     chosen = fit_chosen(terms, parts)
@@ -89,7 +88,7 @@ def analyze(
         **settings,
     )
     if found.outcomes is not None:
-        found = _with_doubts(found, terms, chosen, parts, seasons, drift, random)
+        found = _with_doubts(found, terms, chosen, parts, drift, random)
     progress("Looking for alerts, and pricing the repairs")
     found = replace(found, notes=tuple(x for x in found.notes if "chance alone" not in x))
     notes, warnings = remarks.about_fit(chosen.fit, seasonal)
@@ -97,7 +96,7 @@ def analyze(
     warnings += [*remarks.about_forecast(found, tested, list(parts.values())), *found.warnings]
     return Analysis(
         forecast=found,
-        components=_choices(terms, chosen, parts, seasons, found),
+        components=_choices(terms, chosen, parts, found),
         backtest=tested,
         alerts=find_alerts(claims, terms.coverage, terms.delays),
         repairs=advise_repairs(chosen.weighed, reach.coverage, prices) if terms.repeats else (),
@@ -149,7 +148,6 @@ def _with_doubts(
     terms: Terms,
     chosen: Chosen,
     parts: dict[str, PartScreen],
-    seasons: dict[str, Season | None],
     drift: Drift,
     random: np.random.Generator,
 ) -> Forecast:
@@ -159,7 +157,9 @@ def _with_doubts(
     years = ends / ends[-1] if terms.claims.export_date is None else ends * ledger.days / YEAR
     waited = 0.0 if ledger.reporting is None else float(ledger.reporting.quantile(0.9))
     days = np.r_[-waited, 0, ends] * ledger.days
-    waves = [own.mean_over(days) if (own := seasons[n]) else np.ones(ends.size + 1) for n in names]
+    waves = [
+        own.mean_over(days) if (own := parts[n].season) else np.ones(days.size - 1) for n in names
+    ]
     # In both, the unreported claims come first in time but have the last slot.
     factors = Factors(
         np.roll(waves, -1, axis=1),
@@ -175,7 +175,6 @@ def _choices(
     terms: Terms,
     chosen: Chosen,
     parts: dict[str, PartScreen],
-    seasons: dict[str, Season | None],
     found: Forecast,
 ) -> dict[str, Choice]:
     choices, (claims, costs) = {}, expected_by_part(found).sum(axis=2).tolist()
@@ -192,7 +191,7 @@ def _choices(
             family=lives[0],
             weights=dict(zip(lives, part.weights.round(4).tolist(), strict=True)),
             effects={own.column.name: own.column.kind for own in part.effects},
-            summary=words.summary_of(part, fitted, seasons[name]),
-            reason=words.reason_of(part, fitted, seasons[name], terms.repeats),
+            summary=words.summary_of(part, fitted),
+            reason=words.reason_of(part, fitted, terms.repeats),
         )
     return dict(sorted(choices.items(), key=lambda item: -item[1].cost))

@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxwarranty.decisions.analyze.result import Backtest
 from jaxwarranty.decisions.analyze.screen import screen
-from jaxwarranty.decisions.analyze.seasons import season_of
 from jaxwarranty.decisions.analyze.terms import terms_of
 from jaxwarranty.decisions.analyze.trials import FEWEST_KNOWN, HORIZON, run_trials, usual_cuts
 from jaxwarranty.errors import InputError
@@ -49,7 +48,7 @@ def backtest(
     if late := [day for day in days if day >= ledger.today]:
         raise InputError(f"the cut {late[0]} must come before the export date, {ledger.today}")
     horizon = HORIZON if months == 12 else round(months * DAYS_IN["months"])
-    seasonal = any(map(season_of, screen(ledger, 0.0)))
+    seasonal = any(part.season for part in screen(ledger, 0.0))
     found = run_trials(ledger, days, horizon, seasonal, random, progress or (lambda _: None))[0]
     tried = {trial.cut for trial in found.trials}
     if cuts is not None and (early := [day for day in days if str(day) not in tried]):

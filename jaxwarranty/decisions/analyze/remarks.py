@@ -36,8 +36,9 @@ def about_forecast(found: Forecast, tested: Backtest, parts: list[PartScreen]) -
     seen, needed = parts[0].ledger.oldest, parts[0].cells.ages[-1]
     if seen < _YOUNG * (needed := min(needed, parts[0].ledger.limits[0])):
         doubts.append(
-            f"The oldest units have reached an age of {seen:.3g}, and the forecast runs to "
-            f"{needed:.3g}. Wear that sets in later cannot be seen yet, and is not in the interval."
+            f"The oldest units have reached an age of {_rounded(seen)}, and the forecast runs to "
+            f"{_rounded(needed)}. Wear that sets in later cannot be seen yet, and is not in "
+            "the interval."
         )
     if whole.cost_high > _WIDE * whole.cost_low and whole.claims_high > _MANY:
         doubts.append(
@@ -50,3 +51,7 @@ def about_forecast(found: Forecast, tested: Backtest, parts: list[PartScreen]) -
             "model allows, so this fleet changes in ways that its columns do not explain."
         )
     return doubts
+
+
+def _rounded(age: float) -> str:
+    return f"{float(f'{age:.3g}'):,g}"

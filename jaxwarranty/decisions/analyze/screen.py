@@ -13,6 +13,7 @@ from jaxwarranty.decisions.analyze.cells import Cells, cells_of, exposure
 from jaxwarranty.decisions.analyze.ledger import Failures, Ledger
 from jaxwarranty.decisions.analyze.lives import lives_for
 from jaxwarranty.decisions.analyze.parts import Column
+from jaxwarranty.decisions.analyze.seasons import Season, season_of
 
 EFFECT_GAIN = 3.0
 """The log-likelihood that a column must add. Chance adds as much about once in 150 columns."""
@@ -52,6 +53,7 @@ class PartScreen:
     candidates: tuple[Candidate, ...] = ()
     dispersion: float = 1.0
     effects: tuple[Effect, ...] = ()
+    season: Season | None = None
 
     @property
     def best(self) -> Candidate:
@@ -77,9 +79,17 @@ class PartScreen:
         return product
 
     @cached_property
+    def exposed(self) -> np.ndarray:
+        """`past`, weighted by the season in which each timing went through each bin."""
+        if self.season is None:
+            return self.past
+        times = np.minimum(self.cells.ages - self.ledger.timings.now[:, None], 0)
+        return self.past * self.season.at((times[:, 1:] + times[:, :-1]) / 2 * self.ledger.days)
+
+    @cached_property
     def each(self) -> np.ndarray:
         """The claims that one unit of each cohort is expected to have in the file, at factor 1."""
-        return (self.past @ self.rates[0])[self.ledger.timing]
+        return (self.exposed @ self.rates[0])[self.ledger.timing]
 
     @cached_property
     def to_batches(self) -> sparse.csr_array:
@@ -101,7 +111,7 @@ class PartScreen:
             float(np.quantile(ages, _TELLING_QUANTILE)),
             share * self.cells.counts(own),
             share * self.cells.metered(own, self.ledger.oldest),
-            share * (self.to_batches @ self.past),
+            share * (self.to_batches @ self.exposed),
             share * by_batch,
             likeness,
         )
@@ -168,9 +178,19 @@ def screen(ledger: Ledger, ahead: float) -> list[PartScreen]:
     cells = cells_of(ledger, ahead)
     past, failures = exposure(ledger, cells, reported=True), ledger.failures
     return [
-        _screened(PartScreen(ledger, cells, past, failures.take(failures.part == index)))
+        _with_season(PartScreen(ledger, cells, past, failures.take(failures.part == index)))
         for index in range(len(ledger.parts))
     ]
+
+
+def _with_season(blank: PartScreen) -> PartScreen:
+    """Left out, a season shows as wear or as batches, so the choice is made again with it."""
+    part = _screened(blank)
+    for _ in range(_SWEEPS):
+        if (season := season_of(part)) is None:
+            break
+        part = _screened(replace(blank, season=season))
+    return part
 
 
 def _screened(part: PartScreen) -> PartScreen:

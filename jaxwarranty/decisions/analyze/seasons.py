@@ -1,13 +1,15 @@
 """A yearly wave in a part's claims, where two years of data show one."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.special import fdtrc
 
 from jaxwarranty.decisions.analyze.cells import running_total
-from jaxwarranty.decisions.analyze.screen import PartScreen
 from jaxwarranty.fitting.claims import DAYS_IN
+
+if TYPE_CHECKING:
+    from jaxwarranty.decisions.analyze.screen import PartScreen
 
 YEAR = DAYS_IN["years"]
 FEWEST_MONTHS, LEVEL = 24, 0.002
@@ -22,12 +24,15 @@ class Season(NamedTuple):
     sine: float
     offset: float
 
+    def at(self, days: np.ndarray) -> np.ndarray:
+        """The factor so many days from today."""
+        angle = 2 * np.pi * days / YEAR
+        return np.exp(self.cosine * np.cos(angle) + self.sine * np.sin(angle) - self.offset)
+
     def mean_over(self, days: np.ndarray) -> np.ndarray:
         """The mean factor between each two of these days from today."""
         within = days[:-1, None] + np.diff(days)[:, None] * (np.arange(24) + 0.5) / 24
-        angle = 2 * np.pi * within / YEAR
-        logs = self.cosine * np.cos(angle) + self.sine * np.sin(angle) - self.offset
-        return np.exp(logs).mean(axis=1)
+        return self.at(within).mean(axis=1)
 
     @property
     def peak(self) -> float:
@@ -40,14 +45,14 @@ class Season(NamedTuple):
         return float(np.exp(2 * np.hypot(self.cosine, self.sine)))
 
 
-def repairs_between(part: PartScreen, days: np.ndarray) -> np.ndarray:
+def repairs_between(part: "PartScreen", days: np.ndarray) -> np.ndarray:
     """The repairs expected, reported or not, between each two of these days from today."""
     ledger = part.ledger
     units = np.bincount(ledger.timing, ledger.size * part.factors(), len(part.past))
     return np.diff(units @ running_total(ledger, part.cells, part.rates[0], days / ledger.days))
 
 
-def season_of(part: PartScreen) -> Season | None:
+def season_of(part: "PartScreen") -> Season | None:
     """A Poisson regression of the claims in each month on a trend and a wave, with an F test."""
     ledger, own = part.ledger, part.failures
     months = round(ledger.history / DAYS_IN["months"]) if ledger.today is not None else 0

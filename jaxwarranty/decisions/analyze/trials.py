@@ -8,8 +8,8 @@ from jaxwarranty.decisions.analyze.drift import Drift, Miss
 from jaxwarranty.decisions.analyze.ledger import Failures, Ledger
 from jaxwarranty.decisions.analyze.outlook import by_report_date
 from jaxwarranty.decisions.analyze.result import Backtest, Trial
-from jaxwarranty.decisions.analyze.screen import screen
-from jaxwarranty.decisions.analyze.seasons import YEAR, season_of
+from jaxwarranty.decisions.analyze.screen import PartScreen, screen
+from jaxwarranty.decisions.analyze.seasons import YEAR, repairs_between
 from jaxwarranty.fitting.claims import DAYS_IN
 
 CUTS, FEWEST_KNOWN = 6, 10
@@ -71,8 +71,7 @@ def _trial(
     for index, part in enumerate(parts):
         if not part.failures.age.size:  # Nothing was known of this part, so nothing is forecast.
             continue
-        season = season_of(part)
-        factor = season.mean_over(np.array([0, days]))[0] if season else 1.0
+        factor = _by_season(part, days)
         means = np.resize(factor * outlook.drawn[:, index, 0], _FUTURES).clip(0, 1e12)
         if (extra := part.dispersion - 1) > 0:
             means = random.gamma(means / extra, extra)
@@ -100,6 +99,17 @@ def _trial(
     error = np.log(max(actual[1], 0) + half_claim) - middle
     deviation = (above - middle if error > 0 else middle - below) / 1.96
     return trial, float(error), float(deviation**2)
+
+
+def _by_season(part: PartScreen, days: int) -> float:
+    """The season's mean factor on the repairs whose reports arrive within so many days."""
+    if part.season is None:
+        return 1.0
+    ledger, edges = part.ledger, np.linspace(-YEAR, days, 100)
+    ago, lag = -(edges[1:] + edges[:-1]) / 2 / ledger.days, ledger.reporting
+    arriving = ago < 0 if lag is None else lag.cdf(ago + days / ledger.days) - lag.cdf(ago)
+    weights = repairs_between(part, edges) * arriving + 1e-100
+    return float(np.average(part.season.mean_over(edges), weights=weights))
 
 
 def _price(failures: Failures) -> tuple[float, float]:

@@ -8,7 +8,6 @@ from jaxwarranty.decisions.analyze.chosen import Chosen, holds_shape
 from jaxwarranty.decisions.analyze.lives import WEIBULL, defect_share
 from jaxwarranty.decisions.analyze.parts import FEWEST_ALONE, MOST_PARTS
 from jaxwarranty.decisions.analyze.screen import PartScreen
-from jaxwarranty.decisions.analyze.seasons import Season
 from jaxwarranty.decisions.analyze.terms import Terms
 from jaxwarranty.fitting.component import POOL
 from jaxwarranty.fitting.found import Fitted
@@ -37,12 +36,16 @@ def _label(column: str) -> str:
     return column.replace("_", " ")
 
 
-def summary_of(part: PartScreen, fitted: Fitted, season: Season | None) -> str:
+def summary_of(part: PartScreen, fitted: Fitted) -> str:
     columns = " and ".join(_label(effect.column.name) for effect in part.effects)
-    return _life(part, fitted)[0] + f"; by {columns}" * bool(columns) + "; seasonal" * bool(season)
+    return (
+        _life(part, fitted)[0]
+        + f"; by {columns}" * bool(columns)
+        + "; seasonal" * bool(part.season)
+    )
 
 
-def reason_of(part: PartScreen, fitted: Fitted, season: Season | None, repeats: bool) -> str:
+def reason_of(part: PartScreen, fitted: Fitted, repeats: bool) -> str:
     words, detail = _life(part, fitted)
     count = part.failures.weight.sum()
     text = f"Its {count:,.0f} claim{'s' * bool(count != 1)} best fit{'s' * bool(count == 1)}"
@@ -59,7 +62,7 @@ def reason_of(part: PartScreen, fitted: Fitted, season: Season | None, repeats: 
             f"That is {part.weights[0]:.0%} probable; the interval also spans {', '.join(rivals)}."
         )
     sentences += [_effect(part, index) for index in range(len(part.effects))]
-    if season and (today := part.ledger.today) is not None:
+    if (season := part.season) and (today := part.ledger.today) is not None:
         month = calendar.month_name[
             (today + round(season.peak)).astype("M8[M]").astype(int) % 12 + 1
         ]
