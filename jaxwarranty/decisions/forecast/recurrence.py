@@ -42,7 +42,7 @@ _ROUGH_ERROR = 0.03
 _FEWEST_CELLS = 16
 _OVERLAP = 0.5
 """An unreported repair changes the chance of the reported ones after it, which is left out. That
-errs by a multiple of a unit's unreported claims squared: 0.25 in a trial with 0.2 of them a unit."""
+errs by a multiple of a unit's unreported claims squared: 0.25 in a trial with 0.2 a unit."""
 _SPARE_CLAIMS = 4
 """Followed under `grad` beyond those that mattered at the model's own numbers."""
 
