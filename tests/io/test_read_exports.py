@@ -137,6 +137,19 @@ def test_a_database_has_its_own_ways_to_say_no_date(read):
     assert claims.age.tolist() == [365, 10]
 
 
+def test_only_keeps_the_units_of_a_group(read):
+    text = "vin,date|A1,2024-02-01|B2,2024-03-01"
+    assert read(text, only="model=x").age.tolist() == [31, 365, 305]
+    assert read(text, only=["Model=X,Y", "Power=120"]).age.tolist() == [29, 121]
+    for only, message in (
+        ("Model=Z", "'X', 'Y'"),
+        ("X", "COLUMN=VALUE"),
+        ("Model=Y,Power=90", "fewer"),
+    ):
+        with pytest.raises(InputError, match=message):
+            read(text, only=only)
+
+
 def test_a_pending_claim_counts_but_has_no_amount_yet(read):
     claims = read(
         "vin,date,paid,claim status|"

@@ -106,6 +106,11 @@ class ReadOptions:
         "Columns to carry as groups or covariates, or 'none'. By default, all that can be.",
         "list",
     )
+    only: tuple[str, ...] | None = _option(
+        "Keep only the units with these values of a group, as in Plant=North or "
+        "Plant=North,South,Model=X.",
+        "list",
+    )
     serviced: tuple[str, ...] | None = _option(
         "The values, of the status or another column, that mean a service and no failure.", "list"
     )

@@ -9,7 +9,7 @@ import numpy as np
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.claims import BLANKS, Claims
 from jaxwarranty.io.claims.cells.table import Table, listed
-from jaxwarranty.io.claims.columns.covariates import asked_for
+from jaxwarranty.io.claims.columns.covariates import asked_for, only_units
 from jaxwarranty.io.claims.faults import read_past_faults
 from jaxwarranty.io.claims.layouts import tallies
 from jaxwarranty.io.claims.layouts.ages import read_ages
@@ -23,7 +23,7 @@ from jaxwarranty.io.claims.rows import Event, Rows
 from jaxwarranty.io.claims.sources.load import load
 
 _ALWAYS = {"age_unit", "sheet", "date_order", "decimal", "encoding", "epoch", "set_aside"}
-_ALWAYS |= {"export_date", "covariate_columns"}
+_ALWAYS |= {"export_date", "covariate_columns", "only"}
 _EXTRA_DATES = {"report_date", "build_date", "ship_date", "retirement_date"}
 _ROWS = {"age", "usage", "status", "failed", "count", "unit", "serviced", "component", "amount"}
 _ROWS |= {"approval", "approved", "repair_order", *_EXTRA_DATES}
@@ -138,6 +138,8 @@ def _finish(rows: Rows, tables: list[Table], options: ReadOptions) -> Claims:
             )
     notes = [note for table in tables for note in table.notes]
     notes += [f"not used from {t.name}: {listed(t.unused(), 30)}" for t in tables if t.unused()]
+    if options.only and options.only != (NONE,):
+        rows = only_units(rows, options.only, notes)
     empty = rows["count"] == 0
     kept = ~empty & (rows["event"] != Event.VOID)
     if not kept.any():

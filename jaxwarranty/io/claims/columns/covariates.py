@@ -1,13 +1,15 @@
 """The columns that describe a unit: its groups and covariates."""
 
+import re
+
 import numpy as np
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.fitting.claims import OF_A_UNIT, differ
+from jaxwarranty.fitting.claims import OF_A_UNIT, differ, levels
 from jaxwarranty.io.claims.cells.quantities import NUMBER, Numbers
 from jaxwarranty.io.claims.cells.table import Table, listed
-from jaxwarranty.io.claims.names import DATE_ROLES, has_word, hints_at
-from jaxwarranty.io.claims.options import NONE, ReadOptions
+from jaxwarranty.io.claims.names import DATE_ROLES, has_word, hints_at, same_name
+from jaxwarranty.io.claims.options import NONE, ReadOptions, give
 from jaxwarranty.io.claims.rows import Rows
 
 # Columns of these roles may be groups when nothing else has use for them: "Engine", "Part no".
@@ -110,3 +112,41 @@ def _is_an_id(values: np.ndarray, rows: Rows) -> bool:
     units = rows["unit"].max() + 1 if "unit" in rows else rows["count"].sum()
     groups = len(set(values.tolist()) - {""})
     return groups > max(units / 2, 10) or groups == units > 3
+
+
+def only_units(rows: Rows, items: tuple[str, ...], notes: list[str]) -> Rows:
+    """The rows that have, in each column that `items` name as COLUMN=VALUE, one of its values."""
+    wanted: dict[str, list[str]] = {}
+    column = None
+    for part in (part for item in items for part in item.split(",")):
+        name, is_new, value = part.partition("=")
+        if is_new:
+            column = next((c for c in rows.covariates if same_name(c, name)), None)
+        if column is None:
+            raise InputError(
+                f"'only' needs COLUMN=VALUE with a column that describes the units, not '{part}'. "
+                f"Those read are {listed(rows.covariates) or 'none'}; for another, "
+                + give("covariate_columns")
+            )
+        wanted.setdefault(column, []).append((value if is_new else name).strip())
+    chosen = np.ones(len(rows), bool)
+    for column, values in wanted.items():
+        own = rows.covariates[column]
+        found, codes = levels(own) if own.dtype == object else np.unique(own, return_inverse=True)
+        spelled = [_comparable(str(value)) for value in found]
+        if missing := [value for value in values if _comparable(value) not in spelled]:
+            raise InputError(
+                f"no unit has {listed(missing)} in '{column}', so 'only' cannot keep it; "
+                f"its values are {listed(map(str, found))}"
+            )
+        chosen &= np.isin(spelled, [_comparable(value) for value in values])[codes]
+    said = " and ".join(f"{listed(values)} in '{column}'" for column, values in wanted.items())
+    if not chosen.any():
+        raise InputError(f"no unit has {said}; give 'only' fewer conditions")
+    notes.append(f"kept only the units with {said}: {chosen.sum():,} of {len(rows):,} rows")
+    return rows.take(chosen)
+
+
+def _comparable(value: str) -> str:
+    """Without case, and with 2.0 as 2."""
+    return re.sub(r"^(-?\d+)\.0*$", r"\1", value.casefold())
