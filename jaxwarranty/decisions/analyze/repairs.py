@@ -172,7 +172,9 @@ def _advice(
         high - low <= WIDEST_KNOWN,
         min(STEP, 1 - degree),
         float(1 - kept_share[0]),
-        *map(float, (worth[0], worth.min(), worth.max())),
+        float(worth[0]),
+        float(worth.min()),
+        float(worth.max()),
         best,
         saving,
     )
@@ -185,7 +187,7 @@ def _advice(
         )
         message += f" {_best(advice)}" if saving else ""
     else:
-        words = _today(advice, interval is not None), _worth(advice, own.cost and cost)
+        words = _today(advice, interval is not None), _worth(advice, cost if own.cost else None)
         message = " ".join([*words, *[_best(advice)] * (best is not None)])
     return advice._replace(message=message)
 

@@ -1,6 +1,6 @@
 """The cells in which claims are counted: ages, cohorts and calendar periods."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,7 +20,8 @@ COHORTS = {"build_date": "built", "ship_date": "shipped", "sale_date": "sold"}
 """The dates that make a cohort, the best first, with the word for each."""
 
 
-class Periods(NamedTuple):
+@dataclass(frozen=True)
+class Periods:
     """`count` calendar periods of `months` each. The `first` is numbered from 1970."""
 
     first: int

@@ -114,7 +114,7 @@ class Counts:
     def _add(self, claims: Counted) -> None:
         """A piece is no longer than a period, so it reaches into two at most."""
         pieces, cells = claims.pieces, self.cells
-        amount = claims.placed if claims.expected is None else claims.expected
+        amount = next(x for x in (claims.expected, claims.placed) if x is not None)
         amount, turn, period = np.nan_to_num(amount), pieces.high, np.zeros(pieces.low.size, int)
         if cells.periods:
             period = cells.periods.index((pieces.origin + pieces.low) * cells.days_in_unit)

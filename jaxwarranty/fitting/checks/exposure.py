@@ -108,7 +108,7 @@ def along_age(
     """`rows` have the columns since, cohort and origin. `delays` are to the report and the sale."""
     guesses = {c.prefix + p: Guess((float(c.numbers[p]),)) for c in components for p in c.paths}
     unknowns = Unknowns(components, guesses, design)
-    laws = [c.model.lifetime.rate for c in components if c.model.lifetime.has_rate]
+    laws = [c.law for c in components if c.model.lifetime.has_rate]
     # As the last covariates, they follow the units into the order of the items.
     rows = rows._replace(covariates=np.c_[rows.covariates, rows.cohort, rows.origin, rows.unsold])
     coverages = [component.coverage for component in components]

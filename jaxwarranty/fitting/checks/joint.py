@@ -55,7 +55,7 @@ def _by_row(
 ) -> np.ndarray:
     found, start = [], 0
     for spells in chunks:
-        size = np.count_nonzero(spells.weight)
+        size = int(np.count_nonzero(spells.weight))
         padded = np.r_[age[start : start + size], spells.age[size:]]
         found.append(np.asarray(_hazard(model, coverage, spells, padded))[:size])
         start += size

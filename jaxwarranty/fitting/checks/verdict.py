@@ -118,7 +118,7 @@ def _joined(
     A cell with many more claims than it expects is large enough too, and counts as expecting
     `FEWEST_EXPECTED`: its neighbours would hide it.
     """
-    starts, (actual, expected) = [0], np.zeros(2)
+    starts, actual, expected = [0], 0.0, 0.0
     for index, cell in enumerate(pair.T, 1):
         actual, expected = actual + cell[0], expected + cell[1]
         if expected >= FEWEST_EXPECTED or actual >= 3 * FEWEST_EXPECTED:
@@ -129,8 +129,8 @@ def _joined(
     ends = [*starts[1:-1], len(spans)]
     named = [(spans[a][0], spans[b - 1][1]) for a, b in zip(starts, ends, strict=False)]
     labels = tuple(a if a == b else f"{a} to {b}" if b else f"{a} or more" for a, b in named)
-    actual, expected = np.add.reduceat(pair, starts[:-1], axis=1)
-    return labels, actual, np.maximum(expected, 0.0)
+    sums = np.add.reduceat(pair, starts[:-1], axis=1)
+    return labels, sums[0], np.maximum(sums[1], 0.0)
 
 
 def _divergences(actual: np.ndarray, expected: np.ndarray) -> np.ndarray:

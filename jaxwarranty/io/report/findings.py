@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxwarranty.decisions.analyze.alerts import Alert, find_alerts
 from jaxwarranty.decisions.compare import alternatives
@@ -216,7 +216,10 @@ def _checks(study: Study, claims: Claims) -> Checks:
             "repair": to_dict(own.repair) if fitted else None,
             "coverage": limits[name],
         }
-    model = requests.get("") or {"components": requests, "competing": study.warranty.competes}
+    model: dict[str, Any] = requests.get("") or {
+        "components": requests,
+        "competing": study.warranty.competes,
+    }
     try:
         return fit(claims, lag=study.delays, cost=False, check=False, **model).checks
     except FitError as error:
