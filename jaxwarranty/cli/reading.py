@@ -51,7 +51,8 @@ def with_read_options(command: Callable[..., None]) -> Callable[..., None]:
         about = option.metadata
         metavar = "|".join(about["choices"]) or about["kind"].upper()
         flag = typer.Option(help=about["help"], metavar=metavar, rich_help_panel="Reading the file")
-        kind, annotation = inspect.Parameter.KEYWORD_ONLY, Annotated[str | None, flag]
+        given: Any = list[str] | None if option.name == "only" else str | None
+        kind, annotation = inspect.Parameter.KEYWORD_ONLY, Annotated[given, flag]
         own.append(inspect.Parameter(option.name, kind, default=None, annotation=annotation))
         command.__annotations__[option.name] = annotation
     command.__signature__ = inspect.Signature(own)  # type: ignore[attr-defined]

@@ -254,3 +254,10 @@ def test_many_faults_are_a_misreading_and_cannot_be_set_aside(read, tmp_path):
     with pytest.raises(InputError, match="too many to set aside"):
         read(text, set_aside=tmp_path / "aside.csv")
     assert not (tmp_path / "aside.csv").exists()
+
+
+@pytest.mark.parametrize(("sold", "warns"), [("2024-01-01", False), ("2023-06-01", True)])
+def test_sale_dates_that_disagree_are_named(read, sold, warns):
+    claims = read(f"VIN,Sale date,Repair date|A1,{sold},2024-02-01")
+    assert claims.age[claims.failed].tolist() == [31]
+    assert any("differs from 'In-service date'" in text for text in claims.warnings) == warns

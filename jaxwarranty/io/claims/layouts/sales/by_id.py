@@ -2,12 +2,15 @@
 
 import numpy as np
 
+from jaxwarranty.errors import InputError
+from jaxwarranty.io.claims.cells.dates import read_dates
 from jaxwarranty.io.claims.cells.ids import ids, places, refuse_rounded
 from jaxwarranty.io.claims.cells.table import Table
 from jaxwarranty.io.claims.columns.covariates import add_covariates
 from jaxwarranty.io.claims.columns.details import add_unit_dates
 from jaxwarranty.io.claims.columns.units import Units
 from jaxwarranty.io.claims.layouts.histories import check_histories, repeat_events
+from jaxwarranty.io.claims.layouts.lives import Lives
 from jaxwarranty.io.claims.layouts.sales.sides import Sales, claim_rows
 from jaxwarranty.io.claims.options import ReadOptions
 from jaxwarranty.io.claims.rows import Event, Rows, combined, first_rows, starts
@@ -31,6 +34,7 @@ def join_by_id(claims: Table, sales: Sales, own: str, key: str, options: ReadOpt
     add_unit_dates(table, options, fleet, "build_date")
     add_covariates(table, options, fleet)
     rows, usage = claim_rows(claims, options, sales.lives.take(lot), Units(lot, own), lot=lot)
+    _compare_sale_dates(claims, table, sales.lives.take(lot), options)
     # The sales file speaks for the unit, where the claims repeat what it says.
     claims.used.update(n for n in claims.columns if table.lookup(n) in fleet.covariates)
     rows = rows.take(rows["event"] != Event.VOID)
@@ -50,6 +54,19 @@ def join_by_id(claims: Table, sales: Sales, own: str, key: str, options: ReadOpt
     )
     np.maximum.at(fleet["age"], rows["unit"], rows["age"])
     return rows.followed_by(fleet)
+
+
+def _compare_sale_dates(claims: Table, sales: Table, sold: Lives, options: ReadOptions) -> None:
+    """Warns if the claims state another sale date than the one from which their ages count."""
+    for name in claims.with_role("sale_date"):
+        try:
+            own = read_dates(claims.copy(), [name], options)[name]
+        except InputError:
+            continue  # a column that is not used need not be readable
+        slack = np.where(own.monthly | sold.start.monthly, 31, 1)
+        if (apart := abs(own.days - sold.start.days) > slack).any():
+            problem = f"differs from '{sold.column}' in {sales.name}, from which the ages count"
+            claims.warnings.append(f"{claims.fault(apart, name, problem)}; correct either.")
 
 
 def _split_lots(rows: Rows, fleet: Rows) -> Rows:
