@@ -109,7 +109,8 @@ def test_the_page_is_whole_and_leads_with_the_cheapest_strategy(written):
     page = Page(path.read_text(encoding="utf-8"))
     sections = [attrs["id"] for tag, attrs in page.tags if tag == "section"]
     assert " ".join(sections) == (
-        "recommendation claims probability cost strategies policy forecast sensitivity assumptions"
+        "recommendation claims probability checks cost strategies policy forecast sensitivity "
+        "assumptions"
     )
     assert float(found.chosen.result.cost) == pytest.approx(
         min(float(option.result.cost) for option in found.options.values()), rel=1e-4
