@@ -164,11 +164,11 @@ def _print(found: "Analysis", written: list[str]) -> None:
     if found.priced:
         print(f"Reserve that is enough with {level} confidence: {amount(own.reserve)}\n")
     if len(found.components) > 1:
-        rows = [
+        parts = [
             (name, figure(x.cost, 4), f"{x.share:.0%}", figure(x.known_claims), x.summary)
             for name, x in found.components.items()
         ]
-        print_table("By part", ("part", header[1], "share", "claims so far", "model"), rows)
+        print_table("By part", ("part", header[1], "share", "claims so far", "model"), parts)
     reasons = [f"{name}: " * bool(name) + x.reason for name, x in found.components.items()]
     none = ["None: no batch, group or period claims more than chance allows."]
     _section("Warnings", found.warnings)

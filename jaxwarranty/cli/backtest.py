@@ -68,7 +68,7 @@ def backtest(
     for title, columns in (("Claims", slice(3, 7)), ("Cost", slice(7, 11))):
         rows = []
         for trial in found.trials if title == "Claims" or claims.amount is not None else ():
-            actual, expected, low, high = trial[columns]
+            actual, expected, low, high = map(float, trial[columns])
             figures = figure(expected, 4), f"{amount(low)} to {amount(high)}", figure(actual, 4)
             rows.append(
                 (trial.cut, trial.until, *figures, "yes" if low <= actual <= high else "no")

@@ -15,6 +15,7 @@ from jaxwarranty.decisions.analyze.outlook import by_repair_date
 from jaxwarranty.decisions.analyze.parts import pooled
 from jaxwarranty.decisions.analyze.screen import screen
 from jaxwarranty.decisions.analyze.terms import terms_of
+from jaxwarranty.decisions.analyze.widen import _judged_again
 from jaxwarranty.model.lifetimes.base import Lifetime
 from jaxwarranty.model.tables import part_from_table
 
@@ -187,6 +188,12 @@ def test_one_row_a_unit_is_forecast_by_its_first_failures():
     assert whole.cost == whole.claims
     assert not found.priced
     assert "default drift" in found.backtest.message
+
+    # The numerical error is judged against these intervals, and not against chance alone.
+    own = replace(found.forecast, status=jw.Status.INACCURATE)
+    coarse = own.cumulative_cost._replace(error=own.cumulative_cost.expected)
+    assert _judged_again(own).status == jw.Status.CONVERGED
+    assert _judged_again(replace(own, cumulative_cost=coarse)).status == jw.Status.INACCURATE
 
 
 @pytest.mark.slow

@@ -21,7 +21,7 @@ _YOUNG = 0.6
 
 def about_fit(found: Fit, seasonal: bool) -> tuple[list[str], list[str]]:
     """Its notes and its warnings. A misfit comes first."""
-    notes, warnings = list(found.notes), []
+    notes, warnings = list(found.notes), list[str]()
     for text in found.warnings:
         (notes if any(part in text for part in _OF_PARAMETERS) else warnings).append(text)
     # The check's remedies are for a user of `fit`; they have been weighed here.

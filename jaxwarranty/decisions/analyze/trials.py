@@ -43,7 +43,7 @@ def run_trials(
     """
     trials, misses, today = [], [], ledger.today
     for cut, following in zip(cuts, [*cuts[1:], today], strict=False):
-        ago, gap = (int((day - cut).astype(int)) for day in (today, following))
+        ago, gap = (int(np.asarray(day - cut).astype(int)) for day in (today, following))
         if ledger.failures.weight[ledger.failures.reported >= ago].sum() < FEWEST_KNOWN:
             continue
         progress(f"Forecasting from {cut}")

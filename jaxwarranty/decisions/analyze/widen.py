@@ -11,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxwarranty.decisions.analyze.outlook import Outlook
+from jaxwarranty.decisions.forecast.forecast import _ACCEPTED as ACCEPTED
 from jaxwarranty.decisions.forecast.outcomes import Outcomes
 from jaxwarranty.decisions.forecast.result import Band, Expected, Forecast, Liability
 from jaxwarranty.fitting.component import prefix_of
 from jaxwarranty.fitting.found import Fit
+from jaxwarranty.solvers.result import Status
 
 _ON_THE_SCREEN = 1 / 3
 """The share of futures that take the screen's level and not the full fit's. The two differ in how
@@ -86,7 +88,7 @@ def widened(
     def last_slot(columns: tuple[np.ndarray, ...]) -> Liability:
         return Liability(*(float(column[kind, -1]) for kind in (0, 1) for column in columns))
 
-    return replace(
+    wider = replace(
         found,
         claims=band(found.claims, within, 0),
         cost=band(found.cost, within, 1),
@@ -98,6 +100,18 @@ def widened(
         outstanding=last_slot(so_far),
         outcomes=Outcomes(*futures),
     )
+    return _judged_again(wider)
+
+
+def _judged_again(found: Forecast) -> Forecast:
+    """A numerical error that was large against chance alone may be small against all the doubts."""
+    bands = found.cumulative_claims, found.cumulative_cost
+    if found.status == Status.CONVERGED or any(
+        (band.error > ACCEPTED * (band.high - band.low) / 2).any() for band in bands
+    ):
+        return found
+    message = "The numerical error is small against the intervals."
+    return replace(found, status=Status.CONVERGED, message=message)
 
 
 def _over(top: np.ndarray, bottom: np.ndarray, default: np.ndarray | float) -> np.ndarray:
