@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxwarranty.decisions.analyze.outlook import Outlook
-from jaxwarranty.decisions.forecast.forecast import _ACCEPTED as ACCEPTED
+from jaxwarranty.decisions.forecast.figures import ACCEPTED
 from jaxwarranty.decisions.forecast.outcomes import Outcomes
 from jaxwarranty.decisions.forecast.result import Band, Expected, Forecast, Liability
 from jaxwarranty.fitting.component import prefix_of

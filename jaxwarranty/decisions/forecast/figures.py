@@ -22,7 +22,7 @@ from jaxwarranty.model.system import Insured
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.result import Status
 
-_ACCEPTED = 0.25
+ACCEPTED = 0.25
 """The numerical error, as a share of an interval's half-width, beyond which it is reported."""
 
 
@@ -61,7 +61,7 @@ def figures_of(estimate: Estimate, most: float, confidence: float, seed: int) ->
         levels = [(1 - confidence) / 2, (1 + confidence) / 2, confidence]
         (low, high, enough), outcomes = futures_of(estimate, most, levels, seed)
         reach = np.maximum(high - low, one_claim(components.sum(axis=0))) / 2
-        if (share := (error / reach)[:, SO_FAR].max()) > _ACCEPTED:
+        if (share := (error / reach)[:, SO_FAR].max()) > ACCEPTED:
             status = Status.INACCURATE
             message = (
                 f"The numerical error reaches {share:.0%} of an interval's half-width. The "
