@@ -23,7 +23,7 @@ from jaxwarranty.fitting.likelihood.system import observe_system
 from jaxwarranty.fitting.prices import fit_prices
 from jaxwarranty.fitting.rows import Rows, rows_of
 from jaxwarranty.fitting.search.ascent import estimate_fleet
-from jaxwarranty.fitting.search.estimate import Estimate
+from jaxwarranty.fitting.search.estimate import Maximum
 from jaxwarranty.fitting.search.joint import estimate_joint
 from jaxwarranty.fitting.search.starts import guesses
 from jaxwarranty.fitting.search.views import Views
@@ -200,7 +200,7 @@ def _by_component(
     return rows._replace(part=part), requests, missed
 
 
-def _estimate(components: list[Component], seen: Observation, delays: Delays) -> Estimate:
+def _estimate(components: list[Component], seen: Observation, delays: Delays) -> Maximum:
     for component in components:
         doubts.check_data_can_tell(component, seen)
     components = [
@@ -229,7 +229,7 @@ def _prepared(component: Component, part: int, seen: Observation) -> Component:
     return replace(component, model=model, paths=tuple(paths))
 
 
-def _tidied(components: list[Component], found: Estimate) -> tuple[dict[str, Any], Uncertainty]:
+def _tidied(components: list[Component], found: Maximum) -> tuple[dict[str, Any], Uncertainty]:
     """Each component's fitted lifetime and repair, in the form that its families ask for."""
     start = as_one_part(
         {c.name: Fitted(c.model.lifetime, c.model.repair, None) for c in components}

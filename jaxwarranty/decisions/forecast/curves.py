@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxwarranty.decisions.forecast.arrays import TINY, in_blocks, namespace
-from jaxwarranty.decisions.forecast.process import Group, Process
+from jaxwarranty.decisions.forecast.process import ClaimProcess, Group
 from jaxwarranty.decisions.forecast.states import Items
 from jaxwarranty.model.part import is_traced
 from jaxwarranty.model.warranty import Warranty
@@ -77,9 +77,9 @@ def next_claims(group: Group, steps: Steps) -> list[tuple[Any, Any]]:
     found = [_hazards(c, m, m.state.end, steps) for c, m in zip(cores, modes, strict=True)]
     hazards = [hazard for hazard, _ in found]
     past = int(steps.slots[-1].sum())
-    if process is Process.POISSON:
+    if process is ClaimProcess.POISSON:
         return [(hazards[0] * shares, found[0][1])]
-    if past and process is Process.SINGLE:
+    if past and process is ClaimProcess.SINGLE:
         shares = _unreported_single(xp, sum(hazards), shares, past)
     plain, varying = (
         sum((h for h, f in zip(hazards, frail, strict=True) if f == kind), 0 * _first(hazards))
@@ -97,7 +97,7 @@ def next_claims(group: Group, steps: Steps) -> list[tuple[Any, Any]]:
         per_hazard = claims / (plain + sway * varying + TINY)
         found = [_hazards(c, m, m.paid_until, steps) for c, m in zip(cores, modes, strict=True)]
         return [(per_hazard * h * sway**f, p) for (h, p), f in zip(found, frail, strict=True)]
-    if past and process is Process.REPAIRED:
+    if past and process is ClaimProcess.REPAIRED:
         overtaken = (modes[0].overtaken * modes[0].state.hazard)[:, None]
         claims = claims + overtaken * (np.arange(claims.shape[1]) == past - 1)[:, None]
     return [(claims, found[0][1])]

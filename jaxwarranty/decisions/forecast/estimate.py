@@ -8,7 +8,7 @@ import numpy as np
 from jaxwarranty.decisions.forecast.arrays import NARROW
 from jaxwarranty.decisions.forecast.curves import transitions
 from jaxwarranty.decisions.forecast.fleet import Fleet
-from jaxwarranty.decisions.forecast.moments import CLAIMS, SO_FAR, Estimate, spans
+from jaxwarranty.decisions.forecast.moments import CLAIMS, SO_FAR, FleetMoments, spans
 from jaxwarranty.decisions.forecast.recurrence import (
     EFFORTS,
     ROUGH,
@@ -41,7 +41,7 @@ def by_recurrence(
     uncertainty: Uncertainty | None,
     seed: int,
     coarsest: float = _TOO_COARSE,
-) -> tuple[Estimate, Recurrence] | None:
+) -> tuple[FleetMoments, Recurrence] | None:
     """The estimate and its finest run; None if its lattices err by more than the share `coarsest`.
 
     The variance and the draws come from a small sample of the fleet.
@@ -71,7 +71,7 @@ def by_recurrence(
     found = np.maximum(found, 0)
     error[error <= _ROUNDING * spans(found.sum(axis=0))[:, SO_FAR:]] = 0.0
     totals = None if drawn is None else _corrected(drawn, centre, found)
-    return Estimate(found, error, chance, totals, fine.impossible), fine
+    return FleetMoments(found, error, chance, totals, fine.impossible), fine
 
 
 def _drawn(

@@ -10,7 +10,7 @@ from jaxwarranty.decisions.forecast.moments import (
     COST,
     SO_FAR,
     WITHIN,
-    Estimate,
+    FleetMoments,
     NoAnswer,
     one_claim,
     spans,
@@ -47,7 +47,7 @@ def no_figures(error: NoAnswer, components: int, periods: int) -> Figures:
     return Figures(each, error.status, error.message, None, 0.0, figure, figure, figure, figure)
 
 
-def figures_of(estimate: Estimate, most: float, confidence: float, seed: int) -> Figures:
+def figures_of(estimate: FleetMoments, most: float, confidence: float, seed: int) -> Figures:
     components, error = estimate.components, estimate.error
     status, message = Status.CONVERGED, "The numerical error is small against the intervals."
     if estimate.drawn is not None and not np.isfinite(estimate.drawn).all():

@@ -14,12 +14,12 @@ from jaxwarranty.decisions.forecast.figures import Figures, figures_of, forecast
 from jaxwarranty.decisions.forecast.fleet import Fleet, coverages_of, most_claims
 from jaxwarranty.decisions.forecast.lags import reporting_of
 from jaxwarranty.decisions.forecast.moments import (
-    Estimate,
+    FleetMoments,
     Moments,
     NoAnswer,
     not_a_number,
 )
-from jaxwarranty.decisions.forecast.process import Process
+from jaxwarranty.decisions.forecast.process import ClaimProcess
 from jaxwarranty.decisions.forecast.recurrence import Recurrence, treats
 from jaxwarranty.decisions.forecast.result import Forecast
 from jaxwarranty.decisions.forecast.schedule import schedule_of
@@ -158,13 +158,13 @@ def _estimate(
     uncertainty: Uncertainty | None,
     method: str | None,
     seed: int,
-) -> tuple[Estimate, Recurrence | None]:
+) -> tuple[FleetMoments, Recurrence | None]:
     for warranty in model.components.values():
         _refuse_divergence(warranty)
     if not len(fleet.units.age):
         none = np.zeros((2, 2, len(edges)))
         components = np.zeros((len(model.components), 2, len(edges)))
-        return Estimate(components, none, Moments(none, none), None, 0.0), None
+        return FleetMoments(components, none, Moments(none, none), None, 0.0), None
     if method != "simulation" and treats(model):
         options = {"coarsest": math.inf} if method else {}
         with np.errstate(all="ignore"):  # what is not finite is caught afterwards
@@ -187,7 +187,7 @@ def _expected_for(recurrence: Recurrence, counting: str, structure: Any, model: 
 
 def _is_formula(model: Insured, fleet: Fleet, recurrence: Recurrence) -> bool:
     lifetimes = [warranty.lifetime for warranty in model.components.values()]
-    closed = all(process is not Process.REPAIRED for process, _ in recurrence.processes)
+    closed = all(process is not ClaimProcess.REPAIRED for process, _ in recurrence.processes)
     lagging = fleet.reporting is not None or fleet.sale is not None
     return closed and not (lagging or model.competes or any(x.traits for x in lifetimes))
 

@@ -33,7 +33,7 @@ class Moments(NamedTuple):
     variance: np.ndarray
 
 
-class Estimate(NamedTuple):
+class FleetMoments(NamedTuple):
     """What either method finds."""
 
     components: np.ndarray

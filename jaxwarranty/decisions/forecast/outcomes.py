@@ -15,7 +15,7 @@ from jaxwarranty.decisions.forecast.moments import (
     COST,
     SO_FAR,
     WITHIN,
-    Estimate,
+    FleetMoments,
     Moments,
     spans,
 )
@@ -75,7 +75,7 @@ def _dispersion(chance: Moments, relative_error: np.ndarray) -> _Dispersion:
 
 
 def futures_of(
-    estimate: Estimate, most: float, levels: list[float], seed: int
+    estimate: FleetMoments, most: float, levels: list[float], seed: int
 ) -> tuple[np.ndarray, Outcomes]:
     """The (levels, amounts, spans, slots) quantiles, and some of the futures.
 

@@ -12,7 +12,7 @@ from jaxwarranty.model.repair import Minimal
 from jaxwarranty.model.warranty import Warranty
 
 
-class Process(enum.Enum):
+class ClaimProcess(enum.Enum):
     """What follows a component's next claim."""
 
     POISSON = "the same hazard"
@@ -24,13 +24,13 @@ class Group(NamedTuple):
     """Components that are followed together: competing modes, or one alone."""
 
     members: list[int]
-    process: Process
+    process: ClaimProcess
     cores: list[Warranty]
     frail: list[bool]
     modes: list[Items]
 
 
-def process_of(warranty: Warranty) -> tuple[Process, bool] | None:
+def process_of(warranty: Warranty) -> tuple[ClaimProcess, bool] | None:
     """How the recurrence treats a warranty, if it does, and whether its repair can be ignored."""
     lifetime, repair, limit = warranty.lifetime, warranty.repair, warranty.claim_limit
     if lifetime.repair_axes > 1 or (warranty.coverage.renewing and limit != 1):
@@ -38,17 +38,17 @@ def process_of(warranty: Warranty) -> tuple[Process, bool] | None:
     rule = repair.rule
     plain = repair.follows_rule and rule.reads_only("number", "age", "position", "virtual", "gap")
     if limit == 1:
-        return (Process.SINGLE, not plain) if plain or _ignores_repair(warranty) else None
+        return (ClaimProcess.SINGLE, not plain) if plain or _ignores_repair(warranty) else None
     ageless = lifetime.core.memoryless and repair.follows_rule and repair.keeps_scale
     if limit is None and (repair.as_old or ageless):
         by_age = rule.settles_at == 1 or rule.reads_only("age", "position")
         if repair.as_old or (by_age and warranty.cost.ignores_wear):
-            return Process.POISSON, False
+            return ClaimProcess.POISSON, False
         if _ignores_repair(warranty):
-            return Process.POISSON, True
+            return ClaimProcess.POISSON, True
     # All of an item's nodes share one stretch, so that may follow the claim's number alone.
     if plain and (repair.keeps_scale or (repair.renews and rule.reads_only("number"))):
-        return Process.REPAIRED, False
+        return ClaimProcess.REPAIRED, False
     return None
 
 

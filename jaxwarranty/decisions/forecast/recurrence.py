@@ -18,7 +18,7 @@ from jaxwarranty.decisions.forecast.cases import Detail, sample_of
 from jaxwarranty.decisions.forecast.curves import Steps
 from jaxwarranty.decisions.forecast.fleet import Fleet
 from jaxwarranty.decisions.forecast.moments import CLAIMS, spans
-from jaxwarranty.decisions.forecast.process import Group, Process, process_of, without_repair
+from jaxwarranty.decisions.forecast.process import ClaimProcess, Group, process_of, without_repair
 from jaxwarranty.decisions.forecast.states import Posterior
 from jaxwarranty.decisions.forecast.traits import TraitTable
 from jaxwarranty.model.part import is_traced
@@ -129,12 +129,12 @@ class Recurrence:
                 process,
                 [posterior.cores[i] for i in members],
                 [posterior.closed_variance(warranties[i]) is not None for i in members],
-                [posterior.items(i, horizon, process is Process.POISSON) for i in members],
+                [posterior.items(i, horizon, process is ClaimProcess.POISSON) for i in members],
             )
 
     def cells(self, group: Group, size: int) -> np.ndarray:
         warranty = group.cores[0]
-        counted = group.process is Process.REPAIRED and (
+        counted = group.process is ClaimProcess.REPAIRED and (
             warranty.claim_limit is not None or counts_claims(warranty.repair.rule)
         )
         limit = self.limits[group.members[0]]
@@ -169,7 +169,7 @@ class Recurrence:
             for claims, prices in curves.next_claims(group, steps):
                 amounts = xp.stack([claims @ weight, (claims * prices) @ weight], axis=1)
                 found.append(amounts[..., 0] @ steps.slots.T)
-            if group.process is Process.REPAIRED:
+            if group.process is ClaimProcess.REPAIRED:
                 if first_run:
                     waiting = (steps.slots[-1] @ np.stack([claims, claims * prices]))[:, 0]
                     self.lag_error[:, -1] += (

@@ -12,7 +12,7 @@ import numpy as np
 from jaxwarranty.decisions.forecast import curves, merging
 from jaxwarranty.decisions.forecast.arrays import TINY, sum_by
 from jaxwarranty.decisions.forecast.moments import Moments, spans
-from jaxwarranty.decisions.forecast.process import Group, Process
+from jaxwarranty.decisions.forecast.process import ClaimProcess, Group
 from jaxwarranty.decisions.forecast.recurrence import Recurrence, lattice_at
 from jaxwarranty.model.system import Insured
 from jaxwarranty.model.warranty import Warranty
@@ -44,7 +44,7 @@ def chance_of(model: Insured, recurrence: Recurrence) -> Moments:
         group = group._replace(modes=merging.merged(group.modes, cell))
         mean, variance = (
             _on_lattice(recurrence, group, level)
-            if group.process is Process.REPAIRED
+            if group.process is ClaimProcess.REPAIRED
             else _in_closed_form(recurrence, group)
         )
         within = within + group.modes[0].weight[0] @ variance
@@ -68,7 +68,7 @@ def _in_closed_form(recurrence: Recurrence, group: Group) -> tuple[np.ndarray, n
         claims, prices = claims[0].T, prices[0].T
         mean = mean + np.stack([claims, claims * prices]) @ steps.slots.T
         squares = squares + _squares(core, claims, prices) @ steps.slots.T
-    return mean, spans(squares) - (group.process is Process.SINGLE) * spans(mean) ** 2
+    return mean, spans(squares) - (group.process is ClaimProcess.SINGLE) * spans(mean) ** 2
 
 
 def _on_lattice(recurrence: Recurrence, group: Group, level: int) -> tuple[np.ndarray, np.ndarray]:

@@ -106,7 +106,7 @@ def age_bands(rows: Rows, most: int = AGE_BANDS) -> np.ndarray:
     return (ages[:-1] + gaps * (0.0 if vague else 0.5))[sorted(chosen)]
 
 
-class Cells:
+class CountCells:
     """Where the claims of these rows can fall.
 
     Attributes:

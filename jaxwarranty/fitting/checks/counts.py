@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from jaxwarranty.fitting.checks.cells import Cells
+from jaxwarranty.fitting.checks.cells import CountCells
 from jaxwarranty.fitting.checks.exposure import (
     RATE_NODES,
     Counted,
@@ -70,7 +70,7 @@ class Counts:
 
     def __init__(self, found: "Fit") -> None:
         rows, components = found._seen.rows, fitted_components(found)
-        self.cells = cells = Cells(rows)
+        self.cells = cells = CountCells(rows)
         rows = rows._replace(cohort=cells.cohort, origin=cells.origin)
         cohorts, periods = (x.count + 1 if x else 1 for x in (cells.cohorts, cells.periods))
         self.by_age = np.zeros((2, len(components), cohorts, cells.edges.size - 1))
@@ -143,7 +143,7 @@ class Counts:
         add(self.by_earlier, np.minimum(pieces.earlier, MOST_EARLIER), amount)
 
 
-def _watched(rows: Rows, cells: Cells, cohorts: int) -> np.ndarray:
+def _watched(rows: Rows, cells: CountCells, cohorts: int) -> np.ndarray:
     last, size = rows.take(rows.last), cells.edges.size
     reached = np.searchsorted(cells.edges, np.fmax(last.age, last.upper) * (1 + 1e-9), "right") - 1
     ended = np.bincount(last.cohort * size + reached, last.weight, cohorts * size)

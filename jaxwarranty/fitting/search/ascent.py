@@ -14,7 +14,7 @@ from jaxwarranty.fitting.search.approach import OF_A_SYSTEM, ROUGHLY, Approach
 from jaxwarranty.fitting.search.curvature import Summit
 from jaxwarranty.fitting.search.degrees import higher_point, widened
 from jaxwarranty.fitting.search.estimate import (
-    Estimate,
+    Maximum,
     doubts_about,
     evaluated,
     finish,
@@ -56,7 +56,7 @@ SETTLED = 0.5
 @np.errstate(all="ignore")
 def estimate_fleet(
     components: Sequence[Component], views: Views, observed: Rows, unclaimed: Sequence[str]
-) -> Estimate:
+) -> Maximum:
     """`unclaimed` are the paths of the factors of groups that have no claim."""
     approach = Approach(components, views)
     approach.run(observed)
@@ -65,7 +65,7 @@ def estimate_fleet(
     return approach.until_determined(partial(_ascend, approach, unclaimed))
 
 
-def _ascend(approach: Approach, unclaimed: Sequence[str]) -> Estimate:
+def _ascend(approach: Approach, unclaimed: Sequence[str]) -> Maximum:
     unknowns, views = approach.unknowns(approach.components), approach.views
     if len(unknowns.paths) > MOST_COORDINATES:
         raise InputError(
@@ -137,7 +137,7 @@ def _summary(
     prior: Prior,
     work: int,
     careful: bool,
-) -> Estimate:
+) -> Maximum:
     """Only a `careful` one probes the intervals against the profile likelihood."""
     summit = summit if careful else summit._replace(slack=0.2)
     covariance, shrunk = summit.covariance(information, central=careful), prior.precision > 0
@@ -156,7 +156,7 @@ def _summary(
     spreads = Uncertainty(tuple(b.path for b in fitted), np.diag([b.error**2 for b in fitted]))
     blocks = [(own.core_span, own.span) for own in unknowns.components]
     uncertainty = uncertainty_at(summit, unknowns, covariance, work, blocks)
-    return Estimate(
+    return Maximum(
         values | {batch.path: batch.spread for batch in fitted},
         prior.marginal(summit.value, summit.x, information),
         Uncertainty.joined([uncertainty.renamed(unknowns.copies), spreads]),

@@ -18,7 +18,7 @@ STALE = 0.25
 """A costly curvature is taken afresh when it misjudges a step's change of slope by this share."""
 
 
-class Estimate(NamedTuple):
+class Maximum(NamedTuple):
     """`values` and `uncertainty` have every path of a number that several components share."""
 
     values: Mapping[str, float]
@@ -29,11 +29,11 @@ class Estimate(NamedTuple):
     warnings: list[str]
 
 
-def evaluated(surface: Surface) -> Estimate:
+def evaluated(surface: Surface) -> Maximum:
     """The estimate when every number is given."""
     if not np.isfinite(value := surface(np.zeros(0))[0]):
         raise FitError("the given parameters make these data impossible; check the units")
-    return Estimate({}, float(value), Uncertainty((), np.zeros((0, 0))), 0, [])
+    return Maximum({}, float(value), Uncertainty((), np.zeros((0, 0))), 0, [])
 
 
 def _maximize(surface: Surface, starts: np.ndarray, space: Coordinates, **options: object) -> Peaks:

@@ -13,7 +13,7 @@ from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.fitting.search.coordinates import Search
 from jaxwarranty.fitting.search.curvature import Surface
 from jaxwarranty.fitting.search.estimate import (
-    Estimate,
+    Maximum,
     best_of,
     doubts_about,
     evaluated,
@@ -45,7 +45,7 @@ class _Surface:
 
 
 @np.errstate(all="ignore")
-def estimate_joint(component: Component, guesses: list[Guess], seen: Observation) -> Estimate:
+def estimate_joint(component: Component, guesses: list[Guess], seen: Observation) -> Maximum:
     """Large data are searched on a sample, and read whole for the last steps only."""
     model, paths, rows = component.model, list(component.paths), with_conditions(seen.rows)
     tells = rows.over_unit(np.logical_or, rows.has_usage)
@@ -66,7 +66,7 @@ def estimate_joint(component: Component, guesses: list[Guess], seen: Observation
     warnings = doubts_about(summit, search, covariance, peaks, np.full(len(paths), whole))
     values = dict(zip(paths, search.values(summit.x).tolist(), strict=True))
     uncertainty = uncertainty_at(summit, search, covariance, sum(g.age.size for g in groups))
-    return Estimate(values, summit.value, uncertainty, len(paths), warnings)
+    return Maximum(values, summit.value, uncertainty, len(paths), warnings)
 
 
 def _one_chunk(rows: Rows) -> Rows:

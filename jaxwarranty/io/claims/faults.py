@@ -12,7 +12,7 @@ import numpy as np
 from jaxwarranty.errors import InputError
 from jaxwarranty.io.claims.cells.table import Impossible, Table
 from jaxwarranty.io.claims.options import give
-from jaxwarranty.io.claims.rows import Rows
+from jaxwarranty.io.claims.rows import FileRows
 from jaxwarranty.io.files import safe_cell, write_whole
 
 # More rows than both of these point to a misreading, which leaving them out would hide.
@@ -22,8 +22,10 @@ _MOST_READINGS = 30
 
 
 def read_past_faults(
-    tables: list[Table], read: Callable[[list[Table]], Rows], path: str | os.PathLike[str] | None
-) -> tuple[Rows, list[Table]]:
+    tables: list[Table],
+    read: Callable[[list[Table]], FileRows],
+    path: str | os.PathLike[str] | None,
+) -> tuple[FileRows, list[Table]]:
     """Reads, and reads again without the rows found impossible, until there are none.
 
     Returns the rows, and the tables as they were read. Without a `path` to list the impossible

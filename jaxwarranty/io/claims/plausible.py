@@ -8,7 +8,7 @@ from jaxwarranty.io.claims.cells.table import Table, listed
 from jaxwarranty.io.claims.columns.measures import tally_of
 from jaxwarranty.io.claims.columns.vocabulary import few_values, given_values, meaning
 from jaxwarranty.io.claims.options import ReadOptions, give, quoted
-from jaxwarranty.io.claims.rows import Event, Rows
+from jaxwarranty.io.claims.rows import Event, FileRows
 
 _DECADES = 20 * DAYS_IN["years"]
 # A day has 24 hours and a year 365 days: such a ratio suggests two units of age. Fleets with
@@ -19,7 +19,7 @@ _NO_SALES = {"cancelled", "canceled", "returned", "refunded", "void", "unsold", 
 _NO_FAILURES = {"recall", "campaign", "field action", "service campaign", "pdi", "retrofit"}
 
 
-def doubts(rows: Rows, tables: list[Table], options: ReadOptions) -> list[str]:
+def doubts(rows: FileRows, tables: list[Table], options: ReadOptions) -> list[str]:
     """Warnings, each with what to check."""
     found = [*_ages(rows), *_codes(rows), *_cohorts(rows)]
     for table in tables:
@@ -27,7 +27,7 @@ def doubts(rows: Rows, tables: list[Table], options: ReadOptions) -> list[str]:
     return found
 
 
-def _ages(rows: Rows) -> list[str]:
+def _ages(rows: FileRows) -> list[str]:
     failures = np.fmax(rows["age"], rows["age_upper"])[rows.failed]
     survivors = rows["age"][rows.closing]
     if not len(failures) or not len(survivors):
@@ -45,7 +45,7 @@ def _ages(rows: Rows) -> list[str]:
     ]
 
 
-def _cohorts(rows: Rows) -> list[str]:
+def _cohorts(rows: FileRows) -> list[str]:
     """Among survivors, the earlier sales should be the older."""
     known = (rows["event"] == Event.SURVIVOR) & ~np.isnat(rows["sale_date"])
     sold, age = rows["sale_date"][known].astype(float), rows["age"][known]
@@ -59,7 +59,7 @@ def _cohorts(rows: Rows) -> list[str]:
     ]
 
 
-def _codes(rows: Rows) -> list[str]:
+def _codes(rows: FileRows) -> list[str]:
     """Stand-ins for "unknown", such as 99999, that were read as numbers."""
     found = []
     for name in ("age", "usage"):
@@ -74,7 +74,7 @@ def _codes(rows: Rows) -> list[str]:
     return found
 
 
-def _unused(table: Table, rows: Rows, options: ReadOptions, is_sales: bool) -> list[str]:
+def _unused(table: Table, rows: FileRows, options: ReadOptions, is_sales: bool) -> list[str]:
     """Columns that were not read, or only carried along, but that could change the fit."""
     found = []
     for name in table.columns:

@@ -19,7 +19,7 @@ from jaxwarranty.io.claims.layouts.lives import CLAIM_ROLES, SALE_ROLES
 from jaxwarranty.io.claims.layouts.sales.read import read_with_sales
 from jaxwarranty.io.claims.options import NONE, ReadOptions
 from jaxwarranty.io.claims.plausible import doubts
-from jaxwarranty.io.claims.rows import Event, Rows
+from jaxwarranty.io.claims.rows import Event, FileRows
 from jaxwarranty.io.claims.sources.load import load
 
 _ALWAYS = {"age_unit", "sheet", "date_order", "decimal", "encoding", "epoch", "set_aside"}
@@ -75,7 +75,7 @@ def read_claims(
     return _finish(rows, tables, options)
 
 
-def _read(tables: list[Table], options: ReadOptions, repaired: bool) -> Rows:
+def _read(tables: list[Table], options: ReadOptions, repaired: bool) -> FileRows:
     table, *sales = tables
     if is_chart(table, options, bool(sales)):
         _check_options(options, _CHART, "a Nevada chart")
@@ -127,7 +127,7 @@ def _check_options(options: ReadOptions, allowed: set[str], layout: str) -> None
             )
 
 
-def _finish(rows: Rows, tables: list[Table], options: ReadOptions) -> Claims:
+def _finish(rows: FileRows, tables: list[Table], options: ReadOptions) -> Claims:
     name = tables[0].name
     named = [(option, getattr(options, option)) for option in sorted(_EXTRA_DATES)]
     for option, column in (*named, *(("covariate_columns", n) for n in asked_for(options))):

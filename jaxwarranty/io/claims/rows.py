@@ -9,7 +9,7 @@ from jaxwarranty.fitting.claims import BLANKS, OF_A_UNIT, blanks
 
 
 class Event(IntEnum):
-    """What a row records. Rows of one unit at one age are sorted in this order."""
+    """What a row records. FileRows of one unit at one age are sorted in this order."""
 
     START = 0
     FAILURE = 1
@@ -36,7 +36,7 @@ _BLANKS = BLANKS | {"event": Event.SURVIVOR.value, "row": -1, "order": -1, "lot"
 
 
 @dataclass
-class Rows:
+class FileRows:
     """Columns of `Claims` by name, open to change."""
 
     columns: dict[str, np.ndarray]
@@ -45,7 +45,7 @@ class Rows:
     export_day: float | None = None
 
     @classmethod
-    def of(cls, age: np.ndarray, event: np.ndarray | Event, **columns: np.ndarray) -> "Rows":
+    def of(cls, age: np.ndarray, event: np.ndarray | Event, **columns: np.ndarray) -> "FileRows":
         return cls({"age": age, "event": np.full(len(age), event, np.int8), **columns})
 
     def __len__(self) -> int:
@@ -69,14 +69,14 @@ class Rows:
     def closing(self) -> np.ndarray:
         return is_closing(self["event"])
 
-    def take(self, which: np.ndarray) -> "Rows":
+    def take(self, which: np.ndarray) -> "FileRows":
         return replace(
             self,
             columns={name: values[which] for name, values in self.columns.items()},
             covariates={name: values[which] for name, values in self.covariates.items()},
         )
 
-    def followed_by(self, more: "Rows") -> "Rows":
+    def followed_by(self, more: "FileRows") -> "FileRows":
         """These rows and then `more`, with blanks where either lacks a column."""
         names = {**self.columns, **more.columns}
         columns = {name: np.concatenate([self[name], more[name]]) for name in names}
@@ -91,7 +91,7 @@ class Rows:
             return self.covariates[name]
         return blanks("" if like.dtype == object else np.nan, len(self))
 
-    def inherit(self, units: "Rows", index: np.ndarray) -> None:
+    def inherit(self, units: "FileRows", index: np.ndarray) -> None:
         """Gives row i all that describes the unit in row `index[i]` of `units`."""
         self.columns |= {name: units[name][index] for name in OF_A_UNIT if name in units}
         self.covariates |= {name: values[index] for name, values in units.covariates.items()}

@@ -12,7 +12,7 @@ from jaxwarranty.model.repair.base import Item
 from jaxwarranty.model.rules import Failure, Point
 from jaxwarranty.model.system import Insured
 from jaxwarranty.model.warranty import Warranty
-from jaxwarranty.solvers.monte_carlo.item import Effect
+from jaxwarranty.solvers.monte_carlo.item import Simulator
 
 _ENOUGH_GAPS, _SAFETY = 16, 1e4
 """Later gaps are taken to be at most `_SAFETY` times the longest of at least so many."""
@@ -39,7 +39,7 @@ def new_watch(item: Item) -> Watch:
 
 
 def watch_claim(
-    warranty: Warranty, effect: Effect, watch: Watch, old: Item, new: Item, gap: Point
+    warranty: Warranty, simulator: Simulator, watch: Watch, old: Item, new: Item, gap: Point
 ) -> tuple[Watch, jax.Array]:
     """The updated watch, and whether the claims will go on without end."""
     endless = jnp.zeros(new.claims.shape, bool)
@@ -49,16 +49,16 @@ def watch_claim(
         axes = zip(watch.longest, gap, old.scale, strict=True)
         longest = tuple(jnp.fmax(most, x / scale) for most, x, scale in axes)
         watch = watch._replace(longest=longest, gaps=watch.gaps + 1)
-        endless |= _gaps_die_out(warranty, effect, watch, old, new)
+        endless |= _gaps_die_out(warranty, simulator, watch, old, new)
     if warranty.coverage.renewing:
-        trapped = _is_trapped(warranty, effect, old, new, gap)
+        trapped = _is_trapped(warranty, simulator, old, new, gap)
         watch = watch._replace(trapped=jnp.where(trapped, watch.trapped + 1, 0))
         endless |= watch.trapped >= _LONG_RUN
     return watch, endless
 
 
 def _gaps_die_out(
-    warranty: Warranty, effect: Effect, watch: Watch, old: Item, new: Item
+    warranty: Warranty, simulator: Simulator, watch: Watch, old: Item, new: Item
 ) -> jax.Array:
     """Whether the geometric series of all later gaps, overrated many times, stays in the cover."""
     reach = []
@@ -68,23 +68,25 @@ def _gaps_die_out(
         rest = jnp.where(scale < before, _SAFETY * longest * scale / (1 - scale / before), jnp.inf)
         rest = jnp.where(scale <= 0, 0.0, rest)
         reach.append(rest if warranty.coverage.renewing else position + rest)
-    inside = warranty.coverage.contains(*effect.on_all_axes(new, tuple(reach)))
+    inside = warranty.coverage.contains(*simulator.on_all_axes(new, tuple(reach)))
     rule = warranty.repair.rule
     # Where age stands still, so does a degree that follows it.
     steady = rule.reads_only("age") or rule.is_settled(new.claims, new.zone)
     return inside & steady & (watch.gaps >= _ENOUGH_GAPS)
 
 
-def _is_trapped(warranty: Warranty, effect: Effect, old: Item, new: Item, gap: Point) -> jax.Array:
+def _is_trapped(
+    warranty: Warranty, simulator: Simulator, old: Item, new: Item, gap: Point
+) -> jax.Array:
     """Whether the next gap all but surely lies in a box inside the cover, with no relief ahead."""
     coverage = warranty.coverage
-    share = coverage.share_used(*effect.on_all_axes(new, gap)[: coverage.axes])
+    share = coverage.share_used(*simulator.on_all_axes(new, gap)[: coverage.axes])
     origin = tuple(map(jnp.zeros_like, gap))
-    base = effect.hazard_ahead(new, origin)
+    base = simulator.hazard_ahead(new, origin)
     checks = [warranty.repair.rule.is_settled(new.claims, new.zone)]
     for axis in range(min(len(gap), coverage.axes)):
         corner = (*origin[:axis], gap[axis] / share, *origin[axis + 1 :])
-        checks.append(effect.hazard_ahead(new, corner) - base > _NO_ESCAPE)
+        checks.append(simulator.hazard_ahead(new, corner) - base > _NO_ESCAPE)
         checks.append(new.scale[axis] <= old.scale[axis])
     return reduce(jnp.logical_and, checks)
 

@@ -23,7 +23,7 @@ from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.runtime.devices import map_over_devices
 from jaxwarranty.solvers.monte_carlo.divergence import Watch, new_watch, watch_claim
-from jaxwarranty.solvers.monte_carlo.item import Effect, take_failure
+from jaxwarranty.solvers.monte_carlo.item import Simulator, take_failure
 
 BLOCK = 16_384
 MAX_CLAIMS = 100_000
@@ -127,7 +127,7 @@ _State = tuple[_Lanes, jax.Array, Outcome, jax.Array]
 
 
 def _run_block(block: Block, job: Job) -> Outcome:
-    effect = Effect(job.warranty, job.slots)
+    simulator = Simulator(job.warranty, job.slots)
     root = jax.random.wrap_key_data(jnp.asarray(job.seed), impl="threefry2x32")
     numbers = block.first + jnp.arange(BLOCK, dtype=jnp.uint32)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(root, numbers)
@@ -135,14 +135,14 @@ def _run_block(block: Block, job: Job) -> Outcome:
 
     def admit(row: jax.Array) -> _Lanes:
         item = jax.tree.map(lambda leaf: leaf[jnp.minimum(row, BLOCK - 1)], starts)
-        item = item._replace(memory=effect.first_memory(item))
+        item = item._replace(memory=simulator.first_memory(item))
         return _Lanes(row, item, new_watch(item), jnp.zeros_like(row), jnp.zeros(row.shape))
 
     def step(state: _State) -> tuple[Any, ...]:
         lanes, waiting, outcome, _ = state
         busy = lanes.row < block.size
         lane_keys = keys[jnp.minimum(lanes.row, BLOCK - 1)]
-        lanes, event, done, fate = _advance(job, effect, lanes, lane_keys)
+        lanes, event, done, fate = _advance(job, simulator, lanes, lane_keys)
         event = event._replace(row=jnp.where(busy, event.row, BLOCK))
         row = jnp.where(done & busy, lanes.row, BLOCK)
         outcome = Outcome(
@@ -204,18 +204,18 @@ def _draw_of(trait: Trait) -> jax.Array:
 
 
 def _advance(
-    job: Job, effect: Effect, lanes: _Lanes, keys: jax.Array
+    job: Job, simulator: Simulator, lanes: _Lanes, keys: jax.Array
 ) -> tuple[_Lanes, Event, jax.Array, jax.Array]:
     """Takes each lane through its next failure. Also says which items are done, and how."""
     warranty, draw = job.warranty, lanes.claims.astype(jnp.uint32) + job.stream * _DRAWS_A_STREAM
     old, limit = lanes.item, warranty.claim_limit
     chance, *uniforms = _uniforms(keys, draw, warranty.repair_axes + 1)
-    gap = effect.next_gap(old, tuple(-jnp.log(uniform) for uniform in uniforms))
-    mended, full_position, covered, cost = take_failure(warranty, effect, old, gap, chance)
+    gap = simulator.next_gap(old, tuple(-jnp.log(uniform) for uniform in uniforms))
+    mended, full_position, covered, cost = take_failure(warranty, simulator, old, gap, chance)
     if (variation := warranty.cost.variation) is not None:
         cost *= _amounts(keys, draw, variation)
     new, number, cost = mended.item, old.claims + 1, jnp.where(covered, cost, 0)
-    watch, endless = watch_claim(warranty, effect, lanes.watch, old, new, gap)
+    watch, endless = watch_claim(warranty, simulator, lanes.watch, old, new, gap)
     lanes = _Lanes(lanes.row, new, watch, lanes.claims + covered, lanes.cost + cost)
 
     goes_on = covered if limit is None else covered & (number < limit)

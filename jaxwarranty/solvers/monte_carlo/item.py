@@ -13,7 +13,7 @@ from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.monte_carlo.draw import distance_to_failure, draw_gap
 
 
-class Effect:
+class Simulator:
     """A warranty's repair, acting on items that each have their own traits.
 
     `slots` is how many past repairs an item can remember, if its repair needs them.
@@ -50,16 +50,16 @@ class Effect:
 
 
 def take_failure(
-    warranty: Warranty, effect: Effect, old: Item, gap: Point, chance: Number
+    warranty: Warranty, simulator: Simulator, old: Item, gap: Point, chance: Number
 ) -> tuple[Mended, Point, jax.Array, jax.Array]:
     """The repair of the failure that ends `gap`; its position, whether it is covered, its cost."""
     position = tuple(x + step for x, step in zip(old.position, gap, strict=True))
-    full_position, full_gap = effect.on_all_axes(old, position), effect.on_all_axes(old, gap)
+    full_position, full_gap = simulator.on_all_axes(old, position), simulator.on_all_axes(old, gap)
     number, coverage = old.claims + 1, warranty.coverage
     covered = coverage.contains(*(full_gap if coverage.renewing else full_position))
     covered &= number <= (warranty.claim_limit or number)
     failure = Failure(number, full_position, old.virtual, gap, old.zone, chance)
-    mended = warranty.repair.mend(effect.lifetime(old), old, failure)
+    mended = warranty.repair.mend(simulator.lifetime(old), old, failure)
     survived = tuple(map(jnp.zeros_like, gap))
     new = mended.item._replace(position=position, survived=survived, claims=number)
     new = jax.tree.map(lambda x, like: jnp.full_like(like, x), new, old)

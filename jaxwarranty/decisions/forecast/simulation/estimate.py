@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from jaxwarranty.decisions.forecast.fleet import Fleet
 from jaxwarranty.decisions.forecast.moments import (
     CLAIMS,
-    Estimate,
+    FleetMoments,
     Moments,
     NoAnswer,
     one_claim,
@@ -33,7 +33,7 @@ _FLOOR = 0.01
 
 def by_simulation(
     model: Insured, fleet: Fleet, edges: np.ndarray, uncertainty: Uncertainty | None, seed: int
-) -> Estimate:
+) -> FleetMoments:
     sampler = Sampler(model, fleet, edges, seed)
     first = sampler.batch(0)
     batches, ratios = [sampler.tally(model, first)], None
@@ -59,7 +59,7 @@ def by_simulation(
         share, curable = (error / deviation).max(), (noise / deviation).max()
         if curable <= max(_AIM, share / 2) or size == _MOST_BATCHES:
             chance = Moments(spans(total), variance)
-            return Estimate(components, error, chance, drawn, float(impossible.mean()))
+            return FleetMoments(components, error, chance, drawn, float(impossible.mean()))
         size = min(_MOST_BATCHES, size * (2 if curable < 2 * _AIM else 4))
 
 

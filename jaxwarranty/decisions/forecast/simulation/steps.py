@@ -15,7 +15,7 @@ from jaxwarranty.numerics.calculus import hazard_given_failure
 from jaxwarranty.runtime.batches import in_batches
 from jaxwarranty.solvers.grid.continuation import from_sale_to_today
 from jaxwarranty.solvers.monte_carlo.divergence import Watch, watch_claim
-from jaxwarranty.solvers.monte_carlo.item import Effect, take_failure
+from jaxwarranty.solvers.monte_carlo.item import Simulator, take_failure
 
 _BATCH = 2048
 """Every call takes this many lanes, so each step compiles once."""
@@ -45,24 +45,26 @@ class Steps(NamedTuple):
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _run(step: Callable[..., Any], slots: int, warranty: Warranty, *columns: Any) -> Any:
-    found = step(warranty, Effect(warranty, slots), *columns)
+    found = step(warranty, Simulator(warranty, slots), *columns)
     return jax.tree.map(lambda x: x if jnp.ndim(x) else jnp.full(_BATCH, x), found)
 
 
-def sell(warranty: Warranty, effect: Effect, item: Item) -> tuple[Item, Any]:
+def sell(warranty: Warranty, simulator: Simulator, item: Item) -> tuple[Item, Any]:
     """A new item with its memory, and the age that a fresh cover lasts at most."""
-    ray = (*effect.on_all_axes(item, (jnp.ones_like(item.position[0]),)), 0.0, 0.0)
+    ray = (*simulator.on_all_axes(item, (jnp.ones_like(item.position[0]),)), 0.0, 0.0)
     reach = 1 / warranty.coverage.share_used(*ray[: warranty.coverage.axes])
-    return item._replace(memory=effect.first_memory(item)), reach
+    return item._replace(memory=simulator.first_memory(item)), reach
 
 
-def cumulative_hazard(_: Warranty, effect: Effect, item: Item, gap: Point) -> jax.Array:
+def cumulative_hazard(_: Warranty, simulator: Simulator, item: Item, gap: Point) -> jax.Array:
     """−log P(the next gap exceeds `gap` on every axis)."""
-    return effect.hazard_ahead(item, gap) - effect.hazard_ahead(item, tuple(0 * x for x in gap))
+    return simulator.hazard_ahead(item, gap) - simulator.hazard_ahead(
+        item, tuple(0 * x for x in gap)
+    )
 
 
-def next_gap(_: Warranty, effect: Effect, item: Item, levels: Point) -> Point:
-    return effect.next_gap(item, levels)
+def next_gap(_: Warranty, simulator: Simulator, item: Item, levels: Point) -> Point:
+    return simulator.next_gap(item, levels)
 
 
 class Densities(NamedTuple):
@@ -74,8 +76,8 @@ class Densities(NamedTuple):
     """The level at which `next_gap` would draw this usage."""
 
 
-def densities(_: Warranty, effect: Effect, item: Item, gap: Point) -> Densities:
-    given = partial(hazard_given_failure, lambda *point: effect.hazard_ahead(item, point))
+def densities(_: Warranty, simulator: Simulator, item: Item, gap: Point) -> Densities:
+    given = partial(hazard_given_failure, lambda *point: simulator.hazard_ahead(item, point))
     zeros = tuple(0 * x for x in gap)
     base = given(0, *zeros)
     of_age = given(1, gap[0], *zeros[1:])
@@ -96,11 +98,17 @@ class Claimed(NamedTuple):
 
 
 def claim(
-    warranty: Warranty, effect: Effect, old: Item, watch: Watch, gap: Point, chance: Any, today: Any
+    warranty: Warranty,
+    simulator: Simulator,
+    old: Item,
+    watch: Watch,
+    gap: Point,
+    chance: Any,
+    today: Any,
 ) -> Claimed:
     """Takes an item, `today` old, through the failure that ends `gap`."""
-    mended, position, covered, cost = take_failure(warranty, effect, old, gap, chance)
+    mended, position, covered, cost = take_failure(warranty, simulator, old, gap, chance)
     new = mended.item
     cost *= from_sale_to_today(warranty, today, position[0])
-    watch, endless = watch_claim(warranty, effect, watch, old, new, gap)
+    watch, endless = watch_claim(warranty, simulator, watch, old, new, gap)
     return Claimed(new, watch, cost, covered, endless, mended.forgot)

@@ -10,7 +10,7 @@ from jaxwarranty.io.claims.cells.quantities import NUMBER, Numbers
 from jaxwarranty.io.claims.cells.table import Table, listed
 from jaxwarranty.io.claims.names import DATE_ROLES, has_word, hints_at, same_name
 from jaxwarranty.io.claims.options import NONE, ReadOptions, give
-from jaxwarranty.io.claims.rows import Rows
+from jaxwarranty.io.claims.rows import FileRows
 
 # Columns of these roles may be groups when nothing else has use for them: "Engine", "Part no".
 _FREE_ROLES = (None, "item", "component", "kind", *DATE_ROLES)
@@ -25,7 +25,7 @@ def asked_for(options: ReadOptions) -> list[str]:
     return [name.strip() for item in items for name in item.split(",") if name != NONE]
 
 
-def add_covariates(table: Table, options: ReadOptions, rows: Rows) -> None:
+def add_covariates(table: Table, options: ReadOptions, rows: FileRows) -> None:
     """Carries the columns that describe a unit. `rows` are the table's own."""
     if options.covariate_columns is None:
         columns = [name for name in table.unused() if _describes_units(table, name, rows)]
@@ -48,7 +48,7 @@ def add_covariates(table: Table, options: ReadOptions, rows: Rows) -> None:
         table.notes.append(f"groups and covariates from {table.name}: {listed(carried, 30)}")
 
 
-def share_unit_dates(table: Table, rows: Rows) -> None:
+def share_unit_dates(table: Table, rows: FileRows) -> None:
     """Gives each of a unit's rows the dates that one of them holds."""
     for name in OF_A_UNIT if "unit" in rows else ():
         if name in rows:
@@ -71,7 +71,7 @@ def _one_a_unit(values: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, np.nd
     return shared, known & differ(values, shared)
 
 
-def _describes_units(table: Table, column: str, rows: Rows) -> bool:
+def _describes_units(table: Table, column: str, rows: FileRows) -> bool:
     if table.role(column) not in _FREE_ROLES or has_word(column, _FREE_TEXT):
         return False
     # What is measured at a failure or at the end would explain the age by itself.
@@ -105,7 +105,7 @@ def _values(table: Table, column: str, options: ReadOptions) -> np.ndarray:
     return cells.replace(r"^(\d+)\.0$", r"\1").names()
 
 
-def _is_an_id(values: np.ndarray, rows: Rows) -> bool:
+def _is_an_id(values: np.ndarray, rows: FileRows) -> bool:
     """True for text that few units share, and for row numbers."""
     if values.dtype != object:
         return len(values) > 4 and bool((np.diff(values) == 1).all())
@@ -114,7 +114,7 @@ def _is_an_id(values: np.ndarray, rows: Rows) -> bool:
     return groups > max(units / 2, 10) or groups == units > 3
 
 
-def only_units(rows: Rows, items: tuple[str, ...], notes: list[str]) -> Rows:
+def only_units(rows: FileRows, items: tuple[str, ...], notes: list[str]) -> FileRows:
     """The rows that have, in each column that `items` name as COLUMN=VALUE, one of its values."""
     wanted: dict[str, list[str]] = {}
     column = None

@@ -13,14 +13,14 @@ from jaxwarranty.io.claims.columns.unnamed import in_order, unnamed_dates
 from jaxwarranty.io.claims.columns.vocabulary import FALSE, TRUE, few_values, holding, meaning
 from jaxwarranty.io.claims.names import has_word, words
 from jaxwarranty.io.claims.options import NONE, ReadOptions, give
-from jaxwarranty.io.claims.rows import Event, Rows, combined
+from jaxwarranty.io.claims.rows import Event, FileRows, combined
 
 _CREDIT = "credit( note| memo)?|reversal|charge-? ?back|gutschrift"
 _NO_PART = "labou?r|sublet|freight|shipping|towing|travel|tax|vat|misc|fee|handling|diagnosis"
 
 
 def add_claim_details(
-    table: Table, options: ReadOptions, rows: Rows, modes: np.ndarray | None
+    table: Table, options: ReadOptions, rows: FileRows, modes: np.ndarray | None
 ) -> None:
     """Adds the component, amount, repair order and report date. `rows` are the table's own."""
     rows["row"] = np.arange(len(table))
@@ -68,7 +68,7 @@ def optional_dates(
     return None
 
 
-def add_unit_dates(table: Table, options: ReadOptions, rows: Rows, *names: str) -> None:
+def add_unit_dates(table: Table, options: ReadOptions, rows: FileRows, *names: str) -> None:
     """Adds those of a unit's dates that its ages do not rest on. `rows` are the table's own."""
     for name in names:
         found = None if name in rows else optional_dates(table, options, name, name)
@@ -104,7 +104,7 @@ def _doubt(table: Table, bad: np.ndarray, column: str, problem: str) -> None:
         table.warnings.append(f"Read as unknown: {table.fault(bad, column, problem)}.")
 
 
-def _add_order(table: Table, options: ReadOptions, rows: Rows) -> None:
+def _add_order(table: Table, options: ReadOptions, rows: FileRows) -> None:
     if options.repair_order is not None:
         column = table.choose("repair_order", options.repair_order)
     else:
@@ -127,7 +127,7 @@ def _numbers_orders(table: Table, column: str) -> bool:
 
 
 def _add_component(
-    table: Table, options: ReadOptions, rows: Rows, modes: np.ndarray | None
+    table: Table, options: ReadOptions, rows: FileRows, modes: np.ndarray | None
 ) -> None:
     if options.component is not None:
         column = table.choose("component", options.component)
@@ -153,7 +153,7 @@ def _add_component(
     rows["component"] = np.where(named, modes, "")
 
 
-def _names_failures(table: Table, column: str, rows: Rows) -> bool:
+def _names_failures(table: Table, column: str, rows: FileRows) -> bool:
     """False for a column that survivors fill too, which describes the unit."""
     seen = few_values(table, column)
     if not seen or seen <= TRUE | FALSE - {"f", "n"}:

@@ -10,7 +10,7 @@ from jaxwarranty.io.claims.cells.quantities import Numbers, plain_numbers
 from jaxwarranty.io.claims.cells.table import Table, listed
 from jaxwarranty.io.claims.names import UNIT_ROLES, has_word, hints_at, time_unit, words
 from jaxwarranty.io.claims.options import ReadOptions, give, quoted
-from jaxwarranty.io.claims.rows import Rows, starts
+from jaxwarranty.io.claims.rows import FileRows, starts
 
 _LIKE_A_COUNT = r"^(number|num|no) of |^(number|num|weights?|wt)$|\b(count|qty|quantity|freq\w*)\b"
 _NUMBER_OF = "number|num|no|n|of|count|qty|quantity|units|items|total|new|found|cum|cumulative|at"
@@ -115,7 +115,7 @@ def _lists_parts(table: Table) -> bool:
 
 
 def add_usage_and_count(
-    rows: Rows, numbers: Numbers, usage: str | None, count: str | None, named: bool = True
+    rows: FileRows, numbers: Numbers, usage: str | None, count: str | None, named: bool = True
 ) -> None:
     """`named` says that the user chose the column of counts."""
     table = numbers.table
@@ -139,7 +139,7 @@ def add_usage_and_count(
 
 
 def _own_counts(
-    rows: Rows, numbers: Numbers, column: str, values: np.ndarray, named: bool
+    rows: FileRows, numbers: Numbers, column: str, values: np.ndarray, named: bool
 ) -> np.ndarray:
     """Each row's own failures, from a column that may hold their running total."""
     unit = rows["unit"]

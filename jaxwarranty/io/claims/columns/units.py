@@ -12,7 +12,7 @@ from jaxwarranty.io.claims.columns.status import History, is_zero
 from jaxwarranty.io.claims.columns.vocabulary import END, few_values
 from jaxwarranty.io.claims.names import UNIT_ROLES, has_word, hints_at
 from jaxwarranty.io.claims.options import ReadOptions, give, quoted
-from jaxwarranty.io.claims.rows import Event, Rows, combined, first_rows, starts
+from jaxwarranty.io.claims.rows import Event, FileRows, combined, first_rows, starts
 
 ONE = "one"
 NOT_IDS = f"or {give('unit', 'none')} if the column does not identify single items"
@@ -74,7 +74,7 @@ def history_of(units: Units | None, time: np.ndarray) -> History | None:
     return History(units.codes, time)
 
 
-def find_units(table: Table, options: ReadOptions, rows: Rows, repaired: bool) -> Units | None:
+def find_units(table: Table, options: ReadOptions, rows: FileRows, repaired: bool) -> Units | None:
     """Units where no column has a usual name for ids. Asks, or warns, where it is not sure.
 
     `repaired` says that the user means to fit repairs, and so expects histories.
@@ -127,7 +127,7 @@ def _zero_costs(table: Table) -> np.ndarray:
     return next(zeros, np.zeros(len(table), bool))
 
 
-def _may_be_ids(table: Table, column: str, rows: Rows) -> bool:
+def _may_be_ids(table: Table, column: str, rows: FileRows) -> bool:
     cells = table.columns[column]
     if not table.filled(column).all() or cells.mostly(r"-?\d*[.,]\d*[1-9]\d*|(\S+ ){3}.*"):
         return False
@@ -138,7 +138,7 @@ def _may_be_ids(table: Table, column: str, rows: Rows) -> bool:
     return bool((sold == sold[first_rows(codes)][codes]).all())
 
 
-def _repeats_by_chance(table: Table, column: str, rows: Rows) -> bool:
+def _repeats_by_chance(table: Table, column: str, rows: FileRows) -> bool:
     """Measurements tie here and there, and so does free text."""
     cells = ids(table, column)
     if has_word(column, _LIKE_AN_ID) or cells.mostly(r".*[a-z].*\d.*"):
@@ -157,7 +157,7 @@ def _is_laid_out_like_ids(table: Table, column: str) -> bool:
     return (is_coded or stand_together) and len(table) <= 20 * len(cells.values)
 
 
-def _one_machine(table: Table, rows: Rows, is_log: bool, repaired: bool) -> Units | None:
+def _one_machine(table: Table, rows: FileRows, is_log: bool, repaired: bool) -> Units | None:
     age, closing = rows["age"], rows.closing
     if closing[:-1].any() or "count" in rows or "age_upper" in rows or len(rows) < 2:
         return None
@@ -179,7 +179,7 @@ def _one_machine(table: Table, rows: Rows, is_log: bool, repaired: bool) -> Unit
     return None
 
 
-def reject_duplicates(table: Table, rows: Rows, units: Units | None) -> None:
+def reject_duplicates(table: Table, rows: FileRows, units: Units | None) -> None:
     """Rejects a row that repeats another in every cell, where that cannot be a second failure."""
     keys = [rows[name] for name in ("unit", "lot", "order") if name in rows]
     keys = [key for key in keys if (key >= 0).any()]

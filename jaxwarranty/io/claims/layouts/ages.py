@@ -25,12 +25,12 @@ from jaxwarranty.io.claims.layouts.lives import export_day
 from jaxwarranty.io.claims.layouts.orders import claims_of
 from jaxwarranty.io.claims.names import UNIT_ROLES, has_word, hints_at, role
 from jaxwarranty.io.claims.options import ReadOptions, give, quoted
-from jaxwarranty.io.claims.rows import Event, Rows, starts
+from jaxwarranty.io.claims.rows import Event, FileRows, starts
 
 AGE_ROLES = ("age", "hours", "gap")
 
 
-def read_ages(table: Table, options: ReadOptions, repaired: bool) -> Rows:
+def read_ages(table: Table, options: ReadOptions, repaired: bool) -> FileRows:
     untouched = table.copy()
     truncation = censoring.truncation_columns(table, options)
     age, upper = age_columns(table, options)
@@ -48,7 +48,7 @@ def read_ages(table: Table, options: ReadOptions, repaired: bool) -> Rows:
     context = Context(bool(upper) or marks is not None, history, rejected, count, bool(upper))
     events, modes = read_status(table, options, context)
     scale, age_unit = age_scale(table, age, options.age_unit)
-    rows = Rows.of(start, next(e for e in (events, marks, Event.FAILURE) if e is not None))
+    rows = FileRows.of(start, next(e for e in (events, marks, Event.FAILURE) if e is not None))
     if events is None and marks is None and not upper:
         table.notes.append("there is no status column, so every row is a failure")
     mark_services(table, options, rows["event"])
@@ -156,7 +156,7 @@ def _check_counts(
 
 
 def _are_windows(
-    rows: Rows, end: np.ndarray, upper: str, units: Units | None, has_status: bool
+    rows: FileRows, end: np.ndarray, upper: str, units: Units | None, has_status: bool
 ) -> bool:
     """True if rows run from an entry to an exit, and are no intervals that hold a failure."""
     censored = np.isin(rows["event"], [Event.LEFT_CENSORED, Event.IN_INTERVAL]).any()
@@ -171,7 +171,7 @@ def _are_windows(
     return says_so or bool(has_status and joined.any() and joined.all())
 
 
-def _add_dates(table: Table, options: ReadOptions, rows: Rows) -> None:
+def _add_dates(table: Table, options: ReadOptions, rows: FileRows) -> None:
     rows.export_day = export_day(table, options)
     add_unit_dates(table, options, rows, "sale_date", "ship_date", "build_date")
     if found := optional_dates(table, options, "claim_date", "claim_date", "service_date", "date"):
@@ -184,13 +184,13 @@ def _add_dates(table: Table, options: ReadOptions, rows: Rows) -> None:
 
 def _as_histories(
     table: Table,
-    rows: Rows,
+    rows: FileRows,
     unit: str,
     age: str,
     entry: str | None,
     usage: str | None,
     count: str | None,
-) -> Rows:
+) -> FileRows:
     rows = histories.take_starts(table, rows, age)
     if entry:
         rows = histories.join_windows(table, rows, entry)
@@ -199,7 +199,7 @@ def _as_histories(
     return histories.repeat_events(table, rows, unit, always)
 
 
-def _check_single_rows(table: Table, options: ReadOptions, rows: Rows, age: str) -> None:
+def _check_single_rows(table: Table, options: ReadOptions, rows: FileRows, age: str) -> None:
     if options.times == "gaps" or table.role(age) == "gap":
         table.notes.append(
             "with no ids, each time between failures is read as the life of a new unit; "

@@ -11,7 +11,7 @@ from jaxwarranty.io.claims.cells.table import Table
 from jaxwarranty.io.claims.columns.vocabulary import few_values, holding, plain
 from jaxwarranty.io.claims.names import has_word, words
 from jaxwarranty.io.claims.options import NONE, ReadOptions, give, quoted
-from jaxwarranty.io.claims.rows import Event, Rows
+from jaxwarranty.io.claims.rows import Event, FileRows
 
 _NO_END = r"^(\+?∞|open|infinite|\+|>.*|unbounded|censored|running)$"
 
@@ -43,7 +43,7 @@ def truncation_columns(table: Table, options: ReadOptions) -> Truncation:
 
 
 def add_truncation(
-    rows: Rows, numbers: Numbers, columns: Truncation, options: ReadOptions
+    rows: FileRows, numbers: Numbers, columns: Truncation, options: ReadOptions
 ) -> str | None:
     """Adds the entry and the right truncation, and returns the column that gave the entry."""
     table, (entry, limit, side) = numbers.table, columns
@@ -116,7 +116,9 @@ def interval_ends(
     return end
 
 
-def add_intervals(table: Table, rows: Rows, end: np.ndarray, upper: str, has_status: bool) -> None:
+def add_intervals(
+    table: Table, rows: FileRows, end: np.ndarray, upper: str, has_status: bool
+) -> None:
     bounded = np.isfinite(end)
     if not has_status:
         rows["event"][:] = np.where(bounded, Event.FAILURE, Event.SURVIVOR)
@@ -137,7 +139,7 @@ def add_intervals(table: Table, rows: Rows, end: np.ndarray, upper: str, has_sta
     )
 
 
-def found_by_inspection(table: Table, rows: Rows, column: str) -> None:
+def found_by_inspection(table: Table, rows: FileRows, column: str) -> None:
     """A failure that an inspection finds came before it."""
     exact = rows["event"] == Event.FAILURE
     if "age_upper" in rows or not has_word(column, "inspect.*") or not exact.any():
@@ -152,7 +154,7 @@ def found_by_inspection(table: Table, rows: Rows, column: str) -> None:
         )
 
 
-def add_left_censoring(table: Table, rows: Rows, column: str) -> None:
+def add_left_censoring(table: Table, rows: FileRows, column: str) -> None:
     """A left-censored failure lies in (0, age], unless its row gives an interval."""
     no_interval = np.isnan(rows["age_upper"])
     if "age_upper" not in rows and (rows["event"] == Event.IN_INTERVAL).any():

@@ -27,7 +27,7 @@ from jaxwarranty.io.claims.layouts.lives import (
 )
 from jaxwarranty.io.claims.layouts.orders import ORDER_DAYS, claims_of
 from jaxwarranty.io.claims.options import ReadOptions, give
-from jaxwarranty.io.claims.rows import Event, Rows, first_rows
+from jaxwarranty.io.claims.rows import Event, FileRows, first_rows
 
 
 def has_dates(table: Table) -> bool:
@@ -49,7 +49,7 @@ def start_rows(table: Table) -> np.ndarray | None:
     return None
 
 
-def read_dated(table: Table, options: ReadOptions, repaired: bool) -> Rows:
+def read_dated(table: Table, options: ReadOptions, repaired: bool) -> FileRows:
     untouched = table.copy()
     begins = None if options.sale_date else start_rows(table)
     given = options.sale_date or (None if table.with_role("sale_date") else options.ship_date)
@@ -82,7 +82,7 @@ def read_dated(table: Table, options: ReadOptions, repaired: bool) -> Rows:
         )
         table.notes.append(f"a row is a failure if '{claim}' is filled in, and else a survivor")
         events = np.where(has_claim, Event.FAILURE, Event.SURVIVOR)
-    rows = Rows.of(
+    rows = FileRows.of(
         np.where(has_claim, days, closing["age"]), np.where(rejected, Event.VOID, events)
     )
     mark_services(table, options, rows["event"])
@@ -141,7 +141,7 @@ def _first_dates(
 
 
 def _check_events(
-    table: Table, rows: Rows, claim: str, has_claim: np.ndarray, lives: Lives
+    table: Table, rows: FileRows, claim: str, has_claim: np.ndarray, lives: Lives
 ) -> None:
     event = rows["event"]
     table.refuse(
@@ -169,7 +169,9 @@ def check_one_sale(table: Table, codes: np.ndarray, lives: Lives) -> None:
     )
 
 
-def _close_histories(table: Table, rows: Rows, closing: Rows, codes: np.ndarray) -> Rows:
+def _close_histories(
+    table: Table, rows: FileRows, closing: FileRows, codes: np.ndarray
+) -> FileRows:
     """Adds a closing row for each unit that has none. `closing` has one for each table row."""
     # A retirement, which one of a unit's rows may hold alone, comes before the latest export.
     order = np.lexsort((-np.nan_to_num(closing["age"], nan=-1), -closing["event"]))

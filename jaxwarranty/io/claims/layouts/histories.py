@@ -6,7 +6,7 @@ from jaxwarranty.errors import InputError
 from jaxwarranty.io.claims.cells.table import Table
 from jaxwarranty.io.claims.columns.units import NOT_IDS
 from jaxwarranty.io.claims.options import ReadOptions, give
-from jaxwarranty.io.claims.rows import Event, Rows, ends, first_rows, starts
+from jaxwarranty.io.claims.rows import Event, FileRows, ends, first_rows, starts
 
 _MOST_AT_ONCE = 10_000  # failures of one unit at one age; more is a count of something else
 # Times between failures fall from one row to the next about half of the time. Ages that are
@@ -15,7 +15,7 @@ _OUT_OF_ORDER = 0.1
 _ENOUGH_STEPS = 10
 
 
-def sum_gaps(table: Table, options: ReadOptions, rows: Rows, column: str) -> None:
+def sum_gaps(table: Table, options: ReadOptions, rows: FileRows, column: str) -> None:
     """Adds up times between failures. Asks if the times may be such, and the file does not say."""
     order = np.argsort(rows["unit"], kind="stable")
     follows = ~starts(rows["unit"][order])
@@ -47,7 +47,7 @@ def sum_gaps(table: Table, options: ReadOptions, rows: Rows, column: str) -> Non
 
 
 def _ask_if_gaps(
-    table: Table, rows: Rows, column: str, order: np.ndarray, follows: np.ndarray
+    table: Table, rows: FileRows, column: str, order: np.ndarray, follows: np.ndarray
 ) -> None:
     if "age_upper" in rows or "entry" in rows:
         return
@@ -76,7 +76,7 @@ def _ask_if_gaps(
     )
 
 
-def _is_sorted(table: Table, rows: Rows) -> bool:
+def _is_sorted(table: Table, rows: FileRows) -> bool:
     """True if an odometer rises with the times, which it would not with gaps."""
     if not any(table.role(name) == "usage" and "odo" in name.lower() for name in table.used):
         return False
@@ -84,7 +84,7 @@ def _is_sorted(table: Table, rows: Rows) -> bool:
     return not (np.diff(ordered["usage"], prepend=0) < 0)[~starts(ordered["unit"])].any()
 
 
-def join_windows(table: Table, rows: Rows, column: str) -> Rows:
+def join_windows(table: Table, rows: FileRows, column: str) -> FileRows:
     """Joins rows that each run from an entry to an exit. Only a unit's last can close it."""
     rows = rows.take(rows.history_order())
     first, entry = starts(rows["unit"]), rows["entry"]
@@ -101,7 +101,7 @@ def join_windows(table: Table, rows: Rows, column: str) -> Rows:
     return rows.take(~(rows.closing & np.roll(goes_on, -1) & ~ends(rows["unit"])))
 
 
-def take_starts(table: Table, rows: Rows, column: str) -> Rows:
+def take_starts(table: Table, rows: FileRows, column: str) -> FileRows:
     """A Start row gives its unit's entry."""
     if not (is_start := rows["event"] == Event.START).any():
         return rows
@@ -122,7 +122,7 @@ def take_starts(table: Table, rows: Rows, column: str) -> Rows:
     return rows.take(~is_start)
 
 
-def repeat_events(table: Table, rows: Rows, column: str, always: bool = False) -> Rows:
+def repeat_events(table: Table, rows: FileRows, column: str, always: bool = False) -> FileRows:
     """A count in a history is of failures at one age, unless all of each unit's rows share it."""
     if "count" not in rows:
         return rows
@@ -148,10 +148,10 @@ def repeat_events(table: Table, rows: Rows, column: str, always: bool = False) -
     return rows.take(np.repeat(np.arange(len(rows)), times))
 
 
-def check_histories(table: Table, rows: Rows, column: str, usage: str | None) -> None:
+def check_histories(table: Table, rows: FileRows, column: str, usage: str | None) -> None:
     """Rejects rows that cannot be one unit's successive failures."""
     names = [name for name in ("age", "event", "unit", "usage", "row") if name in rows]
-    ordered = Rows({name: rows[name] for name in names})
+    ordered = FileRows({name: rows[name] for name in names})
     has_others = np.bincount(rows["unit"])[rows["unit"]] > 1
     ordered = ordered.take((ordered["event"] != Event.VOID) & has_others)
     ordered = ordered.take(ordered.history_order())
@@ -170,11 +170,11 @@ def check_histories(table: Table, rows: Rows, column: str, usage: str | None) ->
         )
 
 
-def _log_rates(rows: Rows) -> np.ndarray:
+def _log_rates(rows: FileRows) -> np.ndarray:
     return np.log((rows["usage"] + 1e-9) / (rows["age"] + 1e-9))
 
 
-def _wrong_readings(rows: Rows, usual: float) -> np.ndarray:
+def _wrong_readings(rows: FileRows, usual: float) -> np.ndarray:
     """The table's rows without which no unit's usage falls. Of two, the less likely goes."""
     wrong = [np.zeros(0, np.int64)]
     rate = _log_rates(rows)

@@ -20,7 +20,7 @@ from jaxwarranty.io.claims.columns.details import optional_dates
 from jaxwarranty.io.claims.columns.measures import age_scale
 from jaxwarranty.io.claims.names import has_word
 from jaxwarranty.io.claims.options import NONE, ReadOptions, give
-from jaxwarranty.io.claims.rows import Event, Rows
+from jaxwarranty.io.claims.rows import Event, FileRows
 
 SALE_ROLES = ("sale_date", "ship_date", "service_date")
 CLAIM_ROLES = ("claim_date", "service_date", "date", "report_date")
@@ -84,7 +84,7 @@ def export_day(table: Table, options: ReadOptions) -> float | None:
 
 def read_lives(
     table: Table, options: ReadOptions, sale: str, start: Dates | None = None
-) -> tuple[Lives, Rows]:
+) -> tuple[Lives, FileRows]:
     """Each row's unit's time in the fleet, and the row that would close it, with ages in days."""
     day = export_day(table, options)
     export = np.full(len(table), np.nan if day is None else day)
@@ -118,7 +118,7 @@ def read_lives(
         lives = lives._replace(end=np.where(retired, left.days, export))
         table.notes.append(f"retirement date: column '{column}', where observation ends")
     events = np.where(retired, Event.RETIRED, Event.SURVIVOR)
-    closing = Rows.of(lives.observed, events, date=as_dates(lives.end), **dates)
+    closing = FileRows.of(lives.observed, events, date=as_dates(lives.end), **dates)
     closing.export_day = None if np.isnan(export).all() else float(np.nanmax(export))
     return lives, closing
 
@@ -177,7 +177,7 @@ def claim_days(
     return days, as_dates(np.fmin(lives.start.days + np.round(days), lives.end)), unit
 
 
-def in_unit(rows: Rows, unit: str) -> Rows:
+def in_unit(rows: FileRows, unit: str) -> FileRows:
     """`rows`, whose ages are in days, with ages in `unit`."""
     rows["age"], rows.age_unit = rows["age"] / DAYS_IN[unit], unit
     return rows

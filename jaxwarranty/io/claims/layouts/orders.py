@@ -6,14 +6,14 @@ from jaxwarranty.fitting.claims import levels
 from jaxwarranty.io.claims.cells.table import Table
 from jaxwarranty.io.claims.columns.units import Units, reject_duplicates
 from jaxwarranty.io.claims.options import give
-from jaxwarranty.io.claims.rows import Event, Rows, combined, first_rows, starts
+from jaxwarranty.io.claims.rows import Event, FileRows, combined, first_rows, starts
 
 ORDER_DAYS = 31.0
 """Lines further apart than this are separate repairs, whatever number they share."""
 _HALF_A_CENT = 0.005
 
 
-def claims_of(table: Table, rows: Rows, units: Units | None, open_for: float) -> Rows:
+def claims_of(table: Table, rows: FileRows, units: Units | None, open_for: float) -> FileRows:
     """`rows`, the table's own, with each order's lines joined. `open_for` is in units of age."""
     reject_duplicates(table, rows, units)
     is_credit = rows["amount"] < 0
@@ -77,7 +77,7 @@ def claims_of(table: Table, rows: Rows, units: Units | None, open_for: float) ->
 
 
 def _visits(
-    rows: Rows, owner: np.ndarray, numbered: np.ndarray, is_credit: np.ndarray, open_for: float
+    rows: FileRows, owner: np.ndarray, numbered: np.ndarray, is_credit: np.ndarray, open_for: float
 ) -> np.ndarray:
     """A number from 0 for each visit to the workshop. A row with no order is its own."""
     order = np.where(numbered, rows["order"], -1 - np.arange(len(rows)))
@@ -90,14 +90,14 @@ def _visits(
     return visit
 
 
-def _heads(rows: Rows, claim: np.ndarray, is_credit: np.ndarray) -> np.ndarray:
+def _heads(rows: FileRows, claim: np.ndarray, is_credit: np.ndarray) -> np.ndarray:
     """The earliest line of each claim, which stands for it."""
     index = np.lexsort((rows["report_date"], rows["age"], is_credit))
     return index[first_rows(claim[index])]
 
 
 def _credited_claims(
-    rows: Rows, claims: np.ndarray, credits: np.ndarray, owner: np.ndarray, part: np.ndarray
+    rows: FileRows, claims: np.ndarray, credits: np.ndarray, owner: np.ndarray, part: np.ndarray
 ) -> np.ndarray:
     """For each credit with a number of its own, the row of its claim; −1 if there is none.
 

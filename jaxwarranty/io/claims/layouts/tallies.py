@@ -13,7 +13,7 @@ from jaxwarranty.io.claims.layouts import censoring
 from jaxwarranty.io.claims.layouts.ages import AGE_ROLES, age_columns
 from jaxwarranty.io.claims.names import MEASURES, UNIT_ROLES, has_word, words
 from jaxwarranty.io.claims.options import NONE, ReadOptions, give, quoted
-from jaxwarranty.io.claims.rows import Event, Rows, combined, ends, starts
+from jaxwarranty.io.claims.rows import Event, FileRows, combined, ends, starts
 
 _OF_AGES = rf"\b(times?|ages?|data|to|at|in|right|life|lives|{MEASURES})\b"
 
@@ -45,7 +45,9 @@ def tally_columns(table: Table, options: ReadOptions) -> tuple[str, str, str] | 
     return None
 
 
-def read_tallies(table: Table, options: ReadOptions, failed: str, other: str, kind: str) -> Rows:
+def read_tallies(
+    table: Table, options: ReadOptions, failed: str, other: str, kind: str
+) -> FileRows:
     table.summary = True
     table.use(failed), table.use(other)
     age, upper = age_columns(table, options)
@@ -59,7 +61,7 @@ def read_tallies(table: Table, options: ReadOptions, failed: str, other: str, ki
     failures, others = (np.nan_to_num(numbers.amounts(n, whole=True)) for n in (failed, other))
     table.refuse((failures > 0) & ~np.isfinite(end), upper or age, "is no end for a failure")
     table.used.update(name for name in table.columns if tally_of(name))
-    groups = Rows.of(last, Event.SURVIVOR, count=failures + others)
+    groups = FileRows.of(last, Event.SURVIVOR, count=failures + others)
     add_covariates(table, options, groups)
     texts = [values.astype(str) for values in groups.covariates.values() if values.dtype == object]
     group = combined(np.zeros(len(table)), *texts)
@@ -98,7 +100,7 @@ def read_tallies(table: Table, options: ReadOptions, failed: str, other: str, ki
         reading = "each row is other units, and those found failed did so at some earlier age"
     table.notes.append(f"counts: '{failed}' failed, beside '{other}'; {reading}")
 
-    rows = Rows.of(lower.copy(), Event.FAILURE, count=failures)
+    rows = FileRows.of(lower.copy(), Event.FAILURE, count=failures)
     if (last > lower).any():
         rows["age_upper"] = np.where(last > lower, last, np.nan)
     rows.covariates = groups.covariates
@@ -147,11 +149,11 @@ def _holds_ages(table: Table, column: str) -> bool:
     return plain_numbers(table, column) is not None and not is_flag
 
 
-def read_age_lists(table: Table, options: ReadOptions, failed: str, survived: str) -> Rows:
+def read_age_lists(table: Table, options: ReadOptions, failed: str, survived: str) -> FileRows:
     table.summary = True
     numbers = Numbers(table, [table.use(failed), table.use(survived)], options.decimal)
-    rows = Rows.of(numbers.amounts(failed), Event.FAILURE)
-    survivors = Rows.of(numbers.amounts(survived), Event.SURVIVOR)
+    rows = FileRows.of(numbers.amounts(failed), Event.FAILURE)
+    survivors = FileRows.of(numbers.amounts(survived), Event.SURVIVOR)
     if not (table.filled(failed) & table.filled(survived)).any():
         add_covariates(table, options, rows)
         survivors.covariates = rows.covariates

@@ -17,7 +17,7 @@ from jaxwarranty.io.claims.layouts.charts.axes import Chart, read_axes
 from jaxwarranty.io.claims.layouts.lives import export_day
 from jaxwarranty.io.claims.names import has_word, role
 from jaxwarranty.io.claims.options import ReadOptions, give
-from jaxwarranty.io.claims.rows import Event, Rows, combined, first_rows
+from jaxwarranty.io.claims.rows import Event, FileRows, combined, first_rows
 from jaxwarranty.io.claims.sources.header import check_size, column_names
 
 _LABEL_ROLES = ("sale_date", "ship_date", "build_date", "date")
@@ -117,7 +117,7 @@ def read_wide(table: Table, sales: Table | None, options: ReadOptions) -> Chart:
 
 
 def _covariates(table: Table, options: ReadOptions, sold: np.ndarray) -> dict[str, np.ndarray]:
-    cohorts = Rows.of(np.zeros(len(table)), Event.SURVIVOR, count=sold)
+    cohorts = FileRows.of(np.zeros(len(table)), Event.SURVIVOR, count=sold)
     add_covariates(table, options, cohorts)
     named = options.covariate_columns is not None  # other numbers are mostly sums of the chart
     return {name: v for name, v in cohorts.covariates.items() if named or v.dtype == object}

@@ -14,7 +14,7 @@ from jaxwarranty.io.claims.layouts.charts.axes import Chart
 from jaxwarranty.io.claims.layouts.charts.watch import Watch, watch
 from jaxwarranty.io.claims.layouts.lives import dated_unit, read_lives
 from jaxwarranty.io.claims.options import ReadOptions, give
-from jaxwarranty.io.claims.rows import Event, Rows
+from jaxwarranty.io.claims.rows import Event, FileRows
 
 # Counts that are all alike rise from one period to the next half of the time, so a chart with
 # this many rises and no fall is unlikely to hold them. Wear-out does that too, hence the question.
@@ -43,7 +43,7 @@ def is_chart(table: Table, options: ReadOptions, has_sales: bool) -> bool:
     return forms.shipments_row(table) is not None or bool(forms.long_columns(table, options))
 
 
-def read_chart(table: Table, sales: Table | None, options: ReadOptions) -> Rows:
+def read_chart(table: Table, sales: Table | None, options: ReadOptions) -> FileRows:
     table.summary = True
     if (shipments := forms.shipments_row(table)) is not None:
         table = forms.turned(table, shipments)
@@ -71,7 +71,7 @@ def read_chart(table: Table, sales: Table | None, options: ReadOptions) -> Rows:
 
     cohort, period = np.nonzero(returns)
     end = np.minimum(seen.ends[cohort, period], seen.watched[cohort])
-    rows = Rows.of(end, Event.FAILURE, count=returns[cohort, period])
+    rows = FileRows.of(end, Event.FAILURE, count=returns[cohort, period])
     if options.returns == "exact":
         table.notes.append("each return is a failure at the very end of its period")
     else:
@@ -80,7 +80,7 @@ def read_chart(table: Table, sales: Table | None, options: ReadOptions) -> Rows:
             "each return is a failure somewhere within its period; for failures at the period's "
             f"end, {give('returns', 'exact')}"
         )
-    rows = rows.followed_by(Rows.of(seen.watched, Event.SURVIVOR, count=left))
+    rows = rows.followed_by(FileRows.of(seen.watched, Event.SURVIVOR, count=left))
     cohort = np.concatenate([cohort, np.arange(len(left))])
     rows.covariates = {name: values[cohort] for name, values in chart.covariates.items()}
     _add_dates(rows, chart, seen, cohort)
@@ -133,7 +133,7 @@ def _ask_if_totals(chart: Chart, cells: np.ndarray, by_age: bool) -> None:
         chart.table.warnings.append(f"{doubt}.")
 
 
-def _add_dates(rows: Rows, chart: Chart, seen: Watch, cohort: np.ndarray) -> None:
+def _add_dates(rows: FileRows, chart: Chart, seen: Watch, cohort: np.ndarray) -> None:
     """A cohort is dated at its age 0, so that its ages and dates agree."""
     axis = chart.cohorts
     if not axis.is_dated or seen.unit is None or axis.unit is None:
@@ -147,7 +147,7 @@ def _add_dates(rows: Rows, chart: Chart, seen: Watch, cohort: np.ndarray) -> Non
     rows.export_day = float(days[rows["count"] > 0].max(initial=days.min()))
 
 
-def _read_totals(table: Table, options: ReadOptions, columns: forms.LongColumns) -> Rows:
+def _read_totals(table: Table, options: ReadOptions, columns: forms.LongColumns) -> FileRows:
     """A row for each cohort, with all its returns so far."""
     label, shipped, _, count = columns
     _, survivors = read_lives(table, options, table.use(label))
@@ -162,7 +162,9 @@ def _read_totals(table: Table, options: ReadOptions, columns: forms.LongColumns)
     table.refuse(survivors["count"] < 0, shipped, "is fewer than the row's returns; correct either")
     add_covariates(table, options, survivors)
     survivors.covariates = {n: v for n, v in survivors.covariates.items() if v.dtype == object}
-    rows = Rows.of(np.zeros(len(table)), Event.FAILURE, count=returns, age_upper=survivors["age"])
+    rows = FileRows.of(
+        np.zeros(len(table)), Event.FAILURE, count=returns, age_upper=survivors["age"]
+    )
     rows.inherit(survivors, np.arange(len(table)))
     rows = rows.followed_by(survivors)
     rows.age_unit, rows.export_day = (

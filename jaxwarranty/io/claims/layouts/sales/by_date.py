@@ -17,10 +17,10 @@ from jaxwarranty.io.claims.layouts.lives import (
 )
 from jaxwarranty.io.claims.layouts.sales.sides import Sales, claim_rows
 from jaxwarranty.io.claims.options import NONE, ReadOptions, give
-from jaxwarranty.io.claims.rows import Event, Rows, combined, first_rows
+from jaxwarranty.io.claims.rows import Event, FileRows, combined, first_rows
 
 
-def join_by_date(claims: Table, sales: Sales, options: ReadOptions) -> Rows:
+def join_by_date(claims: Table, sales: Sales, options: ReadOptions) -> FileRows:
     given = options.sale_date if claims.lookup(options.sale_date or "") else None
     same = None if claims.with_role("sale_date") else claims.lookup(sales.lives.column)
     sale = claims.choose("sale_date", given or same, "sale_date", "ship_date")
@@ -69,7 +69,7 @@ def join_by_date(claims: Table, sales: Sales, options: ReadOptions) -> Rows:
         claims.notes.append("each claim takes one unit out of those sold at its sale date")
         return rows.followed_by(fleet)
     claims.notes.append(f"{len(first):,} units that claimed stay observed to the export date")
-    closing = Rows.of(
+    closing = FileRows.of(
         lives.observed[rows["row"][first]], Event.SURVIVOR, count=rows["count"][first]
     )
     closing["date"] = as_dates(export[rows["row"][first]])
@@ -82,7 +82,7 @@ def join_by_date(claims: Table, sales: Sales, options: ReadOptions) -> Rows:
 
 def _cohorts(
     claims: Table, sales: Sales, own: Lives, options: ReadOptions
-) -> tuple[np.ndarray, Rows]:
+) -> tuple[np.ndarray, FileRows]:
     """Each claim's cohort, and a row for each: the units of one sale date, or month, and group."""
     table, fleet, days = sales.table, sales.rows, sales.lives.start.days
     table.refuse(

@@ -13,10 +13,10 @@ from jaxwarranty.io.claims.layouts.histories import check_histories, repeat_even
 from jaxwarranty.io.claims.layouts.lives import Lives
 from jaxwarranty.io.claims.layouts.sales.sides import Sales, claim_rows
 from jaxwarranty.io.claims.options import ReadOptions
-from jaxwarranty.io.claims.rows import Event, Rows, combined, first_rows, starts
+from jaxwarranty.io.claims.rows import Event, FileRows, combined, first_rows, starts
 
 
-def join_by_id(claims: Table, sales: Sales, own: str, key: str, options: ReadOptions) -> Rows:
+def join_by_id(claims: Table, sales: Sales, own: str, key: str, options: ReadOptions) -> FileRows:
     table, fleet = sales.table, sales.rows
     refuse_rounded(table, key)
     refuse_rounded(claims, own)
@@ -69,7 +69,7 @@ def _compare_sale_dates(claims: Table, sales: Table, sold: Lives, options: ReadO
             claims.warnings.append(f"{claims.fault(apart, name, problem)}; correct either.")
 
 
-def _split_lots(rows: Rows, fleet: Rows) -> Rows:
+def _split_lots(rows: FileRows, fleet: FileRows) -> FileRows:
     """Gives each claim a unit of its sale, in turn. Returns the fleet with those units apart."""
     order = np.lexsort((rows["age"], rows["lot"]))
     visits = combined(

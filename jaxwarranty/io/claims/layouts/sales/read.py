@@ -20,12 +20,12 @@ from jaxwarranty.io.claims.layouts.sales.by_id import join_by_id
 from jaxwarranty.io.claims.layouts.sales.sides import Sales
 from jaxwarranty.io.claims.names import DATE_ROLES, UNIT_ROLES
 from jaxwarranty.io.claims.options import NONE, ReadOptions, give
-from jaxwarranty.io.claims.rows import Rows
+from jaxwarranty.io.claims.rows import FileRows
 
 _MOSTLY = 0.8  # of a key's values are different, and of the claims' are found among them
 
 
-def read_with_sales(claims: Table, table: Table, options: ReadOptions) -> Rows:
+def read_with_sales(claims: Table, table: Table, options: ReadOptions) -> FileRows:
     claims.keep(~rejected_claims(claims, options, only_claims=True))
     if not len(claims):
         raise InputError(f"{claims.name}: no claim counts; {give('approved', 'VALUE,VALUE')}")

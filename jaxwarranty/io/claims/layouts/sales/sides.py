@@ -21,7 +21,7 @@ from jaxwarranty.io.claims.layouts.lives import (
 from jaxwarranty.io.claims.layouts.orders import ORDER_DAYS, claims_of
 from jaxwarranty.io.claims.names import has_word
 from jaxwarranty.io.claims.options import ReadOptions, give, quoted
-from jaxwarranty.io.claims.rows import Event, Rows
+from jaxwarranty.io.claims.rows import Event, FileRows
 
 
 class Sales(NamedTuple):
@@ -29,12 +29,12 @@ class Sales(NamedTuple):
 
     table: Table
     lives: Lives
-    rows: Rows
+    rows: FileRows
 
 
 def claim_rows(
     claims: Table, options: ReadOptions, lives: Lives, units: Units | None, **owner: np.ndarray
-) -> tuple[Rows, str | None]:
+) -> tuple[FileRows, str | None]:
     """The claims with ages in days, and their usage column."""
     by_date = options.claim_date or claims.with_role(*CLAIM_ROLES[:-1])
     age = claims.choose("age", options.age, *([] if by_date else ["age"]))
@@ -47,7 +47,7 @@ def claim_rows(
     claims.reject(~claims.filled(claim), claim, "is not enough for a claim; fill it in")
     numbers = Numbers(claims, [age, usage, count], options.decimal)
     days, dates, age_unit = claim_days(claims, options, numbers, claim, lives)
-    rows = Rows.of(days, Event.FAILURE if events is None else events, date=dates, **owner)
+    rows = FileRows.of(days, Event.FAILURE if events is None else events, date=dates, **owner)
     rows.age_unit, rows.export_day = age_unit, float(lives.export.max())
     mark_services(claims, options, rows["event"])
     claims.refuse(
