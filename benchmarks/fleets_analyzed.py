@@ -45,6 +45,7 @@ def chain_ladder(claims, years):
     np.add.at(triangle, (sold[paid], late), claims.amount[paid])
     so_far = triangle.cumsum(axis=1)
     links = [so_far[k:, k].sum() / max(so_far[k:, k - 1].sum(), 1) for k in range(1, size)]
+    links = np.maximum(links, 1)  # The oldest quarters may have no claim at all.
     ultimate = so_far[:, -1] * np.r_[np.cumprod(links[::-1])[::-1], 1]
     ultimate[0] = units[0] * ultimate[1:].sum() / units[1:].sum()
     level = triangle[-2:, -2:].sum() / (units[-2] + 2 * units[-1])
