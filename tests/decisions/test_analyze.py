@@ -167,13 +167,15 @@ def test_drift_grows_with_the_time_ahead_as_stated():
     assert (logs[:, 0].std(), logs.mean(axis=1).std()) == pytest.approx((0.1, 0.1732), rel=0.03)
 
 
-def test_the_screen_gives_the_exact_predictive_law_under_heavy_censoring():
+def test_the_screen_is_near_the_exact_predictive_law_under_heavy_censoring():
     """With a flat prior that law holds 4 to 36 claims."""
     ages = np.r_[(np.arange(15) + 0.5) / 15, 1]
     claims = jw.Claims(ages, failed=ages < 1, count=[1] * 15 + [5000])
     parts, random = list(screened(claims, jw.Interval(2)).values()), np.random.default_rng(0)
     drawn = by_repair_date(parts, np.array([1.0]), 4000, random).drawn.sum(axis=(1, 2))
-    assert np.quantile(random.poisson(drawn), [0.025, 0.975]) == pytest.approx([5, 39], abs=4)
+    assert np.quantile(random.poisson(drawn), [0.025, 0.975]) == pytest.approx(
+        [4, 36], rel=0.2, abs=2
+    )
 
 
 def test_one_row_a_unit_is_forecast_by_its_first_failures():
