@@ -65,17 +65,18 @@ def backtest(
     if json:
         print_json(backtest_keys(found) | {"warnings": claims.warnings, "notes": claims.notes})
         return
-    for title, columns in (("Claims", slice(3, 7)), ("Cost", slice(7, 11))):
+    for kind in ("claims", "cost"):
         rows = []
-        for trial in found.trials if title == "Claims" or claims.amount is not None else ():
-            actual, expected, low, high = map(float, trial[columns])
+        for trial in found.trials if kind == "claims" or claims.amount is not None else ():
+            keys = f"actual_{kind}", kind, f"{kind}_low", f"{kind}_high"
+            actual, expected, low, high = (getattr(trial, key) for key in keys)
             figures = figure(expected, 4), f"{amount(low)} to {amount(high)}", figure(actual, 4)
             rows.append(
                 (trial.cut, trial.until, *figures, "yes" if low <= actual <= high else "no")
             )
         if rows:
             header = "cut", "reported by", "forecast", "95% interval", "actual", "held"
-            print_table(f"{title} of the units sold by each cut", header, rows)
+            print_table(f"{kind.capitalize()} of the units sold by each cut", header, rows)
     print(f"{found.message}\n")
     print_remarks(claims.notes, claims.warnings)
 
