@@ -9,7 +9,7 @@ from jaxwarranty.fitting.claims import BLANKS, OF_A_UNIT, blanks
 
 
 class Event(IntEnum):
-    """What a row records. FileRows of one unit at one age are sorted in this order."""
+    """What a row records. Rows of one unit at one age are sorted in this order."""
 
     START = 0
     FAILURE = 1
