@@ -8,7 +8,7 @@ import typer
 
 from jaxwarranty.cli.backtest import backtest_keys
 from jaxwarranty.cli.common import Json, figure, finish, print_json, print_table, set_up
-from jaxwarranty.cli.forecast import _period, forecast_keys
+from jaxwarranty.cli.forecast import forecast_keys, period_of
 from jaxwarranty.cli.reading import (
     AgeLimit,
     Counting,
@@ -80,7 +80,7 @@ def analyze(
         claims,
         coverage,
         counting=counting,
-        period=_period(period),
+        period=period_of(period),
         periods=periods,
         lag=lag_of(claims, lag, sale_lag),
         prices=prices,

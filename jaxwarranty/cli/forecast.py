@@ -62,7 +62,7 @@ def forecast(
     lists = {"sales": sales, "ages": ages, "counts": counts, "usages": usages}
     flags: dict[str, Any] = {name: _numbers(text, name) for name, text in lists.items()}
     flags |= {
-        "period": _period(period),
+        "period": period_of(period),
         "periods": periods,
         "sold_at": sold_at,
         "counting": counting,
@@ -85,7 +85,7 @@ def forecast(
     finish(found.status, found.message)
 
 
-def _period(text: str | None) -> float | str | None:
+def period_of(text: str | None) -> float | str | None:
     try:
         return None if text is None else float(text)
     except ValueError:

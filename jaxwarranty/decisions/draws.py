@@ -25,8 +25,8 @@ _DRAWS = 4000
 _FEWEST_IN_TAILS, _MOST_IN_TAILS = 5, 49
 """Solved draws beyond the two ends of an interval together: 100 to 980 in all at 95%."""
 
-_WORK = 1e8
-"""Table entries to spend between those limits: a few seconds on one core."""
+_WORK = 1.5e7
+"""Table entries to spend between those limits: two or three seconds on one core."""
 
 _GOOD_SLOPES = 1e-3
 """A search grid that is off by more than this share gives way to the result's own."""

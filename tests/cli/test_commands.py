@@ -28,6 +28,8 @@ def study(tmp_path):
     return write
 
 
+@pytest.mark.slow
+@pytest.mark.compute_bound
 def test_the_main_job(command):
     run = command("optimize", ROOT / "examples" / "automobile-component.toml", "--json")
     found = run.json

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from jaxwarranty.decisions.analyze.cells import Cells
+from jaxwarranty.decisions.analyze.cells import ExposureCells
 from jaxwarranty.decisions.analyze.lives import MOST_DEFECTIVE, Life, defect_share
 
 NO_BATCHES = 1e9
@@ -31,7 +31,7 @@ _TINY = 1e-200
 class Tally(NamedTuple):
     """One part's data."""
 
-    cells: Cells
+    cells: ExposureCells
     unit: float
     """The age at which a life's level is stated."""
     counts: np.ndarray

@@ -19,7 +19,7 @@ _SAMPLES = (np.arange(6) + 0.5) / 6
 """Places within a cell, along each axis, at which the limits are tested."""
 
 
-class Cells(NamedTuple):
+class ExposureCells(NamedTuple):
     """Rates are logarithms of usage over age, less that of `nominal`."""
 
     ages: np.ndarray
@@ -57,7 +57,7 @@ class Cells(NamedTuple):
         return (np.searchsorted(self.ages, age) - 1).clip(0, self.ages.size - 2)
 
 
-def cells_of(ledger: Ledger, ahead: float) -> Cells:
+def cells_of(ledger: Ledger, ahead: float) -> ExposureCells:
     """They reach the ages that units will have so far `ahead`."""
     failures, oldest = ledger.failures, ledger.oldest
     ages = oldest * np.linspace(0, 1, _PAST_BINS + 1) ** _CROWDING
@@ -86,10 +86,12 @@ def cells_of(ledger: Ledger, ahead: float) -> Cells:
         ((usage <= most_usage) & (age <= most_age)[..., None, None]).mean(axis=(1, 3))
         for most_age, most_usage in (ledger.watched, ledger.limits)
     )
-    return Cells(ages, rates, nominal, float(spread), watched, covered)
+    return ExposureCells(ages, rates, nominal, float(spread), watched, covered)
 
 
-def exposure(ledger: Ledger, cells: Cells, ahead: float = 0.0, *, reported: bool) -> np.ndarray:
+def exposure(
+    ledger: Ledger, cells: ExposureCells, ahead: float = 0.0, *, reported: bool
+) -> np.ndarray:
     """(timings, bins): ∫ F(now + ahead − t) dt over the ages t in a bin that a unit has run.
 
     F is the chance that a claim is reported within that time if `reported`, and else 1.
@@ -103,7 +105,9 @@ def exposure(ledger: Ledger, cells: Cells, ahead: float = 0.0, *, reported: bool
     return -np.diff(np.interp(now + ahead - ages, waits, integral))
 
 
-def running_total(ledger: Ledger, cells: Cells, rate: np.ndarray, times: np.ndarray) -> np.ndarray:
+def running_total(
+    ledger: Ledger, cells: ExposureCells, rate: np.ndarray, times: np.ndarray
+) -> np.ndarray:
     """(timings, times): a unit's failures by each time from today, at this rate in each bin."""
     now, entry, end, _ = (column[:, None] for column in ledger.timings)
     ages = np.maximum(np.minimum(now + times, end), entry)

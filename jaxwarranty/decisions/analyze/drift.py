@@ -40,8 +40,8 @@ class Drift(NamedTuple):
         logs = -0.5 * (np.log(_SIZES / USUAL_DRIFT) / DOUBT) ** 2
         for miss in misses:
             variance = miss.variance + _SIZES**2 * (1 + 2 * miss.years) / 3
-            surprise = (_TAILS + 1) * np.log1p(miss.error**2 / (_TAILS * variance))
-            logs -= 0.5 * miss.weight * (np.log(variance) + surprise)
+            misfit = (_TAILS + 1) * np.log1p(miss.error**2 / (_TAILS * variance))
+            logs -= 0.5 * miss.weight * (np.log(variance) + misfit)
         return cls(softmax(logs))
 
     @property

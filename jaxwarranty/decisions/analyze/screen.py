@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.special import gammaln, softmax
 
 from jaxwarranty.decisions.analyze.candidate import NO_BATCHES, Candidate, Tally
-from jaxwarranty.decisions.analyze.cells import Cells, cells_of, exposure
+from jaxwarranty.decisions.analyze.cells import ExposureCells, cells_of, exposure
 from jaxwarranty.decisions.analyze.ledger import Failures, Ledger
 from jaxwarranty.decisions.analyze.lives import lives_for
 from jaxwarranty.decisions.analyze.parts import Column
@@ -27,7 +27,7 @@ _TELLING_QUANTILE = 0.7
 _SWEEPS = 3
 
 
-class Effect(NamedTuple):
+class ClassFactors(NamedTuple):
     """A column's factor for each of its classes, shrunk as draws from a gamma of this shape."""
 
     column: Column
@@ -47,12 +47,12 @@ class PartScreen:
     """
 
     ledger: Ledger
-    cells: Cells
+    cells: ExposureCells
     past: np.ndarray
     failures: Failures
     candidates: tuple[Candidate, ...] = ()
     dispersion: float = 1.0
-    effects: tuple[Effect, ...] = ()
+    effects: tuple[ClassFactors, ...] = ()
     season: Season | None = None
 
     @property
@@ -71,7 +71,7 @@ class PartScreen:
         recorded, paid = self.best.rates(self.best.x[None])
         return recorded[0], paid[0]
 
-    def factors(self, effects: tuple[Effect, ...] | None = None) -> np.ndarray:
+    def factors(self, effects: tuple[ClassFactors, ...] | None = None) -> np.ndarray:
         """Each cohort's."""
         product = np.ones(self.ledger.size.size)
         for effect in self.effects if effects is None else effects:
@@ -140,7 +140,7 @@ class PartScreen:
         dispersion = (squares + self.ledger.size @ each**2) / own.weight.sum()
         return replace(self, dispersion=max(float(dispersion), 1.0))
 
-    def effect_of(self, column: Column) -> tuple[float, Effect]:
+    def effect_of(self, column: Column) -> tuple[float, ClassFactors]:
         """The log-likelihood that the column adds to the other effects, and its own effect."""
         others = tuple(effect for effect in self.effects if effect.column is not column)
         each = self.ledger.size * self.each * self.factors(others)
@@ -153,7 +153,7 @@ class PartScreen:
         gains = gains.sum(axis=2) + actual.sum()
         likeness = float(_LIKENESSES[gains.max(axis=1).argmax()])
         factors = (actual + likeness) / (expected + likeness)
-        return float(gains.max()), Effect(column, likeness, factors)
+        return float(gains.max()), ClassFactors(column, likeness, factors)
 
     def settled(self, count: int | None) -> "PartScreen":
         """With each effect estimated again given the others, and then the candidates."""
