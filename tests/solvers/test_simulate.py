@@ -15,6 +15,7 @@ from jaxwarranty.model.lifetimes.distributions import Normal
 from jaxwarranty.model.lifetimes.gaussian import Gaussian
 from jaxwarranty.model.lifetimes.joint import Lee
 from jaxwarranty.model.lifetimes.weibull_copulas import MarshallOlkin
+from jaxwarranty.runtime.compile_cache import quick_options
 from jaxwarranty.solvers.monte_carlo.draw import draw_gap
 from jaxwarranty.solvers.monte_carlo.simulate import simulate
 from jaxwarranty.solvers.result import Status
@@ -188,9 +189,11 @@ def test_intensity_reduction():
     ],
     ids=["three axes", "mass on a curve", "gaussian", "general"],
 )
+@pytest.mark.compute_bound
 def test_gaps_follow_the_conditional_survival(lifetime, virtuals):
     draws = np.random.default_rng(1).exponential(size=(lifetime.axes, 10_000))
-    draw = jax.jit(draw_gap)
+    # Compiled as `simulate` compiles it. Unoptimised code loses 15 of the three-axis draws to NaN.
+    draw = jax.jit(draw_gap, compiler_options=quick_options())
     log_survival = jax.jit(lambda point: lifetime.log_survival(*point))
     for virtual in map(np.array, virtuals):
         starts = tuple(virtual[:, None] + 0 * draws)
