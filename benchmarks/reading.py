@@ -49,7 +49,7 @@ def write_export(folder: Path, vins, sold, random) -> dict[str, tuple[Path, dict
     seen = (export - sold).astype(int)
     sales = pd.DataFrame({"VIN": vins, "Build date": sold - random.integers(5, 90, rows)})
     sales["Sale date"], sales["Plant"] = sold, random.choice(["North", "South"], rows)
-    sales["Retired"] = np.where(random.random(rows) < 0.02, export, np.datetime64("NaT"))
+    sales["Retired"] = np.where(random.random(rows) < 0.02, export, np.datetime64("NaT", "D"))
     sales["Model"], sales["Power"] = (
         random.choice(list("ABCDEF"), rows),
         random.integers(60, 200, rows),

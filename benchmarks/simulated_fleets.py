@@ -127,7 +127,7 @@ class Fleet:
             amount=np.r_[cost[seen], blank],
             retired=np.r_[np.zeros(seen.sum(), bool), retired],
             date=date(np.r_[-time[seen], np.where(retired, today - left, 0)]),
-            sale_date=np.where(dated, date(today), np.datetime64("NaT"))[row_unit],
+            sale_date=np.where(dated, date(today), np.datetime64("NaT", "D"))[row_unit],
             ship_date=date(shipped)[row_unit],
             covariates={"plant": np.array(PLANTS, object)[south[row_unit].astype(int)]},
             export_date=EXPORT,

@@ -89,7 +89,7 @@ def fleet(seed, units, parts=PARTS, variance=0.0, spread=0.0, lag=0.0, life=np.i
         amount=np.r_[amount, blank],
         retired=~failed & (end < today)[every],
         date=day(np.r_[age, end]),
-        report_date=np.where(failed, day(np.r_[reported, end]), np.datetime64("NaT")),
+        report_date=np.where(failed, day(np.r_[reported, end]), np.datetime64("NaT", "D")),
         sale_date=sold[every],
         covariates={"plant": np.array(["north", "south"], object)[south[every] * 1]},
         export_date=EXPORT,

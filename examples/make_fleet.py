@@ -44,7 +44,7 @@ def main(folder: Path) -> None:
         rate = NOMINAL_RATE * np.exp(RATE_SIGMA * random.normal())
         sales.append(f"{vin},{sold}\n")
         for age in claim_ages(random, rate, (span - day) / YEAR):
-            claims.append((sold + int(age * YEAR), vin, round(rate * age)))
+            claims.append((sold + np.timedelta64(int(age * YEAR), "D"), vin, round(rate * age)))
     lines = [f"{vin},{date},{km}\n" for date, vin, km in sorted(claims)]
     (folder / "fleet-sales.csv").write_text("vin,sale_date\n" + "".join(sales))
     (folder / "fleet-claims.csv").write_text("vin,claim_date,odometer_km\n" + "".join(lines))

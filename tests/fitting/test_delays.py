@@ -80,7 +80,7 @@ def test_lag_to_sale(registered, source):
         failed,
         date=np.where(failed, shipped + (lag + life).astype(int), TODAY),
         ship_date=shipped,
-        sale_date=np.where(dated, shipped + lag.astype(int), np.datetime64("NaT")),
+        sale_date=np.where(dated, shipped + lag.astype(int), np.datetime64("NaT", "D")),
         export_date=TODAY,
         age_unit="days",
     )
@@ -121,7 +121,7 @@ def test_small_and_odd_exports_give_a_distribution_or_none():
         count, window = random.choice([5, 8, 40]), random.choice([1, 3, 30, 40_000])
         date = TODAY - random.integers(0, window + 1, count)
         lag = random.choice(random.integers(-1, min(window, 90) + 1, random.integers(1, 6)), count)
-        later = np.where(random.random(count) < 0.1, np.datetime64("NaT"), date + lag)
+        later = np.where(random.random(count) < 0.1, np.datetime64("NaT", "D"), date + lag)
         dates = {"date": date, "report_date": later, "ship_date": date, "sale_date": later}
         failed = random.random(count) < random.choice([0.3, 1])
         found = estimate_delays(

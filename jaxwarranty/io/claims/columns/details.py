@@ -45,7 +45,7 @@ def add_claim_details(
         late = np.floor(dates.days) > (rows.export_day or np.inf) + 15 * dates.monthly
         _doubt(table, late & rows.failed, column, "is after the export date")
         reported = np.where(reported < rows["date"], rows["date"], reported)
-        reported[early | late] = np.datetime64("NaT")
+        reported[early | late] = np.datetime64("NaT", "D")
         rows["report_date"] = reported
 
 
@@ -79,9 +79,10 @@ def add_unit_dates(table: Table, options: ReadOptions, rows: FileRows, *names: s
         column, dates = found
         rows[name] = as_dates(dates.days)
         if name != "sale_date":
-            late = rows[name] > rows["sale_date"] + 31  # a month's slack, for months without days
+            slack = np.timedelta64(31, "D")  # for months without days
+            late = rows[name] > rows["sale_date"] + slack
             _doubt(table, late, column, "is after the unit's sale")
-            rows[name][late] = np.datetime64("NaT")
+            rows[name][late] = np.datetime64("NaT", "D")
 
 
 def _between(
