@@ -303,6 +303,8 @@ def check_axes(value: PerAxis, axes: int, name: str) -> None:
 
 def whole_number(name: str, value: Any, low: int, high: float = math.inf) -> int:
     """`value` as an int, or an error that names it."""
+    if type(value) is int and low <= value <= high:  # every small solve passes here
+        return value
     numeric = isinstance(value, int | float | np.number | jax.Array) and np.ndim(value) == 0
     plain = np.asarray(value).item() if numeric else None
     if type(plain) not in (int, float) or not low <= plain <= high or plain % 1 != 0:  # type: ignore[operator]
