@@ -94,7 +94,7 @@ def posterior(
 
     Args:
         surface: the log-likelihood and its gradient, as a function of coordinates.
-        space: gives the coordinates' `paths` and `bounds`, and the `values` at a point.
+        space: gives the coordinates' `paths` and `bounds`, and the `values` at each row of points.
         x, covariance: the maximum, and the covariance there, in coordinates.
         work: about how many hazards one call of `surface` takes.
         blocks: each component's coordinates, as in `Block`. All others are shared.
@@ -144,7 +144,7 @@ class _Posterior:
                 z += (drawn - normal) @ own.lines.T
             if not trusted:
                 doubtful += [self.space.paths[index] for index in np.sort(own.core)]
-        values = np.array([self.space.values(x) for x in self.point(z)])
+        values = self.space.values(self.point(z))
         sizes = np.abs(values / np.where(centre := self.space.values(self.x), centre, 1.0))
         usable = (abs(values) < LARGEST).all(axis=1) & ((sizes == 0) | (sizes > 1 / LARGEST)).all(1)
         if usable.mean() < 0.9:

@@ -37,6 +37,8 @@ class Rows:
         return Rows(self.claims, **{key: x for key, x in self.own.items() if key not in names})
 
     def take(self, which: Any) -> "Rows":
+        if isinstance(which, np.ndarray) and which.dtype == bool:
+            which = np.flatnonzero(which)  # once, and not for every column
         return Rows(self.claims, **{name: column[which] for name, column in self.own.items()})
 
     def joined(self, *others: "Rows") -> "Rows":

@@ -14,14 +14,19 @@ from jaxwarranty.model.lifetimes.heterogeneous import Frailty
 from jaxwarranty.model.traits import factor_nodes
 from jaxwarranty.solvers.grid.continuation import NO_SERVICE
 
+_LEFT = 6
+"""On the root of the cover that is left. Where covers end near today, a mean item misplaces the
+claims of the first period, whose interval is the narrowest. The best of 3 to 10 in
+benchmarks/system_fit.py."""
+
 
 def partition(
     modes: list[Items], size: int, limit: float, reporting: Reporting | None, counted: bool
 ) -> np.ndarray:
     """Cells for one model's items, the same for all `modes` that compete.
 
-    A step of a quarter of the age `limit` is taken to matter as much as doubling the rate or the
-    hazard. If claims are `counted`, items with different numbers of them stay apart.
+    Each coordinate is scaled so that a step of 1 matters about as much as a factor e on the hazard.
+    If claims are `counted`, items with different numbers of them stay apart.
     """
     first, shape = modes[0].state, modes[0].state.age.shape
 
@@ -31,8 +36,10 @@ def partition(
     if shape[1] <= size:
         return np.arange(shape[1])
     until = modes[0].paid_until if len(modes) == 1 else first.end
-    ages = first.age, until, first.repaired / 2, first.virtual / 2
-    points = [*(3 * x / limit for x in ages), np.log(first.rate + TINY), modes[0].frailty / 4]
+    left = (until - first.age) / limit
+    points = [first.age / limit, _LEFT * np.sign(left) * np.sqrt(abs(left))]
+    points += [1.5 * x / limit for x in (first.repaired, first.virtual)]
+    points += [np.log(first.rate + TINY), modes[0].frailty / 4]
     points += [np.clip(x, 0, limit) / limit for x in first.services]
     for mode in modes:
         factors = mode.state.hazard, mode.state.scale**2, mode.state.stretch**2

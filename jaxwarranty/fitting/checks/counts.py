@@ -1,6 +1,7 @@
 """Actual and expected claims in each cell."""
 
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -25,6 +26,7 @@ from jaxwarranty.fitting.likelihood.observation import Observation
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.model.lifetimes.base import Lifetime
 from jaxwarranty.runtime.precision import in_64_bit
+from jaxwarranty.runtime.threads import each_of
 
 if TYPE_CHECKING:
     from jaxwarranty.fitting.found import Fit
@@ -104,11 +106,10 @@ class Counts:
                 sale = Sale(DelayRule(delay.cdf, longest), unrecorded_share(rows, delay))
             self._reported = Reported(lag)
             if components[0].is_joint:
-                counted = _of_joint(components, found._seen, rows, cells.edges)
+                counted = [_of_joint(components, found._seen, rows, cells.edges)]
             else:
                 counted = _of_fleet(components, rows, (lag, sale), cells.edges)
-            for claims in counted:
-                self._add(claims)
+            each_of(lambda own: list(map(self._add, own)), counted)
 
     def by_group(self, key: str, part: int) -> tuple[list[str], np.ndarray]:
         """A column's levels, and a component's claims [actual or expected, levels, ages]."""
@@ -163,15 +164,17 @@ def _of_fleet(
     rows: Rows,
     delays: tuple[DelayRule | None, Sale | None],
     edges: np.ndarray,
-) -> Iterator[Counted]:
-    failures = rows.take(rows.failed)
-    for part in range(len(components)):
-        yield _exact(failures.take(failures.part == part), part)
-    design = design_of(components, rows)
+) -> list[Iterator[Counted]]:
+    """For each component, whose tables no other touches."""
+    failures, design = rows.take(rows.failed), design_of(components, rows)
     has_rate = any(component.model.lifetime.has_rate for component in components)
     sample = with_conditions(_sample(rows, list(design.levels), has_rate))
     since = np.maximum(sample.horizon, np.fmax(sample.age, sample.upper)) - sample.age
-    yield from along_age(components, sample._replace(since=since), design, delays, edges)
+    expected = along_age(components, sample._replace(since=since), design, delays, edges)
+    return [
+        chain([_exact(failures.take(failures.part == part), part)], own)
+        for part, own in enumerate(expected)
+    ]
 
 
 def _of_joint(

@@ -104,9 +104,9 @@ def along_age(
     design: Design,
     delays: tuple[DelayRule | None, Sale | None],
     edges: np.ndarray,
-) -> Iterator[Counted]:
-    """`rows` have the columns since, cohort, origin and cell. `delays` are to the report and to
-    the sale."""
+) -> list[Iterator[Counted]]:
+    """For each component. `rows` have the columns since, cohort, origin and cell. `delays` are to
+    the report and to the sale."""
     guesses = {c.prefix + p: Guess((float(c.numbers[p]),)) for c in components for p in c.paths}
     unknowns = Unknowns(components, guesses, design)
     laws = [c.law for c in components if c.model.lifetime.has_rate]
@@ -117,11 +117,15 @@ def along_age(
     items = Items(rows, coverages, list(design.levels), [*laws, None][0], RATE_NODES, delays[1])
     likelihood, x = FleetLikelihood(unknowns, items, delays[0]), unknowns.starts[0]
     state = likelihood.state_at(x)
-    for part, share in enumerate(likelihood.shares[: len(components)]):
+
+    def counted(part: int) -> Iterator[Counted]:
+        share = likelihood.shares[part]
         assert isinstance(share, ComponentShare)
         frailty = -state.frailty.by_exposure if state.frailty and share.frail else 1.0
         weight = np.where(abs(state.share) > LEAST_SHARE, state.weight * frailty, 0.0)
         yield from _Histories(share, part, x).counted(weight, state.pair_weight, edges)
+
+    return list(map(counted, range(len(components))))
 
 
 class _Histories:

@@ -8,9 +8,9 @@ Hessian is one block a component, from differences of that component's exact slo
 of first slopes. Its cost grows with the parameters of one component, not with those of all.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -20,8 +20,12 @@ from jaxwarranty.fitting.likelihood.frailty import Mixed, mixed, mixed_twice
 from jaxwarranty.fitting.likelihood.items import Items
 from jaxwarranty.fitting.likelihood.shares import ComponentShare, RateShare, Terms, Unclaimed
 from jaxwarranty.fitting.search.unknowns import Unknowns
+from jaxwarranty.runtime.threads import each_of
 
 Share = ComponentShare | RateShare
+
+_WORTH_THREADS = 5_000
+"""With fewer items, a share's time is spent in Python, which runs one thread at a time."""
 
 
 class State(NamedTuple):
@@ -60,6 +64,9 @@ class FleetLikelihood:
         self.cell = items.cell[items.unit]
         self.cell_starts = np.flatnonzero(np.diff(self.cell, prepend=-1))
         self._every = np.arange(items.unit.size)
+        self._runs = {
+            share: np.flatnonzero(np.diff(self.cell[share.at], prepend=-1)) for share in self.shares
+        }
         self._last: State | None = None
 
     @property
@@ -74,9 +81,9 @@ class FleetLikelihood:
         """The log-likelihood, then its gradient."""
         state, size = self.state_at(x), x.size
         # The last place collects the slopes of levels that are not fitted.
-        gradient = np.zeros(size + 1)
+        gradient, by_cell = np.zeros(size + 1), self._sums_by_cell(state)
         for share, terms in zip(self.shares, state.terms, strict=True):
-            slopes = self._slopes(share, terms, state)
+            slopes = self._slopes(share, terms, state, by_cell)
             gradient += np.bincount(share.places.ravel() % (size + 1), slopes.ravel(), size + 1)
         if state.frailty and (place := self.unknowns.variance_place) is not None:
             gradient[place] = state.weight @ state.frailty.by_variance * np.exp(x[place])
@@ -89,13 +96,14 @@ class FleetLikelihood:
         last, items = self._last, self.items
         if last is not None and np.array_equal(last.x, x):
             return last
-        terms = [
-            last.terms[index]
-            if last is not None
-            and np.array_equal(last.x[share.unknowns.span], x[share.unknowns.span])
-            else share(x)
-            for index, share in enumerate(self.shares)
+        known = dict(zip(self.shares, last.terms, strict=True)) if last else {}
+        moved = [
+            share
+            for share in self.shares
+            if last is None or (last.x != x)[share.unknowns.span].any()
         ]
+        known |= zip(moved, self._each(lambda share: share(x), moved), strict=True)
+        terms = [known[share] for share in self.shares]
         common, (frail, surviving) = items.log_weight.copy(), np.zeros((2, items.unit.size))
         for share, (exposure, density) in zip(self.shares, terms, strict=True):
             common[share.at] += density[:, 0]
@@ -109,6 +117,10 @@ class FleetLikelihood:
             surviving += frailty.value
         self._last = State(x.copy(), terms, frail, frailty, *self._over_items(common, surviving))
         return self._last
+
+    def _each(self, function: Callable[[Share], Any], shares: list[Share]) -> list[Any]:
+        many = len(shares) > 1 and self.items.unit.size > _WORTH_THREADS
+        return each_of(function, shares) if many else list(map(function, shares))
 
     def _over_items(
         self, common: np.ndarray, surviving: np.ndarray
@@ -133,26 +145,36 @@ class FleetLikelihood:
     def _by_exposure(self, share: Share, state: State) -> np.ndarray | float:
         return state.frailty.by_exposure if state.frailty and share.frail else -1.0
 
-    def _slopes(self, share: Share, terms: Terms, state: State) -> np.ndarray:
+    def _sums_by_cell(self, state: State) -> dict[bool, csr_array]:
+        """By whether a share is frail: the matrix that weighs its exposure, and sums it by cell.
+
+        A sparse product is several times as quick as `reduceat`.
+        """
+        edges = np.r_[self.cell_starts, state.weight.size]
+        return {
+            frail: csr_array((state.weight * self._by_exposure(share, state), self._every, edges))
+            for frail, share in {share.frail: share for share in self.shares}.items()
+        }
+
+    def _slopes(
+        self, share: Share, terms: Terms, state: State, by_cell: dict[bool, csr_array]
+    ) -> np.ndarray:
         """[cells, columns]: the slopes of `terms`, with the weights that `state` gives them."""
-        slopes = np.zeros(share.places.shape)
-        weighted = state.pair_weight[share.at, None] * terms.density[:, 1:]
-        cell = self.cell[share.at]
-        if (starts := np.flatnonzero(np.diff(cell, prepend=-1))).size:
-            slopes[cell[starts]] = np.add.reduceat(weighted, starts)
+        slopes, starts = np.zeros(share.places.shape), self._runs[share]
+        if starts.size:
+            weighted = state.pair_weight[share.at, None] * terms.density[:, 1:]
+            slopes[self.cell[share.at[starts]]] = np.add.reduceat(weighted, starts)
         if terms.exposure is not None:
-            weight = state.weight * self._by_exposure(share, state)
-            # As a sparse product, which is several times as quick as `reduceat`.
-            edges = np.r_[self.cell_starts, weight.size]
-            by_cell = csr_array((weight, self._every, edges), shape=(len(slopes), weight.size))
-            slopes += (by_cell @ terms.exposure)[:, 1:]
+            slopes += (by_cell[share.frail] @ terms.exposure)[:, 1:]
         return slopes
 
     def information(self, x: np.ndarray, sides: Sequence[np.ndarray]) -> np.ndarray:
         """Minus the Hessian. Each of the `sides` is a step in each coordinate, to average over."""
         state, hessian = self.state_at(x), np.zeros((x.size + 1, x.size + 1))
-        for share, terms in zip(self.shares, state.terms, strict=True):
-            here, places = self._slopes(share, terms, state), share.places
+        by_cell, terms = self._sums_by_cell(state), dict(zip(self.shares, state.terms, strict=True))
+
+        def changes(share: Share) -> list[tuple[int, np.ndarray]]:
+            here, places, found = self._slopes(share, terms[share], state, by_cell), share.places, []
             # Backwards, so that the columns which leave the lifetime alone find it remembered.
             for column in reversed(range(places.shape[1])):
                 # No unit has two levels of one group, so all of them can move at once.
@@ -160,8 +182,13 @@ class FleetLikelihood:
                 for steps in sides if moving.size else ():
                     moved = x.copy()
                     moved[moving] += (step := steps[moving[0]])
-                    change = (self._slopes(share, share(moved), state) - here) / (step * len(sides))
-                    np.add.at(hessian, (places, places[:, column, None]), change)
+                    there = self._slopes(share, share(moved), state, by_cell)
+                    found.append((column, (there - here) / (step * len(sides))))
+            return found
+
+        for share, found in zip(self.shares, self._each(changes, self.shares), strict=True):
+            for column, change in found:
+                np.add.at(hessian, (share.places, share.places[:, column, None]), change)
         self._add_frailty(hessian, state)
         self._add_spread_of_slopes(hessian, state)
         return -(hessian + hessian.T)[:-1, :-1] / 2

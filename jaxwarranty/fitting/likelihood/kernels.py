@@ -22,6 +22,9 @@ from jaxwarranty.runtime.compile_cache import quick_jit
 
 BLOCK = 2048
 """Points in one compiled call: enough to hide the call's cost, and cheap for a small data set."""
+LONG_BLOCK = 8 * BLOCK
+"""For columns longer than this. A call costs as much as a short block's work, so they run about
+twice as fast, which repays compiling again."""
 
 Quantity = Callable[[Any, jax.Array, jax.Array], jax.Array]
 """(lifetime, age, usage rate) → a value at each point."""
@@ -101,7 +104,8 @@ class Varied:
         if not age.size:
             return np.zeros((0, 2 + values.size))
         fixed = quantity, self.structure, self.free, self.numbers_at(values)
-        return blockwise(partial(_at_points, *fixed), age, rate)
+        size = LONG_BLOCK if age.size > LONG_BLOCK else BLOCK
+        return blockwise(partial(_at_points, *fixed), age, rate, size=size)
 
     def after_events(self, values: np.ndarray, events: Sequence[np.ndarray]) -> np.ndarray:
         """[1 + events, 2, 1 + values]: the virtual age and the scale of a new item and after each

@@ -114,11 +114,12 @@ class EffectUnknowns:
         places[self.free] = self.span
         return places[np.zeros(len(covariates), int) if self.numeric else self._levels(covariates)]
 
-    def values(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        own = x[self.span]
-        if self.numeric:
-            return own * self.unit, self.unit * np.eye(own.size)
-        return np.exp(own), np.diag(np.exp(own))
+    def values(self, x: np.ndarray) -> np.ndarray:
+        own = x[..., self.span]
+        return own * self.unit if self.numeric else np.exp(own)
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        return self.unit * np.eye(self.span.size) if self.numeric else np.diag(self.values(x))
 
 
 class ComponentUnknowns:
@@ -202,21 +203,27 @@ class Unknowns:
         place = self.variance_place
         return self.given_variance if place is None else float(np.expm1(x[place]))
 
-    def _pieces(self, x: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        pieces = [self.rate.values(x)] if self.rate else []
-        if self.variance_place is not None:
-            pieces.append((np.array([self.variance(x)]), np.array([[1 + self.variance(x)]])))
-        for own in self.components:
-            life, mend, slopes = own.values(x)
-            pieces += [(np.r_[life, mend], slopes), *(effect.values(x) for effect in own.effects)]
-        return pieces
-
     def values(self, x: np.ndarray) -> np.ndarray:
-        return np.concatenate([values for values, _ in self._pieces(x)])
+        """Of one point, or of one in each row."""
+        values = x.astype(float)
+        if (place := self.variance_place) is not None:
+            values[..., place] = np.expm1(x[..., place])
+        if self.rate:
+            values[..., self.rate.span] = self.rate.search.values(x[..., self.rate.span])
+        for own in self.components:
+            values[..., own.core_span] = own.search.values(x[..., own.core_span])
+            for effect in own.effects:
+                values[..., effect.span] = effect.values(x)
+        return values
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         """d values / dx, one row a parameter."""
-        return block_diag(*(slopes for _, slopes in self._pieces(x)))
+        blocks = [self.rate.values(x)[1]] if self.rate else []
+        if self.variance_place is not None:
+            blocks.append(np.array([[1 + self.variance(x)]]))
+        for own in self.components:
+            blocks += [own.values(x)[2], *(effect.jacobian(x) for effect in own.effects)]
+        return block_diag(*blocks)
 
     def coordinates(self, values: np.ndarray) -> np.ndarray:
         x = np.log1p(np.maximum(values, 0.0))  # the variance's, and a stand-in for the others
