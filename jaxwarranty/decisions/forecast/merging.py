@@ -26,7 +26,8 @@ def partition(
     """Cells for one model's items, the same for all `modes` that compete.
 
     Each coordinate is scaled so that a step of 1 matters about as much as a factor e on the hazard.
-    If claims are `counted`, items with different numbers of them stay apart.
+    That is taken to go as the square of the rate and of the scale. If claims are `counted`, items
+    with different numbers of them stay apart.
     """
     first, shape = modes[0].state, modes[0].state.age.shape
 
@@ -39,7 +40,7 @@ def partition(
     left = (until - first.age) / limit
     points = [first.age / limit, _LEFT * np.sign(left) * np.sqrt(abs(left))]
     points += [1.5 * x / limit for x in (first.repaired, first.virtual)]
-    points += [np.log(first.rate + TINY), modes[0].frailty / 4]
+    points += [2 * np.log(first.rate + TINY), modes[0].frailty / 4]
     points += [np.clip(x, 0, limit) / limit for x in first.services]
     for mode in modes:
         factors = mode.state.hazard, mode.state.scale**2, mode.state.stretch**2
