@@ -37,6 +37,11 @@ def take(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda column: column[..., index], tree)
 
 
+def pick(column: Any, which: Any) -> Any:
+    """Entries of a (draws, items) array, unless it has one value for all items."""
+    return column if column.shape[-1] == 1 else column[:, which]
+
+
 def put_first(old: Any, new: Any) -> Any:
     """`old` with `new` in place of the first entries of its last dimension."""
     xp = namespace(old, new)

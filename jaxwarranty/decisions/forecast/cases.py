@@ -1,17 +1,17 @@
 """A fleet as weighted cases. A case is one possibility for all that is unknown of a unit.
 
-The unknowns are its usage rate, its sale date, any missing covariate, and how any coins fell. Their
-nodes are chosen once, and weighted by what is known before the unit's claims are looked at.
+The unknowns are its usage rate, its sale date, any missing covariate, how any coins fell, and what
+else its claims leave open. Their nodes are chosen once, and weighted by what is known before the
+unit's claims are looked at.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
 
-from jaxwarranty.decisions.forecast.arrays import TINY
 from jaxwarranty.decisions.forecast.cells import cells_of, even_sample
 from jaxwarranty.decisions.forecast.coins import Replaced, hidden_replacements
 from jaxwarranty.decisions.forecast.fleet import (
@@ -24,22 +24,19 @@ from jaxwarranty.decisions.forecast.fleet import (
     joined_units,
     take_units,
 )
-from jaxwarranty.model.coverage import Coverage
-from jaxwarranty.model.lifetimes.base import Univariate
+from jaxwarranty.decisions.forecast.luck import luck_nodes, needs_luck, uniforms
+from jaxwarranty.decisions.forecast.rates import LAST_SCORE, longest_gaps, rate_breaks, rate_law
+from jaxwarranty.decisions.forecast.timetable import tossed_services
 from jaxwarranty.model.lifetimes.covariates import Effect
 from jaxwarranty.model.system import Insured
-from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.elementary import gauss_legendre
-from jaxwarranty.runtime.compile_cache import kept
 
-_LAST_SCORE = 8.0
-"""Rates beyond this normal score, one unit in 10¹⁵, are left out."""
 _SPREAD = 3**0.5
 """Nodes are Gauss's in Φ(score / this), in which the weight falls to 0 at the ends as a square."""
 _FEWEST_CELLS = 512
 """Fewer would lose the spread of the covariates, so a sample of this many is taken instead."""
 _PIECES = 3
-"""How many pieces an unknown rate's range usually has: see `_rate_breaks`."""
+"""How many pieces an unknown rate's range usually has: see `rate_breaks`."""
 
 
 class Detail(NamedTuple):
@@ -82,6 +79,10 @@ class Cases(NamedTuple):
     """For each covariate that is unknown, which of the fleet's it has; else −1."""
     replaced: dict[int, Replaced]
     """For each component with `hidden_replacements`."""
+    tosses: dict[int, tuple[np.ndarray, ...]]
+    """For each component whose services toss a coin: `State.tosses`."""
+    luck: np.ndarray | None = None
+    """Its place among its unit's nodes for all else that is unknown of its claims; see `luck`."""
 
 
 class Sample(NamedTuple):
@@ -99,6 +100,12 @@ class Sample(NamedTuple):
     def claim_ages(self, past: Past, number: int) -> np.ndarray:
         rows = past.rows[number]
         return self.fleet.history.age[rows] - self.cases.shelved[past.cases[: len(rows)]]
+
+    def uniforms(self, past: Past, number: int, kind: int) -> np.ndarray:
+        """See `luck`. They are for the same claims as `claim_ages`."""
+        rows, owner = past.rows[number], self.cases.owner
+        which, last = past.cases[: len(rows)], self.units.first + self.units.claims - 1
+        return uniforms(self.cases.luck, owner, which, last[owner[which]] - rows, kind)
 
 
 def sample_of(model: Insured, fleet: Fleet, horizon: float, detail: Detail) -> Sample:
@@ -130,20 +137,6 @@ def _age_limit(model: Insured) -> float:
     return max(float(coverage.limits[0]) for coverage in coverages_of(model))
 
 
-def rate_law(model: Insured) -> Univariate | None:
-    """That of the first component with a usage rate."""
-    lifetimes = (warranty.lifetime for warranty in model.components.values())
-    return next((x.rate for x in lifetimes if x.has_rate), None)  # type: ignore[attr-defined]
-
-
-def extreme_rates(warranty: Warranty, fleet: Fleet) -> tuple[float, float]:
-    """The lowest and highest usage rate that any of the fleet's cases can have."""
-    rates = fleet.units.rate[~np.isnan(fleet.units.rate)]
-    if (law := rate_law(warranty)) and (len(rates) < len(fleet.units.rate) or fleet.sale):
-        rates = np.r_[rates, _rates_at(law, -log_ndtr([_LAST_SCORE, -_LAST_SCORE]))]
-    return max(rates.min(), TINY), rates.max()
-
-
 def _frailty_needs_nodes(model: Insured) -> bool:
     """Whether a unit's frailty given its claims is no longer a gamma."""
     variances = [w.lifetime.frailty_variance for w in model.components.values()]
@@ -162,7 +155,8 @@ def _cases_each(model: Insured, fleet: Fleet, units: Units, nodes: int) -> np.nd
     size *= np.where(units.undated & (fleet.sale is not None), 2 * nodes, 1)
     for column, effect in effects_of(model).items():
         size *= np.where(is_unknown(units.codes[column]), len(effect.labels), 1)
-    size *= tosses_each(model, fleet, units)
+    size *= tosses_each(model, fleet, units) * 2 ** sum(tossed_services(model, fleet).values())
+    size *= np.where(needs_luck(model, fleet, units), luck_nodes(nodes), 1)
     return size * (2 * nodes if _frailty_needs_nodes(model) else 1)
 
 
@@ -199,7 +193,7 @@ def plain_cases(units: Units) -> Cases:
     """One case for each unit."""
     size = len(units.age)
     kinds = {column: np.full(size, -1) for column in units.codes}
-    return Cases(np.arange(size), np.ones(size), np.zeros(size), np.ones(size), None, kinds, {})
+    return Cases(np.arange(size), np.ones(size), np.zeros(size), np.ones(size), None, kinds, {}, {})
 
 
 def _split(cases: Cases, which: np.ndarray, shares: np.ndarray) -> tuple[Cases, np.ndarray]:
@@ -225,8 +219,8 @@ def _expanded(model: Insured, fleet: Fleet, units: Units, horizon: float, nodes:
         owner, shelved = cases.owner[which], cases.shelved[which]
         latest = np.r_[fleet.history.age, 0][units.first + units.claims - 1] * (units.claims > 0)
         age, claimed = units.age[owner] - shelved, latest[owner] - shelved
-        gap = _longest_gaps(fleet, units)[owner]
-        levels, shares = _nodes(_rate_breaks(model, law, age, claimed, gap, horizon), nodes)
+        gap = longest_gaps(fleet, units)[owner]
+        levels, shares = _nodes(rate_breaks(model, law, age, claimed, gap, horizon), nodes)
         cases, new = _split(cases, which, shares)
         cases.rate_level[new] = levels.ravel()
         cases = jax.tree.map(lambda x, possible=cases.prior > 0: x[possible], cases)
@@ -239,6 +233,15 @@ def _expanded(model: Insured, fleet: Fleet, units: Units, horizon: float, nodes:
         size = len(cases.owner)
         cases, _ = _split(cases, np.ones(size, bool), shares)
         cases = cases._replace(frailty_level=np.tile(levels[0], size))
+    if (which := needs_luck(model, fleet, units)[cases.owner]).any():
+        count = luck_nodes(nodes)
+        cases, new = _split(cases._replace(luck=0 * cases.owner), which, np.full(count, 1 / count))
+        assert cases.luck is not None
+        cases.luck[new] = np.tile(np.arange(count), which.sum())
+    for index, count in tossed_services(model, fleet).items():
+        size, ways = len(cases.owner), np.arange(2**count)
+        cases, _ = _split(cases, np.ones(size, bool), np.full(len(ways), 1 / len(ways)))
+        cases.tosses[index] = tuple(np.tile(ways >> bit & 1, size) * 1.0 for bit in range(count))
     return _with_replacements(model, fleet, units, cases)
 
 
@@ -262,59 +265,9 @@ def fleet_shares(effect: Effect) -> np.ndarray:
     return shares / shares.sum()
 
 
-def _longest_gaps(fleet: Fleet, units: Units) -> np.ndarray:
-    """The longest time that each unit has run up to one of its claims."""
-    ages, longest = fleet.history.age, np.zeros(len(units.age))
-    for number in range(units.claims.max(initial=0)):
-        which = np.flatnonzero(units.claims > number)
-        rows = units.first[which] + number
-        longest[which] = np.maximum(longest[which], ages[rows] - ages[rows - 1] * (number > 0))
-    return longest
-
-
-def _rate_breaks(
-    model: Insured,
-    law: Univariate,
-    age: np.ndarray,
-    claimed: np.ndarray,
-    gap: np.ndarray,
-    horizon: float,
-) -> np.ndarray:
-    """(cases, breaks): the normal scores of the rates at which a case's claims have a kink.
-
-    Those are the rates whose cover ends at a corner, at the forecast's end, today, or at the last
-    claim, which any higher rate rules out. A renewing cover counts from the last claim instead, and
-    must have outlasted the longest `gap`.
-    """
-    scores = np.linspace(-_LAST_SCORE, _LAST_SCORE, 4001)
-    log_rates = np.log(np.maximum(np.asarray(_rates_at(law, -log_ndtr(-scores))), 1e-300))
-    breaks = [np.zeros((len(age), 0))]
-    regions = [x for cover in coverages_of(model) for x in (cover, cover.after) if x is not None]
-    limited = [coverage for coverage in regions if coverage.axes > 1]
-    for coverage in limited[:2]:  # further covers are rare, and their kinks cost little
-        corners = np.interp(np.log(np.array(coverage.turning_rates())), log_rates, scores)
-        ends = np.log(np.asarray(_cover_ends(coverage, np.exp(log_rates))))
-        ends -= 1e-12 * np.arange(len(ends))  # so that they fall strictly
-        run, known = (age - np.maximum(claimed, 0), gap) if coverage.renewing else (age, claimed)
-        ages = np.log(np.maximum(np.c_[run + horizon, run, known], 1e-300))
-        found = np.interp(-ages, -ends, scores)
-        breaks += [found, np.broadcast_to(corners, (len(age), len(corners)))]
-    return np.sort(np.concatenate(breaks, axis=1), axis=1)
-
-
-@kept
-def _rates_at(law: Univariate, levels: Any) -> jax.Array:
-    return law.inverse_hazard(levels)
-
-
-@kept
-def _cover_ends(coverage: Coverage, rates: Any) -> jax.Array:
-    return 1 / coverage.share_used(1.0, rates)
-
-
 def _nodes(breaks: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """(cases, nodes) cumulative hazards and shares, with `count` between each two scores."""
-    edges = np.pad(breaks, ((0, 0), (1, 1)), constant_values=(-_LAST_SCORE, _LAST_SCORE))
+    edges = np.pad(breaks, ((0, 0), (1, 1)), constant_values=(-LAST_SCORE, LAST_SCORE))
     edges = edges[..., None]
     x, weights = gauss_legendre(count)
     ends = ndtr(edges / _SPREAD)

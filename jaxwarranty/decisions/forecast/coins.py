@@ -11,6 +11,7 @@ import numpy as np
 from jaxwarranty.decisions.forecast.arrays import TINY, namespace, sum_by
 from jaxwarranty.model.repair.base import Repair
 from jaxwarranty.model.system import Insured
+from jaxwarranty.solvers.grid.ahead.services import services_follow_failures
 
 
 class Replaced(NamedTuple):
@@ -34,8 +35,13 @@ def hidden_replacements(model: Insured) -> list[int]:
         index
         for index, warranty in enumerate(model.components.values())
         if replaces_by_chance(warranty.repair)
-        and warranty.claim_limit != 1
-        and not (warranty.lifetime.core.memoryless and warranty.cost.ignores_wear)
+        and warranty.repair_axes == 1
+        and (warranty.claim_limit != 1 or warranty.coverage.after)
+        and not (
+            warranty.lifetime.core.memoryless
+            and warranty.cost.ignores_wear
+            and not services_follow_failures(warranty)
+        )
     ]
 
 

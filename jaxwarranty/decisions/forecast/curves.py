@@ -8,12 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxwarranty.decisions.forecast.arrays import TINY, in_blocks, namespace
+from jaxwarranty.decisions.forecast.component import Items
 from jaxwarranty.decisions.forecast.process import ClaimProcess, Group
-from jaxwarranty.decisions.forecast.states import Items
+from jaxwarranty.decisions.forecast.services import Dated, by_slot
 from jaxwarranty.model.part import is_traced
 from jaxwarranty.model.warranty import Warranty
-from jaxwarranty.solvers.grid.continuation import Lag, next_claim
-from jaxwarranty.solvers.grid.lattice import Later, Lattice, later_claims, virtual_nodes
+from jaxwarranty.solvers.grid.ahead.continuation import has_phases, next_claim
+from jaxwarranty.solvers.grid.ahead.lattice import Later, Setting, has_delays, later_claims
+from jaxwarranty.solvers.grid.ahead.moves import renewing_share, virtual_nodes
+from jaxwarranty.solvers.grid.ahead.phases import CHANGES, later_in_phases
+from jaxwarranty.solvers.grid.ahead.state import Lag
+from jaxwarranty.solvers.grid.ahead.steps import Lattice, running_total
 
 _TIMES = 16
 """The steps that one call of `next_claim` takes."""
@@ -64,15 +69,19 @@ def next_claims(group: Group, steps: Steps) -> list[tuple[Any, Any]]:
 
     These are all the claims of a Poisson process, and the next claim of any other. The chance of
     none by time t is exp(−Λ) · (1 + θ Λ_frail)^(−1/θ), and a step's claim falls to each mode in
-    proportion to its hazard there.
+    proportion to its hazard there. With a `renewing_share`, all claims up to the next replacement
+    count as the next.
     """
-    _, process, cores, frail, modes = group
+    _, process, cores, frail, modes, _ = group
     xp, shares = namespace(cores, modes), steps.unreported[..., None]
     found = [_hazards(c, m, m.state.end, steps) for c, m in zip(cores, modes, strict=True)]
     hazards = [hazard for hazard, _ in found]
     past = int(steps.slots[-1].sum())
     if process is ClaimProcess.POISSON:
         return [(hazards[0] * shares, found[0][1])]
+    renewing = renewing_share(cores[0]) if process is ClaimProcess.REPAIRED else None
+    if renewing is not None:
+        hazards = [hazards[0] * renewing]
     if past and process is ClaimProcess.SINGLE:
         shares = _unreported_single(xp, sum(hazards), shares, past)
     plain, varying = (
@@ -91,6 +100,8 @@ def next_claims(group: Group, steps: Steps) -> list[tuple[Any, Any]]:
         per_hazard = claims / (plain + sway * varying + TINY)
         found = [_hazards(c, m, m.paid_until, steps) for c, m in zip(cores, modes, strict=True)]
         return [(per_hazard * h * sway**f, p) for (h, p), f in zip(found, frail, strict=True)]
+    if renewing is not None:
+        claims = claims / renewing
     if past and process is ClaimProcess.REPAIRED:
         overtaken = (modes[0].overtaken * modes[0].state.hazard)[:, None]
         claims = claims + overtaken * (np.arange(claims.shape[1]) == past - 1)[:, None]
@@ -117,44 +128,53 @@ def _unreported_single(xp: Any, hazards: Any, shares: Any, past: int) -> Any:
 def transitions(core: Warranty, lattice: Lattice) -> int:
     """How many one item has, which measures the lattice's work."""
     pieces, steps = lattice.pieces(core)
+    if has_phases(core):
+        return (pieces * steps) ** (CHANGES + 1)
     return (pieces * steps * len(virtual_nodes(core, lattice.virtual_ages))) ** 2
 
 
-def on_lattice(core: Warranty, items: Items, lattice: Lattice, lag: Lag | None) -> Later:
+def on_lattice(
+    core: Warranty, items: Items, lattice: Lattice, lag: Lag | None, edges: np.ndarray
+) -> Later:
     items_a_call = max(_LATTICE_ENTRIES // transitions(core, lattice), 1)
     width = min(2 ** int(np.log2(items_a_call)), _LATTICE_WIDTH)
     rows = min(items_a_call // width, _BLOCK[0] // 4)
-    return in_blocks(later_claims, core, (lattice, lag), items.state, (rows, width))
+    times = np.pad(edges, (0, -len(edges) % _TIMES), "edge")[None] if has_delays(core) else None
+    kernel = later_in_phases if has_phases(core) else later_claims
+    return in_blocks(kernel, core, Setting(lattice, lag, times), items.state, (rows, width))
 
 
-def lattice_positions(later: Later, edges: np.ndarray, steps: int) -> Any:
-    """(draws, pieces, edges, items): how many of a piece's `steps` lie before each edge."""
-    xp, bounds = namespace(later), later.bounds[:, :, None]
-    start, end = bounds[:, :-1], bounds[:, 1:]
-    shares = (edges[:, None] - start) / xp.where(end > start, end - start, 1.0)
-    return steps * xp.where(shares < 1, xp.where(shares > 0, shares, 0.0), 1.0)
-
-
-def later_by_slot(later: Later, items: Items, edges: np.ndarray, shape: tuple[int, int]) -> Any:
-    """(draws, claims and cost, slots): the running totals, read off by cubic interpolation.
-
-    `shape` is the lattice's pieces, and the steps in each.
-    """
-    xp, (pieces, steps) = namespace(later, items), shape
-    amounts = later.amounts * items.weight[:, None, None]
-    ahead = amounts[:, :, -pieces * steps :].reshape(len(amounts), 2, pieces, steps, -1)
-    running = xp.pad(xp.cumsum(ahead, axis=3), ((0, 0), (0, 0), (0, 0), (1, 0), (0, 0)))
-    position = lattice_positions(later, edges, steps)[:, None]
-    base = xp.clip(xp.floor(position) - 1, 0, steps - 3)
-    x, totals = position - base, 0.0
-    lagrange = (
-        (x - 1) * (x - 2) * (x - 3) / -6,
-        x * (x - 2) * (x - 3) / 2,
-        x * (x - 1) * (x - 3) / -2,
-        x * (x - 1) * (x - 2) / 6,
+def later_by_slot(later: Later, weight: Any, edges: np.ndarray, shape: tuple[int, int]) -> Any:
+    """(draws, claims and cost, slots). `shape` is the lattice's pieces, and the steps in each."""
+    xp, ahead = namespace(later, weight), shape[0] * shape[1]
+    if later.delayed is not None:
+        return totals_by_slot(later.delayed, weight, edges)
+    totals = running_total(xp, later.amounts[:, :, -ahead:], later.bounds, edges[:, None])
+    return totals_by_slot(
+        totals + later.amounts[:, :, :-ahead].sum(axis=2, keepdims=True), weight, edges
     )
-    for node, weights in enumerate(lagrange):
-        values = xp.take_along_axis(running, base.astype(int) + node, axis=3)
-        totals = totals + (values * weights).sum(axis=(2, 4))
-    unreported = amounts[:, :, : -pieces * steps].sum(axis=(2, 3))
-    return xp.concatenate([xp.diff(totals, axis=-1), unreported[..., None]], axis=-1)
+
+
+def services_by_slot(
+    later: Later, dated: Dated, shares: Any, weight: Any, edges: np.ndarray
+) -> Any:
+    """The same for the services. Each cell has an item for each of its frailty's `shares`."""
+    if later.services is None:  # the cover is too short for any
+        return np.zeros((1, 2, len(edges)))
+    by_cell = (
+        later.services.reshape(*later.services.shape[:3], -1, shares.shape[-1])
+        * shares[:, None, None]
+    ).sum(axis=-1)
+    found = by_slot(dated.due * by_cell[..., dated.item], dated.slot, dated.weight, len(edges))
+    return (
+        found if later.restarted is None else found + totals_by_slot(later.restarted, weight, edges)
+    )
+
+
+def totals_by_slot(totals: Any, weight: Any, edges: np.ndarray) -> Any:
+    """The same, from (draws, amounts, edges, items) running totals that include the unreported."""
+    xp, totals = (
+        namespace(totals, weight),
+        (totals[:, :, : len(edges)] @ weight[:, None, :, None])[..., 0],
+    )
+    return xp.concatenate([xp.diff(totals, axis=-1), totals[..., :1]], axis=-1)

@@ -34,9 +34,9 @@ from jaxwarranty.model.part import is_traced
 from jaxwarranty.model.paths import plain_numbers
 from jaxwarranty.model.system import Insured
 from jaxwarranty.model.warranty import Warranty
-from jaxwarranty.solvers.grid import remaining as chain
+from jaxwarranty.solvers.grid.ahead import remaining as chain
+from jaxwarranty.solvers.grid.ahead.remaining import JointState, Resolution
 from jaxwarranty.solvers.grid.process import Process
-from jaxwarranty.solvers.grid.remaining import JointState, Resolution
 from jaxwarranty.solvers.support import check_hooks, check_supported
 
 _RUNGS = (Resolution(7), 256), (Resolution(9), 1024), (Resolution(12), 4096)

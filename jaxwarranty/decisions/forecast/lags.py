@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxwarranty.fitting.delays import Delay
-from jaxwarranty.solvers.grid.continuation import Lag
+from jaxwarranty.solvers.grid.ahead.state import Lag
 
 _TABLE = np.r_[0, np.geomspace(1e-6, 1, 2000)]
 """Where a lag's distribution is read, as shares of the longest lag that matters."""

@@ -7,12 +7,12 @@ import numpy as np
 
 from jaxwarranty.decisions.forecast.arrays import NARROW, TINY, in_blocks, namespace, sum_by
 from jaxwarranty.decisions.forecast.cells import cells_of
+from jaxwarranty.decisions.forecast.component import Items
 from jaxwarranty.decisions.forecast.lags import Reporting
-from jaxwarranty.decisions.forecast.states import Items
 from jaxwarranty.model.lifetimes.distributions import Exponential
 from jaxwarranty.model.lifetimes.heterogeneous import Frailty
 from jaxwarranty.model.traits import factor_nodes
-from jaxwarranty.solvers.grid.continuation import NO_SERVICE
+from jaxwarranty.solvers.grid.ahead.state import NO_SERVICE
 
 _LEFT = 6
 """On the root of the cover that is left. Where covers end near today, a mean item misplaces the
@@ -42,6 +42,7 @@ def partition(
     points += [1.5 * x / limit for x in (first.repaired, first.virtual)]
     points += [2 * np.log(first.rate + TINY), modes[0].frailty / 4]
     points += [np.clip(x, 0, limit) / limit for x in first.services]
+    points += [1.5 * x / limit for x in (first.memory, first.down) if x is not None]
     for mode in modes:
         factors = mode.state.hazard, mode.state.scale**2, mode.state.stretch**2
         points += [np.log(np.maximum(x, 1e-2 * x.mean())) / len(modes) for x in factors]
@@ -51,9 +52,13 @@ def partition(
     zone = flat(first.zone).round().astype(int)
     kinds = flat(first.claims).round().astype(int) * counted * (zone.max() + 1) + zone
     kinds = 2 * kinds + (over >= 0)
-    for ages in first.services:  # no mean is taken between a service and none
-        if (none := ages[0] == NO_SERVICE).any():
-            kinds = 2 * kinds + none
+    # No mean is taken between a service and none, or between the two sides of a coin.
+    for apart in (
+        *(ages[0] == NO_SERVICE for ages in first.services),
+        *(x[0] > 0 for x in first.tosses),
+    ):
+        if apart.any():
+            kinds = 2 * kinds + apart
             kinds = (np.cumsum(np.bincount(kinds) > 0) - 1)[kinds]
     # Items with nothing to come would only widen the ranges.
     active = np.flatnonzero(weight > 1e-9 * weight.mean())

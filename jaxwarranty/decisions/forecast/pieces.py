@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxwarranty.decisions.forecast import joint, services
+from jaxwarranty.decisions.forecast import joint
 from jaxwarranty.decisions.forecast.estimate import by_recurrence
 from jaxwarranty.decisions.forecast.fleet import Fleet, effects_of, is_unknown
 from jaxwarranty.decisions.forecast.moments import Draw, FleetMoments, Moments
-from jaxwarranty.decisions.forecast.process import ClaimProcess, process_of
+from jaxwarranty.decisions.forecast.process import ClaimProcess, has_variance, process_of
+from jaxwarranty.decisions.forecast.timetable import treats_services
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.uncertainty import Uncertainty
 from jaxwarranty.model.part import parameters
@@ -47,7 +48,7 @@ def pieces_of(
     methods: dict[str, Callable[..., Any] | None] = dict.fromkeys(parts)
     for index, (name, warranty) in enumerate(parts.items() if method != "simulation" else ()):
         process = process_of(warranty)
-        if process and services.treats(warranty, fleet, process[0] is ClaimProcess.REPAIRED):
+        if process and treats_services(warranty, fleet, process[0] is ClaimProcess.REPAIRED):
             methods[name] = by_recurrence
         elif joint.treats(warranty, fleet, index):
             methods[name] = joint.by_chain
@@ -55,9 +56,12 @@ def pieces_of(
             raise InputError("the recurrence does not treat this model and fleet; leave method out")
     simulated = _with_linked(model, fleet, [name for name in parts if methods[name] is None])
     rest = [name for name in parts if name not in simulated]
+    along_age = [name for name in rest if methods[name] is by_recurrence]
+    sampled = _with_linked(model, fleet, [n for n in along_age if not has_variance(parts[n])])
     plans: list[tuple[list[str], Any]] = [
         (simulated, None),
-        ([n for n in rest if methods[n] is by_recurrence], by_recurrence),
+        ([name for name in along_age if name in sampled], by_recurrence),
+        ([name for name in along_age if name not in sampled], by_recurrence),
     ]
     plans += [([name], methods[name]) for name in rest if methods[name] is not by_recurrence]
     plans = [plan for plan in plans if plan[0]]

@@ -7,18 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxwarranty.decisions.forecast.coins import replaces_by_chance
-from jaxwarranty.decisions.forecast.states import Items
+from jaxwarranty.decisions.forecast.component import Items
+from jaxwarranty.decisions.forecast.services import Dated
 from jaxwarranty.model.cost import Claim
 from jaxwarranty.model.repair import Minimal
 from jaxwarranty.model.warranty import Warranty
-from jaxwarranty.solvers.grid.lattice import services_scale
-
-_EXTRAS = {
-    "maintenance",
-    "an extended cover",
-    "a deductible or cap",
-    "a cost by the claim's number",
-}
+from jaxwarranty.solvers.grid.ahead.lattice import counts_claims, counts_paid_claims
+from jaxwarranty.solvers.grid.ahead.services import services_follow_failures, services_scale
+from jaxwarranty.solvers.grid.poisson import is_bathtub_strategy
 
 
 class ClaimProcess(enum.Enum):
@@ -37,6 +33,7 @@ class Group(NamedTuple):
     cores: list[Warranty]
     frail: list[bool]
     modes: list[Items]
+    dated: Dated | None = None
 
 
 def process_of(warranty: Warranty) -> tuple[ClaimProcess, bool] | None:
@@ -49,10 +46,15 @@ def process_of(warranty: Warranty) -> tuple[ClaimProcess, bool] | None:
     plain = repair.follows_rule and (
         by_state or bool(rule.zone_degrees) or replaces_by_chance(repair)
     )
-    if limit == 1:
+    after, followed = warranty.coverage.after, services_follow_failures(warranty)
+    if limit == 1 and not (after or followed):
+        plain |= is_bathtub_strategy(repair)
         return (ClaimProcess.SINGLE, not plain) if plain or _ignores_repair(warranty) else None
     ageless = lifetime.core.memoryless and repair.follows_rule and repair.keeps_scale
-    endless = limit is None and not (renewing or warranty.cost_reads("number"))
+    numbered = limit or warranty.cost_reads("number") or (after and after.max_claims)
+    endless = not (numbered or renewing or followed or warranty.repair_time)
+    if endless and is_bathtub_strategy(repair):
+        return ClaimProcess.REPAIRED, False
     as_old = repair.as_old and services_scale(warranty)
     if endless and (as_old or ageless):
         by_age = rule.settles_at == 1 or rule.reads_only("age", "position")
@@ -68,14 +70,30 @@ def process_of(warranty: Warranty) -> tuple[ClaimProcess, bool] | None:
 
 
 def _takes_extras(warranty: Warranty) -> bool:
-    """The lattice knows no downtime. An extended cover must start at a set age,
-    and it must not matter how many failures were paid for.
-    """
-    if (before := warranty.coverage.after) is not None and (
-        before.renewing or before.max_claims or warranty.coverage.renewing or warranty.claim_limit
-    ):
+    """The lattice counts one kind of claim, and shifts either claims or services in time."""
+    coverage, before = warranty.coverage, warranty.coverage.after
+    if before is not None and (before.renewing or coverage.renewing):
         return False
-    return set(warranty.extras) <= _EXTRAS
+    if counts_paid_claims(warranty):
+        alike = warranty.repair.keeps_scale or warranty.repair.forgets_scale
+        if counts_claims(warranty) or not alike or warranty.maintenance or warranty.repair_time:
+            return False
+    if warranty.repair_time is None:
+        return True
+    shortens = all(x.is_box or x.slanted for x in (coverage, before) if x is not None)
+    return shortens and not (
+        coverage.renewing or warranty.maintenance or warranty.cost_reads("share_used")
+    )
+
+
+def has_variance(warranty: Warranty) -> bool:
+    """Whether the recurrence finds that too, for a warranty that it treats."""
+    tossed = warranty.maintenance and warranty.maintenance.repair.rule.lottery
+    phased = is_bathtub_strategy(warranty.repair) and warranty.claim_limit != 1
+    extras = (
+        warranty.repair_time or counts_paid_claims(warranty) or services_follow_failures(warranty)
+    )
+    return not (tossed or phased or extras)
 
 
 def _ignores_repair(warranty: Warranty) -> bool:

@@ -21,14 +21,17 @@ from jaxwarranty.decisions.forecast.fleet import Fleet
 from jaxwarranty.decisions.forecast.moments import CLAIMS, spans
 from jaxwarranty.decisions.forecast.process import ClaimProcess, Group, process_of, without_repair
 from jaxwarranty.decisions.forecast.states import Posterior
+from jaxwarranty.decisions.forecast.timetable import scheduled_count
 from jaxwarranty.decisions.forecast.traits import TraitTable
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.part import is_traced
 from jaxwarranty.model.paths import plain_numbers
 from jaxwarranty.model.system import Insured, System
 from jaxwarranty.runtime.precision import in_64_bit
-from jaxwarranty.solvers.grid.continuation import Lag
-from jaxwarranty.solvers.grid.lattice import Lattice, counts_claims
+from jaxwarranty.solvers.grid.ahead.lattice import counts_claims
+from jaxwarranty.solvers.grid.ahead.services import services_follow_failures
+from jaxwarranty.solvers.grid.ahead.state import Lag
+from jaxwarranty.solvers.grid.ahead.steps import Lattice
 
 TOLERANCE = 1e-4
 """Lattices are refined until their error is this share of a component's claims, as in `solve`."""
@@ -49,6 +52,8 @@ _OVERLAP = 0.5
 errs by a multiple of a unit's unreported claims squared: 0.25 in a trial with 0.2 a unit."""
 _SPARE_CLAIMS = 4
 """Followed under `grad` beyond those that mattered at the model's own numbers."""
+_COST_ALONE = np.array([[0.0], [1.0]])
+"""A service is no claim."""
 
 
 class Effort(NamedTuple):
@@ -93,7 +98,7 @@ class Recurrence:
         self.edges, self.effort, self.reporting = edges, effort, fleet.reporting
         self.limits = [float(w.coverage.limits[0]) for w in model.components.values()]
         self.processes: Any = [process_of(w) for w in model.components.values()]
-        self.scheduled = [services.scheduled_count(w, fleet) for w in model.components.values()]
+        self.scheduled = [scheduled_count(w, fleet) for w in model.components.values()]
         self.levels = dict(levels or {})
         self.rough_levels: dict[int, range] = {}
         self._lattice_errors = np.zeros((len(self.limits), 2, 2, len(edges)))
@@ -143,7 +148,7 @@ class Recurrence:
         return Group(
             members,
             process,
-            [posterior.cores[i] for i in members],
+            [posterior.components[i].core for i in members],
             [posterior.closed_variance(posterior.warranties[i]) is not None for i in members],
             [posterior.items(i, horizon, process is ClaimProcess.POISSON) for i in members],
         )
@@ -159,7 +164,9 @@ class Recurrence:
     def _merged(self, group: Group, stage: Any, size: int) -> Group:
         if (key := (group.members[0], stage)) not in self._fixed:
             self._fixed[key] = self.cells(group, size).astype(np.int32)
-        return group._replace(modes=merging.merged(group.modes, self._fixed[key]))
+        cell, dated = self._fixed[key], group.dated
+        dated = dated and dated._replace(item=cell[dated.item])
+        return group._replace(modes=merging.merged(group.modes, cell), dated=dated)
 
     def lag(self, steps: int, draws: np.ndarray | None) -> Lag | None:
         return None if self.reporting is None else self.reporting.steps(steps, draws)
@@ -170,13 +177,6 @@ class Recurrence:
             self._fixed[key] = float((state.end - state.age).max())
         count = self.effort.steps
         return curves.steps_of(self.edges, self._fixed[key], count, self.lag(count // 2, draws))
-
-    def services_to_come(self, posterior: Posterior) -> Iterator[tuple[Any, Any]]:
-        """For each component that has maintenance."""
-        for warranty, count in zip(posterior.warranties, self.scheduled, strict=True):
-            if warranty.maintenance is not None:
-                rate = posterior.traits.of(warranty).rate
-                yield services.services_to_come(warranty, self.sample, rate, count, self.edges)
 
     def expected(self, model: Insured, draws: np.ndarray | None = None, seed: int = 0) -> Any:
         """(draws, rows, claims and cost, slots). The first call must have one plain model.
@@ -189,10 +189,23 @@ class Recurrence:
         # The work for a system grows as the square root of its size.
         thrift = 1.0 if self.effort is ROUGH else min(1.0, 2 / len(self.limits) ** 0.5)
 
-        def of_members(members: list[int]) -> list[Any]:
-            group = self._merged(
-                self._group(posterior, members), "next", int(self.effort.cells * thrift)
-            )
+        def of_members(members: list[int]) -> tuple[list[Any], list[Any]]:
+            """The rows of their claims, and of their services."""
+            group, upkeep = self._group(posterior, members), []
+            for index, items in zip(members, group.modes, strict=True):
+                if (component := posterior.components[index]).dates is None:
+                    continue
+                amounts, slot = component.upcoming(self.edges)
+                if services_follow_failures(component.warranty):
+                    dated = services.Dated(
+                        amounts[:, :1], slot, items.weight, np.arange(slot.shape[-1])
+                    )
+                    group = group._replace(dated=dated)
+                else:
+                    upkeep.append(
+                        services.by_slot(amounts[:, :2], slot, posterior.weight, len(self.edges))
+                    )
+            group = self._merged(group, "next", int(self.effort.cells * thrift))
             steps, weight, own = self.steps(group, draws), group.modes[0].weight[..., None], []
             for failures, each in curves.next_claims(group, steps):
                 amounts = failures[:, None] * each[:, :2]
@@ -203,15 +216,15 @@ class Recurrence:
                     overlap = _OVERLAP * (waiting * waiting[CLAIMS]) @ weight[0, :, 0]
                     self._lag_errors[members[0], :, -1] = overlap
                 size = int(self.effort.lattice_cells * thrift)
-                own[-1] = own[-1] + self._later(group, size, own[-1], draws)
-            return own
+                claims, *served = self._later(group, size, own[-1], draws)
+                own[-1], upkeep = own[-1] + claims, upkeep + served
+            return own, upkeep
 
-        found = [x for own in over_components(of_members, _memberships(model), model) for x in own]
-        for amounts, slot in self.services_to_come(posterior):
-            totals = services.by_slot(amounts[:, :2], slot, posterior.weight, len(self.edges))
-            found.append(totals * np.array([[0.0], [1.0]]))
-            if first_run:
-                self.services += totals[0, CLAIMS]
+        rows = over_components(of_members, _memberships(model), model)
+        upkeep = [x for _, own in rows for x in own]
+        if first_run:
+            self.services += sum(x[0, CLAIMS] for x in upkeep)
+        found = [x for own, _ in rows for x in own] + [x * _COST_ALONE for x in upkeep]
         count = draws_in(model) if draws is None else len(draws)
         return xp.stack([xp.broadcast_to(x, (count, *x.shape[1:])) for x in found], axis=1)
 
@@ -226,7 +239,7 @@ class Recurrence:
         return total
 
     def _later(self, group: Group, size: int, first: Any, draws: np.ndarray | None) -> Any:
-        """Many cells on a coarse lattice, corrected by ever fewer on finer ones.
+        """`_on_lattice`: many cells on a coarse one, corrected by ever fewer on finer ones.
 
         Halving the step quarters the error, so a third of the last correction is still to come.
         """
@@ -251,16 +264,16 @@ class Recurrence:
             totals.append(totals[-1] + change)
             if given is None:
                 # The second term is how far the extrapolation moved since the last lattice.
-                moved = abs(spans((4 * change - earlier)[0] / 3))
-                error = np.maximum(abs(spans(change[0])) / 10, moved * _SAFETY[level > 1])
-                whole, cost = (first + totals[-1])[0].sum(axis=-1)
+                moved = abs(spans(_paid(4 * change - earlier) / 3))
+                error = np.maximum(abs(spans(_paid(change))) / 10, moved * _SAFETY[level > 1])
+                whole, cost = (first[0] + _paid(totals[-1])).sum(axis=-1)
                 allowed = self._tolerance(whole), _LOOSE_TOLERANCE * abs(cost)
                 if not (error.max(axis=(1, 2)) > allowed).any():
                     break
         best = totals[-1] + change / 3
         if given is None:
             self.levels[index], self._lattice_errors[index] = range(len(totals)), error
-            off = [abs((x - best)[0, CLAIMS].sum()) > _ROUGH_ERROR * whole for x in totals[:-1]]
+            off = [abs(_paid(x - best)[CLAIMS].sum()) > _ROUGH_ERROR * whole for x in totals[:-1]]
             self.rough_levels[index] = range(sum(off), sum(off) + 1)
         return best
 
@@ -273,17 +286,31 @@ class Recurrence:
         return 1 if not group.frail[0] else 2 + level if self.effort is ROUGH else 4 + 2 * level
 
     def _on_lattice(self, group: Group, level: int, draws: np.ndarray | None) -> Any:
+        """(rows, draws, amounts, slots): the later claims, and any services that follow them."""
         (core,), (items,), lattice = group.cores, group.modes, self.lattice(group.members[0], level)
+        shares = np.ones((1, 1, 1))
         if group.frail[0]:
-            count = self._frailties(group, level)
-            items = merging.at_frailties(items, *merging.frailty_nodes(items.frailty, count))
+            nodes, shares = merging.frailty_nodes(items.frailty, self._frailties(group, level))
+            items = merging.at_frailties(items, nodes, shares)
         key = group.members[0], level, "claims"
         if is_traced((core, items)):
             lattice = replace(lattice, claims=self._fixed[key] + _SPARE_CLAIMS)
-        later = curves.on_lattice(core, items, lattice, self.lag(lattice.steps // 4, draws))
+        later = curves.on_lattice(
+            core, items, lattice, self.lag(lattice.steps // 4, draws), self.edges
+        )
         if lattice.claims is None:
             self._fixed[key] = max(self._fixed.get(key, 0), int(later.followed.max()))
-        return curves.later_by_slot(later, items, self.edges, lattice.pieces(core))
+        rows = [curves.later_by_slot(later, items.weight, self.edges, lattice.pieces(core))]
+        if group.dated is not None:
+            rows.append(
+                curves.services_by_slot(later, group.dated, shares, items.weight, self.edges)
+            )
+        return namespace(rows).stack(rows)
+
+
+def _paid(rows: np.ndarray) -> np.ndarray:
+    """(amounts, slots): for one model, the claims and all the cost in `_on_lattice`'s rows."""
+    return rows[0, 0] + rows[1:, 0].sum(axis=0) * _COST_ALONE
 
 
 @partial(jax.jit, static_argnums=0)

@@ -1,108 +1,95 @@
 """Maintenance in the recurrence: the ages at which cases are serviced, and what that costs.
 
-On a fixed schedule those ages follow from a case's usage rate, whatever fails in between. So they
-are part of its state, and the services to come need no recurrence of their own.
+Until a case next fails, those ages follow from its usage rate and its past, so they are part of its
+state. Where failures change neither them nor their prices, the services to come need no more.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwarranty.decisions.forecast.arrays import NARROW, WIDE, in_blocks, namespace, sum_by
-from jaxwarranty.decisions.forecast.cases import Sample, extreme_rates
-from jaxwarranty.decisions.forecast.fleet import Fleet
+from jaxwarranty.decisions.forecast.arrays import WIDE, in_blocks, namespace, pick, sum_by
+from jaxwarranty.decisions.forecast.cases import Sample
 from jaxwarranty.decisions.forecast.moments import ROUNDING, slot_of
+from jaxwarranty.decisions.forecast.timetable import due_ages, recorded_count
 from jaxwarranty.model.maintenance import Maintenance, is_inside
 from jaxwarranty.model.warranty import Warranty
-from jaxwarranty.solvers.grid.continuation import (
-    NO_SERVICE,
-    from_sale_to_today,
-    priced_today,
+from jaxwarranty.solvers.grid.ahead.services import (
+    listed,
+    service_amounts,
     service_degree,
+    services_follow_failures,
+    under_earlier_cover,
 )
-
-MOST_ON_LATTICE, _MOST = 16, 64
-"""Services in one cover. The lattice's work grows as their square, and a formula's in proportion.
-Beyond these numbers simulation is quicker."""
+from jaxwarranty.solvers.grid.ahead.state import NO_SERVICE, State
 
 
-def scheduled_count(warranty: Warranty, fleet: Fleet) -> int:
-    """The most services that the schedule puts inside the cover of any of the fleet's units."""
-    if warranty.maintenance is None:
-        return 0
-    rates = np.ones(1)
-    if warranty.lifetime.has_rate:
-        rates = np.geomspace(*extreme_rates(warranty, fleet), 256)
-    inside = in_blocks(_inside, warranty, np.zeros((1, _MOST + 1)), rates, NARROW)
-    return int(inside.sum(axis=1).max())
+class ServiceDates:
+    """Those in the file, then the first `count` of the schedule, and then one to spare."""
+
+    def __init__(self, maintenance: Maintenance, sample: Sample, rate: Any, count: int) -> None:
+        (fleet, units, cases, _), self.count = sample, count
+        rate = rate if maintenance.follows_usage else np.ones((1, 1))
+        ages = in_blocks(due_ages, maintenance, np.zeros((1, count + 1)), rate, WIDE)
+        self.due = [ages[:, number] for number in range(count + 1)]
+        self.restarts, self.today = maintenance.restarts, sample.age[None]
+        self.recorded: list[np.ndarray] | None = None
+        if fleet.serviced is not None:
+            had, first = units.services[cases.owner], units.first_service[cases.owner]
+            self.recorded = []
+            for back in range(recorded_count(fleet), 0, -1):
+                age = np.maximum(
+                    fleet.serviced.take(first + had - back, mode="clip") - cases.shelved, 0
+                )
+                self.recorded.append(np.where(had < back, NO_SERVICE, age)[None])
+
+    def after(self, renewed: Any, which: Any) -> tuple[Any, ...]:
+        """For the cases `which`, whose wait was last restarted by a repair at the age `renewed`."""
+        due, today = [pick(x, which) for x in self.due], self.today[:, which]
+        if self.recorded is None:
+            return tuple(renewed + x if self.restarts else x for x in due)
+        xp, recorded = namespace(due, renewed), [x[:, which] for x in self.recorded]
+        if not self.restarts:
+            return *recorded, *(xp.where(x > today * (1 + ROUNDING), x, NO_SERVICE) for x in due)
+        start = xp.maximum(renewed, recorded[-1]) if recorded else renewed
+        start = xp.maximum(start, today * (1 + 4 * ROUNDING) - due[0])  # an overdue one is done now
+        return *recorded, *(start + x for x in due)
 
 
-def treats(warranty: Warranty, fleet: Fleet, on_lattice: bool) -> bool:
-    """Whether neither the dates nor the prices of the services depend on the failures."""
-    if (maintenance := warranty.maintenance) is None:
-        return True
-    rule, recorded = maintenance.repair.rule, int(fleet.units.services.max(initial=0))
-    # The file does not say which of the schedule's services a recorded one was.
-    known = rule.reads_only("age", "position", *["number"] * (not recorded)) or rule.settles_at == 1
-    if (
-        maintenance.restarts
-        or maintenance.may_skip
-        or not (known and maintenance.cost.ignores_wear)
-    ):
-        return False
-    # The services end with the last claim that is paid, and a renewing one resets the scale.
-    if warranty.claim_limit is not None or not warranty.repair.keeps_scale:
-        return False
-    most = MOST_ON_LATTICE if on_lattice else _MOST
-    return recorded <= _MOST and scheduled_count(warranty, fleet) <= most
+class Upcoming(NamedTuple):
+    """The schedule's services, on the dates that cases have today."""
+
+    amounts: Any
+    """(draws, 3, services, cases), as in `Outcome`. If they depend on the failures, only whether
+    the date lies in the forecast and the cover. NaN if that holds the spare service too."""
+    slot: Any
+    """(draws, services, cases)."""
 
 
-def service_ages(warranty: Warranty, sample: Sample, rate: Any, count: int) -> tuple[Any, ...]:
-    """`State.services`: those in the file, and then the first `count` of the schedule."""
-    assert warranty.maintenance is not None
-    fleet, units, cases, _ = sample
-    due = _scheduled(warranty.maintenance, rate, count)
-    if fleet.serviced is None:
-        return due
-    had, first = units.services[cases.owner], units.first_service[cases.owner]
-    recorded = [
-        np.where(had < back, NO_SERVICE, fleet.serviced.take(first + had - back, mode="clip"))
-        for back in range(had.max(initial=0), 0, -1)
-    ]
-    xp, today = namespace(due), sample.age * (1 + ROUNDING)
-    shelved = np.where(had > 0, cases.shelved, 0.0)
-    return (
-        *(np.where(x < 0, x, np.maximum(x - shelved, 0))[None] for x in recorded),
-        *(xp.where(x > today, x, NO_SERVICE) for x in due),
-    )
+class Dated(NamedTuple):
+    """Services that depend on the failures. A cell's mean date would put all of its cases'
+    services in one period, so the cases keep their own dates, and take the cell's amounts."""
+
+    due: Any
+    """(draws, 1, services, cases): whether a date lies in the forecast and the cover."""
+    slot: Any
+    weight: Any
+    item: np.ndarray
+    """The cell that each case is in by now."""
 
 
-def _scheduled(maintenance: Maintenance, rate: Any, count: int) -> tuple[Any, ...]:
-    rate = rate if maintenance.follows_usage else np.ones((1, 1))
-    ages = in_blocks(_due, maintenance, np.zeros((1, count)), rate, WIDE)
-    return tuple(ages[:, number] for number in range(count))
-
-
-def services_to_come(
-    warranty: Warranty, sample: Sample, rate: Any, count: int, edges: np.ndarray
-) -> tuple[Any, Any]:
-    """Each case's (draws, 3, services, cases) amounts, as in `Outcome`; and each one's slot.
-
-    They are NaN if the cover holds more than `count` services.
-    """
-    age = sample.age[None]
-    leaves = np.minimum(age - sample.units.retired[sample.cases.owner], age + edges[-1])
-    items = age, leaves + ROUNDING * edges[1], rate
-    ages, amounts = in_blocks(_priced, warranty, np.zeros((1, count + 1)), items, WIDE)
-    xp = namespace(ages)
-    amounts = xp.where(amounts[:, :1, -1:] > 0, np.nan, amounts)
-    return amounts, slot_of(edges, ages - age, True)
+def upcoming(warranty: Warranty, state: State, leaves: Any, edges: np.ndarray) -> Upcoming:
+    """`state` has the scheduled dates alone, with the spare one. Cases retire at `leaves`."""
+    end = np.minimum(leaves, state.age + edges[-1]) + ROUNDING * edges[1]
+    ages, amounts = in_blocks(_priced, warranty, None, state._replace(end=end), WIDE)
+    amounts = namespace(ages).where(amounts[:, :1, -1:] > 0, np.nan, amounts[:, :, :-1])
+    return Upcoming(amounts, slot_of(edges, ages[:, :-1] - state.age, True))
 
 
 def by_slot(amounts: Any, slot: Any, weight: Any, slots: int) -> Any:
-    """(draws, amounts, slots): the sums of `services_to_come`, with (draws, cases) weights."""
+    """(draws, amounts, slots): the sums of what is `Upcoming`, with (draws, cases) weights."""
     xp, amounts = namespace(amounts, weight), amounts * weight[:, None, None]
     draws, kinds = amounts.shape[:2]
     index = (slot + slots * np.arange(draws)[:, None, None]).ravel()
@@ -110,31 +97,13 @@ def by_slot(amounts: Any, slot: Any, weight: Any, slots: int) -> Any:
     return xp.moveaxis(totals.reshape(kinds, draws, slots), 0, 1)
 
 
-def _due(maintenance: Maintenance, like: jax.Array, rate: jax.Array) -> jax.Array:
-    """(as many services as `like` has entries, items)."""
-    numbers = jnp.arange(len(like))[:, None] + 1
-    return jnp.broadcast_to(maintenance.due(numbers, rate), (len(like), len(rate)))
-
-
-def _inside(warranty: Warranty, like: jax.Array, rate: jax.Array) -> jax.Array:
-    assert warranty.maintenance is not None
-    ages = _due(warranty.maintenance, like, rate)
-    return is_inside(warranty.coverage.share_priced(ages, ages * rate))
-
-
-def _priced(warranty: Warranty, like: jax.Array, items: tuple) -> tuple[jax.Array, jax.Array]:
-    today, end, rate = items
-    maintenance, before = priced_today(warranty, today).maintenance, warranty.coverage.after
-    assert maintenance is not None
-    ages = _due(maintenance, like, rate)
-    paid = _inside(warranty, like, rate) & (ages > today * (1 + ROUNDING)) & (ages <= end)
+def _priced(warranty: Warranty, _: None, state: State) -> tuple[jax.Array, jax.Array]:
+    numbers, ages, tosses = listed(state)
+    paid = is_inside(warranty.coverage.share_priced(ages, ages * state.rate))
+    paid &= (ages > state.age * (1 + ROUNDING)) & (ages <= state.end)
     ages = jnp.where(paid, ages, 1.0)
-    if before is not None:
-        paid &= ~is_inside(before.share_priced(ages, ages * rate))
-    numbers = jnp.arange(len(like))[:, None] + 1
-    position = (ages, ages * rate)[: warranty.lifetime.axes]
-    degree = service_degree(maintenance, numbers, position)
-    claim = warranty.claim(position, position, (degree,), (0.0,), numbers)
-    to_today, cost = from_sale_to_today(maintenance.cost, today, ages), maintenance.cost
-    amounts = 1.0, cost.present_value(claim) * to_today, cost.mean_square(claim) * to_today**2
-    return ages, paid * jnp.stack(jnp.broadcast_arrays(*amounts))
+    if services_follow_failures(warranty):
+        return ages, paid * jnp.ones((3, 1, 1))
+    degree = service_degree(warranty, state, (numbers, ages, tosses), 0.0)
+    paid &= ~under_earlier_cover(warranty, state, ages)
+    return ages, paid * service_amounts(warranty, state, numbers, ages, degree, 0.0)

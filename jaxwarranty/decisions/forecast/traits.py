@@ -14,6 +14,9 @@ from jaxwarranty.model.lifetimes.heterogeneous import Frailty
 from jaxwarranty.model.part import is_traced
 from jaxwarranty.model.warranty import Warranty
 
+_MOST_DOWN = 0.5
+"""Of a unit's age. Data that imply more do not fit the repair time."""
+
 
 class CaseTraits(NamedTuple):
     """Each is (draws or 1, cases or 1)."""
@@ -30,10 +33,14 @@ class TraitTable:
 
     def __init__(self, sample: Sample, seed: list[int] | None = None, draws: int = 1) -> None:
         self.sample, self.seed, self.draws = sample, seed, draws
+        units, owner = sample.units, sample.cases.owner
+        self.age, self.entry = sample.age[None], units.entry[owner][None]
+        self.leaves = self.age - units.retired[owner]
+        """The age at which a case was retired."""
         self._rates: dict[Any, tuple[Any, Any]] = {}
         self._distinct: dict[str, tuple[np.ndarray, ...]] = {}
 
-    def of(self, warranty: Warranty) -> CaseTraits:
+    def of(self, component: int, warranty: Warranty) -> CaseTraits:
         lifetime, factors = warranty.lifetime, dict.fromkeys(("hazard", "scale"), np.ones((1, 1)))
         for column, effect in lifetime.effects_by_column.items():
             factors[effect.acts_on] = factors[effect.acts_on] * self._factor(column, effect)
@@ -42,9 +49,9 @@ class TraitTable:
             distinct, which = np.unique(levels, return_inverse=True)
             frailty = in_blocks(_frailty_at, variance, None, distinct, NARROW)
             factors["hazard"] = factors["hazard"] * frailty[:, which]
-        return CaseTraits(*self._rate(warranty), **factors)
+        return CaseTraits(*self._rate(component, warranty), **factors)
 
-    def _rate(self, warranty: Warranty) -> tuple[Any, Any]:
+    def _rate(self, component: int, warranty: Warranty) -> tuple[Any, Any]:
         """Components mostly share their rate and their cover, so those are worked out once."""
         if not warranty.lifetime.has_rate:
             return np.ones((1, 1)), namespace(warranty).reshape(
@@ -53,12 +60,26 @@ class TraitTable:
         parts = warranty.lifetime.rate, warranty.coverage  # type: ignore[attr-defined]
         leaves, structure = jax.tree.flatten(parts)
         key = structure, *(id(x) if is_traced(x) else np.asarray(x).tobytes() for x in leaves)
+        key += (component,) * (warranty.repair_time is not None)
         if key not in self._rates:
             units, cases = self.sample.units, self.sample.cases
             known, age = units.rate[cases.owner], units.rate_age[cases.owner]
             known = known * age / np.maximum(age - cases.shelved, 1e-3 * age)
-            self._rates[key] = in_blocks(_rate_at, parts, None, (known, cases.rate_level), WIDE)
+            repairs = self._repairs_before_reading(component) if warranty.repair_time else None
+            items = known, cases.rate_level, repairs
+            self._rates[key] = in_blocks(
+                _rate_at, (*parts, warranty.repair_time), None, items, WIDE
+            )
         return self._rates[key]
+
+    def _repairs_before_reading(self, component: int) -> np.ndarray:
+        """For each unit of the age at which a case's rate was read."""
+        (fleet, units, cases, _), past = self.sample, self.sample.pasts[component]
+        read, repairs = units.rate_age[cases.owner], np.zeros(len(cases.owner))
+        for rows in past.rows:
+            which = past.cases[: len(rows)]
+            repairs[which] += fleet.history.age[rows] < read[which]
+        return np.nan_to_num(repairs / read)
 
     def _factor(self, column: str, effect: Effect) -> Any:
         if column not in self._distinct:
@@ -89,8 +110,11 @@ class TraitTable:
 
 
 def _rate_at(parts: tuple, _: None, items: tuple) -> tuple[jax.Array, jax.Array]:
-    (law, coverage), (known, level) = parts, items
-    rate = jnp.where(jnp.isnan(known), law.inverse_hazard(level), known)
+    (law, coverage, repair_time), (known, level, repairs) = parts, items
+    unknown, known = jnp.isnan(known), jnp.nan_to_num(known)
+    if repair_time is not None:  # usage grows only while the item runs
+        known = known / (1 - jnp.minimum(repairs * repair_time.mean, _MOST_DOWN))
+    rate = jnp.where(unknown, law.inverse_hazard(level), known)
     return rate, 1 / coverage.share_used(*(jnp.ones_like(rate), rate)[: coverage.axes])
 
 

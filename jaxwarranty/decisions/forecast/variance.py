@@ -15,6 +15,7 @@ from jaxwarranty.decisions.forecast.moments import COST, Moments, spans
 from jaxwarranty.decisions.forecast.process import ClaimProcess, Group
 from jaxwarranty.decisions.forecast.recurrence import Recurrence
 from jaxwarranty.model.system import Insured
+from jaxwarranty.solvers.grid.ahead.steps import positions
 
 _FRAILTY_NODES = 4
 _CELLS = 512
@@ -50,7 +51,10 @@ def chance_of(model: Insured, recurrence: Recurrence) -> Moments:
         means = means + mean[:, cell] * open_[:, None]
     weight = share * units.count[owner]
     mean = spans(weight @ means)
-    for amounts, slot in recurrence.services_to_come(posterior):
+    for own in posterior.components:
+        if own.dates is None:
+            continue
+        amounts, slot = own.upcoming(recurrence.edges)
         (_, cost, square), in_slot = amounts[0], np.eye(len(recurrence.edges))[slot[0]]
         cost, scatter = (np.einsum("sc,scp->cp", x, in_slot) for x in (cost, square - cost**2))
         means[COST] += np.repeat(cost, len(owner) // len(cost), axis=0)
@@ -74,7 +78,8 @@ def _on_lattice(recurrence: Recurrence, group: Group, level: int) -> tuple[np.nd
     """The same from Var = E Σ amount² + 2 E Σ pairs − mean², a step's claims spread evenly."""
     (core,), (items,) = group.cores, group.modes
     lattice = replace(recurrence.lattice(group.members[0], level), pairs=True)
-    later = curves.on_lattice(core, items, lattice, recurrence.lag(lattice.steps // 4, None))
+    lag = recurrence.lag(lattice.steps // 4, None)
+    later = curves.on_lattice(core, items, lattice, lag, recurrence.edges)
     assert later.pairs is not None
     amounts, products = (
         later.pairs.amounts[0].swapaxes(1, 2),
@@ -82,7 +87,7 @@ def _on_lattice(recurrence: Recurrence, group: Group, level: int) -> tuple[np.nd
     )
 
     pieces, steps = lattice.pieces(core)
-    position = np.moveaxis(curves.lattice_positions(later, recurrence.edges, steps)[0], -1, 0)
+    position = np.moveaxis(positions(np, later.bounds[0], recurrence.edges[:, None], steps), -1, 0)
     before = np.clip(position[:, :, None] - np.arange(steps)[:, None], 0, 1)
     ahead = pieces * steps
     inside = np.zeros((*amounts.shape[1:], len(recurrence.edges)))  # (items, steps, slots)

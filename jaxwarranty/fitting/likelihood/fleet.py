@@ -174,7 +174,11 @@ class FleetLikelihood:
         by_cell, terms = self._sums_by_cell(state), dict(zip(self.shares, state.terms, strict=True))
 
         def changes(share: Share) -> list[tuple[int, np.ndarray]]:
-            here, places, found = self._slopes(share, terms[share], state, by_cell), share.places, []
+            here, places, found = (
+                self._slopes(share, terms[share], state, by_cell),
+                share.places,
+                [],
+            )
             # Backwards, so that the columns which leave the lifetime alone find it remembered.
             for column in reversed(range(places.shape[1])):
                 # No unit has two levels of one group, so all of them can move at once.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxwarranty.decisions.forecast.cases import Past, Sample
+from jaxwarranty.decisions.forecast.cases import Past
 from jaxwarranty.decisions.forecast.moments import ROUNDING, not_a_number
 from jaxwarranty.decisions.forecast.simulation import steps as step
 from jaxwarranty.decisions.forecast.simulation.lanes import (
@@ -28,9 +28,6 @@ from jaxwarranty.model.traits import Traits
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.monte_carlo.events import paid_claims
 
-_MOST_DOWN = 0.5
-"""Of a unit's age. Data that imply more do not fit the repair time."""
-
 
 class Today(NamedTuple):
     item: Item
@@ -48,7 +45,6 @@ def bring_to_today(
     warranty, units, size = steps.warranty, lanes.sample.units, len(lanes.known)
     inside_only, everyone = lanes.sample.fleet.inside_only, np.arange(size)
     zeros, none = (np.zeros(size),) * warranty.repair_axes, np.zeros(size, int)
-    traits = _while_running(warranty, lanes.sample, traits, past)
     new = Item(zeros, zeros, tuple(x + 1 for x in zeros), zeros, none, none, traits)
     item, reach = steps(step.sell, new)
     unwatched = 0.0
@@ -84,18 +80,6 @@ def bring_to_today(
         raise not_a_number()
     log_likelihood = log_claims + log_no_claim + unwatched
     return Today(item._replace(survived=(run, *others)), log_likelihood, chance, window)
-
-
-def _while_running(warranty: Warranty, sample: Sample, traits: Traits, past: Past) -> Traits:
-    """A usage rate that was read off the data leaves out the time spent in repair."""
-    if warranty.repair_time is None or traits.rate is None:
-        return traits
-    read, repairs = sample.units.rate_age, np.zeros(len(sample.units.age))
-    for rows in past.rows:
-        which = past.cases[: len(rows)]
-        repairs[which] += sample.fleet.history.age[rows] < read[which]
-    down = np.nan_to_num(repairs * float(warranty.repair_time.mean) / read)
-    return traits._replace(rate=traits.rate / (1 - np.minimum(down, _MOST_DOWN)))
 
 
 def _failed_outside(

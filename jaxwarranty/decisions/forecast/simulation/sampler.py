@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import qmc
 
-from jaxwarranty.decisions.forecast.cases import Cases, Sample, fleet_shares, pasts_of, rate_law
+from jaxwarranty.decisions.forecast.cases import Cases, Sample, fleet_shares, pasts_of
 from jaxwarranty.decisions.forecast.fleet import (
     Fleet,
     Units,
@@ -15,6 +15,7 @@ from jaxwarranty.decisions.forecast.fleet import (
     is_unknown,
     take_units,
 )
+from jaxwarranty.decisions.forecast.rates import rate_law
 from jaxwarranty.decisions.forecast.simulation.lanes import EVEN_STREAMS, Lanes
 from jaxwarranty.model.system import Insured
 
@@ -145,7 +146,7 @@ class Sampler:
         rate, frailty = -np.log1p(-uniforms[[_RATE, _FRAILTY]])
         owner = np.arange(size)
         level = frailty if self.frail else None
-        cases = Cases(owner, np.ones(size), shelved, rate, level, kinds, {})
+        cases = Cases(owner, np.ones(size), shelved, rate, level, kinds, {}, {})
         sample = Sample(fleet, units, cases, pasts_of(self.model, fleet, units, owner))
         lag = 0.0 if fleet.reporting is None else fleet.reporting.lag_at(uniforms[_REPORT])
         age, leaves = sample.age, sample.age - units.retired

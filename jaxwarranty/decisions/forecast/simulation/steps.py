@@ -14,7 +14,7 @@ from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.calculus import hazard_given_failure
 from jaxwarranty.runtime.batches import in_batches
 from jaxwarranty.runtime.compile_cache import Static, kept
-from jaxwarranty.solvers.grid.continuation import from_sale_to_today, priced_today
+from jaxwarranty.solvers.grid.ahead.state import from_sale_to_today, priced_today
 from jaxwarranty.solvers.monte_carlo.divergence import Watch, watch_claim
 from jaxwarranty.solvers.monte_carlo.events import Draws, next_event, scheduled_wait, with_logbook
 from jaxwarranty.solvers.monte_carlo.item import Simulator

@@ -65,7 +65,7 @@ def _follow(
     lanes, size, random = batch.lanes, len(batch.group), np.random.default_rng(batch.seed)
     table, runs = TraitTable(lanes.sample), []
     for index, warranty in enumerate(model.components.values()):
-        own, has = table.of(warranty), {trait.acts_on for trait in warranty.lifetime.traits}
+        own, has = table.of(index, warranty), {trait.acts_on for trait in warranty.lifetime.traits}
         columns = {"usage": own.rate, "hazard": own.hazard, "scale": own.scale}
         traits = Traits(*(np.resize(x, size) if k in has else None for k, x in columns.items()))
         steps, streams = Steps(warranty, memory), partial(batch.uniforms, index)

@@ -22,9 +22,9 @@ from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.elementary import as_float, power
 from jaxwarranty.numerics.polynomials import einsum, interpolation, radau_nodes
 from jaxwarranty.runtime.compile_cache import kept
+from jaxwarranty.solvers.grid.ahead.state import from_sale_to_today, within
 from jaxwarranty.solvers.grid.axis import States, by_axis
 from jaxwarranty.solvers.grid.chain import LEAST_SCALE, Chain
-from jaxwarranty.solvers.grid.continuation import from_sale_to_today, within
 from jaxwarranty.solvers.grid.layout import lay_out
 from jaxwarranty.solvers.grid.process import Process
 from jaxwarranty.solvers.grid.sizes import sizes_of
