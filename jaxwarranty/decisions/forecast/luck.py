@@ -12,7 +12,7 @@ import numpy as np
 from jaxwarranty.decisions.forecast.fleet import Fleet, Units
 from jaxwarranty.model.system import Insured
 
-DURATION, USAGE, COIN = range(3)
+DURATION, USAGE, COIN, CYCLES = range(4)
 _DIMENSIONS = 384
 """Those of earlier claims come round again. By then a claim has next to no bearing on today."""
 
@@ -22,7 +22,7 @@ def needs_luck(model: Insured, fleet: Fleet, units: Units) -> np.ndarray:
     for index, warranty in enumerate(model.components.values()):
         joint = warranty.repair_axes > 1
         timed = warranty.repair_time is not None and warranty.repair_time.law is not None
-        if timed or (joint and warranty.repair.rule.lottery):
+        if timed or (joint and warranty.repair.rule.lottery) or warranty.repair_axes > 2:
             unsure |= history.component == index
         elif joint:
             unsure |= (history.component == index) & np.isnan(history.usage)
@@ -51,6 +51,6 @@ def uniforms(
     """
     if luck is None:
         return np.full(len(which), 0.5)
-    dimension = (3 * claim + kind) % _DIMENSIONS
+    dimension = (4 * claim + kind) % _DIMENSIONS
     turn = owner[which] * np.sqrt(dimension + 2.5)
     return np.clip((_points(luck.max() + 1)[luck[which], dimension] + turn) % 1, 1e-9, 1 - 1e-9)

@@ -20,6 +20,11 @@ claims of the first period, whose interval is the narrowest. The best of 3 to 10
 benchmarks/system_fit.py."""
 
 
+def cover_left(time: np.ndarray, limit: float) -> np.ndarray:
+    """The coordinate of a cover that ends after this `time`."""
+    return _LEFT * np.sign(time) * np.sqrt(abs(time) / limit)
+
+
 def partition(
     modes: list[Items], size: int, limit: float, reporting: Reporting | None, counted: bool
 ) -> np.ndarray:
@@ -37,8 +42,7 @@ def partition(
     if shape[1] <= size:
         return np.arange(shape[1])
     until = modes[0].paid_until if len(modes) == 1 else first.end
-    left = (until - first.age) / limit
-    points = [first.age / limit, _LEFT * np.sign(left) * np.sqrt(abs(left))]
+    points = [first.age / limit, cover_left(until - first.age, limit)]
     points += [1.5 * x / limit for x in (first.repaired, first.virtual)]
     points += [2 * np.log(first.rate + TINY), modes[0].frailty / 4]
     points += [np.clip(x, 0, limit) / limit for x in first.services]

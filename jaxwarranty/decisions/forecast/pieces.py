@@ -50,21 +50,11 @@ def pieces_of(
         process = process_of(warranty)
         if process and treats_services(warranty, fleet, process[0] is ClaimProcess.REPAIRED):
             methods[name] = by_recurrence
-        elif joint.treats(warranty, fleet, index):
+        elif not model.competes and joint.treats(warranty, fleet, index):
             methods[name] = joint.by_chain
         elif method:
             raise InputError("the recurrence does not treat this model and fleet; leave method out")
-    simulated = _with_linked(model, fleet, [name for name in parts if methods[name] is None])
-    rest = [name for name in parts if name not in simulated]
-    along_age = [name for name in rest if methods[name] is by_recurrence]
-    sampled = _with_linked(model, fleet, [n for n in along_age if not has_variance(parts[n])])
-    plans: list[tuple[list[str], Any]] = [
-        (simulated, None),
-        ([name for name in along_age if name in sampled], by_recurrence),
-        ([name for name in along_age if name not in sampled], by_recurrence),
-    ]
-    plans += [([name], methods[name]) for name in rest if methods[name] is not by_recurrence]
-    plans = [plan for plan in plans if plan[0]]
+    plans = _plans(model, fleet, methods)
 
     @cache
     def drawn(count: int) -> dict[str, np.ndarray]:
@@ -92,6 +82,19 @@ def pieces_of(
     return [piece(*plan) for plan in plans]
 
 
+def _plans(model: Insured, fleet: Fleet, methods: dict[str, Any]) -> list[tuple[list[str], Any]]:
+    """The components of each piece, and its method; None is simulation."""
+    parts, plans = model.components, dict[Any, list[str]]()
+    traits = {name: _unknown_traits(model, fleet, warranty) for name, warranty in parts.items()}
+    for name in parts:
+        linked = _with_linked(traits, name)
+        method = methods[name] if all(methods[x] is methods[name] for x in linked) else None
+        # A short simulation gives some pieces their spread, and should follow no more than it must.
+        key = method, method is by_recurrence and all(has_variance(parts[x]) for x in linked)
+        plans.setdefault(key, []).append(name)
+    return [(names, method) for (method, _), names in plans.items()]
+
+
 def _unknown_traits(model: Insured, fleet: Fleet, warranty: Warranty) -> set[tuple[str, str]]:
     lifetime, units = warranty.lifetime, fleet.units
     unknown = {
@@ -104,9 +107,9 @@ def _unknown_traits(model: Insured, fleet: Fleet, warranty: Warranty) -> set[tup
     return {("trait", x) for x in unknown if unknown[x]} | {("column", x) for x in columns}
 
 
-def _with_linked(model: Insured, fleet: Fleet, names: list[str]) -> list[str]:
-    """These components, and all that unknown traits tie to them."""
-    traits = {n: _unknown_traits(model, fleet, w) for n, w in model.components.items() if names}
+def _with_linked(traits: dict[str, set[tuple[str, str]]], first: str) -> list[str]:
+    """This component, and all that unknown `traits` tie to it."""
+    names = [first]
     while True:
         shared = set().union(*(traits[name] for name in names))
         linked = [name for name, own in traits.items() if name in names or own & shared]

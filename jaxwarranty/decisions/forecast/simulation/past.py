@@ -64,6 +64,8 @@ def bring_to_today(
     others = zeros[1:]
     if others:
         usage = units.usage * np.clip(lanes.known / np.maximum(lanes.sample.age, 1e-300), 0, 1)
+        # A usage that was drawn for a claim cannot exceed a later reading.
+        log_claims[lanes.hidden & (item.position[1] > units.usage * (1 + ROUNDING))] = -np.inf
         others = (np.fmax(usage - item.position[1], 0), *others[1:])
     watched = np.minimum(run, left) if inside_only else run
     end = np.maximum(np.minimum(lanes.end - since_sale(item), left), watched)

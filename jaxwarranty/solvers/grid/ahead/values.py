@@ -1,0 +1,175 @@
+"""What items on several axes go on to claim, from every state of the grid: its chain, run backward.
+
+Vₙ(s; τ) holds the claims and cost from the n-th claim on, inside one box of the coverage and up
+to the age τ, of an item in the state s:
+
+Vₙ = rₙ + Kₙᵀ Vₙ₊₁,
+
+where Kₙ is the chain's step and rₙ what that step earns. Within a patch V is smooth in τ, so a few
+values of τ serve all items. Under a triangle the box ends on its edge, and ∂V/∂τ is kept too.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxwarranty.model.coverage import Boxes
+from jaxwarranty.model.warranty import Warranty
+from jaxwarranty.numerics.elementary import as_float
+from jaxwarranty.numerics.polynomials import lobatto_nodes, radau_nodes
+from jaxwarranty.runtime.compile_cache import kept
+from jaxwarranty.solvers.grid.ahead.patches import Patch, Region, regions_of
+from jaxwarranty.solvers.grid.ahead.state import priced_today, within
+from jaxwarranty.solvers.grid.axis import States, by_axis
+from jaxwarranty.solvers.grid.chain import LEAST_SCALE, Chain
+from jaxwarranty.solvers.grid.layout import lay_out
+from jaxwarranty.solvers.grid.process import Process
+from jaxwarranty.solvers.grid.sizes import sizes_of, slant_nodes
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Resolution:
+    """`nodes` are the grid's. There are as many values of τ in a patch."""
+
+    nodes: int
+
+    @property
+    def roots(self) -> tuple[float, ...]:
+        """Ages are spread as the squares of these, since claims may start as any power of age."""
+        return radau_nodes(self.nodes, 0.0)
+
+    def readings(self, warranty: Warranty) -> tuple[float, ...]:
+        """The roots at which an item's claims are read off. A triangle's rise and then die out."""
+        return radau_nodes(self.nodes * (2 if regions_of(warranty)[-1].triangles else 1), 0.0)
+
+    @property
+    def most_claims(self) -> int:
+        """That an item may have made so far, where their number matters."""
+        return self.nodes
+
+    @property
+    def followed(self) -> int:
+        """Claims to come. They grow with the grid, so two grids disagree if they are too few."""
+        return 3 * self.nodes // 2
+
+    def vintages(self, warranty: Warranty) -> tuple[float, ...]:
+        """Nodes across the items' ages today, where V depends on those.
+
+        With inflation, what a deductible or a cap leaves depends on the day of sale.
+        """
+        dated = warranty.cost.inflation is not None and not warranty.cost.pays_in_full
+        return lobatto_nodes(self.nodes // 3 + 1) if dated else (0.0,)
+
+
+class Ages(NamedTuple):
+    """Those of a fleet's items: the range today, and the most by the forecast's end."""
+
+    youngest: Any
+    spread: Any
+    oldest: Any
+
+
+def is_counted(warranty: Warranty) -> bool:
+    """Whether V has an entry for each number of claims so far."""
+    limited = bool(warranty.claim_limit) and warranty.repair_time is None
+    return limited or not Process(warranty).is_stationary
+
+
+class _Renewing(Chain):
+    """The cover bounds each gap, and the grid's reach in age bounds their sum."""
+
+    def room(self, corner: jax.Array, states: States) -> jax.Array:
+        room = super().room(corner, states)
+        assert self.layout.reach is not None
+        return room.at[0].set(within(self.layout.reach[0] - states.position[0], 0.0, room[0]))
+
+
+def chain_to(warranty: Warranty, nodes: int, corner: jax.Array) -> Chain:
+    """That of the box up to `corner`. A renewing cover is only cut off at its age."""
+    process = Process(warranty)
+    region, sizes = process.boxes(slant_nodes(nodes)), sizes_of(process, nodes)
+    layout = lay_out(process, region.corners.max(axis=0), nodes)
+    if not process.renewing:
+        return Chain(process, layout, Boxes(as_float([1]), corner[None]), sizes)
+    typical, reach = jax.tree.map(lambda x: x.at[0].set(corner[0]), (layout.typical, layout.reach))
+    return _Renewing(process, layout._replace(typical=typical, reach=reach), region, sizes)
+
+
+def _step_of(chain: Chain, number: Any, scale: Any) -> tuple[jax.Array, Callable[[Any], jax.Array]]:
+    """r, and Kᵀ."""
+    step = chain.step(number, scale)
+    earned = jnp.stack([step.reward(), step.reward(step.failures.charge)])
+    pull = jax.linear_transpose(step.transport(dense=False), earned[0])
+    return earned, lambda later: jax.vmap(pull)(later)[0]
+
+
+def _by_claims_made(chain: Chain, resolution: Resolution) -> jax.Array:
+    process, limit, counted = (
+        chain.process,
+        chain.process.claim_limit,
+        is_counted(chain.process.warranty),
+    )
+    last = resolution.followed + resolution.most_claims * counted
+    last = max(min(last, limit or last), 2)
+    scales = [by_axis((1.0,) * process.axes)]
+    for number in range(1, last if process.scales_by_claim else 1):
+        scale = process.repair.next_scale(scales[-1], by_axis(process.degree_of(number)))
+        scales.append(jnp.clip(scale, LEAST_SCALE, 1 / LEAST_SCALE))
+    shared = _step_of(chain, 2, 1.0) if process.is_stationary else None
+
+    def before(later: jax.Array, number: jax.Array) -> tuple[jax.Array, Any]:
+        earned, pull = shared or _step_of(
+            chain, number, jnp.stack(scales).at[number - 1].get(mode="clip")
+        )
+        values = (earned + pull(later)) * (number <= (limit or last))
+        return values, values if counted else None
+
+    states = chain.sizes.positions * chain.sizes.virtual_ages
+    none = jnp.zeros((2, len(chain.bounds), *[states] * process.axes))
+    first, each = jax.lax.scan(before, none, jnp.arange(2, last + 1), reverse=True)
+    values = jnp.concatenate([each, none[None]]) if counted else first[None]
+    return values[: resolution.most_claims + 1]
+
+
+def _by_claim_to_come(chain: Chain, resolution: Resolution) -> jax.Array:
+    earned, pull = _step_of(chain, 2, 1.0)
+    count = min(resolution.followed, chain.process.claim_limit or resolution.followed)
+    return jax.lax.scan(lambda x, _: (pull(x), x), earned, length=count)[1]
+
+
+@kept
+def values_of(warranty: Warranty, resolution: Resolution, ages: Ages) -> list[jax.Array]:
+    """V for each region, shaped (patches, vintages, τ, 1 or 2, entries, claims and cost, modes, …).
+
+    The fourth dimension is for ∂V/∂τ, and the last ones are for the states on each axis. The
+    entries are by the claims made so far if it `is_counted`. Under repair time they are the terms
+    of V, one for each claim to come, since each of those is delayed by its own time.
+    """
+    summed = _by_claims_made if warranty.repair_time is None else _by_claim_to_come
+
+    def in_region(region: Region) -> jax.Array:
+        @jax.checkpoint
+        def up_to(patch: Patch, today: jax.Array, age: jax.Array) -> jax.Array:
+            corner, priced = region.corner_at(patch, age), priced_today(region.warranty, today)
+
+            def cut_at(age: jax.Array) -> jax.Array:
+                return summed(chain_to(priced, resolution.nodes, corner.at[0].set(age)), resolution)
+
+            if not region.triangles:
+                return cut_at(age)[None]
+            return jnp.stack(jax.jvp(cut_at, (age,), (jnp.ones_like(age),)))
+
+        def in_patch(patch: Patch) -> jax.Array:
+            todays = ages.youngest + ages.spread * as_float(resolution.vintages(warranty))
+            # An empty patch counts for nothing, but its grid must have some width.
+            length = jnp.where(patch.end > patch.start, patch.end - patch.start, ages.oldest)
+            ends = patch.start + length * as_float(resolution.roots) ** 2
+            return jax.lax.map(lambda x: jax.lax.map(lambda y: up_to(patch, x, y), ends), todays)
+
+        return jax.lax.map(in_patch, region.patches(ages.oldest))
+
+    return list(map(in_region, regions_of(warranty)))
