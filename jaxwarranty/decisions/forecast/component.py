@@ -70,9 +70,11 @@ class Component:
         self.core = replace(warranty, lifetime=warranty.lifetime.core)
         self.traits, self.xp = table.of(index, warranty), namespace(warranty)
         self.age, self.entry, self.leaves = table.age, table.entry, table.leaves
-        self.dates = warranty.maintenance and ServiceDates(
-            warranty.maintenance, self.sample, self.traits.rate, scheduled
-        )
+        self.dates: ServiceDates | None = None
+        if warranty.maintenance is not None:
+            self.dates = ServiceDates(
+                warranty.maintenance, self.sample, self.traits.rate, scheduled
+            )
         self.tosses = tuple(x[None] for x in self.sample.cases.tosses.get(index, ()))
         self.replayed = self._replay()
 

@@ -12,7 +12,7 @@ from jaxwarranty.decisions.forecast.cases import Detail, sample_of
 from jaxwarranty.decisions.forecast.cells import cells_of
 from jaxwarranty.decisions.forecast.coins import replaces_by_chance
 from jaxwarranty.decisions.forecast.curves import totals_by_slot
-from jaxwarranty.decisions.forecast.fleet import Fleet, claims_on
+from jaxwarranty.decisions.forecast.fleet import Fleet, claims_on, claims_once
 from jaxwarranty.decisions.forecast.joint_past import today_of
 from jaxwarranty.decisions.forecast.merging import cover_left
 from jaxwarranty.decisions.forecast.moments import (
@@ -53,7 +53,9 @@ _BLOCK = 1, 32
 def treats(warranty: Warranty, fleet: Fleet, component: int) -> bool:
     """Whether `solve` does, and an item's claims can be read off the grid."""
     rule, process, regions = warranty.repair.rule, Process(warranty), regions_of(warranty)
-    if warranty.repair_axes == 1 or counts_paid_claims(warranty):
+    if warranty.repair_axes == 1:
+        return False
+    if counts_paid_claims(warranty) and (regions[-1].triangles or warranty.cost.ends_cover):
         return False
     try:
         check_supported(warranty)
@@ -134,7 +136,7 @@ class _Run:
         found = jax.tree.map(lambda x: x[0], in_blocks(remaining, warranty, setting, state, _BLOCK))
         totals = totals_at(found, self.resolution.readings(warranty), self.edges, xp)
         if self.lag is not None:
-            if first_run and warranty.claim_limit != 1:
+            if first_run and not claims_once(warranty):
                 self.lag_error[:, -1] += totals[:, 0] * totals[CLAIMS, 0] @ weight[0]
             # A claim earns no interest while it waits, which on average is half of its window.
             waited = xp.maximum(state.age - state.position[0] - state.survived[0], 0) / 2

@@ -21,6 +21,7 @@ from jaxwarranty.decisions.forecast.arrays import (
 )
 from jaxwarranty.decisions.forecast.cases import Past, Sample
 from jaxwarranty.decisions.forecast.downtime import time_in_repair
+from jaxwarranty.decisions.forecast.fleet import claims_once
 from jaxwarranty.decisions.forecast.luck import COIN, CYCLES, USAGE
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.grid.ahead.joint_state import (
@@ -71,7 +72,7 @@ def today_of(
     odds = shares * xp.exp(unclaimed - best)
     total = odds.sum(axis=0, keepdims=True)
     # Where an item can claim again, a long lag is no likelier for its having made no claim.
-    shares = odds / total if warranty.claim_limit == 1 else shares
+    shares = odds / total if claims_once(warranty) else shares
     if fleet.inside_only:
         logs = xp.where(held, logs, -np.inf)
     return Today(state, shares * unfailed * is_open, logs + best + xp.log(total))
@@ -82,7 +83,7 @@ def _replayed(warranty: Warranty, index: int, sample: Sample) -> tuple[JointStat
     past, axes = sample.pasts[index], warranty.repair_axes
     zero = np.zeros((1, len(sample.cases.owner)))
     zeros, ones = (zero,) * axes, (zero + 1,) * axes
-    found = JointState(*[zero] * 5, zeros, zeros, ones, zeros), zero, zero == 0
+    found = JointState(zero, zero, zero, zero, zero, zeros, zeros, ones, zeros), zero, zero == 0
     usages = [sample.fleet.history.usage[rows] for rows in past.rows]
     is_open = axes > 2 or any(np.isnan(x).any() for x in usages)
     for number, most in enumerate(_later_readings(sample, past, usages)):

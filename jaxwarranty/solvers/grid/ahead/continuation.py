@@ -102,14 +102,14 @@ class Outcome(NamedTuple):
 
 
 def _repairs(warranty: Warranty, item: Item, failure: Failure) -> list[tuple[Any, Mended]]:
-    repair, (virtual,), (gap,) = warranty.repair, item.virtual, failure.gap
+    repair, (virtual,), (gap,), (old,) = warranty.repair, item.virtual, failure.gap, item.scale
     if (lottery := repair.rule.lottery) is None:
         return [(1.0, repair.mend(warranty.lifetime, item, failure))]
 
     def at(degree: float) -> Mended:
         left, scale = (
             repair.next_virtual(virtual, gap, degree),
-            repair.next_scale(*item.scale, degree),
+            repair.next_scale(old, degree),
         )
         after = item._replace(virtual=(left,), scale=(scale,))
         return Mended(after, (degree,), (repair.wear(virtual, gap),))

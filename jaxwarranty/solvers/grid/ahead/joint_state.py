@@ -26,7 +26,8 @@ _TINY = 1e-30
 class JointState(NamedTuple):
     """Items just after their last repair or their sale. Each tuple has an array for each axis.
 
-    As in a `State`, ages leave out the time that is spent `down`.
+    As in a `State`, ages leave out the time that is spent `down`, and under an extended cover with
+    a claim limit only the `claims` that count toward it are kept.
     """
 
     age: Any
@@ -84,7 +85,7 @@ def _filled(warranty: Warranty, state: JointState, claim: PastClaim) -> tuple[Po
     for axis in range(1, len(gap)):
         base, hazard = given(axis, *gap), along(partial(given, axis), tuple(gap), axis)
         usual = warranty.lifetime.margin(axis).inverse_hazard(1.0) + 0 * base
-        is_open, drawn, chance = jnp.isnan(claim.point[axis]), usual, 1.0
+        is_open, drawn, chance = jnp.isnan(claim.point[axis]), usual, as_float(1)
         if claim.most is not None:
             room = jnp.where(claim.inside, _room(warranty, state, tuple(gap[:axis])), jnp.inf)
             room = within(jnp.fmin(claim.most[axis - 1] - state.position[axis], room), 0.0, jnp.inf)
@@ -113,21 +114,23 @@ def after_claim(
     gap, logs = _filled(warranty, old, claim)
     position, heads = tuple(map(jnp.add, old.position, gap)), claim.shares[-1] < 0.5
     number, zone = (jnp.round(x).astype(int) for x in (old.claims + 1, old.zone))
-    degree, zone = repair.choose(Failure(number, position, old.virtual, gap, zone, 1.0 - heads))
+    degree, last = repair.choose(Failure(number, position, old.virtual, gap, zone, 1.0 - heads))
     if (lottery := repair.rule.lottery) is not None:
         logs += jnp.log(jnp.where(heads, lottery[0][0], lottery[1][0]) + _TINY)
     new = old._replace(
-        zone=as_float(zone),
+        zone=as_float(last),
         position=position,
         virtual=tuple(map(repair.next_virtual, old.virtual, gap, degree)),
         scale=tuple(jnp.maximum(x, LEAST_SCALE) for x in map(repair.next_scale, old.scale, degree)),
     )
     apart = claim.point[0] > old.position[0]
     new = jax.tree.map(lambda x, same: jnp.where(apart, x, same), new, old)
+    before = coverage.after if coverage.max_claims else None
+    counts = 1 if before is None else ~before.contains(*new.position)
     held = (
         ~apart | (coverage.share_used(*gap[: coverage.axes]) <= 1 + 1e-9) | (not coverage.renewing)
     )
-    return new._replace(claims=old.claims + 1), jnp.where(apart, logs, 0.0), held
+    return new._replace(claims=old.claims + counts), jnp.where(apart, logs, 0.0), held
 
 
 def since_last_claim(

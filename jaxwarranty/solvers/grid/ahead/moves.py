@@ -150,8 +150,8 @@ class Moves:
             paid = restarted | ~under_earlier_cover(warranty, source, dates)
             left = share * (source.hazard * hazard - spent)
             services = services * paid * jnp.exp(-jnp.where(left > 0, left, 0.0))
-        kept = (jnp.broadcast_to(x, chances.shape)[0] for x in (after.stretch, after.zone))
-        return Transition(moves, amounts, marks, *kept, services)
+        stretch, zone = (jnp.broadcast_to(x, chances.shape)[0] for x in (after.stretch, after.zone))
+        return Transition(moves, amounts, marks, stretch, zone, services)
 
     def _weights(self, source: State, after: State, like: jax.Array) -> Any:
         """(sources, steps, nodes, items): the nodes' shares of the virtual age `after` a repair."""

@@ -23,6 +23,8 @@ class Patch(NamedTuple):
     start: jax.Array
     end: jax.Array
     corner: jax.Array
+    outer: jax.Array
+    """The corner of the whole cover's box that it lies in."""
 
 
 class Region(NamedTuple):
@@ -31,59 +33,75 @@ class Region(NamedTuple):
     warranty: Warranty
     sign: float
     sides: list[Coverage]
+    limited: Warranty | None = None
+    """For an overlap: the whole cover, if that limits the claims. A failure in the overlap then
+    goes unpaid, and so frees a later one that the limit would have refused."""
 
     @property
     def triangles(self) -> list[tuple[Any, ...]]:
         """Their limits. A renewing one bounds the gaps, which is the chain's business."""
         return [side.limits for side in self.sides if side.slanted and not side.renewing]
 
+    @property
+    def is_cut(self) -> bool:
+        """Whether an item's claims lie in several stretches of one box."""
+        zones = self.warranty.repair.rule.zone_degrees
+        return bool(zones or self.limited or self.warranty.coverage.renewing)
+
     def corner_at(self, patch: Patch, age: jax.Array) -> jax.Array:
         """That of the box which ends on the patch's edge at this age."""
-        corner = patch.corner.at[0].set(age)
+        corner = patch.corner.at[0].set(within(age, 0.0, patch.corner[0]) if self.limited else age)
         for last, usage in self.triangles:
-            corner = corner.at[1].set(
-                within(usage * (1 - age / last), _LEAST_USAGE * usage, corner[1])
-            )
+            edge = within(usage * (1 - age / last), _LEAST_USAGE * usage, corner[1])
+            corner = corner.at[1].set(edge)
         return corner
 
     def patches(self, oldest: Any) -> Patch:
         """Along a first dimension. They end by the age `oldest`."""
-        axes, rule = self.warranty.repair_axes, self.warranty.repair.rule
-        boxes = Boxes(as_float([self.sign]), jnp.full((1, axes), jnp.inf).at[0, 0].set(oldest))
-        for side in self.sides:
-            if not side.renewing:
-                own = (
-                    Boxes(as_float([1]), as_float([side.limits])) if side.slanted else side.boxes(0)
-                )
-                boxes = _overlap(boxes, own)
-        zones = [] if rule.zone_degrees is None else list(rule.corners(axes))
+        everything = jnp.full((1, self.warranty.repair_axes), jnp.inf).at[0, 0].set(oldest)
+        boxes = outer = _overlap(Boxes(as_float([self.sign]), everything), self.sides[0])
+        for side in self.sides[1:]:
+            boxes = _overlap(outer, side)
+        outers = jnp.repeat(outer.corners, len(boxes.weights) // len(outer.weights), axis=0)
 
-        def cut(sign: jax.Array, corner: jax.Array) -> Patch:
-            ages = [zone[0] for zone in zones]
-            for last, usage in self.triangles:
-                levels = [zone[1] for zone in zones] + [corner[1]] * (len(self.sides) > 1)
-                ages += [last * (1 - within(level, 0.0, usage) / usage) for level in levels]
-            for (last, usage), (other, its) in combinations(self.triangles, 2):
-                apart = usage / last - its / other
-                ages.append((usage - its) / jnp.where(apart == 0, 1.0, apart))
-            ages = jnp.sort(within(as_float([0.0, *ages, corner[0]]), 0.0, corner[0]))  # type: ignore[assignment]
-            size = len(ages) - 1
-            return Patch(jnp.full(size, sign), ages[:-1], ages[1:], jnp.tile(corner, (size, 1)))  # type: ignore[arg-type]
+        def cut(sign: jax.Array, corner: jax.Array, outer: jax.Array) -> Patch:
+            last = outer[0] if self.limited else corner[0]
+            ages = jnp.sort(within(as_float([0.0, *self._kinks(corner), last]), 0.0, last))
+            same = (jnp.broadcast_to(x, (len(ages) - 1, *x.shape)) for x in (sign, corner, outer))
+            return Patch(next(same), ages[:-1], ages[1:], next(same), next(same))
 
-        return jax.tree.map(jnp.concatenate, jax.vmap(cut)(*boxes))
+        return jax.tree.map(jnp.concatenate, jax.vmap(cut)(*boxes, outers))
+
+    def _kinks(self, corner: jax.Array) -> list[jax.Array]:
+        """The ages at which a zone or the box ends, or a triangle's edge meets another edge."""
+        rule = self.warranty.repair.rule
+        zones = [] if rule.zone_degrees is None else list(rule.corners(len(corner)))
+        ages = [zone[0] for zone in zones] + [corner[0]] * bool(self.limited)
+        for last, usage in self.triangles:
+            levels = [zone[1] for zone in zones] + [corner[1]] * (len(self.sides) > 1)
+            ages += [last * (1 - within(level, 0.0, usage) / usage) for level in levels]
+        for (last, usage), (other, its) in combinations(self.triangles, 2):
+            apart = usage / last - its / other
+            ages.append((usage - its) / jnp.where(apart == 0, 1.0, apart))
+        return ages
 
 
 def regions_of(warranty: Warranty) -> list[Region]:
+    (_, whole), *overlap = signed_parts(warranty)
     sides: Any = [warranty.coverage, warranty.coverage.after]
+    limited = whole if whole.claim_limit else None
     return [
-        Region(part, sign, sides[:n]) for n, (sign, part) in enumerate(signed_parts(warranty), 1)
+        Region(whole, 1.0, sides[:1]),
+        *(Region(x, sign, sides, limited) for sign, x in overlap),
     ]
 
 
-def _overlap(first: Boxes, second: Boxes) -> Boxes:
-    axes = first.corners.shape[1]
-    other = jnp.pad(
-        second.corners, ((0, 0), (0, axes - second.corners.shape[1])), constant_values=jnp.inf
-    )
-    corners = jnp.where(other <= first.corners[:, None], other, first.corners[:, None])
-    return Boxes(jnp.outer(first.weights, second.weights).ravel(), corners.reshape(-1, axes))
+def _overlap(boxes: Boxes, side: Coverage) -> Boxes:
+    """With a triangle's own box in its place."""
+    if side.renewing:
+        return boxes
+    weights, corners = (as_float([1]), as_float([side.limits])) if side.slanted else side.boxes(0)
+    axes, own = boxes.corners.shape[1], boxes.corners[:, None]
+    corners = jnp.pad(corners, ((0, 0), (0, axes - corners.shape[1])), constant_values=jnp.inf)
+    corners = jnp.where(corners <= own, corners, own).reshape(-1, axes)
+    return Boxes(jnp.outer(boxes.weights, weights).ravel(), corners)

@@ -4,7 +4,7 @@ With M(t, u) for its claims in the box up to the age t and the usage u, those un
 edge u(t) are ∫ ∂M/∂t (t, u(t)) dt.
 """
 
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.model.warranty import Warranty
-from jaxwarranty.numerics.elementary import as_float, power
+from jaxwarranty.numerics.elementary import as_float, power, slope
 from jaxwarranty.numerics.polynomials import einsum, interpolation, matmul
 from jaxwarranty.solvers.grid.ahead import delays
 from jaxwarranty.solvers.grid.ahead.joint_state import JointState
@@ -101,71 +101,73 @@ def _delayed(
     return totals[:, 0] + later.sum(axis=(1, 2))
 
 
-def _in_patch(
-    region: Region,
-    resolution: Resolution,
-    readings: tuple[float, ...],
-    ages: Ages,
-    patch: Patch,
-    values: jax.Array,
-    item: JointState,
-) -> Remaining:
-    warranty, roots = priced_today(region.warranty, item.age + item.down), readings
-    if is_counted(warranty):
-        made = jnp.minimum(jnp.round(item.claims).astype(int), values.shape[3] - 1)
-        values = values[:, :, :, made][:, :, :, None]
-    vintage = (item.age + item.down - ages.youngest) / jnp.where(ages.spread > 0, ages.spread, 1.0)
-    values = jnp.tensordot(
-        interpolation(vintage, resolution.vintages(warranty)), values, 1, precision="highest"
-    )
+class _Reading(NamedTuple):
+    """Reads items' claims off one patch. `roots` are the `Resolution.readings`."""
 
-    def at(age: jax.Array) -> jax.Array:
-        """The total up to `age`, or under a triangle its slope there."""
-        root = power((age - patch.start) / (patch.end - patch.start), 0.5)
-        later = jnp.tensordot(interpolation(root, resolution.roots), values, 1, precision="highest")
-        corner = region.corner_at(patch, age)
+    region: Region
+    resolution: Resolution
+    roots: tuple[float, ...]
+    ages: Ages
+    patch: Patch
+    values: jax.Array
 
-        def beyond(more: jax.Array) -> jax.Array:
-            chain = chain_to(warranty, resolution.nodes, corner.at[0].add(more))
-            return _until(chain, later[0] + more * later[-1], item, age + more)
-
-        return (
-            jax.jvp(beyond, (0 * age,), (1 + 0 * age,))[1]
-            if region.triangles
-            else beyond(as_float(0))
-        )
-
-    def between(start: jax.Array, end: jax.Array) -> jax.Array:
-        # Only the first stretch of an item starts from nothing.
-        first = (0.0,) * bool(
-            not region.triangles and (warranty.repair.rule.zone_degrees or len(cuts) > 2)
-        )
-        found = jax.lax.map(at, start + (end - start) * as_float((*first, *roots)) ** 2)
+    def of_item(self, item: JointState) -> Remaining:
+        warranty, end = self.region.warranty, self.patch.end
         if warranty.repair_time is not None:
-            return _delayed(warranty, roots, found, end - start)
+            end = jnp.minimum(end, warranty.coverage.limits[0] - item.down)
+        for last, usage in self.region.triangles:
+            end = jnp.minimum(end, last * (1 - (item.position[1] + item.survived[1]) / usage))
+        start = within(item.position[0] + item.survived[0], self.patch.start, jnp.inf)
+        cuts = [start, within(end, start, item.end)]
+        if warranty.coverage.renewing:  # the claims have a kink where today's cover ends
+            cuts.insert(1, within(item.position[0] + warranty.coverage.limits[0], *cuts))
+
+        def stretch(ends: jax.Array) -> jax.Array:
+            none = jnp.zeros((len(self.roots), 2))
+            return jax.lax.cond(ends[1] > ends[0], lambda: self._between(item, *ends), lambda: none)
+
+        ends = jnp.stack([as_float(cuts[:-1]), as_float(cuts[1:])], axis=1)
+        value = jnp.stack([1.0, from_sale_to_today(warranty.cost, item.age, item.age)])
+        return Remaining(self.patch.sign * jax.lax.map(stretch, ends) * value, *(ends - item.age).T)
+
+    def _between(self, item: JointState, start: jax.Array, end: jax.Array) -> jax.Array:
+        region, roots = self.region, self.roots
+        first = (0.0,) * (region.is_cut and not region.triangles)
+        ages = start + (end - start) * as_float((*first, *roots)) ** 2
+        found = jax.lax.map(partial(self._at, item, self._values_for(item)), ages)
+        if region.warranty.repair_time is not None:
+            return _delayed(region.warranty, roots, found, end - start)
         found = found.sum(axis=1)
         if region.triangles:
             return matmul(as_float(_integrals(roots) * 2 * roots), found) * (end - start)
-        return found[1:] - found[0] * (start > known) if first else found
+        return found[1:] - found[0] if first else found
 
-    known, end = item.position[0] + item.survived[0], patch.end
-    if warranty.repair_time is not None:
-        end = jnp.minimum(end, warranty.coverage.limits[0] - item.down)
-    for last, usage in region.triangles:
-        end = jnp.minimum(end, last * (1 - (item.position[1] + item.survived[1]) / usage))
-    start = within(known, patch.start, jnp.inf)
-    cuts = [start, within(end, start, item.end)]
-    if warranty.coverage.renewing:  # the claims have a kink where today's cover ends
-        cuts.insert(1, within(item.position[0] + warranty.coverage.limits[0], *cuts))
+    def _values_for(self, item: JointState) -> jax.Array:
+        """V for its claims so far, and for its day of sale."""
+        warranty, values, (youngest, spread, _) = self.region.warranty, self.values, self.ages
+        if is_counted(warranty):
+            made = jnp.minimum(jnp.round(item.claims).astype(int), values.shape[3] - 1)
+            values = values[:, :, :, made][:, :, :, None]
+        vintage = (item.age + item.down - youngest) / jnp.where(spread > 0, spread, 1.0)
+        return _interpolated(values, vintage, self.resolution.vintages(warranty))
 
-    def stretch(ends: jax.Array) -> jax.Array:
-        return jax.lax.cond(
-            ends[1] > ends[0], between, lambda *_: jnp.zeros((len(roots), 2)), *ends
-        )
+    def _at(self, item: JointState, values: jax.Array, age: jax.Array) -> jax.Array:
+        """`_until` this age, or under a triangle its slope there."""
+        region, patch, resolution = self.region, self.patch, self.resolution
+        root = power((age - patch.start) / (patch.end - patch.start), 0.5)
+        later, corner = _interpolated(values, root, resolution.roots), region.corner_at(patch, age)
+        priced = priced_today(region.warranty, item.age + item.down)
 
-    ends = jnp.stack([as_float(cuts[:-1]), as_float(cuts[1:])], axis=1)
-    value = jnp.stack([1.0, from_sale_to_today(warranty.cost, item.age, item.age)])
-    return Remaining(patch.sign * jax.lax.map(stretch, ends) * value, *(ends - item.age).T)
+        def beyond(more: jax.Array) -> jax.Array:
+            chain = chain_to(priced, resolution.nodes, corner.at[0].add(more))
+            return _until(chain, later[0] + more * later[-1], item, age + more)
+
+        return slope(beyond, 0 * age) if region.triangles else beyond(0 * age)
+
+
+def _interpolated(values: jax.Array, at: jax.Array, nodes: tuple[float, ...]) -> jax.Array:
+    """Along the first dimension."""
+    return einsum("n,n...->...", interpolation(at, nodes), values)
 
 
 def remaining(
@@ -176,16 +178,12 @@ def remaining(
 
     def in_region(region: Region, values: jax.Array) -> Remaining:
         def in_patch(own: tuple[Patch, jax.Array]) -> Remaining:
-            of_item = jax.checkpoint(
-                lambda item: _in_patch(
-                    region, resolution, resolution.readings(warranty), ages, *own, item
-                )
-            )
-            return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), jax.lax.map(of_item, state))
+            reading = _Reading(region, resolution, resolution.readings(warranty), ages, *own)
+            found = jax.lax.map(jax.checkpoint(lambda item: reading.of_item(item)), state)
+            return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), found)
 
-        return jax.tree.map(
-            jnp.concatenate, jax.lax.map(in_patch, (region.patches(ages.oldest), values))
-        )
+        found = jax.lax.map(in_patch, (region.patches(ages.oldest), values))
+        return jax.tree.map(jnp.concatenate, found)
 
     found = map(in_region, regions_of(warranty), values)
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *found)

@@ -11,6 +11,7 @@ values of τ serve all items. Under a triangle the box ends on its edge, and ∂
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +29,7 @@ from jaxwarranty.solvers.grid.chain import LEAST_SCALE, Chain
 from jaxwarranty.solvers.grid.layout import lay_out
 from jaxwarranty.solvers.grid.process import Process
 from jaxwarranty.solvers.grid.sizes import sizes_of, slant_nodes
+from jaxwarranty.solvers.grid.transition import operator, over_gaps, push
 
 
 @jax.tree_util.register_static
@@ -107,7 +109,7 @@ def _step_of(chain: Chain, number: Any, scale: Any) -> tuple[jax.Array, Callable
     return earned, lambda later: jax.vmap(pull)(later)[0]
 
 
-def _by_claims_made(chain: Chain, resolution: Resolution) -> jax.Array:
+def _by_claims_made(chain: Chain, resolution: Resolution, freed: Any = 0.0) -> jax.Array:
     process, limit, counted = (
         chain.process,
         chain.process.claim_limit,
@@ -125,7 +127,7 @@ def _by_claims_made(chain: Chain, resolution: Resolution) -> jax.Array:
         earned, pull = shared or _step_of(
             chain, number, jnp.stack(scales).at[number - 1].get(mode="clip")
         )
-        values = (earned + pull(later)) * (number <= (limit or last))
+        values = (earned - freed + pull(later)) * (number <= (limit or last))
         return values, values if counted else None
 
     states = chain.sizes.positions * chain.sizes.virtual_ages
@@ -141,6 +143,16 @@ def _by_claim_to_come(chain: Chain, resolution: Resolution) -> jax.Array:
     return jax.lax.scan(lambda x, _: (pull(x), x), earned, length=count)[1]
 
 
+def _freed(inner: Chain, outer: Chain) -> jax.Array:
+    """From each state of `inner`: the claim to come in `outer` whose number is the claim limit."""
+    earned, pull = _step_of(outer, 2, 1.0)
+    last = jax.lax.fori_loop(1, outer.process.claim_limit or 1, lambda _, x: pull(x), earned)
+    states = inner.axes(inner.bounds[0]).states(inner.nodes)
+    weights = outer.axes(outer.bounds[0]).weights(outer.nodes, states)
+    onto = partial(push, operator(jnp.ones_like(over_gaps(last[0, 0])), weights, dense=True))
+    return jax.vmap(jax.linear_transpose(onto, last[0, 0]))(last[:, 0])[0][:, None]
+
+
 @kept
 def values_of(warranty: Warranty, resolution: Resolution, ages: Ages) -> list[jax.Array]:
     """V for each region, shaped (patches, vintages, τ, 1 or 2, entries, claims and cost, modes, …).
@@ -149,19 +161,25 @@ def values_of(warranty: Warranty, resolution: Resolution, ages: Ages) -> list[ja
     entries are by the claims made so far if it `is_counted`. Under repair time they are the terms
     of V, one for each claim to come, since each of those is delayed by its own time.
     """
-    summed = _by_claims_made if warranty.repair_time is None else _by_claim_to_come
 
     def in_region(region: Region) -> jax.Array:
         @jax.checkpoint
         def up_to(patch: Patch, today: jax.Array, age: jax.Array) -> jax.Array:
             corner, priced = region.corner_at(patch, age), priced_today(region.warranty, today)
 
-            def cut_at(age: jax.Array) -> jax.Array:
-                return summed(chain_to(priced, resolution.nodes, corner.at[0].set(age)), resolution)
+            def beyond(more: jax.Array) -> jax.Array:
+                chain = chain_to(priced, resolution.nodes, corner.at[0].add(more))
+                if warranty.repair_time is not None:
+                    return _by_claim_to_come(chain, resolution)
+                if region.limited is None:
+                    return _by_claims_made(chain, resolution)
+                whole = priced_today(region.limited, today)
+                outer = chain_to(whole, resolution.nodes, patch.outer.at[0].set(age))
+                return _by_claims_made(chain, resolution, _freed(chain, outer))
 
             if not region.triangles:
-                return cut_at(age)[None]
-            return jnp.stack(jax.jvp(cut_at, (age,), (jnp.ones_like(age),)))
+                return beyond(0 * age)[None]
+            return jnp.stack(jax.jvp(beyond, (0 * age,), (1 + 0 * age,)))
 
         def in_patch(patch: Patch) -> jax.Array:
             todays = ages.youngest + ages.spread * as_float(resolution.vintages(warranty))
