@@ -1,9 +1,9 @@
 """Draws of parameters: those kept from a likelihood, and those of a truncated normal."""
 
 import base64
+import threading
 import zlib
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -42,13 +42,17 @@ class Sample:
     they are first needed. Any first rows of its draws must be a fair sample too."""
 
     def __init__(self, paths: Sequence[str], centre: np.ndarray, make: Callable[[], Made]) -> None:
-        self.paths, self.centre, self._make = tuple(paths), np.asarray(centre, float), make
+        self.paths, self.centre = tuple(paths), np.asarray(centre, float)
+        self._make, self._lock = make, threading.Lock()
 
-    @cached_property
+    @property
     def _made(self) -> Made:
-        made = self._make()
-        del self._make  # It may hold all the data.
-        return made
+        if "_made" not in vars(self):
+            with self._lock:  # a forecast asks ahead, from another thread
+                if "_made" not in vars(self):
+                    vars(self)["_made"] = self._make()
+                    del self._make  # It may hold all the data.
+        return vars(self)["_made"]
 
     def __getstate__(self) -> dict[str, Any]:
         return {"paths": self.paths, "centre": self.centre, "_made": self._made}

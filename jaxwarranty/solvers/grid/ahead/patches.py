@@ -50,7 +50,8 @@ class Region(NamedTuple):
 
     def corner_at(self, patch: Patch, age: jax.Array) -> jax.Array:
         """That of the box which ends on the patch's edge at this age."""
-        corner = patch.corner.at[0].set(within(age, 0.0, patch.corner[0]) if self.limited else age)
+        beyond = self.limited is not None and patch.start >= patch.corner[0]
+        corner = patch.corner.at[0].set(jnp.where(beyond, patch.corner[0], age))
         for last, usage in self.triangles:
             edge = within(usage * (1 - age / last), _LEAST_USAGE * usage, corner[1])
             corner = corner.at[1].set(edge)

@@ -37,7 +37,7 @@ def later_in_phases(warranty: Warranty, setting: Setting, state: State) -> Later
     def all_claims(source: State, changes: int) -> jax.Array:
         """(2, sources, steps, items), from (sources, 1, items) states."""
         turn = within(phase_ends(warranty, source), source.repaired, steps.edges[-1])
-        settled = warranty.repair.rule.is_settled(source.claims, source.zone)
+        settled = warranty.repair.rule.is_settled(source.claims, jnp.round(source.zone))
         waits = jnp.where(
             settled, steps.edges[-1], jnp.where(source.zone > 0, turn, source.repaired)
         )

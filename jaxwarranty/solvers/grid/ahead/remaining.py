@@ -49,9 +49,9 @@ def _until(chain: Chain, later: jax.Array, item: JointState, age: jax.Array) -> 
 
     def by_move(target: jax.Array, weight: jax.Array, corner: jax.Array, degree: Any) -> jax.Array:
         room = corner[:, None, None] - survived - position * (not process.renewing)
-        room = within(
-            room, 0.0, jnp.full_like(room, jnp.inf).at[0].set(age - position[0] - survived[0])
-        )
+        if process.renewing:
+            room = room.at[0].min(age - position[0] - survived[0])
+        room = jnp.where(room > 0, room, 0.0)
         ends = age_range(layout, virtual + survived / scale, scale, room)
         gaps = place_gaps(process, layout, *ends, scale, chain.sizes.first_gaps)
         probability = failure_probabilities(process.lifetime, spread(gaps.ages))

@@ -10,6 +10,7 @@ import numpy as np
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.numerics.polynomials import einsum
+from jaxwarranty.numerics.special import by_precision
 from jaxwarranty.solvers.grid.ahead.continuation import hazard_at, jump_count, jumps, last_covered
 from jaxwarranty.solvers.grid.ahead.state import Lag, State, within
 
@@ -100,7 +101,10 @@ def positions(xp: Any, bounds: Any, times: Any, steps: int) -> Any:
     """(…, pieces, times, items): how many of a piece's `steps` lie before each time."""
     start, end = bounds[..., :-1, None, :], bounds[..., 1:, None, :]
     shares = (times - start) / xp.where(end > start, end - start, 1.0)
-    return steps * xp.where(shares < 1, xp.where(shares > 0, shares, 0.0), 1.0)
+    # A time is often an end itself. Were rounding to decide that, the backward pass could decide it
+    # one way for the time's slope and the other way for the end's.
+    near = by_precision(1e-12, 1e-5)
+    return steps * xp.where(shares < 1 - near, xp.where(shares > near, shares, 0.0), 1.0)
 
 
 def running_total(xp: Any, amounts: Any, bounds: Any, times: Any) -> Any:
