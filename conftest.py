@@ -47,8 +47,8 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    if "XLA_FLAGS" not in os.environ:
-        os.environ["XLA_FLAGS"] = " ".join(known_to_xla(CHEAP_COMPILING))
+    if "--xla_backend_optimization_level" not in (flags := os.environ.get("XLA_FLAGS", "")):
+        os.environ["XLA_FLAGS"] = " ".join([*known_to_xla(CHEAP_COMPILING), flags]).strip()
     if not hasattr(config, "workerinput"):
         # The workers share one fresh cache, which also keeps them out of the user's own.
         folder = os.environ["JAXWARRANTY_CACHE"] = tempfile.mkdtemp(prefix="jaxwarranty-tests-")

@@ -5,7 +5,11 @@ from typing import Any as _Any
 
 from lazy_loader import attach_stub as _attach_stub
 
+from jaxwarranty.runtime.xla_faults import avoid_faults as _avoid_faults
+
 __version__ = "0.1.0"
+
+_avoid_faults()
 
 # The names in __init__.pyi load on first use, so that `--help` does not wait for JAX, nor `solve`
 # for scipy, pandas or matplotlib.

@@ -15,10 +15,21 @@ def as_float(value: Numbers) -> jax.Array:
     return jnp.asarray(value, dtype=float)
 
 
+def next_to_zero() -> float:
+    """Stands for an x ≤ 0 in a branch that is dropped there.
+
+    XLA may compute x twice and round it to either side of 0, and so keep the branch after all. It
+    must then be right, which a stand-in of 1 would not be. Second derivatives stay finite.
+    """
+    return float(jnp.finfo(jnp.result_type(float)).eps) ** 2
+
+
 def power(base: Number, exponent: Number) -> jax.Array:
     """`base ** exponent` for base ≥ 0. At base 0 the slope is 1 for exponent 1, else 0."""
     positive = jnp.logical_not(base <= 0)  # so that a NaN stays one
-    inside = jnp.where(positive, base, 1.0) ** as_float(exponent)
+    inside = jnp.where(positive, base, jnp.where(exponent > 0, next_to_zero(), 1.0)) ** as_float(
+        exponent
+    )
     edge = jnp.where(exponent == 1, base, jnp.where(exponent == 0, 1.0, 0.0))
     return jnp.where(positive, inside, edge)
 

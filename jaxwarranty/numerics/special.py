@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc, gammaln, ndtri
 
-from jaxwarranty.numerics.elementary import as_float, gauss_legendre
+from jaxwarranty.numerics.elementary import as_float, gauss_legendre, next_to_zero
 from jaxwarranty.numerics.types import Number
 
 LOG_ROOT_TAU = math.log(2 * math.pi) / 2
@@ -28,8 +28,8 @@ def bounded(x: Number) -> jax.Array:
 
 
 def safe_log(x: Number) -> jax.Array:
-    """log x, and 0 where x ≤ 0: for a branch that `where` will drop."""
-    return jnp.log(jnp.where(x <= 0, 1.0, x))
+    """log x, and that of `next_to_zero` where x ≤ 0: for a branch that `where` will drop."""
+    return jnp.log(jnp.where(x <= 0, next_to_zero(), x))
 
 
 def log_one_minus_exp(x: Number) -> jax.Array:

@@ -22,6 +22,7 @@ from jaxwarranty.runtime import cache_folder
 from jaxwarranty.runtime.memory_maps import make_room, when_full
 from jaxwarranty.runtime.program_key import program_key
 from jaxwarranty.runtime.threads import cores, stop_if_abandoned
+from jaxwarranty.runtime.xla_faults import SAFE_OPTIONS
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -48,7 +49,7 @@ def quick_options() -> dict[str, Any]:
     """
     if jax.default_backend() != "cpu":
         return {}
-    known = {}
+    known: dict[str, Any] = dict(SAFE_OPTIONS)  # in case XLA had read its flags already
     for name, value in _QUICK.items():
         if name in os.environ.get("XLA_FLAGS", ""):
             continue
