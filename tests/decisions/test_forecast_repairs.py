@@ -3,23 +3,103 @@
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 from test_forecast import BY_RATE, JOINT, lived
 
 import jaxwarranty as jw
 
 LIFE, COVER, BOX = jw.Weibull(1.5, 2.5), jw.Interval(3), jw.Rectangle(3, 2.5)
 COST = jw.LinearCost(100, 300, discount_rate=0.05)
+SERVICE = {"repair": jw.Kijima2(0.5), "cost": jw.LinearCost(30, 20)}
+TUB = jw.Bathtub(0.3, 1.0, 2.0, 1.0, 1.8, 1.5, 1.5)
+WEEKS = jw.RandomRepairTime(jw.Exponential(0.15), price=300)
+TIED = replace(JOINT, copula=jw.LuBhattacharyya(0.7))
+
+
+class ByWear(jw.Rule):
+    reads = ("virtual", "gap")
+
+    def choose(self, failure):
+        return tuple(
+            -jnp.expm1(-v - x) for v, x in zip(failure.virtual, failure.gap, strict=True)
+        ), 0
+
+
+class Crosswise(jw.Rule):
+    reads = ("position",)
+
+    def choose(self, failure):
+        return (failure.position[1] / 4, failure.position[0] / 4), failure.zone
+
+
+def by_number(claim):
+    return 40.0 * claim.number
+
+
+def by_wear(claim):
+    return 20 + 30 * claim.degree[0] * claim.wear[0]
+
+
 CASES = {
     "coin": (LIFE, COVER, jw.BrownProschan(0.3)),
     "renewing": (LIFE, jw.Interval(1.2, renewing=True), jw.Replace(), jw.ProRataCost(100)),
     "zones": (LIFE, COVER, jw.Kijima1(jw.Zones((0.8, 2.1), (0.9,)))),
     "dynamic": (LIFE, COVER, jw.Dynamic((1.0, -0.2))),
-    "joint": (JOINT, BOX, jw.Kijima1((0.3, 0.8))),
+    "bathtub": (TUB, replace(COVER, after=jw.Interval(0.7)), jw.BathtubRepair(jw.Phases(0.6, 0.7))),
+    "repair time": (
+        BY_RATE,
+        jw.Triangle(4, 5, after=jw.Rectangle(1.5, 1.5, max_claims=1)),
+        *(jw.Minimal(), COST, None, WEEKS),
+    ),
+    "age replacement": (
+        LIFE,
+        COVER,
+        jw.BrownProschan(0.4),
+        COST,
+        jw.AgeReplacement(1.1, **SERVICE),
+    ),
+    "services by wear": (
+        *(LIFE, replace(COVER, max_claims=3), jw.Replace(), COST),
+        jw.Periodic(1.1, repair=jw.Kijima2(ByWear()), cost=jw.CustomCost(by_wear)),
+    ),
+    "services by coin": (
+        *(LIFE, COVER, jw.Minimal(), COST),
+        jw.Periodic(1.1, repair=jw.BrownProschan(0.6), cost=SERVICE["cost"]),
+    ),
+    "limited extension": (
+        LIFE,
+        replace(COVER, after=jw.Interval(1.4), max_claims=2),
+        jw.Kijima1(0.4),
+    ),
+    "joint coin": (TIED, BOX, jw.BrownProschan(0.4), jw.CustomCost(by_number)),
+    "joint zones": (JOINT, BOX, jw.Kijima1(jw.Zones(((0.7, 0.6), (2, 1.8)), (0.9,)))),
+    "joint triangle": (
+        *(TIED, jw.Triangle(4, 4), jw.Replace()),
+        jw.LinearCost(100, inflation=0.2, deductible=60),
+    ),
+    "joint renewing": (JOINT, jw.Rectangle(1.5, 1.5, renewing=True), jw.Replace()),
+    "joint repair time": (JOINT, BOX, jw.Kijima1(Crosswise()), COST, None, WEEKS),
+    "joint extension": (
+        *(JOINT, replace(BOX, after=jw.Rectangle(1, 1.2), max_claims=2)),
+        jw.Kijima1((0.3, 0.8)),
+    ),
+    "three axes": (replace(JOINT, cycles=jw.Weibull(3, 2)), jw.Box(3, 2.5, 4), jw.Replace()),
 }
 REPEATS = {
+    "joint": (JOINT, BOX, jw.Kijima1((0.3, 0.8))),
+    "extended replacement": (
+        *(LIFE, replace(COVER, after=jw.Interval(1.5, max_claims=1)), jw.Replace(), COST),
+        jw.AgeReplacement(0.9, **SERVICE),
+    ),
+    "replacement by rate": (
+        *(jw.Frailty(0.5, BY_RATE), BOX, jw.Replace(), COST),
+        jw.AgeReplacement(1.1, 1.5),
+    ),
+    "repair time by rate": (BY_RATE, BOX, jw.Kijima1(0.4), COST, None, WEEKS),
+    "joint extended triangle": (TIED, jw.Triangle(4, 4, after=jw.Rectangle(1, 1.2)), jw.Replace()),
     "frail coin": (jw.Frailty(0.5, jw.Weibull(2.5, 2)), COVER, jw.BrownProschan(0.3)),
     "renewing by rate": (BY_RATE, jw.Rectangle(1.5, 1.5, renewing=True), jw.Replace()),
     "zones by rate": (BY_RATE, BOX, jw.Kijima2(jw.Zones(((1, 0.7), (2, 2)), (1.0,)))),
@@ -31,7 +111,16 @@ REPEATS = {
 
 
 def warranty_of(name):
-    return jw.Warranty(*(*(CASES | REPEATS)[name], COST)[:4])
+    parts = (CASES | REPEATS)[name]
+    return jw.Warranty(*parts, *[COST] * (len(parts) == 3))
+
+
+def fleet_of(warranty, units):
+    """Under a joint lifetime, one claim in four has no usage."""
+    cover = warranty.coverage
+    whole = replace(cover, after=None, max_claims=None if cover.after else cover.max_claims)
+    fleet = lived(replace(warranty, coverage=whole), units, 2.5, usage=warranty.repair_axes > 1)[0]
+    return replace(fleet, usage=np.where(np.arange(len(fleet.age)) % 4, fleet.usage, np.nan))
 
 
 @pytest.mark.slow
@@ -41,8 +130,7 @@ def warranty_of(name):
 )
 def test_the_recurrence_agrees_with_simulation(name):
     warranty = warranty_of(name)
-    whole = replace(warranty, coverage=replace(warranty.coverage, after=None))
-    fleet = lived(whole, 400, 2.5, usage=warranty.repair_axes > 1)[0]
+    fleet = fleet_of(warranty, 400 if warranty.repair_axes == 1 else 60)
     ours, check = (
         jw.forecast(warranty, fleet, period=0.5, periods=5, method=x) for x in (None, "simulation")
     )
@@ -56,12 +144,46 @@ def test_the_recurrence_agrees_with_simulation(name):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("name", ["coin", "zones", "dynamic", "joint"])
+@pytest.mark.parametrize("name", [name for name in CASES if "renewing" not in name])
 def test_new_units_cost_what_solve_says(name):
     found = jw.forecast(warranty := warranty_of(name), sales=[1], period=0.5)
     assert found.method == "recurrence"
-    exact = jw.solve(warranty, grid=16).cost
+    exact = jw.solve(warranty, tolerance=1e-5).cost
     assert abs(found.expected_cost - exact) <= found.cumulative_cost.error[-1] < 0.005 * exact
+
+
+@pytest.mark.slow
+@pytest.mark.compute_bound
+def test_a_joint_lifetime_allows_for_the_lags_to_the_sale_and_to_the_report():
+    """Two components of units that were shipped 1.5 years ago, and have no claim in the file."""
+    life, units, today = stats.weibull_min(2, scale=2), 1000, np.datetime64("2025-12-31")
+    part = jw.Warranty(JOINT, jw.Interval(3, max_claims=1))
+    shipped = 548 / 365.25
+    fleet = jw.Claims(
+        [shipped], [0], count=[units], ship_date=[today - 548], export_date=today, age_unit="years"
+    )
+    delays = jw.Delays(reporting=jw.Exponential(0.1), sale=jw.Exponential(0.2))
+    found = jw.forecast(
+        jw.System({"a": part, "b": part}, competing=False), fleet, period=4, delays=delays
+    )
+
+    def waiting(age):
+        return integrate.quad(lambda t: life.pdf(t) * np.exp((t - age) / 0.1), 0, max(age, 0))[0]
+
+    def over_sales(function):
+        def weighted(lag):
+            age = shipped - lag
+            return np.exp(-lag / 0.2) * (life.sf(age) + waiting(age)) * function(age)
+
+        return integrate.quad(weighted, 0, 4, points=[shipped])[0]
+
+    silent = over_sales(lambda age: life.sf(age) + waiting(age))
+    assert found.method == "recurrence"
+    assert found.unreported.claims == pytest.approx(
+        2 * units * over_sales(waiting) / silent, rel=0.01
+    )
+    ahead = 2 * units * over_sales(lambda age: life.sf(age) - life.sf(3)) / silent
+    assert found.claims.expected.sum() == pytest.approx(ahead, rel=1e-3)
 
 
 @pytest.mark.slow
@@ -87,10 +209,21 @@ def test_a_lattice_that_stays_too_coarse_gives_way_to_simulation(covers):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("name", ["coin", "renewing", "zones", "joint"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "coin",
+        "renewing",
+        "zones",
+        "bathtub",
+        "repair time by rate",
+        "age replacement",
+        "joint coin",
+    ],
+)
 def test_the_expectation_has_a_gradient(name):
     warranty = warranty_of(name)
-    fleet = lived(warranty, 5, 2.5)[0]
+    fleet = fleet_of(warranty, 12)
     found = jw.forecast(warranty, fleet, period=1, periods=2)
 
     def cost(factor):

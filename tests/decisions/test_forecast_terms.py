@@ -72,6 +72,8 @@ def test_units_have_had_the_scheduled_services_or_those_in_the_file(method):
     np.testing.assert_allclose(found.services, [[UNITS] * 2, [30 * UNITS] * 2])
     assert list(found.table()["services"]) == [UNITS] * 2
     check(SERVICED, units([1.1]), lived_on(0.5 * (0.3 + 0.6) + 0.1, [1.6, 2.4]), method, method)
+    early = lived_on(0.5 * (0.5 * (0.3 + 0.3) + 0.3) + 0.1, [2.4])
+    check(SERVICED, units([0.8, 1.1]), early, method, method)
     costs, weights = unit_law(SERVICED, replace(units(), count=None))
     for limit in 100, 200, 300:
         assert weights @ (costs < limit) == pytest.approx(
@@ -81,10 +83,27 @@ def test_units_have_had_the_scheduled_services_or_those_in_the_file(method):
 
 @pytest.mark.slow
 @pytest.mark.compute_bound
-def test_an_item_stands_still_while_it_is_repaired():
+@pytest.mark.parametrize("method", ["recurrence", "simulation"])
+def test_an_item_stands_still_while_it_is_repaired(method):
     warranty = replace(PLAIN, repair_time=jw.FixedRepairTime(0.25, price=80))
     lives = lived_on(UNSERVICED - 0.25, down=0.25, price=lambda age, number: 120.0)
-    check(warranty, units(), lives, "simulation")
+    check(warranty, units(), lives, method, method)
+
+
+@pytest.mark.slow
+@pytest.mark.compute_bound
+def test_an_overdue_replacement_is_done_today_and_each_failure_restarts_the_wait():
+    wait, random, found = 0.65, np.random.default_rng(0), np.zeros((2, 2, LIVES))
+    age, fails = np.full(LIVES, TODAY + 1e-9), np.zeros(LIVES, bool)
+    while (age < LIMIT).any():
+        for period, end in enumerate((TODAY + 0.9, LIMIT)):
+            inside = abs(age - end + 0.45) < 0.45
+            found[:, period] += np.stack([fails, np.where(fails, 100, 30)]) * inside
+        life = SCALE / 2 * random.weibull(SHAPE, LIVES)
+        age, fails = age + np.minimum(life, wait), life < wait
+    plan = jw.AgeReplacement(wait, cost=jw.LinearCost(30))
+    warranty = replace(PLAIN, lifetime=jw.Weibull(SCALE / 2, SHAPE), repair=jw.Replace())
+    check(replace(warranty, maintenance=plan), units([0.52]), found, "recurrence")
 
 
 def by_number(claim):

@@ -29,6 +29,8 @@ _FIXED_PRICE = 1e-6
 """A relative variance of prices below this is rounding."""
 _SAME_SCATTER = 0.02
 """Where a slot's cost and the running cost need prices this alike, one set of prices serves."""
+_STEADIER = 0.98
+"""A cost that is steadier than its claims by less than this is left a whole number of prices."""
 _MOST_MEAN = 1e15
 """NumPy's Poisson and binomial numbers must fit in 64 bits."""
 
@@ -49,6 +51,8 @@ class _Dispersion(NamedTuple):
     """Its covariance with the count before it."""
     scatter: np.ndarray
     """(spans, slots): the relative variance of a price that gives the cost its variance."""
+    steadiness: np.ndarray
+    """(spans, slots): the cost's standard deviation over the one that those two give it, up to 1."""
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray, default: float = 0.0) -> np.ndarray:
@@ -68,7 +72,11 @@ def _dispersion(mean: np.ndarray, variance: np.ndarray) -> _Dispersion:
     squares = claims * price**2
     overall = float(_ratio(left[WITHIN].sum(), squares.sum()))
     scatter = np.maximum(_ratio(left, squares, overall), 0)
-    return _Dispersion(_ratio(own - claims, claims), _ratio(covariance, claims), scatter)
+    given = by_count + scatter * squares
+    given[SO_FAR] = given[SO_FAR].cumsum()
+    steadiness = np.sqrt(np.minimum(_ratio(variance[COST], given, 1.0), 1))
+    excess, carried = _ratio(own - claims, claims), _ratio(covariance, claims)
+    return _Dispersion(excess, carried, scatter, steadiness)
 
 
 def futures_of(
@@ -87,7 +95,11 @@ def futures_of(
     size = int(np.clip(_MOST_COUNTS // slots, KEPT, _FUTURES))
     mean, variance = estimate.chance
     variance = variance + (_ratio(estimate.error, centre) * mean) ** 2
-    excess, carried, scatter = _dispersion(np.maximum(mean - spans(upkeep), 0), variance)
+    excess, carried, scatter, steadiness = _dispersion(
+        np.maximum(mean - spans(upkeep), 0), variance
+    )
+    # They may also take from it, since a failure can save a service.
+    damping = np.where((steadiness < _STEADIER) & upkeep.any(), 1 - steadiness, 0.0)
     drawn = centre[None, :, WITHIN] if estimate.drawn is None else estimate.drawn
     drawn = np.maximum(drawn - upkeep, 0)
     draw, random = np.arange(size) % len(drawn), np.random.default_rng(seed)
@@ -116,7 +128,14 @@ def futures_of(
             so_far, kept[..., slot] = so_far + added, added[:, :KEPT]
             mean_before = mean_before + claims
             variance_before = np.maximum(variance_before + variance + 2 * covariance, 0)
-        ordered = np.sort(np.stack([within, so_far], axis=1))
+        both = np.stack([within, so_far], axis=1)
+        if damping.any():
+            usual = np.stack([cost, drawn[:, COST, : slot + 1].sum(axis=1)])[:, draw]
+            both[COST] -= damping[:, slot, None] * (both[COST] - usual)
+            kept[COST, :, slot] -= damping[SO_FAR, -1] * (
+                kept[COST, :, slot] - usual[WITHIN, :KEPT]
+            )
+        ordered = np.sort(both)
         places = np.ceil(np.multiply(levels, size) - 1e-9).astype(int).clip(1, size) - 1
         quantiles[..., slot] = np.moveaxis(ordered[..., places], -1, 0)
     return quantiles + spans(upkeep), Outcomes(*(kept + upkeep[:, None]))

@@ -50,7 +50,7 @@ def pieces_of(
         process = process_of(warranty)
         if process and treats_services(warranty, fleet, process[0] is ClaimProcess.REPAIRED):
             methods[name] = by_recurrence
-        elif not model.competes and joint.treats(warranty, fleet, index):
+        elif joint.treats(warranty, fleet, index):
             methods[name] = joint.by_chain
         elif method:
             raise InputError("the recurrence does not treat this model and fleet; leave method out")

@@ -13,13 +13,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxwarranty.decisions.forecast import curves, merging, services
+from jaxwarranty.decisions.forecast import curves, merging
 from jaxwarranty.decisions.forecast.arrays import draws_in, namespace, over_components
 from jaxwarranty.decisions.forecast.cases import Detail, sample_of
 from jaxwarranty.decisions.forecast.curves import Steps
 from jaxwarranty.decisions.forecast.fleet import Fleet
 from jaxwarranty.decisions.forecast.moments import CLAIMS, spans
 from jaxwarranty.decisions.forecast.process import ClaimProcess, Group, process_of, without_repair
+from jaxwarranty.decisions.forecast.services import Dated, by_slot
 from jaxwarranty.decisions.forecast.states import Posterior
 from jaxwarranty.decisions.forecast.timetable import scheduled_count
 from jaxwarranty.decisions.forecast.traits import TraitTable
@@ -191,20 +192,7 @@ class Recurrence:
 
         def of_members(members: list[int]) -> tuple[list[Any], list[Any]]:
             """The rows of their claims, and of their services."""
-            group, upkeep = self._group(posterior, members), []
-            for index, items in zip(members, group.modes, strict=True):
-                if (component := posterior.components[index]).dates is None:
-                    continue
-                amounts, slot = component.upcoming(self.edges)
-                if services_follow_failures(component.warranty):
-                    dated = services.Dated(
-                        amounts[:, :1], slot, items.weight, np.arange(slot.shape[-1])
-                    )
-                    group = group._replace(dated=dated)
-                else:
-                    upkeep.append(
-                        services.by_slot(amounts[:, :2], slot, posterior.weight, len(self.edges))
-                    )
+            group, upkeep = self._with_services(posterior, self._group(posterior, members))
             group = self._merged(group, "next", int(self.effort.cells * thrift))
             steps, weight, own = self.steps(group, draws), group.modes[0].weight[..., None], []
             for failures, each in curves.next_claims(group, steps):
@@ -227,6 +215,20 @@ class Recurrence:
         found = [x for own, _ in rows for x in own] + [x * _COST_ALONE for x in upkeep]
         count = draws_in(model) if draws is None else len(draws)
         return xp.stack([xp.broadcast_to(x, (count, *x.shape[1:])) for x in found], axis=1)
+
+    def _with_services(self, posterior: Posterior, group: Group) -> tuple[Group, list[Any]]:
+        """The group with the services that its lattice must price, and the rows of any others."""
+        rows = []
+        for index, items in zip(group.members, group.modes, strict=True):
+            if (component := posterior.components[index]).dates is None:
+                continue
+            amounts, slot = component.upcoming(self.edges)
+            if services_follow_failures(component.warranty):
+                own = np.arange(slot.shape[-1])
+                group = group._replace(dated=Dated(amounts[:, :1], slot, items.weight, own))
+            else:
+                rows.append(by_slot(amounts[:, :2], slot, posterior.weight, len(self.edges)))
+        return group, rows
 
     def total_for(self, model: Insured) -> Any:
         """(amounts, slots) for a model that may be traced."""

@@ -51,8 +51,10 @@ class ServiceDates:
         if self.recorded is None:
             return tuple(renewed + x if self.restarts else x for x in due)
         xp, recorded = namespace(due, renewed), [x[:, which] for x in self.recorded]
-        if not self.restarts:
-            return *recorded, *(xp.where(x > today * (1 + ROUNDING), x, NO_SERVICE) for x in due)
+        if not self.restarts:  # one that was done early is not repeated
+            had = sum(x != NO_SERVICE for x in recorded)
+            ahead = ((x > today * (1 + ROUNDING)) & (had <= n) for n, x in enumerate(due))
+            return *recorded, *map(xp.where, ahead, due, [NO_SERVICE] * len(due))
         start = xp.maximum(renewed, recorded[-1]) if recorded else renewed
         start = xp.maximum(start, today * (1 + 4 * ROUNDING) - due[0])  # an overdue one is done now
         return *recorded, *(start + x for x in due)

@@ -144,6 +144,6 @@ def next_services(warranty: Warranty, state: State, count: int) -> tuple[Any, An
     """For each of the last `count` services: its age, H there, and its (2, …) count and value."""
     path, last = served(warranty, state), slice(len(state.services) - count, None)
     hazard = own_hazard(warranty, state, path.left) + _lowered(warranty, state, path)
-    number = jnp.arange(len(hazard)).reshape(-1, *[1] * (hazard.ndim - 1)) + 1
+    number = jnp.arange(count - len(hazard), count).reshape(-1, *[1] * (hazard.ndim - 1)) + 1
     amounts = service_amounts(warranty, state, number, path.since, path.degree, path.wear)
     return path.since[last], hazard[last], (path.done * amounts[:2])[:, last]
