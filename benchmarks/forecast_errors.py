@@ -75,7 +75,7 @@ def misses(warranty):
 def main(count=10, *kinds):
     jax.config.update("jax_enable_x64", True)
     jw.keep_compiled_code()
-    cases = [models(np.random.default_rng([1, seed])) for seed in range(int(count))]
+    cases = [models(np.random.default_rng([2, seed])) for seed in range(int(count))]
     print("| kind | by recurrence | within its error | largest error | of the stated error |")
     for kind in kinds or cases[0]:
         found = np.array([x for case in cases if (x := misses(case[kind])) is not None])

@@ -50,13 +50,13 @@ def steps_of(edges: np.ndarray, longest: float, count: int, lag: Lag | None) -> 
     return Steps(times, shares, np.eye(len(edges))[slot].T)
 
 
-def _hazards(core: Warranty, items: Items, end: Any, steps: Steps) -> tuple[Any, Any]:
+def _hazards(core: Warranty, items: Items, end: Any, steps: Steps, ending: Any) -> tuple[Any, Any]:
     """(draws, steps, items) hazards, and a failure's (draws, 3, steps, items) mean amounts."""
     count, state = len(steps.times) - 1, items.state._replace(end=end)
     size = count if is_traced(core) else _TIMES
     times = np.pad(steps.times, (0, -count % size), "edge")
     parts = [
-        in_blocks(next_claim, core, times[None, start : start + size + 1], state, _BLOCK)
+        in_blocks(next_claim, core, (times[None, start : start + size + 1], ending), state, _BLOCK)
         for start in range(0, count, size)
     ]
     xp = namespace(parts)
@@ -74,12 +74,15 @@ def next_claims(group: Group, steps: Steps) -> list[tuple[Any, Any]]:
     """
     _, process, cores, frail, modes, _ = group
     xp, shares = namespace(cores, modes), steps.unreported[..., None]
-    found = [_hazards(c, m, m.state.end, steps) for c, m in zip(cores, modes, strict=True)]
+    renewing = renewing_share(cores[0]) if process is ClaimProcess.REPAIRED else None
+    ending = xp.reshape(
+        float(process is not ClaimProcess.POISSON) if renewing is None else renewing, 1
+    )
+    found = [_hazards(c, m, m.state.end, steps, ending) for c, m in zip(cores, modes, strict=True)]
     hazards = [hazard for hazard, _ in found]
     past = int(steps.slots[-1].sum())
     if process is ClaimProcess.POISSON:
         return [(hazards[0] * shares, found[0][1])]
-    renewing = renewing_share(cores[0]) if process is ClaimProcess.REPAIRED else None
     if renewing is not None:
         hazards = [hazards[0] * renewing]
     if past and process is ClaimProcess.SINGLE:
@@ -98,7 +101,9 @@ def next_claims(group: Group, steps: Steps) -> list[tuple[Any, Any]]:
     claims = xp.diff(-xp.expm1(-exponent), axis=1, prepend=0.0)
     if len(modes) > 1:
         per_hazard = claims / (plain + sway * varying + TINY)
-        found = [_hazards(c, m, m.paid_until, steps) for c, m in zip(cores, modes, strict=True)]
+        found = [
+            _hazards(c, m, m.paid_until, steps, ending) for c, m in zip(cores, modes, strict=True)
+        ]
         return [(per_hazard * h * sway**f, p) for (h, p), f in zip(found, frail, strict=True)]
     if renewing is not None:
         claims = claims / renewing

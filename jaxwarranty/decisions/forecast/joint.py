@@ -47,6 +47,8 @@ _RUNGS = (
 """A grid, the most cells, and the cases. Each is checked against the one before."""
 _TOLERANCE, _SHARE_OF_CHANCE = 1e-3, 0.1
 """The next rung is taken if the error passes both: shares of the total, and of its deviation."""
+_SAFETY = 1.5
+"""On the change from the rung before, as in `solve`. benchmarks/forecast_errors.py tests it."""
 _BLOCK = 1, 32
 
 
@@ -204,7 +206,7 @@ def by_chain(
             break
     if not np.isfinite(found).all() or (off > coarsest * whole).any():
         return None
-    found, error = np.maximum(found, 0), error + spans(run.lag_error)
+    found, error = np.maximum(found, 0), _SAFETY * error + spans(run.lag_error)
     if spread.contradicts(found.sum(axis=0), error):
         return None
     assert spread.simulated is not None

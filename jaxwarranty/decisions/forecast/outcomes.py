@@ -52,7 +52,7 @@ class _Dispersion(NamedTuple):
     scatter: np.ndarray
     """(spans, slots): the relative variance of a price that gives the cost its variance."""
     steadiness: np.ndarray
-    """(spans, slots): the cost's standard deviation over the one that those two give it, up to 1."""
+    """(spans, slots): the cost's standard deviation over the one that the rest give it; ≤ 1."""
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray, default: float = 0.0) -> np.ndarray:

@@ -202,18 +202,22 @@ def spell(warranty: Warranty, lag: Lag | None, items: tuple[State, Any]) -> Spel
     )
 
 
-def next_claim(warranty: Warranty, times: Any, state: State) -> tuple[jax.Array, jax.Array]:
+def next_claim(warranty: Warranty, setting: tuple, state: State) -> tuple[jax.Array, jax.Array]:
     """For each step between `times` from today: the hazard in it, and a failure's mean amounts.
 
     They are (steps, items) and (3, steps, items), given no failure since the last repair.
+    `setting` holds the times, and the share of the failures that end the wait for the next claim.
     """
+    times, ending = setting
     ages = within(state.age + times[:, None], state.repaired, last_covered(warranty, state))
     hazards = state.hazard * jnp.diff(hazard_at(warranty, state, ages), axis=0)
     start, end = ages[:-1], ages[1:]
     if not (cuts := [*jumps(warranty, state), *state.services * (not warranty.cost.ignores_wear)]):
         return hazards, mean_amounts(warranty, state, (start + end) / 2)
     points = jnp.sort(jnp.stack([start, *(within(x, start, end) for x in cuts), end]), axis=0)
-    parts = jnp.diff(hazard_at(warranty, state, points), axis=0)
+    run = hazard_at(warranty, state, points)
+    lasts = jnp.exp(-ending * state.hazard * ((run[1:] + run[:-1]) / 2 - run[0]))
+    parts = jnp.diff(run, axis=0) * lasts
     parts = jnp.where(parts.sum(axis=0) > 1e-15, parts, 1.0)
     amounts = mean_amounts(warranty, state, (points[1:] + points[:-1]) / 2)
     return hazards, (amounts * parts).sum(axis=1) / parts.sum(axis=0)
