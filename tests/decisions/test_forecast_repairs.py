@@ -132,7 +132,8 @@ def test_the_recurrence_agrees_with_simulation(name):
     warranty = warranty_of(name)
     fleet = fleet_of(warranty, 400 if warranty.repair_axes == 1 else 60)
     ours, check = (
-        jw.forecast(warranty, fleet, period=0.5, periods=5, method=x) for x in (None, "simulation")
+        jw.forecast(warranty, fleet, sales=[5], period=0.5, periods=5, method=x)
+        for x in (None, "simulation")
     )
     assert (ours.method, ours.status) == ("recurrence", jw.Status.CONVERGED)
     for band, other in zip(ours.bands.values(), check.bands.values(), strict=True):

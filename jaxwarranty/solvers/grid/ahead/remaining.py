@@ -30,6 +30,9 @@ from jaxwarranty.solvers.grid.transition import (
     spread,
 )
 
+_FIRST_ROOT = 1e-7
+"""Stands for a stretch's start, since a grid that ended at age 0 would have no width."""
+
 
 class Remaining(NamedTuple):
     """For each stretch of age: an item's claims and cost in it, as a running total."""
@@ -132,7 +135,7 @@ class _Reading(NamedTuple):
 
     def _between(self, item: JointState, start: jax.Array, end: jax.Array) -> jax.Array:
         region, roots = self.region, self.roots
-        first = (0.0,) * (region.is_cut and not region.triangles)
+        first = (_FIRST_ROOT,) * (region.is_cut and not region.triangles)
         ages = start + (end - start) * as_float((*first, *roots)) ** 2
         found = jax.lax.map(partial(self._at, item, self._values_for(item)), ages)
         if region.warranty.repair_time is not None:
