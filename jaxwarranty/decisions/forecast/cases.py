@@ -35,6 +35,8 @@ _SPREAD = 3**0.5
 """Nodes are Gauss's in Φ(score / this), in which the weight falls to 0 at the ends as a square."""
 _FEWEST_CELLS = 512
 """Fewer would lose the spread of the covariates, so a sample of this many is taken instead."""
+_AGE_BANDS = 24
+"""Within each, units with claims are sampled in the order of their usage rates."""
 _PIECES = 3
 """How many pieces an unknown rate's range usually has: see `rate_breaks`."""
 
@@ -114,7 +116,10 @@ def sample_of(model: Insured, fleet: Fleet, horizon: float, detail: Detail) -> S
     eventful = (units.claims > 0) | (units.services > 0)
     claimed = take_units(units, eventful)
     latest = claimed.first + claimed.claims - 1
-    order = np.lexsort((claimed.age, fleet.history.component[latest], claimed.claims))
+    # An even sample is the better, the more alike its neighbours are in the cover that is left.
+    band = np.floor(_AGE_BANDS * claimed.age / _age_limit(model))
+    keys = claimed.age, claimed.rate, band, fleet.history.component[latest], claimed.claims
+    order = np.lexsort(keys)
     silent = _merged(model, fleet, take_units(units, ~eventful), detail)
     for part, most in (silent, detail.cases), (take_units(claimed, order), detail.claimed):
         size = _cases_each(model, fleet, part, detail.fewest_nodes)

@@ -59,9 +59,10 @@ def by_recurrence(
     else:
         spread = simulated_spread(model, fleet, edges, draw, seed)
     claims, drawn = found[:, CLAIMS].sum(), spread.totals(found)
-    doubt = 0.0 if drawn is None else drawn[:, CLAIMS].sum(axis=-1).var()
+    variance = spread.chance.variance[CLAIMS, SO_FAR, -1]
+    variance += 0.0 if drawn is None else drawn[:, CLAIMS].sum(axis=-1).var()
     change = abs(spans((found - coarse).sum(axis=0)))
-    if change[CLAIMS].max() > max(TOLERANCE * claims, _ENOUGH * (claims + doubt) ** 0.5):
+    if change[CLAIMS].max() > max(TOLERANCE * claims, _ENOUGH * variance**0.5):
         fine, coarse = Recurrence(model, fleet, edges, EFFORTS[2]), found
         found = fine.expected(model)[0]
         change = abs(spans((found - coarse).sum(axis=0)))

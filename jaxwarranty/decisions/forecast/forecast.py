@@ -36,6 +36,7 @@ from jaxwarranty.model.part import whole_number
 from jaxwarranty.model.paths import plain_numbers
 from jaxwarranty.model.system import Insured, System
 from jaxwarranty.model.warranty import Warranty
+from jaxwarranty.runtime.blas import one_blas_thread
 from jaxwarranty.runtime.threads import side_by_side
 from jaxwarranty.solvers.monte_carlo.divergence import may_be_endless
 from jaxwarranty.solvers.monte_carlo.simulate import check_concrete, simulate
@@ -108,7 +109,7 @@ def forecast(
         raise InputError(f"serviced must be true or false, not {serviced!r}")
     normal_score(confidence)
     seed = whole_number("seed", seed, 0, 2**64 - 1)
-    with jax.enable_x64(True), side_by_side() as start:
+    with jax.enable_x64(True), one_blas_thread(), side_by_side() as start:
         if uncertainty is not None:  # drawing from a likelihood keeps only one core busy
             start(lambda: uncertainty.warnings)
         check_concrete(model := counted(plain_numbers(warranty), counting))

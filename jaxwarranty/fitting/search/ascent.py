@@ -27,6 +27,7 @@ from jaxwarranty.fitting.search.unknowns import Unknowns
 from jaxwarranty.fitting.search.views import Views, sample_of
 from jaxwarranty.fitting.uncertainty import Uncertainty
 from jaxwarranty.model.lifetimes.base import Univariate
+from jaxwarranty.runtime.blas import one_blas_thread
 
 LARGE, GUIDING = 400_000, 12_000
 """Beyond so many items × components, the search runs on a sample of about so many units with one
@@ -54,6 +55,7 @@ SETTLED = 0.5
 
 
 @np.errstate(all="ignore")
+@one_blas_thread()
 def estimate_fleet(
     components: Sequence[Component], views: Views, observed: Rows, unclaimed: Sequence[str]
 ) -> Maximum:
