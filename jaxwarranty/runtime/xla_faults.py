@@ -2,7 +2,8 @@
 
 On a CPU, jaxlib 0.10.2 hands sums, and the operations around them, to the library YNNPACK. Some of
 those programs come out wrong: one gradient of a forecast was off by a quarter.
-jaxlib 0.11 mends it, but needs Python 3.12. A matrix product by itself is sound, and stays there.
+jaxlib 0.11 mends it, but needs Python 3.12. No fault is known in a matrix product by itself, so
+those stay there.
 
 An option for one program would not reach the library's code inside a user's own `jax.jit`. So this
 one goes into XLA_FLAGS too, which XLA reads before its first computation.

@@ -188,6 +188,22 @@ def test_a_joint_lifetime_allows_for_the_lags_to_the_sale_and_to_the_report():
 
 
 @pytest.mark.slow
+@pytest.mark.compute_bound
+def test_a_same_day_repeat_is_no_further_repair_of_a_joint_lifetime():
+    warranty = replace(warranty_of("joint coin"), cost=COST)
+    # 0.18 + (0.68 − 0.18) rounds to less than 0.68.
+    ages, usages = [0.18, 0.68, 0.68, 1.2], [0.3, 0.7, 0.7, 1.0]
+    repeated, once = (
+        jw.Claims(np.take(ages, rows), np.less(rows, 3), np.take(usages, rows), unit=0 * rows)
+        for rows in (np.arange(4), np.array([0, 1, 3]))
+    )
+    found, same = (
+        jw.forecast(warranty, x, period=2, method="recurrence") for x in (repeated, once)
+    )
+    assert found.expected_cost == pytest.approx(same.expected_cost, rel=2e-3)
+
+
+@pytest.mark.slow
 def test_a_quick_second_claim_tells_that_the_first_brought_no_new_item():
     warranty = replace(warranty_of("coin"), coverage=jw.Interval(3, max_claims=3))
     fleet = jw.Claims([1.0, 1.3, 2.0], [1, 1, 0], unit=[1, 1, 1])

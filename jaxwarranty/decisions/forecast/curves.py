@@ -155,9 +155,8 @@ def later_by_slot(later: Later, weight: Any, edges: np.ndarray, shape: tuple[int
     if later.delayed is not None:
         return totals_by_slot(later.delayed, weight, edges)
     totals = running_total(xp, later.amounts[:, :, -ahead:], later.bounds, edges[:, None])
-    return totals_by_slot(
-        totals + later.amounts[:, :, :-ahead].sum(axis=2, keepdims=True), weight, edges
-    )
+    unreported = later.amounts[:, :, :-ahead].sum(axis=2, keepdims=True)
+    return totals_by_slot(totals + unreported, weight, edges)
 
 
 def services_by_slot(
@@ -166,20 +165,16 @@ def services_by_slot(
     """The same for the services. Each cell has an item for each of its frailty's `shares`."""
     if later.services is None:  # the cover is too short for any
         return np.zeros((1, 2, len(edges)))
-    by_cell = (
-        later.services.reshape(*later.services.shape[:3], -1, shares.shape[-1])
-        * shares[:, None, None]
-    ).sum(axis=-1)
+    by_node = later.services.reshape(*later.services.shape[:3], -1, shares.shape[-1])
+    by_cell = (by_node * shares[:, None, None]).sum(axis=-1)
     found = by_slot(dated.due * by_cell[..., dated.item], dated.slot, dated.weight, len(edges))
-    return (
-        found if later.restarted is None else found + totals_by_slot(later.restarted, weight, edges)
-    )
+    if later.restarted is None:
+        return found
+    return found + totals_by_slot(later.restarted, weight, edges)
 
 
 def totals_by_slot(totals: Any, weight: Any, edges: np.ndarray) -> Any:
     """The same, from (draws, amounts, edges, items) running totals that include the unreported."""
-    xp, totals = (
-        namespace(totals, weight),
-        (totals[:, :, : len(edges)] @ weight[:, None, :, None])[..., 0],
-    )
+    totals = (totals[:, :, : len(edges)] @ weight[:, None, :, None])[..., 0]
+    xp = namespace(totals)
     return xp.concatenate([xp.diff(totals, axis=-1), totals[..., :1]], axis=-1)

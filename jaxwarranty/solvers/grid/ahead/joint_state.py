@@ -19,8 +19,10 @@ from jaxwarranty.solvers.grid.process import Process
 from jaxwarranty.solvers.support import largest_limit
 
 _STRIPS = 64
-"""Of age, that stand for a triangle. They err by about 1 / 10,000 of the chance of a claim."""
-_TINY = 1e-30
+"""Of age, that stand for a triangle. Their error falls as the square of their number."""
+_TINY, _ROUNDING = 1e-30, 1e-9
+_RULED_OUT = -200.0
+"""The log density of a usage that cannot be. Where all of a unit's cases have it, it cancels."""
 
 
 class JointState(NamedTuple):
@@ -60,12 +62,16 @@ def _hazard(warranty: Warranty, state: JointState, *gap: Any) -> jax.Array:
     return -warranty.lifetime.log_survival(*(v + x / s for v, x, s in axes))
 
 
+def _cover_used(warranty: Warranty, state: JointState) -> list[Any]:
+    """On each axis, when the item runs again after its last repair."""
+    used = state.position[0] + state.down, *state.position[1:]
+    return [x * (not warranty.coverage.renewing) for x in used]
+
+
 def _room(warranty: Warranty, state: JointState, gap: Point) -> jax.Array:
     """The longest covered gap on the next axis, after these gaps on the first ones."""
     coverage, axis = warranty.coverage, len(gap)
-    origin = [
-        x * (not coverage.renewing) for x in (state.position[0] + state.down, *state.position[1:])
-    ]
+    origin = _cover_used(warranty, state)
     point = [at + x for at, x in zip(origin, gap, strict=False)]
     if coverage.slanted and axis == 1:
         return coverage.limits[1] * (1 - point[0] / coverage.limits[0]) - origin[1]
@@ -97,8 +103,14 @@ def _filled(warranty: Warranty, state: JointState, claim: PastClaim) -> tuple[Po
             drawn = inverse(lambda x, hazard=hazard, base=base: hazard(x) - base, level, usual)  # type: ignore[misc]
         own = jnp.where(is_open, drawn, jnp.nan_to_num(claim.point[axis]) - state.position[axis])
         gap[axis] = jnp.where(own > 0, own, 0.0)
-        safe = [*gap[:axis], jnp.where(is_open | (own <= 0), usual, own), *gap[axis + 1 :]]
-        density = jnp.where(own > 0, base - given(axis + 1, *safe), -jnp.inf)
+        least = _ROUNDING * usual  # a meter may not have moved
+        safe = [
+            *gap[:axis],
+            jnp.where(is_open, usual, within(own, least, jnp.inf)),
+            *gap[axis + 1 :],
+        ]
+        density = base - given(axis + 1, *safe)
+        density = jnp.where((own > -least) & jnp.isfinite(density), density, _RULED_OUT)
         logs += jnp.where(is_open, jnp.log(chance + _TINY), density)
     return tuple(gap), logs
 
@@ -112,7 +124,9 @@ def after_claim(
     """
     (old, claim), repair, coverage = items, warranty.repair, warranty.coverage
     gap, logs = _filled(warranty, old, claim)
-    position, heads = tuple(map(jnp.add, old.position, gap)), claim.shares[-1] < 0.5
+    # The age as given, so that rounding cannot part a repeat from this claim.
+    position = claim.point[0], *map(jnp.add, old.position[1:], gap[1:])
+    heads = claim.shares[-1] < 0.5
     number, zone = (jnp.round(x).astype(int) for x in (old.claims + 1, old.zone))
     degree, last = repair.choose(Failure(number, position, old.virtual, gap, zone, 1.0 - heads))
     if (lottery := repair.rule.lottery) is not None:
@@ -128,7 +142,9 @@ def after_claim(
     before = coverage.after if coverage.max_claims else None
     counts = 1 if before is None else ~before.contains(*new.position)
     held = (
-        ~apart | (coverage.share_used(*gap[: coverage.axes]) <= 1 + 1e-9) | (not coverage.renewing)
+        ~apart
+        | (coverage.share_used(*gap[: coverage.axes]) <= 1 + _ROUNDING)
+        | (not coverage.renewing)
     )
     return new._replace(claims=old.claims + counts), jnp.where(apart, logs, 0.0), held
 
@@ -156,9 +172,7 @@ def since_last_claim(
             if any(far)
         )
 
-    origin = [
-        x * (not coverage.renewing) for x in (state.position[0] + state.down, *state.position[1:])
-    ]
+    origin = _cover_used(warranty, state)
     if coverage.slanted:
         ages = within(
             coverage.limits[0] * (1 - origin[1] / coverage.limits[1]) - origin[0], 0.0, run

@@ -104,11 +104,8 @@ class _Sum(NamedTuple):
 
 
 def later_claims(warranty: Warranty, setting: Setting, state: State) -> Later:
-    lattice, repair, steps = (
-        setting.lattice,
-        warranty.repair,
-        steps_of(warranty, *setting[:2], state),
-    )
+    lattice, repair = setting.lattice, warranty.repair
+    steps = steps_of(warranty, lattice, setting.lag, state)
     priced = warranty
     if warranty.repair_time is not None:  # the delays decide which cover a claim falls in
         priced = replace(warranty, coverage=replace(warranty.coverage, after=None))
@@ -132,9 +129,8 @@ def later_claims(warranty: Warranty, setting: Setting, state: State) -> Later:
         )
         source = state._replace(claims=state.claims + old.number)
         if old.services is not None:
-            own = (
-                (sources * step.services).reshape(2, lattice.services, count, -1, items).sum(axis=3)
-            )
+            own = (sources * step.services).reshape(2, lattice.services, count, -1, items)
+            own = own.sum(axis=3)
             new = new._replace(services=old.services + (own * ~moves.restarts).sum(axis=2))
             if old.restarted is not None:
                 moved = delays.after_restarts(
