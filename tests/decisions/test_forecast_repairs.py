@@ -145,11 +145,13 @@ def test_the_recurrence_agrees_with_simulation(name):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.compute_bound
 @pytest.mark.parametrize("name", [name for name in CASES if "renewing" not in name])
 def test_new_units_cost_what_solve_says(name):
     found = jw.forecast(warranty := warranty_of(name), sales=[1], period=0.5)
     assert found.method == "recurrence"
-    exact = jw.solve(warranty, tolerance=1e-5).cost
+    fineness = {"tolerance": 1e-5} if warranty.repair_axes == 1 else {"grid": 16}
+    exact = jw.solve(warranty, **fineness).cost
     assert abs(found.expected_cost - exact) <= found.cumulative_cost.error[-1] < 0.005 * exact
 
 
