@@ -253,4 +253,5 @@ def test_the_expectation_has_a_gradient(name):
 
     value, slope = jax.value_and_grad(cost)(1.0)
     assert value == pytest.approx(found.expected_cost, rel=1e-5)
-    assert slope == pytest.approx((cost(1.0001) - cost(0.9999)) / 0.0002, rel=1e-3)
+    # A longer step may take a node of an unknown usage rate across the usage limit.
+    assert slope == pytest.approx((cost(1 + 1e-6) - cost(1 - 1e-6)) / 2e-6, rel=1e-3)
