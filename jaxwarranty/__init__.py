@@ -7,7 +7,7 @@ from lazy_loader import attach_stub as _attach_stub
 
 from jaxwarranty.runtime.xla_faults import avoid_faults as _avoid_faults
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _avoid_faults()
 
