@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.maintenance import Maintenance
-from jaxwarranty.model.part import Part, parameters
+from jaxwarranty.model.part import Part, is_traced, parameters
 from jaxwarranty.model.rules import STATE
 from jaxwarranty.model.system import Insured, System
 from jaxwarranty.model.warranty import Warranty
@@ -128,14 +128,40 @@ def check_insured(insured: Insured) -> None:
         raise InputError(f"expected a Warranty or a System, not {type(insured).__name__}")
 
 
-def check_supported(insured: Insured) -> None:
-    """Raise for what the parts do not declare, and for combinations that the grid cannot hold."""
+def _refusal(insured: Insured) -> str | None:
+    """Of what the parts do not declare, and of combinations that the grid cannot hold."""
     check_insured(insured)
     for name, warranty in insured.components.items():
         further = _obstacle_to_competing if insured.competes else _obstacle
         if obstacle := _undeclared(warranty) or further(warranty) or _obstacle_to_extras(warranty):
             where = f"components.{name}: " if name else ""
-            raise InputError(f"{where}no grid solver treats {obstacle}; use simulate")
+            return f"{where}no grid solver treats {obstacle}; use simulate"
+    return None
+
+
+def check_supported(insured: Insured) -> None:
+    if refusal := _refusal(insured):
+        raise InputError(refusal)
+
+
+def has_grid(insured: Insured) -> bool:
+    """Whether a grid solver treats it. A user's own hooks are tried only if they are concrete."""
+    if _refusal(insured):
+        return False
+    if insured.competes or is_traced(insured):
+        return True
+    with jax.ensure_compile_time_eval():
+        return not any(ages_the_item(warranty) for warranty in insured.components.values())
+
+
+def choose_method(insured: Insured, method: str | None) -> str:
+    """The method that was asked for; else "grid" if one treats the model, or "simulation"."""
+    if method is None:
+        return "grid" if has_grid(insured) else "simulation"
+    if method not in ("grid", "simulation"):
+        raise InputError(f'method must be "grid" or "simulation", not {method!r}')
+    (check_supported if method == "grid" else check_insured)(insured)
+    return method
 
 
 def ages_the_item(warranty: Warranty) -> jax.Array | bool:
