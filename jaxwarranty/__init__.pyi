@@ -101,6 +101,7 @@ from .model.lifetimes.weibull_copulas import Sarkar as Sarkar
 from .model.maintenance import AgeReplacement as AgeReplacement
 from .model.maintenance import AtAges as AtAges
 from .model.maintenance import Periodic as Periodic
+from .model.paths import with_values as with_values
 from .model.repair import BathtubRepair as BathtubRepair
 from .model.repair import BrownProschan as BrownProschan
 from .model.repair import Dynamic as Dynamic

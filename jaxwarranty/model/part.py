@@ -56,6 +56,14 @@ def number(
     return dataclasses.field(metadata=about, **options)
 
 
+def array(allowed: Range = REAL, **options: Any) -> Any:
+    """A field that holds one array of any shape, such as a matrix of weights.
+
+    Nested lists, as in a study file, become that array. Each entry is a parameter of its own.
+    """
+    return dataclasses.field(metadata={"range": allowed, "array": True}, **options)
+
+
 def part(family: type, *, many: bool = False, named: bool = False, **options: Any) -> Any:
     """A field that holds another part, or a tuple of `many`, or a dict of `named` ones."""
     return dataclasses.field(metadata={"family": family, "many": many, "named": named}, **options)
@@ -67,7 +75,7 @@ def setting(**options: Any) -> Any:
 
 
 @dataclass_transform(
-    frozen_default=True, field_specifiers=(dataclasses.field, number, part, setting)
+    frozen_default=True, field_specifiers=(dataclasses.field, number, array, part, setting)
 )
 class Part:
     """Subclasses become frozen dataclasses and pytrees; `kind` is their `type` in a study file.
@@ -98,7 +106,9 @@ class Part:
                 continue
             if field.metadata.get("rule") and getattr(value, "picks_degree", False):
                 continue
-            if "range" in field.metadata:
+            if field.metadata.get("array"):
+                object.__setattr__(self, field.name, as_array(value, name))
+            elif "range" in field.metadata:
                 object.__setattr__(
                     self, field.name, _as_floats(value, field.metadata["depth"], name)
                 )
@@ -205,6 +215,20 @@ def _as_floats(value: Any, depth: int, name: str) -> Any:
     raise InputError(f"{name} must be {expected}, not {value!r}")
 
 
+def as_array(value: Any, name: str) -> Any:
+    """Numbers in nested lists, as one array of floats: NumPy's, unless JAX holds some of them."""
+    on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+    try:
+        values = jnp.asarray(value) if on_device else np.array(value)
+    except (TypeError, ValueError):
+        values = None
+    if values is None or values.dtype.kind not in "iuf" or not values.size:
+        raise InputError(
+            f"{name} must be a number, or numbers in rows of one length, not {value!r}"
+        )
+    return values if values.dtype.kind == "f" else values * 1.0
+
+
 def as_parameters(given: Any, owner: str) -> dict[str, Any]:
     """The keywords of a user's own function, as floats."""
     try:
@@ -215,10 +239,18 @@ def as_parameters(given: Any, owner: str) -> dict[str, Any]:
         ) from None
 
 
+def branches(node: Any) -> list[tuple[str, Any]]:
+    """What a part, a list or any other container holds, by key, in the order of its leaves."""
+    if type(node) is tuple:
+        return [(str(index), child) for index, child in enumerate(node)]
+    keyed, _ = jax.tree.flatten_with_path(node, is_leaf=lambda inner: inner is not node)
+    return [(jax.tree_util.keystr(keys, simple=True), child) for keys, child in keyed]
+
+
 def parameters(
     node: Any, path: str = "", allowed: Range = REAL
 ) -> Iterator[tuple[str, Any, Range]]:
-    """Every number under `node`, with its dotted path and its range."""
+    """Every leaf under `node`, be it one number or an array, with its dotted path and range."""
     prefix = f"{path}." if path else ""
     if isinstance(node, Part):
         for field in dataclasses.fields(node):
@@ -228,11 +260,11 @@ def parameters(
                 inherits = node.picks_degree and field.name == "degrees"
                 child = getattr(node, field.name)
                 yield from parameters(child, prefix + field.name, allowed if inherits else inner)
-    elif isinstance(node, tuple | dict):
-        for key, child in sorted(node.items()) if isinstance(node, dict) else enumerate(node):
-            yield from parameters(child, f"{prefix}{key}", allowed)
-    elif node is not None:
+    elif type(node) is float or jax.tree_util.all_leaves([node]):
         yield path, node, allowed
+    elif node is not None:
+        for key, child in branches(node):
+            yield from parameters(child, prefix + key, allowed)
 
 
 def all_constraints(node: Part, path: str = "") -> Iterator[tuple[Any, str]]:
@@ -269,7 +301,7 @@ def check_shapes(node: Part, axes: int) -> None:
             raise InputError(f"{name}.{error}") from None
     for field in dataclasses.fields(node):
         value, name = getattr(node, field.name), field.name
-        if "range" in field.metadata and not isinstance(value, Part):
+        if "depth" in field.metadata and not isinstance(value, Part):
             listed = field.metadata["depth"] and not isinstance(value, tuple)
             for shape in map(jnp.shape, jax.tree.leaves(value)):
                 whole = field.metadata["series"] and len(shape) == 1

@@ -4,11 +4,12 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxwarranty as jw
-from jaxwarranty.model.paths import get_path, plain_numbers, set_paths
+from jaxwarranty.model.paths import as_row, entries, from_row, get_path, plain_numbers, set_paths
 
 LIFE = jw.Weibull(2, 1.5)
 JOINT = jw.Joint(LIFE, jw.Weibull(3, 2), jw.LuBhattacharyya(0.5))
@@ -99,6 +100,74 @@ def test_paths_reach_single_numbers_and_whole_lists():
     assert changed.cost.per_degree == (1, 7)
     with pytest.raises(jw.InputError, match=r"did you mean 'coverage\.age'"):
         set_paths(WARRANTY, {"coverage.ag": 1.0})
+
+
+def polynomial(age, c, more):
+    return -c[0, 0] * age - more[1] * age**2
+
+
+MATRIX = "lifetime.parameters.c"
+OWN = jw.Warranty(
+    jw.CustomLifetime(polynomial, {"c": jnp.array([[1.0, 2.0], [3.0, 4.0]]), "more": [5, 6]}),
+    jw.Interval(7),
+)
+
+
+def test_each_entry_of_an_array_has_a_path_and_a_place_in_the_row():
+    paths, values, _ = zip(*entries(OWN), strict=True)
+    assert paths[:5] == (
+        *(f"{MATRIX}.{index}" for index in ("0.0", "0.1", "1.0", "1.1")),
+        "lifetime.parameters.more.0",
+    )
+    assert values[:7] == (1, 2, 3, 4, 5, 6, 7)
+    assert as_row(OWN).tolist() == list(values)
+    doubled = jax.jit(lambda model: from_row(model, 2 * as_row(model)))(OWN)
+    assert get_path(doubled, f"{MATRIX}.1.0") == 6
+    assert get_path(from_row(OWN, np.stack([values] * 3)), MATRIX).shape == (3, 2, 2)
+    stacked = set_paths(OWN, {f"{MATRIX}.1": np.array([8.0, 9.0])})
+    assert get_path(stacked, MATRIX).tolist() == [[[1, 2], [8, 8]], [[1, 2], [9, 9]]]
+    assert get_path(plain_numbers(OWN), MATRIX).shape == (2, 2)
+
+
+def test_with_values_takes_a_number_or_one_for_each_entry():
+    for value in ((0.25, 0.75), [0.25, 0.75], jnp.array([0.25, 0.75])):
+        assert jw.with_values(WARRANTY, {"repair.degree": value}).repair == jw.Kijima2((0.25, 0.75))
+    single = jw.Warranty(JOINT, jw.Strips(1, 2, 3, 4), jw.Kijima2(0.5))
+    assert jw.with_values(single, {"repair.degree": (0, 1)}).repair.degree == (0, 1)
+    longer = jw.with_values(single, {"coverage.age": 8, "coverage.max_age": 9})
+    assert (longer.coverage.age, longer.coverage.max_age) == (8, 9)
+    changed = jw.with_values(OWN, {MATRIX: 1, f"{MATRIX}.1": (2, 3), f"{MATRIX}.0.1": 4})
+    assert get_path(changed, MATRIX).tolist() == [[1, 4], [2, 3]]
+    system = jw.with_values(jw.System({"a": OWN, "b.c": OWN}), {"coverage.age": 2})
+    assert [own.coverage.age for own in system.components.values()] == [2, 2]
+
+    def hazard(matrix, square):
+        values = {MATRIX: matrix, "lifetime.parameters.more.1": square}
+        return jw.with_values(OWN, values).lifetime.hazard(2.0)
+
+    slopes = jax.jit(jax.grad(hazard, (0, 1)))(jnp.ones((2, 2)), 1.0)
+    assert as_row(slopes) == pytest.approx([1, 0, 0, 0, 4])
+
+
+@pytest.mark.parametrize(
+    ("model", "values", "words"),
+    [
+        (WARRANTY, {"repair.degree": (0.5, 2)}, "repair.degree.1 must be at least 0"),
+        (WARRANTY, {"repair.degree": (0, 0, 0)}, "repair.degree has 3 entries"),
+        (WARRANTY, {"coverage.age": (1, 2)}, "takes one number, not 2"),
+        (WARRANTY, {"coverage.age": "3"}, "coverage.age must be a number"),
+        (WARRANTY, {"repair": 0.5}, "name one, as in 'repair.degree.0'"),
+        (WARRANTY, {3: 0.5}, "a path is text"),
+        (WARRANTY, [0.5], "must be a mapping"),
+        (OWN, {MATRIX: (1, 2)}, r"an array of shape \(2, 2\), not"),
+        (OWN, {MATRIX: [[1, 2], [3]]}, "rows of one length"),
+        (OWN, {f"{MATRIX}.2.0": 1}, "has no entry"),
+        (OWN, {MATRIX: float("nan")}, "must be finite"),
+    ],
+)
+def test_with_values_names_what_is_wrong(model, values, words):
+    with pytest.raises(jw.InputError, match=words):
+        jw.with_values(model, values)
 
 
 def test_every_public_name_loads_and_is_documented():
