@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxwarranty.errors import InputError
 
@@ -88,32 +89,51 @@ def _keep_cpu_traffic_on(address: str) -> None:
     _jax.make_gloo_tcp_collectives = partial(_jax.make_gloo_tcp_collectives, hostname=address)
 
 
+def from_every_process(own: np.ndarray) -> np.ndarray:
+    """Each process's array, stacked in their order. All must call it alike, with one shape.
+
+    JAX's `process_allgather` needs every process to have as many devices, and this does not.
+    """
+    if jax.process_count() == 1:
+        return own[None]
+    devices = jax.devices()
+    mesh = Mesh(np.array(devices), ("devices",))
+    as_bytes = np.frombuffer(own.tobytes(), np.uint8)  # which 32-bit mode leaves whole
+    copies = jax.make_array_from_callback(
+        (len(devices), as_bytes.size),
+        NamedSharding(mesh, PartitionSpec("devices")),
+        lambda _: as_bytes[None],
+    )
+    joined = jax.jit(_unchanged, out_shardings=NamedSharding(mesh, PartitionSpec()))(copies)
+    _, firsts = np.unique([device.process_index for device in devices], return_index=True)
+    return np.asarray(joined.addressable_data(0))[firsts].view(own.dtype).reshape(-1, *own.shape)
+
+
+def _unchanged(array: jax.Array) -> jax.Array:
+    return array
+
+
 def check_same_everywhere(digest: str) -> None:
     """Raise in every process unless all have this hash of their work."""
-    if jax.process_count() > 1:
-        from jax.experimental.multihost_utils import process_allgather
-
-        digests = process_allgather(np.frombuffer(digest.encode(), np.uint8))
-        if others := np.flatnonzero((digests != digests[0]).any(axis=1)).tolist():
-            raise InputError(
-                f"process {others[0]} has another study or other options than process 0; give all "
-                "the same, with any fitted parameters written out"
-            )
+    digests = from_every_process(np.frombuffer(digest.encode(), np.uint8))
+    if others := np.flatnonzero((digests != digests[0]).any(axis=1)).tolist():
+        raise InputError(
+            f"process {others[0]} has another study or other options than process 0; give all "
+            "the same, with any fitted parameters written out"
+        )
 
 
 def on_first_process(function: Callable[[], Any]) -> Any:
     """Run `function` in process 0 alone; all get its result (through JSON) or its InputError."""
     if jax.process_count() == 1:
         return function()
-    from jax.experimental.multihost_utils import broadcast_one_to_all
-
     try:
         outcome = {"result": function() if jax.process_index() == 0 else None}
     except InputError as error:
         outcome = {"error": str(error)}
     text = np.frombuffer(json.dumps(outcome).encode(), np.uint8)
-    text = np.resize(text, int(broadcast_one_to_all(np.int32(len(text)))))
-    outcome = json.loads(np.asarray(broadcast_one_to_all(text), np.uint8).tobytes())
+    text = np.resize(text, from_every_process(np.array(len(text)))[0])
+    outcome = json.loads(from_every_process(text)[0].tobytes())
     if "error" in outcome:
         raise InputError(outcome["error"])
     return outcome["result"]

@@ -1,5 +1,6 @@
 """Spreads a batch of independent jobs over every device, on one machine or several."""
 
+import hashlib
 from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxwarranty.runtime.cluster import check_same_everywhere
 from jaxwarranty.runtime.compile_cache import Static, kept, quick_options
 from jaxwarranty.runtime.memory_maps import make_room, when_full
 from jaxwarranty.runtime.precision import devices_in_use
@@ -26,7 +28,8 @@ def map_over_devices(
     """`function(row, *shared)` for each row along the leading axis of the pytree `batch`.
 
     The rows are split evenly over `jax.devices()`. Under `jax.distributed`, every process must
-    make the same call, and each gets the whole result. Results are NumPy arrays, stacked by row.
+    make the same call, which is checked, and each gets the whole result. So neither the rows nor
+    their number may follow from a process's own cores or memory. Results are NumPy arrays.
 
     The compiled program is kept for each `function` object, so pass the same one every time and
     put what varies in `shared`. With `vectorize` off, a device takes its rows one after another.
@@ -38,6 +41,8 @@ def map_over_devices(
     if len(devices) == 1:
         return jax.device_get(_on_one_device(Static((function, vectorize)), batch, shared))
 
+    if jax.process_count() > 1:
+        check_same_everywhere(_digest((batch, shared)))
     rows = len(jax.tree.leaves(batch)[0])
     # Padding repeats the last row, which is known to be a sound input.
     padded = np.minimum(np.arange(rows + -rows % len(devices)), rows - 1)
@@ -46,6 +51,16 @@ def map_over_devices(
     shared = jax.tree.map(lambda leaf: _place(np.asarray(leaf), whole), shared)
     result = _program(function, devices, vectorize)(batch, shared)
     return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0))[:rows], result)
+
+
+def _digest(arguments: Any) -> str:
+    """Floats count to 32 bits, since unlike machines may round the last of 64 differently."""
+    digest = hashlib.sha256()
+    for leaf in map(np.asarray, jax.tree.leaves(arguments)):
+        with np.errstate(over="ignore"):
+            rounded = leaf.astype(np.float32) if leaf.dtype.kind == "f" else leaf
+        digest.update(repr(leaf.shape).encode() + rounded.tobytes())
+    return digest.hexdigest()
 
 
 def _shardings(devices: tuple[Any, ...]) -> tuple[NamedSharding, NamedSharding]:

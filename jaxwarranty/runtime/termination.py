@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import jax
 import numpy as np
+
+from jaxwarranty.runtime.cluster import from_every_process
 
 
 class Terminated(SystemExit):
@@ -31,11 +32,7 @@ def deferred_termination() -> Iterator[Callable[[], bool]]:
         asked.append(True)
 
     def anywhere() -> bool:
-        if jax.process_count() == 1:
-            return bool(asked)
-        from jax.experimental.multihost_utils import process_allgather
-
-        return bool(process_allgather(np.array(bool(asked))).any())
+        return bool(from_every_process(np.array(bool(asked))).any())
 
     in_main = threading.current_thread() is threading.main_thread()
     if ours := in_main and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:

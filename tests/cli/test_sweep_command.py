@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -178,7 +179,7 @@ print(json.dumps([best.best["cost.parameters.x"], float(best.cost)]))
 
 
 def start(folder, arguments, devices, processes, study=SHARED_STUDY, **streams):
-    """Each process has a folder of its own, as on separate machines."""
+    """Each process has a folder of its own, as on separate machines, and the first has one core."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -190,7 +191,10 @@ def start(folder, arguments, devices, processes, study=SHARED_STUDY, **streams):
         (home / "study.toml").write_text(study)
         cluster = dict(zip(VARIABLES, (address, str(processes), str(index)), strict=True))
         options = {"cwd": home, "env": base | cluster if processes > 1 else base, "text": True}
-        started.append(subprocess.Popen([sys.executable, *arguments], **options, **streams))
+        pinned = processes > 1 and index == 0 and shutil.which("taskset")
+        taskset = ["taskset", "-c", str(min(os.sched_getaffinity(0)))] if pinned else []
+        command = [*taskset, sys.executable, *arguments]
+        started.append(subprocess.Popen(command, **options, **streams))
     return started
 
 
@@ -219,9 +223,8 @@ def test_sigterm_to_one_process_saves_the_sweep_and_ends_all(tmp_path, processes
     assert f"Stopped with {saved:,} of 9,000,000 solutions saved" in told[0]
 
 
-def launch(folder, devices, processes):
+def launch(folder, script, devices, processes):
     """What each process printed."""
-    script = f"{EVERY_VERB}\nassert jax.device_count() == {devices * processes}"
     started = start(folder, ["-c", script], devices, processes, stdout=subprocess.PIPE)
     try:
         printed = [process.communicate(timeout=600)[0] for process in started]
@@ -235,7 +238,8 @@ def launch(folder, devices, processes):
 @pytest.mark.slow
 @pytest.mark.parametrize(("devices", "processes"), [(3, 1), (1, 2)])
 def test_several_devices_give_the_numbers_of_one(alone, tmp_path, devices, processes):
-    first, *others = launch(tmp_path, devices, processes)
+    script = f"{EVERY_VERB}\nassert jax.device_count() == {devices * processes}"
+    first, *others = launch(tmp_path, script, devices, processes)
     simulation, summary, best = map(json.loads, first.splitlines())
     assert [simulation, summary] == alone["printed"][:2]
     assert best == pytest.approx(alone["printed"][2], rel=1e-9)
@@ -243,6 +247,39 @@ def test_several_devices_give_the_numbers_of_one(alone, tmp_path, devices, proce
     assert (tmp_path / "0/out.csv").read_text() == alone["written"]
     assert others == [""] * (processes - 1)
     assert [x.name for x in tmp_path.glob("1/*")] == ["study.toml"] * (processes - 1)
+
+
+UNLIKE_MACHINES = """
+import os
+import jax, numpy as np, pytest
+import jaxwarranty as jw
+from jaxwarranty.decisions.sweep import solver
+
+index = int(os.environ["JAXWARRANTY_PROCESS_ID"])
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 1 + index)
+jw.join_cluster()
+warranty, ages = jw.read_study("study.toml").warranty, np.linspace(1, 4, 400)
+
+def check():
+    table = jw.sweep(warranty, {"coverage.age": ages}, grid=8)
+    assert not table.status.any()
+    np.testing.assert_allclose(table.cost, 10 * (ages / 2) ** 2)
+
+check()
+# As on accelerators, whose batches follow from their memory.
+solver.lockstep, solver.memory_limit = lambda: True, lambda: 10**7 * (1 + 2 * index)
+check()
+with pytest.raises(jw.InputError, match="over half of"):
+    jw.sweep(warranty, {"cost.fixed": np.arange(200_000)}, grid=8)
+with pytest.raises(jw.InputError, match="process 1 has another study or other options"):
+    jw.simulate(warranty, items=100, seed=index)
+"""
+
+
+@pytest.mark.slow
+def test_processes_with_unlike_cores_memory_and_devices_give_the_right_costs(tmp_path):
+    assert len(launch(tmp_path, UNLIKE_MACHINES, 1, 2)) == 2
 
 
 @pytest.fixture(scope="module")

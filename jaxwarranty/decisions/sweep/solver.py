@@ -15,10 +15,10 @@ from jaxwarranty.decisions.sweep.program import Task, solve_lanes
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.runtime.batches import in_batches
-from jaxwarranty.runtime.cluster import check_same_everywhere
+from jaxwarranty.runtime.cluster import check_same_everywhere, from_every_process
 from jaxwarranty.runtime.compile_cache import Static
 from jaxwarranty.runtime.devices import lockstep, map_over_devices
-from jaxwarranty.runtime.threads import side_by_side
+from jaxwarranty.runtime.threads import on_one_cpu, side_by_side
 from jaxwarranty.solvers.grid.components import grid_for
 from jaxwarranty.solvers.grid.process import Process
 from jaxwarranty.solvers.grid.sizes import bytes_needed, memory_limit, work
@@ -54,18 +54,20 @@ _FEWEST_SHARED = 64
 class Solver:
     """Makes one record for each solution: the claims and then each basis cost, with their errors.
 
-    A record depends on its own point and the plan alone, never on its neighbours in a batch.
+    A record depends on its own point and the plan alone, never on its neighbours in a batch. All
+    the processes of a cluster must cut the same batches, so `memory` is the least that any has.
     """
 
     def __init__(self, plan: SweepPlan) -> None:
         check_same_everywhere(plan.fingerprint)
         self.plan, self._task = plan, Task.of(plan)
         self.record = self._task.record
+        self.memory = int(from_every_process(np.array(memory_limit())).min())
         self._copies = (1 + len(plan.bases)) * (1 + len(plan.solved_gradients))
-        if plan.grid is not None and (needed := self._peak_bytes(plan.grid)) > memory_limit():
+        if plan.grid is not None and (needed := self._peak_bytes(plan.grid)) > self.memory:
             raise InputError(
                 f"one point on {plan.grid.nodes} nodes needs about {needed / 1e9:,.0f} GB "
-                f"but the device has {memory_limit() / 1e9:,.0f} GB; use fewer nodes or gradients"
+                f"but the device has {self.memory / 1e9:,.0f} GB; use fewer nodes or gradients"
             )
 
     def _bytes(self, grid: Grid) -> int:
@@ -95,7 +97,7 @@ class Solver:
     def _batch(self, grid: Grid) -> int:
         """Rows in one call, on all devices together."""
         if lockstep():
-            rows = min(memory_limit() // 4 // self._bytes(grid), _MOST_ROWS["lockstep"])
+            rows = min(self.memory // 4 // self._bytes(grid), _MOST_ROWS["lockstep"])
             rows = min(rows, 2 ** math.ceil(math.log2(self.plan.solutions)))
         elif self._takes_lanes(grid):
             rows = _MOST_ROWS["lanes" if self._is_large else "cpu"]
@@ -176,7 +178,7 @@ class Solver:
         total = self.plan.solutions
         if start >= total:
             return
-        workers = workers_for(self._peak_bytes(self.grids[-1]))
+        workers = workers_for(self._peak_bytes(self.grids[-1])) if on_one_cpu() else 1
         share = max(math.ceil((total - start) / workers), _FEWEST_SHARED)
         size, running = min(self._batch(self.grids[0]), share), deque[Callable[[], np.ndarray]]()
         with side_by_side() as begin:

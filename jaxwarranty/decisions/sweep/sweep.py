@@ -13,7 +13,6 @@ from jaxwarranty.decisions.sweep.solver import Solver
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.system import Insured
 from jaxwarranty.numerics.elementary import as_float
-from jaxwarranty.solvers.grid.sizes import memory_limit
 from jaxwarranty.solvers.result import Grid, Status
 
 if TYPE_CHECKING:
@@ -111,10 +110,10 @@ def sweep(
     solver, dtype = Solver(plan), as_float(0).dtype
     needed = plan.points * (len(FIELDS + plan.upkeep) + 2 * len(plan.gradients)) * dtype.itemsize
     needed += plan.solutions * solver.record.itemsize
-    if needed > memory_limit() / 2:
+    if needed > solver.memory / 2:
         raise InputError(
             f"a sweep of {plan.points:,} points needs about {needed / 1e9:,.0f} GB, over half of "
-            f"the {memory_limit() / 1e9:,.0f} GB of memory; use fewer values, or stream it to a "
+            f"the {solver.memory / 1e9:,.0f} GB of memory; use fewer values, or stream it to a "
             "file with stream_sweep or --output"
         )
     report = progress or (lambda done, total: None)
