@@ -21,7 +21,7 @@ from jaxwarranty.decisions.policy.result import Policy
 from jaxwarranty.errors import InputError
 from jaxwarranty.io.files import check_writable, write_columns
 from jaxwarranty.io.study.policy import policy_settings
-from jaxwarranty.model.part import parameters
+from jaxwarranty.model.paths import entries
 
 _REPLACED = "repair", "cost.degrees", "maintenance.repair", "maintenance.cost.degrees"
 """The numbers in whose place the policy chooses."""
@@ -77,7 +77,7 @@ def _keys(found: Policy) -> dict[str, Any]:
         keys["best_constant_service_degree"] = degrees.get("", degrees)
     keys["gradient"] = {
         path: slope
-        for path, slope, _ in parameters(found.gradient)
+        for path, slope, _ in entries(found.gradient)
         if not split_path(path)[1].startswith(_REPLACED)
     }
     for name, cost in sorted(found.component_costs.items(), key=lambda pair: -pair[1]):

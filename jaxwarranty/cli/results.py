@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from jaxwarranty.cli.common import figure, print_table, working
 from jaxwarranty.decisions.components import cost_shares, is_a_setting
 from jaxwarranty.io.study.study import Study
-from jaxwarranty.model.part import parameters
+from jaxwarranty.model.paths import entries
 from jaxwarranty.model.system import Insured
 from jaxwarranty.solvers.result import Result, Status
 
@@ -72,7 +72,7 @@ def print_model(study: Study) -> None:
     from jaxwarranty.decisions.sensitivity import tied_copies
 
     intervals, errors = uncertainty.intervals(study.warranty), uncertainty.standard_errors
-    values = {path: value for path, value, _ in parameters(study.warranty)}
+    values = {path: value for path, value, _ in entries(study.warranty)}
     fitted = tied_copies({path: values[path] for path in intervals}, uncertainty)
     if len(fitted) > _MOST_PARAMETERS:
         print(f"The model has {len(fitted)} fitted parameters; the report command lists them.\n")

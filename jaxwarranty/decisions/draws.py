@@ -8,14 +8,14 @@ of noise where the guess is good. So a hundred solutions serve for any number of
 import math
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxwarranty.decisions.components import summands
 from jaxwarranty.decisions.landscape import Landscape, search_grid
 from jaxwarranty.fitting.uncertainty import Uncertainty
+from jaxwarranty.model.paths import Structure
 from jaxwarranty.model.system import Insured
 from jaxwarranty.numerics.special import by_precision
 from jaxwarranty.solvers.result import Grid, Result, Status
@@ -38,7 +38,7 @@ _GOOD_DRAW = 0.01
 
 
 @lru_cache(maxsize=2)
-def _slopes(structure: Any, numbers: tuple, grid: Grid, _: float) -> tuple[float, np.ndarray]:
+def _slopes(structure: Structure, numbers: tuple, grid: Grid, _: float) -> tuple[float, np.ndarray]:
     """Kept, as the interval and the saving both ask. The last argument tells the precision."""
     (cost,), (slopes,) = Landscape(structure.unflatten(numbers), grid)(np.array([numbers]))
     return float(cost), slopes
@@ -58,7 +58,7 @@ class Tangent(NamedTuple):
         numbers, solved = landscape.numbers, float(result.cost)
         if not abs(float(landscape.costs(numbers[None])[0]) - solved) <= _GOOD_SLOPES * abs(solved):
             landscape = Landscape(insured, result.grid)
-        model = jax.tree.structure(insured), tuple(numbers.tolist())
+        model = Structure.of(insured), tuple(numbers.tolist())
         return cls(landscape, result, *_slopes(*model, landscape.grid, default_tolerance()))
 
     def rows(self, draws: Mapping[str, np.ndarray], count: int) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxwarranty.fitting.effects import is_numeric
 from jaxwarranty.fitting.spec import Model
 from jaxwarranty.model.coverage import Coverage
-from jaxwarranty.model.part import parameters
+from jaxwarranty.model.paths import Structure, entries
 
 UNNAMED = "unnamed"
 """The component of the failures that name none."""
@@ -73,7 +73,7 @@ class Component:
         """With these numbers given."""
         paths = tuple(path for path in self.paths if path not in values)
         numbers = (self.numbers | values).values()
-        model = jax.tree.unflatten(jax.tree.structure(self.model), list(numbers))
+        model = Structure.of(self.model).unflatten(numbers)
         return replace(self, model=model, paths=paths)
 
     def without_levels(self) -> "Component":
@@ -84,12 +84,12 @@ class Component:
 
     @cached_property
     def numbers(self) -> dict[str, float]:
-        return {path: value for path, value, _ in parameters(self.model)}
+        return {path: value for path, value, _ in entries(self.model)}
 
     @cached_property
     def _labelled(self) -> Any:
         """The lifetime with each number's path in its place, so that its facts tell paths."""
-        return jax.tree.unflatten(jax.tree.structure(self.model), list(self.numbers)).lifetime
+        return Structure.of(self.model).unflatten(self.numbers).lifetime
 
     @property
     def variance_path(self) -> str | None:
@@ -105,7 +105,7 @@ class Component:
         """The numbers of the rate's law: from their paths in a model of that law alone."""
         if not self.model.lifetime.has_rate:
             return {}
-        return {path: own for path, own, _ in parameters(self._labelled.rate, "lifetime")}
+        return {path: own for path, own, _ in entries(self._labelled.rate, "lifetime")}
 
     @property
     def effect_paths(self) -> dict[str, Any]:
@@ -122,6 +122,6 @@ class Component:
         """The free numbers but the rate's: from their paths in `core`."""
         factors = {self.variance_path, *jax.tree.leaves(self.effect_paths)}
         own = [path for path in self.numbers if path not in factors]
-        pairs = zip((path for path, _, _ in parameters(self.core)), own, strict=True)
+        pairs = zip((path for path, _, _ in entries(self.core)), own, strict=True)
         rates = set(self.rate_paths.values())
         return {inner: path for inner, path in pairs if path in self.paths and path not in rates}

@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.fitting.uncertainty import Uncertainty
-from jaxwarranty.model.part import Part, children, parameters
-from jaxwarranty.model.paths import set_paths
+from jaxwarranty.model.part import Part, children
+from jaxwarranty.model.paths import entries, set_paths
 
 P = TypeVar("P", bound=Part)
 
@@ -67,7 +67,7 @@ def prepared(model: P, paths: Sequence[str], rows: Rows, given: bool) -> tuple[P
     from, whose own numbers then stay.
     """
     held: dict[str, float] = {}
-    numbers = {path: value for path, value, _ in parameters(model)}
+    numbers = {path: value for path, value, _ in entries(model)}
     parts, failures = dict(_parts(model)), rows.take(rows.first & rows.failed)
     for prefix, part in parts.items():
         if part.kind == "mixture":
@@ -86,7 +86,7 @@ def prepared(model: P, paths: Sequence[str], rows: Rows, given: bool) -> tuple[P
 def _is_recentred(prefix: str, accelerated: Any, paths: Sequence[str]) -> bool:
     """Whether the nominal rate is free to choose, and the search needs it near the fleet's."""
     baseline = accelerated.baseline
-    free = all(path in paths for path, _, _ in parameters(baseline, f"{prefix}baseline"))
+    free = all(path in paths for path, _, _ in entries(baseline, f"{prefix}baseline"))
     needed = any(part.kind in _UNTILTED for _, part in _parts(baseline))
     return free and needed and accelerated.nominal_rate == 1
 
@@ -131,7 +131,7 @@ def tidied(model: P, uncertainty: Uncertainty) -> tuple[P, Uncertainty]:
 
 
 def _adding_up(model: P, uncertainty: Uncertainty, prefix: str) -> tuple[P, Uncertainty]:
-    weights = {p: x for p, x, _ in parameters(model) if p.startswith(f"{prefix}weights.")}
+    weights = {p: x for p, x, _ in entries(model) if p.startswith(f"{prefix}weights.")}
     (*free, last), total = weights, sum(weights.values())
     shares = np.array(list(weights.values())) / total
     wider = uncertainty.renamed({free[-1]: (free[-1], last)})
@@ -161,8 +161,8 @@ def _adding_up(model: P, uncertainty: Uncertainty, prefix: str) -> tuple[P, Unce
 def _in_order(model: P, uncertainty: Uncertainty, prefix: str) -> tuple[P, Uncertainty]:
     """Populations from the shortest lived up; modes from the one that strikes earliest."""
     part = dict(_parts(model))[prefix]
-    numbers = {path: value for path, value, _ in parameters(part, prefix[:-1])}
-    inner = [{path: x for path, x, _ in parameters(life)} for life in part.lifetimes]
+    numbers = {path: value for path, value, _ in entries(part, prefix[:-1])}
+    inner = [{path: x for path, x, _ in entries(life)} for life in part.lifetimes]
     alike = len({(life.kind, *own) for life, own in zip(part.lifetimes, inner, strict=True)}) == 1
     names = ("shape",) * (part.kind == "competing") + ("scale", "mu", "mean")
     key = next((name for name in names if name in inner[0]), None)

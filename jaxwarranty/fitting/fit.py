@@ -29,8 +29,7 @@ from jaxwarranty.fitting.spec import Model, Spec
 from jaxwarranty.fitting.structure import Builder, Request, check_shared
 from jaxwarranty.fitting.uncertainty import Uncertainty
 from jaxwarranty.model.coverage import Coverage
-from jaxwarranty.model.part import parameters
-from jaxwarranty.model.paths import set_paths
+from jaxwarranty.model.paths import entries, set_paths
 from jaxwarranty.runtime.precision import in_64_bit
 
 __all__ = ["Fit", "fit"]
@@ -124,7 +123,7 @@ def fit(
         for n, own in models.items()
     }
     uncertainty, single = Uncertainty.joined([uncertainty, prices.uncertainty]), results.get("")
-    values = {path: float(value) for path, value, _ in parameters(as_one_part(results))}
+    values = {path: float(value) for path, value, _ in entries(as_one_part(results))}
     result = Fit(
         lifetime=single and single.lifetime,
         repair=single and single.repair,

@@ -21,7 +21,7 @@ from jaxwarranty.fitting.search.starts import guesses
 from jaxwarranty.fitting.spec import Model
 from jaxwarranty.model.lifetimes.base import Lifetime
 from jaxwarranty.model.part import whole_number
-from jaxwarranty.model.paths import set_paths
+from jaxwarranty.model.paths import as_row, from_row
 from jaxwarranty.runtime.precision import in_64_bit
 from jaxwarranty.solvers.monte_carlo.draw import draw_gap
 
@@ -192,8 +192,9 @@ class _Refit:
         return np.where(peaks.converged[:, None], distances, np.nan)
 
     def distances(self, values: np.ndarray, samples: _Samples) -> np.ndarray:
-        fitted = set_paths(self.model, dict(zip(self.paths, values.T, strict=True)))
-        fitted = jax.tree.map(lambda x: np.broadcast_to(x, len(values)), fitted)
+        rows = np.tile(as_row(self.model), (len(values), 1))
+        rows[:, list(self.likelihood.free)] = values
+        fitted = from_row(self.model, rows)
         hazards = [np.asarray(h) for h in _hazards(fitted.lifetime, samples.point)]
         if len(hazards) == 1:
             return one_axis_distances(hazards[0], samples.failed)

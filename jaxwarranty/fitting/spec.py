@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxwarranty.errors import InputError
@@ -16,7 +15,8 @@ from jaxwarranty.model.lifetimes.covariates import Effect
 from jaxwarranty.model.lifetimes.joint import Joint
 from jaxwarranty.model.lifetimes.usage_rate import UsageRate
 from jaxwarranty.model.maintenance import Maintenance
-from jaxwarranty.model.part import Part, Range, parameters, part
+from jaxwarranty.model.part import Part, Range, check_shapes, part
+from jaxwarranty.model.paths import entries, plain_numbers
 from jaxwarranty.model.repair import Repair
 from jaxwarranty.model.rules import STATE
 from jaxwarranty.model.tables import class_of, part_from_table
@@ -88,7 +88,7 @@ def _resolve(spec: Any, family: type, path: str, axes: int = 1) -> tuple[Any, li
     if isinstance(spec, Part):
         if not isinstance(spec, family):
             raise InputError(f"{path} cannot be a {type(spec).__name__}")
-        names = [name for name, _, _ in parameters(spec, path)]
+        names = [name for name, _, _ in entries(spec, path)]
         return spec, [name for name in names if not NEVER_FITTED.search(name)]
     table, gaps = {"type": spec} if isinstance(spec, str) else _copy(spec), []
     # A stand-in for a whole distribution has gaps of its own.
@@ -100,16 +100,19 @@ def _resolve(spec: Any, family: type, path: str, axes: int = 1) -> tuple[Any, li
             inner[field.name] = _stand_in(name, cls, field, inner, axes)
             gaps.append(name)
     built = part_from_table(table, family, path)
-    names = [name for name, _, _ in parameters(built, path)]
+    names = [name for name, _, _ in entries(built, path)]
     return built, [name for name in names if any(f"{name}.".startswith(f"{gap}.") for gap in gaps)]
 
 
 def _stand_in(name: str, cls: type, field: dataclasses.Field, given: dict, axes: int) -> Any:
-    if (listed := stand_in_list(field, given)) is not None:
+    if field.metadata.get("array"):
+        if field.default is not dataclasses.MISSING:
+            return field.default
+    elif (listed := stand_in_list(field, given)) is not None:
         return listed
     if field.metadata.get("family") in (Univariate, Lifetime):
         return {"type": "lognormal" if field.name == "rate" else "weibull"}
-    if "range" in field.metadata:
+    if "depth" in field.metadata:
         value = middle(field.metadata["range"])
         if twin := {"early_end": "wear_start", "wear_start": "early_end"}.get(field.name):
             return given.get(twin, value)
@@ -172,11 +175,7 @@ def maintenance_of(spec: Any, usual: Maintenance | None) -> tuple[Maintenance, l
             f"a fit cannot follow services under the {repair.kind} repair; use kijima-1, "
             "kijima-2 or replace"
         )
-
-    def plain(value: Any) -> Any:
-        return tuple(np.asarray(value).tolist()) if np.ndim(value) else float(value)
-
-    return jax.tree.map(plain, dataclasses.replace(schedule, repair=repair)), free
+    return plain_numbers(dataclasses.replace(schedule, repair=repair)), free
 
 
 def model_of(
@@ -193,7 +192,5 @@ def model_of(
         mend.check_axes(axes, life.axes)
         free += more
     model = Model(life, mend)
-    for name, value, _ in parameters(model):
-        if isinstance(value, jax.core.Tracer) or np.ndim(value):
-            raise InputError(f"{name} must be a plain number, or a tuple of them, to be fitted")
-    return jax.tree.map(float, model), [name for name, _, _ in parameters(model) if name in free]
+    check_shapes(model, life.repair_axes)
+    return plain_numbers(model), [name for name, _, _ in entries(model) if name in free]

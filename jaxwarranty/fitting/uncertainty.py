@@ -11,8 +11,9 @@ from jaxwarranty.errors import InputError, suggestion
 from jaxwarranty.fitting.errors import FitError
 from jaxwarranty.fitting.sample import Sample, packed, stored_size, truncated_normal, unpacked
 from jaxwarranty.fitting.search.space import Space, working_range
-from jaxwarranty.model.part import Part, Range, all_constraints, parameters, whole_number
-from jaxwarranty.model.paths import set_paths
+from jaxwarranty.model.lifetimes.mixture import Mixture
+from jaxwarranty.model.part import Part, Range, all_constraints, whole_number
+from jaxwarranty.model.paths import entries, get_path, set_paths
 from jaxwarranty.model.tables import check_keys
 
 MOST_LISTED = 30
@@ -111,7 +112,7 @@ class Uncertainty:
 
     def carried_over(self, fitted: Part, changed: Part) -> "Uncertainty | None":
         """For `changed`, in which a number that was set anew is chosen, and so not uncertain."""
-        before, after = ({path: x for path, x, _ in parameters(w)} for w in (fitted, changed))
+        before, after = ({path: x for path, x, _ in entries(w)} for w in (fitted, changed))
         kept = self.renamed({path: () for path in self.paths if after.get(path) != before[path]})
         return kept if kept.paths else None
 
@@ -132,6 +133,7 @@ class Uncertainty:
         space, centre, slopes = self._around(warranty)
         covariance = self.covariance / np.outer(slopes, slopes)
         random, kept = np.random.default_rng(seed), np.zeros((0, centre.size))
+        owners = np.array([mixture_of(warranty, path) for path in self.paths], object)
         for attempt in range(_ATTEMPTS):
             size = max(count, _LEAST_RETRY) if attempt else count
             x = truncated_normal(centre, covariance, space.lower, space.upper, size, random)
@@ -139,7 +141,7 @@ class Uncertainty:
                 if sample.values is not None:
                     own = [self.paths.index(path) for path in sample.paths]
                     x[:, own] = _recentred(sample, space, centre, own, size, random)
-            values = _adding_up(_inside(space, x), self.paths, space.values(centre))
+            values = _adding_up(_inside(space, x), owners, space.values(centre))
             drawn = set_paths(warranty, dict(zip(self.paths, values.T, strict=True)))
             valid = np.isfinite(x).all(axis=1)
             for holds, _ in all_constraints(drawn):
@@ -149,7 +151,7 @@ class Uncertainty:
         raise FitError("the fit is too uncertain to draw valid parameters from; simplify the model")
 
     def _around(self, warranty: Part) -> tuple[Space, np.ndarray, np.ndarray]:
-        known = {path: (value, allowed) for path, value, allowed in parameters(warranty)}
+        known = {path: (value, allowed) for path, value, allowed in entries(warranty)}
         for path in self.paths:
             if path not in known:
                 raise InputError(
@@ -161,7 +163,7 @@ class Uncertainty:
         space = Space(
             [
                 _OPEN_UNIT
-                if _mixture_of(path) and 0 < value < 1
+                if mixture_of(warranty, path) and 0 < value < 1
                 else working_range(path, known[path][1])
                 for path, value in zip(self.paths, values, strict=True)
             ]
@@ -178,14 +180,16 @@ def _inside(space: Space, x: np.ndarray) -> np.ndarray:
     return np.clip(space.values(x), np.maximum(low, -huge), np.minimum(high, huge))
 
 
-def _mixture_of(path: str) -> str | None:
+def mixture_of(model: Part, path: str) -> str | None:
+    """The path of the mixture whose weight this is. A user's own part may have weights too."""
     owner, found, index = path.rpartition(".weights.")
-    return owner if found and index.isdigit() else None
+    return (
+        owner if found and index.isdigit() and isinstance(get_path(model, owner), Mixture) else None
+    )
 
 
-def _adding_up(values: np.ndarray, paths: Sequence[str], estimates: np.ndarray) -> np.ndarray:
+def _adding_up(values: np.ndarray, owners: np.ndarray, estimates: np.ndarray) -> np.ndarray:
     """The draws, with each mixture's weights scaled to the sum that their estimates have."""
-    owners = np.array([_mixture_of(path) for path in paths], object)
     for owner in set(owners) - {None}:
         own = owners == owner
         values[:, own] *= estimates[own].sum() / values[:, own].sum(axis=1, keepdims=True)

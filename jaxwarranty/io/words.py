@@ -10,7 +10,8 @@ import jax
 
 from jaxwarranty.decisions.components import has_free_degree, split_path
 from jaxwarranty.model.coverage import Coverage
-from jaxwarranty.model.part import Part, children, parameters
+from jaxwarranty.model.part import Part, children
+from jaxwarranty.model.paths import entries
 from jaxwarranty.model.repair import Repair
 from jaxwarranty.model.rules import Rule
 from jaxwarranty.model.system import Insured
@@ -138,7 +139,7 @@ def listed(names: Sequence[str], most: int = 6) -> str:
 
 
 def _numbers(part: Part) -> str:
-    return ", ".join(f"{path} {amount(value, 3)}" for path, value, _ in parameters(part))
+    return ", ".join(f"{path} {amount(value, 3)}" for path, value, _ in entries(part))
 
 
 def cover_words(coverage: Coverage, age: str, usage: str) -> str:

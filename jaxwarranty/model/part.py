@@ -92,7 +92,10 @@ class Part:
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
+        compares_itself = "__eq__" in vars(cls)
         dataclasses.dataclass(frozen=True)(cls)
+        if not compares_itself:
+            cls.__eq__ = _equal  # type: ignore[method-assign,assignment]
         _register(cls)
         _drop_outdated_facts(cls)
         cls.kind = kind
@@ -127,6 +130,16 @@ class Part:
     def full_paths(self, path: str) -> list[str]:
         """The paths that `path` stands for."""
         return [path]
+
+
+def _equal(one: Part, other: object) -> Any:
+    """As for any dataclass, but with arrays compared as wholes."""
+    if type(one) is not type(other):
+        return NotImplemented
+    (leaves, structure), (others, its_structure) = map(jax.tree.flatten, (one, other))
+    if structure != its_structure:
+        return False
+    return all(a is b or np.array_equal(a, b) for a, b in zip(leaves, others, strict=True))
 
 
 def defined_at(cls: type, name: str) -> int:
@@ -275,6 +288,10 @@ def all_constraints(node: Part, path: str = "") -> Iterator[tuple[Any, str]]:
         yield from all_constraints(child, f"{path}.{name}".lstrip("."))
 
 
+def is_built_in(node: Part) -> bool:
+    return type(node).__module__.startswith("jaxwarranty.")
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -306,8 +323,9 @@ def check_shapes(node: Part, axes: int) -> None:
             for shape in map(jnp.shape, jax.tree.leaves(value)):
                 whole = field.metadata["series"] and len(shape) == 1
                 if shape and not (listed and (whole or shape in ((1,), (axes,)))):
+                    declare = "" if is_built_in(node) else ", or declare the field with array()"
                     raise InputError(
-                        f"{name} has shape {shape}; to try many values, use vmap or sweep"
+                        f"{name} has shape {shape}; to try many values, use vmap or sweep{declare}"
                     )
 
 

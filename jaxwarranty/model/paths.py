@@ -5,8 +5,8 @@ An array is one leaf of its part, and each of its entries has a path too, as in 
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any, TypeVar
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from jaxwarranty.model.part import (
     as_array,
     branches,
     check_values,
+    is_built_in,
     is_traced,
     parameters,
 )
@@ -40,9 +41,10 @@ def entries(node: Any, path: str = "", allowed: Range = REAL) -> Iterator[tuple[
             yield entry, value, its_range
 
 
-def entry_paths(node: Any) -> list[str]:
+def entry_paths(node: Any, path: str = "") -> list[str]:
     """The paths of `entries`, for which no traced array need be taken apart."""
-    return [entry for name, leaf, _ in parameters(node) for entry in _entry_paths(name, leaf)]
+    leaves = parameters(node, path)
+    return [entry for name, leaf, _ in leaves for entry in _entry_paths(name, leaf)]
 
 
 def _entry_paths(path: str, leaf: Number) -> list[str]:
@@ -73,6 +75,34 @@ def from_row(like: P, row: Any) -> P:
     if start != row.shape[-1]:
         raise ValueError(f"a row of {row.shape[-1]} numbers cannot fill {start} entries")
     return jax.tree.unflatten(structure, filled)
+
+
+class Structure(NamedTuple):
+    """A part without its numbers. Unlike JAX's own, it takes an array entry by entry."""
+
+    tree: jax.tree_util.PyTreeDef
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, node: Any) -> "Structure":
+        leaves, tree = jax.tree.flatten(node)
+        return cls(tree, tuple([() if type(x) is float else np.shape(x) for x in leaves]))
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def unflatten(self, values: Iterable[Any]) -> Any:
+        """`from_row` for separate values, of which only some may be traced. Text will do too."""
+        rest = iter(values)
+
+        def leaf(shape: tuple[int, ...]) -> Any:
+            taken = [next(rest) for _ in range(math.prod(shape))]
+            if not shape:
+                return taken[0]
+            return (jnp.asarray(taken) if is_traced(taken) else np.array(taken)).reshape(shape)
+
+        return self.tree.unflatten(map(leaf, self.shapes))
 
 
 def leaves_under(node: Part, path: str) -> list[str]:
@@ -279,7 +309,7 @@ def plain_numbers(node: P) -> P:
 
 def _plain(node: Any, listed: bool = False) -> Any:
     if isinstance(node, Part):
-        built_in = type(node).__module__.startswith("jaxwarranty.")
+        built_in = is_built_in(node)
         inside = {
             name: _plain(child, built_in and "depth" in node.__dataclass_fields__[name].metadata)
             for name, child in branches(node)

@@ -106,7 +106,7 @@ def _plain(value: Any) -> Any:
         return {name: _plain(item) for name, item in value.items()}
     if isinstance(value, Part):
         return to_dict(value)
-    if isinstance(value, tuple):
+    if isinstance(value, tuple | list):
         return [_plain(item) for item in value]
     return None if value is None else np.asarray(value).tolist()
 
@@ -162,7 +162,7 @@ def _build(cls: type[Any], table: Mapping[str, Any], path: str) -> Any:
     for field in dataclasses.fields(cls):
         inner = f"{path}.{field.name}".lstrip(".")
         if field.name not in table:
-            if field.default is dataclasses.MISSING:
+            if field.default is field.default_factory is dataclasses.MISSING:
                 raise InputError(
                     f"{inner} is missing; add it" if path else f"add a [{inner}] table"
                 )

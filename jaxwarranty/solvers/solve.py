@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.part import check_values, is_traced
+from jaxwarranty.model.paths import Structure
 from jaxwarranty.model.system import Insured, System
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.runtime.compile_cache import kept
@@ -225,12 +226,12 @@ def ladder(warranty: Insured, tolerance: float) -> list[int]:
             return list(_MODE_RUNGS)
         widest = (w for w in warranty.components.values() if w.repair_axes == most_axes(warranty))
         return min((ladder(w, tolerance) for w in widest), key=max)
-    return _ladder(jax.tree.structure(warranty), math.floor(-math.log10(tolerance) + 0.01))
+    return _ladder(Structure.of(warranty), math.floor(-math.log10(tolerance) + 0.01))
 
 
 @lru_cache(maxsize=256)
-def _ladder(structure: jax.tree_util.PyTreeDef, digits: int) -> list[int]:
-    process = Process(jax.tree.unflatten(structure, [1.0] * structure.num_leaves))
+def _ladder(structure: Structure, digits: int) -> list[int]:
+    process = Process(structure.unflatten([1.0] * structure.size))
     check_supported(process.warranty)
     first, *finer = rungs(process.axes)
     grids = [first, *(nodes for nodes in finer if is_affordable(process, nodes))]

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.model.part import is_traced
+from jaxwarranty.model.paths import P, plain_numbers
+from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.runtime.compile_cache import kept
 from jaxwarranty.runtime.threads import each_of
 
@@ -67,9 +69,23 @@ def max_by(index: np.ndarray, values: Any) -> Any:
     return np.maximum.reduceat(values, np.flatnonzero(starts), axis=-1)[:, np.cumsum(starts) - 1]
 
 
+def undrawn(model: P) -> P:
+    """A checked copy that holds no draws.
+
+    In a part, a NumPy array has a first dimension for the draws. So a user's own arrays are JAX's.
+    """
+    return jax.tree.map(lambda x: as_float(x) if np.ndim(x) else x, plain_numbers(model))
+
+
+def is_drawn(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray) and leaf.ndim > 0
+
+
 def draws_in(tree: Any) -> int:
-    """How many draws a part holds, each of whose numbers is one float or an array of draws."""
-    return 1 if is_traced(tree) else max(map(np.size, jax.tree.leaves(tree)), default=1)
+    """How many draws a part holds; see `undrawn`."""
+    return (
+        1 if is_traced(tree) else max(map(len, filter(is_drawn, jax.tree.leaves(tree))), default=1)
+    )
 
 
 def in_blocks(
@@ -103,7 +119,11 @@ def in_blocks(
         used[:, size:] = used[:, size - 1 : size]
         return table
 
-    numbers = jax.tree.map(lambda x: np.broadcast_to(np.asarray(x, float), draws)[draw], part)
+    def by_row(leaf: Any) -> np.ndarray:
+        shape = np.shape(leaf)[is_drawn(leaf) :]
+        return np.broadcast_to(np.asarray(leaf, float), (draws, *shape))[draw]
+
+    numbers = jax.tree.map(by_row, part)
     shared = jax.tree.map(lambda x: x[draw % len(x)], shared)
     wanted = np.arange(padded) < draws * rows_a_draw
     leaves, structure = jax.tree.flatten((wanted, numbers, shared, jax.tree.map(laid_out, items)))

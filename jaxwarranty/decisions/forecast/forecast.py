@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxwarranty.decisions.forecast.arrays import undrawn
 from jaxwarranty.decisions.forecast.field import fleet_of
 from jaxwarranty.decisions.forecast.figures import Figures, figures_of, forecast_of, no_figures
 from jaxwarranty.decisions.forecast.fleet import (
@@ -33,7 +34,7 @@ from jaxwarranty.fitting.delays import Delays
 from jaxwarranty.fitting.rows import rows_of
 from jaxwarranty.fitting.uncertainty import Uncertainty, normal_score
 from jaxwarranty.model.part import whole_number
-from jaxwarranty.model.paths import plain_numbers
+from jaxwarranty.model.paths import Structure
 from jaxwarranty.model.system import Insured, System
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.runtime.blas import one_blas_thread
@@ -112,7 +113,7 @@ def forecast(
     with jax.enable_x64(True), one_blas_thread(), side_by_side() as start:
         if uncertainty is not None:  # drawing from a likelihood keeps only one core busy
             start(lambda: uncertainty.warnings)
-        check_concrete(model := counted(plain_numbers(warranty), counting))
+        check_concrete(model := counted(undrawn(warranty), counting))
         schedule = schedule_of(coverages_of(model), fleet, sales, period, periods, sold_at)
         oldest = 0.0 if rows is None else float(rows.age.max())
         reporting = reporting_of(delays.reporting, oldest, seed, uncertainty is not None)
@@ -133,7 +134,7 @@ def forecast(
     found = forecast_of(figures, model, schedule, confidence)
     computed = [piece.function is not None for piece in pieces]
     if pieces and all(computed):
-        function = partial(_expected_for, pieces, counting, jax.tree.structure(model))
+        function = partial(_expected_for, pieces, counting, Structure.of(model))
         found = replace(
             found, exact=_is_formula(model, units), method="recurrence", _function=function
         )
@@ -183,10 +184,10 @@ def _nothing(model: Insured, periods: int) -> FleetMoments:
     return FleetMoments(components, none, Moments(none, none), None, 0.0, services)
 
 
-def _expected_for(pieces: list[Piece], counting: str, structure: Any, model: Insured) -> Any:
+def _expected_for(pieces: list[Piece], counting: str, structure: Structure, model: Insured) -> Any:
     if isinstance(model, Warranty | System):
         model = counted(model, counting)
-    if jax.tree.structure(model) != structure:
+    if Structure.of(model) != structure:
         raise InputError("the model must differ from the one that was forecast in its numbers only")
     return sum(x.function(subsystem(model, x.names)) for x in pieces if x.function)
 

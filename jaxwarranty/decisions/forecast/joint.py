@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxwarranty.decisions.forecast.arrays import TINY, in_blocks, namespace, sum_by
+from jaxwarranty.decisions.forecast.arrays import TINY, in_blocks, namespace, sum_by, undrawn
 from jaxwarranty.decisions.forecast.cases import Detail, sample_of
 from jaxwarranty.decisions.forecast.cells import cells_of
 from jaxwarranty.decisions.forecast.coins import replaces_by_chance
@@ -27,7 +27,6 @@ from jaxwarranty.decisions.forecast.spread import simulated_spread
 from jaxwarranty.decisions.forecast.states import shares_of
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.part import is_traced
-from jaxwarranty.model.paths import plain_numbers
 from jaxwarranty.model.system import Insured
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.runtime.precision import in_64_bit
@@ -174,7 +173,7 @@ class _Run:
         if is_traced(model):
             return _traced_total(self, model)
         with in_64_bit():
-            return self.expected(plain_numbers(model)).sum(axis=0)
+            return self.expected(undrawn(model)).sum(axis=0)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -19,7 +19,7 @@ from jaxwarranty.decisions.forecast.process import ClaimProcess, has_variance, p
 from jaxwarranty.decisions.forecast.timetable import treats_services
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.uncertainty import Uncertainty
-from jaxwarranty.model.part import parameters
+from jaxwarranty.model.paths import entries
 from jaxwarranty.model.system import Insured, System
 from jaxwarranty.model.warranty import Warranty
 
@@ -134,7 +134,7 @@ def _fleet_for(model: Insured, names: list[str], fleet: Fleet) -> Fleet:
 
 
 def _draw_for(model: Insured, draws: dict[str, np.ndarray]) -> Draw | None:
-    paths = [path for path, _, _ in parameters(model) if path in draws]
+    paths = [path for path, _, _ in entries(model) if path in draws]
     return (lambda count: {path: draws[path][:count] for path in paths}) if paths else None
 
 

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxwarranty.decisions.forecast import curves, merging
-from jaxwarranty.decisions.forecast.arrays import draws_in, namespace, over_components
+from jaxwarranty.decisions.forecast.arrays import draws_in, namespace, over_components, undrawn
 from jaxwarranty.decisions.forecast.cases import Detail, sample_of
 from jaxwarranty.decisions.forecast.curves import Steps
 from jaxwarranty.decisions.forecast.fleet import Fleet
@@ -26,7 +26,6 @@ from jaxwarranty.decisions.forecast.timetable import scheduled_count
 from jaxwarranty.decisions.forecast.traits import TraitTable
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.part import is_traced
-from jaxwarranty.model.paths import plain_numbers
 from jaxwarranty.model.system import Insured, System
 from jaxwarranty.runtime.precision import in_64_bit
 from jaxwarranty.solvers.grid.ahead.lattice import counts_claims
@@ -235,7 +234,7 @@ class Recurrence:
         if is_traced(model):
             return _traced_total(self, model)
         with in_64_bit():
-            total = self.expected(plain_numbers(model))[0].sum(axis=0)
+            total = self.expected(undrawn(model))[0].sum(axis=0)
         if any(self.scheduled) and np.isnan(total).any():
             raise InputError("these numbers put more services in the cover; call forecast again")
         return total

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxwarranty.decisions.forecast.arrays import NARROW
+from jaxwarranty.decisions.forecast.arrays import NARROW, is_drawn
 from jaxwarranty.decisions.forecast.curves import transitions
 from jaxwarranty.decisions.forecast.fleet import Fleet
 from jaxwarranty.decisions.forecast.moments import CLAIMS, SO_FAR, Draw, FleetMoments, Moments
@@ -84,7 +84,7 @@ def computed_spread(model: Insured, rough: Recurrence, draw: Draw | None, seed: 
     centre, count = rough.expected(model), _draws_for(model, rough)
     varied, parts = set_paths(model, draw(count)), []
     for numbers in np.arange(count).reshape(-1, _DRAWS_AT_ONCE):
-        some = jax.tree.map(lambda x, at=numbers: x[at] if np.ndim(x) else x, varied)
+        some = jax.tree.map(lambda x, at=numbers: x[at] if is_drawn(x) else x, varied)
         parts.append(rough.expected(some, numbers, seed))
     return Spread(chance, centre, np.concatenate(parts))
 

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from jaxwarranty.decisions.forecast.arrays import undrawn
 from jaxwarranty.decisions.forecast.field import fleet_of
 from jaxwarranty.decisions.forecast.fleet import coverages_of
 from jaxwarranty.decisions.forecast.forecast import counted
@@ -15,7 +16,6 @@ from jaxwarranty.decisions.forecast.simulation.tally import Lives, lives_of, sha
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.claims import Claims
 from jaxwarranty.fitting.rows import rows_of
-from jaxwarranty.model.paths import plain_numbers
 from jaxwarranty.model.system import Insured
 from jaxwarranty.runtime.precision import in_64_bit
 
@@ -31,7 +31,7 @@ def unit_law(
     The amounts are drawn, and services are included. Returns the costs, and weights that sum to 1.
     """
     with in_64_bit():
-        model = counted(plain_numbers(model), "all-claims")
+        model = counted(undrawn(model), "all-claims")
         coverages, rows = coverages_of(model), None if unit is None else rows_of(unit)
         if rows is not None and rows.items(~rows.failed) != 1:
             raise InputError("give one unit: its claims so far, and one survivor row for today")

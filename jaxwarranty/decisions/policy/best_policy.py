@@ -22,7 +22,7 @@ from jaxwarranty.decisions.policy.obstacles import (
 from jaxwarranty.decisions.policy.on_chain import OnChain
 from jaxwarranty.decisions.policy.result import Policy
 from jaxwarranty.errors import InputError
-from jaxwarranty.model.paths import plain_numbers
+from jaxwarranty.model.paths import as_row, from_row, plain_numbers
 from jaxwarranty.model.system import Insured, System
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.result import Status
@@ -154,7 +154,8 @@ def _check_hooks(warranty: Warranty) -> None:
 def _shaped_like(warranty: Warranty, gradient: Warranty) -> Warranty:
     """With zeros for the degrees, which the policy has replaced."""
     slopes = dict(jax.tree.leaves_with_path(gradient))
-    return jax.tree.map_with_path(lambda path, _: float(slopes.get(path, 0.0)), warranty)
+    shaped = jax.tree.map_with_path(lambda path, leaf: slopes.get(path, 0 * leaf), warranty)
+    return from_row(warranty, as_row(shaped))
 
 
 def _of_warranty(warranty: Warranty, ranges: Ranges, tolerance: float | None) -> Policy:

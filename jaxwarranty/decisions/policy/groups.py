@@ -13,7 +13,7 @@ from jaxwarranty.decisions.policy.result import Policy
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.lifetimes.covariates import Effect, Groups
 from jaxwarranty.model.part import Number, setting
-from jaxwarranty.model.paths import plain_numbers
+from jaxwarranty.model.paths import as_row, from_row, plain_numbers
 from jaxwarranty.model.repair import Kijima2
 from jaxwarranty.model.rules import Failure, Point, Rule
 from jaxwarranty.model.system import Insured
@@ -76,15 +76,15 @@ def by_group(insured: Insured, column: str, best: Callable[[Insured], Policy]) -
         total: Any = 0.0
         shares = effects_of(insured)[column].law.shares
         for index, own in enumerate(groups.values()):
-            leaves = map(jax.tree.leaves, (own.gradient, _group(insured, column, index)))
-            rise = sum(g * (x - jax.lax.stop_gradient(x)) for g, x in zip(*leaves, strict=True))
+            numbers = as_row(_group(insured, column, index))
+            rise = (as_row(own.gradient) * (numbers - jax.lax.stop_gradient(numbers))).sum()
             total += shares[index] * (own.cost + rise)
         return total
 
     def differentiate() -> Slopes:
         serviced = groups[names[0]].services is not None
         return Slopes(
-            jax.tree.map(float, jax.grad(to_first_order)(insured)),
+            from_row(insured, as_row(jax.grad(to_first_order)(insured))),
             mean(lambda x: x.claims),
             mean(lambda x: x.services) if serviced else None,
         )

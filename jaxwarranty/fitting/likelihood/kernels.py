@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.model.coverage import Coverage
-from jaxwarranty.model.part import Part, parameters, part
+from jaxwarranty.model.part import Part, part
+from jaxwarranty.model.paths import Structure, as_row, entry_paths
 from jaxwarranty.model.repair import Repair
 from jaxwarranty.model.rules import Failure
 from jaxwarranty.numerics.elementary import slope
@@ -84,10 +85,9 @@ class Varied:
     """A part as a function of the numbers at `paths`."""
 
     def __init__(self, part: Part, paths: Sequence[str], prefix: str = "") -> None:
-        leaves, self.structure = jax.tree.flatten(part)
-        numbered = jax.tree.unflatten(self.structure, range(len(leaves)))
-        places = {path: place for path, place, _ in parameters(numbered, prefix)}
-        self.free, self.numbers = tuple(places[path] for path in paths), np.array(leaves, float)
+        self.structure = Structure.of(part)
+        self.free = tuple(map(entry_paths(part, prefix).index, paths))
+        self.numbers = as_row(part)
 
     def numbers_at(self, values: np.ndarray) -> np.ndarray:
         numbers = self.numbers.copy()
@@ -95,7 +95,7 @@ class Varied:
         return numbers
 
     def part_at(self, values: np.ndarray) -> Any:
-        return jax.tree.unflatten(self.structure, self.numbers_at(values).tolist())
+        return self.structure.unflatten(self.numbers_at(values).tolist())
 
     def at_points(
         self, quantity: Quantity, values: np.ndarray, age: np.ndarray, rate: np.ndarray

@@ -4,7 +4,6 @@ It serves joint lifetimes, and the bootstrap's batches of refits. See `fleet` fo
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from jaxwarranty.fitting.likelihood.terms import joint_terms, one_axis_terms
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.fitting.spec import Model
 from jaxwarranty.model.coverage import Coverage
-from jaxwarranty.model.part import parameters
+from jaxwarranty.model.paths import Structure, as_row, entry_paths
 from jaxwarranty.runtime.compile_cache import quick_jit
 
 
@@ -30,7 +29,7 @@ def _total(model: Model, coverage: Coverage | None, spells: Spells, kinds: Spell
 
 @quick_jit(0, 1, 2)
 def value_and_gradient(
-    structure: Any,
+    structure: Structure,
     free: tuple[int, ...],
     kinds: SpellKinds,
     values: jax.Array,
@@ -56,11 +55,9 @@ class Likelihood:
     def __init__(
         self, model: Model, paths: Sequence[str], groups: Iterable[Rows], coverage: Coverage | None
     ) -> None:
-        leaves, self.structure = jax.tree.flatten(model)
-        numbered = jax.tree.unflatten(self.structure, range(len(leaves)))
-        places = {path: place for path, place, _ in parameters(numbered)}
-        self.free = tuple(places[path] for path in paths)
-        self.numbers = jax.device_put(np.array(leaves, dtype=float))
+        self.structure = Structure.of(model)
+        self.free = tuple(map(entry_paths(model).index, paths))
+        self.numbers = jax.device_put(as_row(model))
         self.coverage = jax.device_put(jax.tree.map(np.float64, coverage))
         self.batches = [
             (kinds, jax.device_put(spells)) for rows in groups for kinds, spells in batches(rows)

@@ -6,22 +6,23 @@ from jaxwarranty.fitting.search.newton import Evaluate
 from jaxwarranty.fitting.search.space import Space, working_range
 from jaxwarranty.fitting.search.starts import Guess
 from jaxwarranty.fitting.spec import Model
+from jaxwarranty.fitting.uncertainty import mixture_of
 from jaxwarranty.model.lifetimes.distributions import Bathtub
-from jaxwarranty.model.part import POSITIVE, Range, parameters
-from jaxwarranty.model.paths import get_path
+from jaxwarranty.model.part import POSITIVE, Range
+from jaxwarranty.model.paths import entries, get_path
 
 
 class Search:
     """values = mix · space(tilt · x). A change of units only shifts x."""
 
     def __init__(self, model: Model, paths: list[str], guesses: list[Guess]) -> None:
-        ranges = {path: working_range(path, allowed) for path, _, allowed in parameters(model)}
+        ranges = {path: working_range(path, allowed) for path, _, allowed in entries(model)}
         self.paths, self.mix, self.tilt = paths, np.eye(len(paths)), np.eye(len(paths))
         for index, (path, guess) in enumerate(zip(paths, guesses, strict=True)):
             if guess.tilt and guess.tilt[0] in paths:
                 self.tilt[index, paths.index(guess.tilt[0])] = guess.tilt[1]
             owner, _, name = path.rpartition(".")
-            if owner.endswith(".weights"):
+            if mixture_of(model, path):
                 ranges[path] = POSITIVE  # against a mixture's last weight, which is held
             if name.startswith(("early_", "wear_")):
                 bathtub = get_path(model, owner)

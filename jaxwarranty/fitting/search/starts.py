@@ -11,7 +11,8 @@ from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.fitting.spec import Model, middle
 from jaxwarranty.model.lifetimes.joint import Joint
 from jaxwarranty.model.lifetimes.usage_rate import Accelerated, UsageRate
-from jaxwarranty.model.part import Range, parameters
+from jaxwarranty.model.part import Range
+from jaxwarranty.model.paths import entries
 
 
 class Guess(NamedTuple):
@@ -43,7 +44,7 @@ def guesses(model: Model, paths: list[str], rows: Rows, given: tuple[str, ...]) 
         return []
     known = dict(_for_lifetime(model.lifetime, paths, rows.take(rows.first)))
     result = {}
-    for path, value, allowed in parameters(model):
+    for path, value, allowed in entries(model):
         own = path.startswith(given)
         if path.startswith("maintenance.repair.degree") and ".coefficients" not in path:
             guess = Guess(_DEGREES[1])

@@ -18,7 +18,7 @@ from jaxwarranty.io.report.pictures import Pictures
 from jaxwarranty.io.report.rendering import render, styled
 from jaxwarranty.io.report.terms import model_words, service_words
 from jaxwarranty.io.study.study import Study, naming, read_study
-from jaxwarranty.model.part import parameters
+from jaxwarranty.model.paths import entries
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.runtime.threads import side_by_side
 from jaxwarranty.solvers.result import Status
@@ -60,10 +60,10 @@ def recommendation(found: Findings) -> str:
         return "The first failure ends a unit, so there is no repair to choose."
     if found.choice == CURRENT:
         return f"Keep the current repairs. {advice}."
-    before = {path: value for path, value, _ in parameters(given)}
+    before = {path: value for path, value, _ in entries(given)}
     if found.optimum is None or chosen.warranty is not found.optimum.warranty:
         return f"Switch to “{found.choice}”. {advice}."
-    values = {path: value for path, value, _ in parameters(chosen.warranty)}
+    values = {path: value for path, value, _ in entries(chosen.warranty)}
     others = [
         f" Set the {words.parameter_name(name, given)} to {words.amount(values[path])}."
         for name, (path, *_) in tied_copies(values, None).items()
@@ -126,7 +126,7 @@ def _covers(study: Study, age: str, usage: str) -> str:
 def _inputs(study: Study) -> list[tuple[str, float, tuple[float, float] | None]]:
     """Each number's name, value and interval. One that the components share is listed once."""
     model, uncertainty = study.warranty, study.uncertainty
-    values = {path: value for path, value, _ in parameters(model)}
+    values = {path: value for path, value, _ in entries(model)}
     intervals = uncertainty.intervals(model) if uncertainty else {}
     return [
         (words.parameter_name(name, model), values[path], intervals.get(path))

@@ -12,7 +12,7 @@ from jaxwarranty.io.report.findings import CURRENT, Findings
 from jaxwarranty.io.report.fleet import check_pictures
 from jaxwarranty.io.report.rendering import picture
 from jaxwarranty.io.study.study import Study, reporting_limits
-from jaxwarranty.model.part import parameters
+from jaxwarranty.model.paths import entries
 from jaxwarranty.runtime.threads import Start
 from jaxwarranty.solvers.result import Status
 
@@ -98,7 +98,7 @@ def _first_lives_are_hidden(study: Study) -> bool:
 
 def _drawable(bounds: dict[str, Any], best: Optimum) -> dict[str, Any]:
     """Without the number of services, and without the numbers of a schedule that was dropped."""
-    paths = [path for path, _, _ in parameters(best.warranty)]
+    paths = [path for path, _, _ in entries(best.warranty)]
     starts = [f"{x}." for path in paths for x in (path, split_path(path)[1])]
     return {x: ends for x, ends in bounds.items() if any(y.startswith(f"{x}.") for y in starts)}
 

@@ -18,7 +18,7 @@ from jaxwarranty.io.study.fitting import Draft, limits_of
 from jaxwarranty.io.study.text import FORMAT, read_tables
 from jaxwarranty.model.cost import Cost
 from jaxwarranty.model.coverage import Coverage
-from jaxwarranty.model.part import parameters
+from jaxwarranty.model.paths import entries
 from jaxwarranty.model.repair import Repair
 from jaxwarranty.model.system import System
 from jaxwarranty.model.tables import STUDY_TABLES, check_keys, part_from_table
@@ -96,7 +96,7 @@ class Study:
     def as_spelt(self, key: str) -> str:
         """Keys were put in lower case, but the names of components and columns keep theirs."""
         words, found = key.lower().split("."), key
-        paths = [path for path, _, _ in parameters(self.warranty)]
+        paths = [path for path, _, _ in entries(self.warranty)]
         for count in range(1, len(words) + 1):
             start = ".".join(words[:count])
             same = (path for path in paths if f"{path.lower()}.".startswith(f"{start}."))
@@ -110,7 +110,7 @@ class Study:
             return self.by_path("optimize")
         degree = r"repair\.(probability|degree(\.degrees|\.early|\.late)?)"
         degrees = rf"(components\..+(?<!\.maintenance)\.)?{degree}(?=(\.\d+)*$)"
-        matches = [re.match(degrees, path) for path, _, _ in parameters(self.warranty)]
+        matches = [re.match(degrees, path) for path, _, _ in entries(self.warranty)]
         return {match[0]: (0, 1) for match in matches if match}
 
     @property
@@ -219,7 +219,7 @@ def _with_stored_fit(study: Study) -> Study:
         raise InputError("fit.warnings must be a list of texts")
     uncertainty = Uncertainty.from_table(stored)
     # A user who enters prices of their own in place of the fitted cost has no use for its error.
-    known = {path for path, _, _ in parameters(study.warranty)}
+    known = {path for path, _, _ in entries(study.warranty)}
     gone = [p for p in uncertainty.paths if p not in known and p.split(".")[-2:-1] == ["cost"]]
     uncertainty = uncertainty.renamed(dict.fromkeys(gone, ())) if gone else uncertainty
     uncertainty.intervals(study.warranty)  # names any path that the warranty lacks

@@ -14,7 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.model.part import is_traced
+from jaxwarranty.model.paths import Structure, as_row, from_row
 from jaxwarranty.model.system import Insured
+from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.numerics.polynomials import matmul
 from jaxwarranty.runtime.compile_cache import kept, kept_hastily
 from jaxwarranty.runtime.threads import cores, on_one_cpu, over_cores
@@ -66,7 +68,9 @@ def is_quicker_forward(insured: Insured, grid: Grid, passes: int) -> bool:
 
 @kept_hastily
 def _slope(insured: Insured, direction: jax.Array, grid: Grid) -> jax.Array:
-    change = jax.tree.unflatten(jax.tree.structure(insured), list(direction))
+    # A user's array may be of another precision, and a tangent must be of its value's.
+    insured = jax.tree.map(as_float, insured)
+    change = from_row(insured, direction)
 
     def figures(model: Insured) -> jax.Array:
         found = evaluate(model, grid)
@@ -76,13 +80,13 @@ def _slope(insured: Insured, direction: jax.Array, grid: Grid) -> jax.Array:
 
 
 def forward_slopes(models: Sequence[Insured], columns: Any, grid: Grid) -> np.ndarray | None:
-    """Shaped (models, columns, figures). A column is the place of a number among the leaves, and
+    """Shaped (models, columns, figures). A column is the place of a number in `as_row`, and
     the figures are the claims, the cost and any services.
 
     None where the backward pass must serve, since a user's own function has no forward one. One
     infinite derivative spoils all of its model's.
     """
-    directions = np.eye(len(jax.tree.leaves(models[0])))[columns]
+    directions = np.eye(Structure.of(models[0]).size)[columns]
     pairs = [(model, direction) for model in models for direction in directions]
     workers = workers_on(models[0], grid)
     try:
@@ -95,13 +99,12 @@ def forward_slopes(models: Sequence[Insured], columns: Any, grid: Grid) -> np.nd
 @kept
 def _backward_slopes(insured: Insured, grid: Grid) -> jax.Array:
     totals, pull = jax.vjp(lambda model: evaluate(model, grid).totals, insured)
-    rows = jax.lax.map(pull, jnp.eye(len(totals), dtype=totals.dtype))
-    return jnp.stack(jax.tree.leaves(rows))
+    return jax.lax.map(lambda seed: as_row(pull(seed)), jnp.eye(len(totals), dtype=totals.dtype)).T
 
 
 def all_slopes(insured: Insured, grid: Grid) -> np.ndarray:
-    """Of the claims and the cost of a model in plain floats, shaped (numbers, 2)."""
-    columns = np.arange(len(jax.tree.leaves(insured)))
+    """Of the claims and the cost of a concrete model, shaped (numbers, 2)."""
+    columns = np.arange(Structure.of(insured).size)
     if is_quicker_forward(insured, grid, len(columns)):
         found = forward_slopes([insured], columns, grid)
         if found is not None and np.isfinite(found).all():
