@@ -1,8 +1,10 @@
 """Sweeps. Most use minimal repair, which compiles fast and has claims (age / scale)^shape."""
 
+import sys
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -34,6 +36,31 @@ def test_axes_keep_their_order_and_prices_are_not_solved_again():
     row = table.to_frame().iloc[9]
     assert [*row[list(axes)], row["status"]] == [1, 5, 3, "converged"]
     assert row["cost"] == pytest.approx(5 / 8)
+
+
+def test_a_sweep_as_a_dataset(monkeypatch):
+    table = sweep(MINIMAL, {"coverage.age": [4, 2, -1], "cost.fixed": [1, 5]}, gradients="cost")
+    point = table.to_xarray().sel({"coverage.age": 4, "cost.fixed": 5})
+    assert [point["cost"], point["cost_gradient.cost.fixed"]] == pytest.approx([20, 4])
+    assert point["status"].attrs["flag_meanings"].split()[int(point["status"])] == "converged"
+    monkeypatch.setitem(sys.modules, "xarray", None)
+    with pytest.raises(ImportError, match="pip install xarray"):
+        table.to_xarray()
+
+
+def test_arrays_stay_arrays_and_their_entries_are_swept():
+    def log_survival(age, c):
+        c = 2 * c
+        return -c[0] * age - c[1] * age**2
+
+    lifetime = jw.CustomLifetime(log_survival, {"c": jnp.array([0.1, 0.2])})
+    cost = jw.CustomCost(lambda claim, w: (w @ w)[0, 1], {"w": jnp.eye(2)})
+    warranty = jw.Warranty(lifetime, jw.Interval(5), jw.Minimal(), cost)
+    axes = {"lifetime.parameters.c.1": [0.2, 0.4], "cost.parameters.w.0.1": [1, 3]}
+    table = sweep(warranty, axes, gradients=["lifetime.parameters.c"], grid=8)
+    assert_allclose(table.claims, [[11, 11], [21, 21]])
+    assert_allclose(table.cost, table.claims * [2, 6])
+    assert_allclose(table.claims_gradient["lifetime.parameters.c.0"], 10)
 
 
 def test_bad_points_spoil_no_other():

@@ -17,8 +17,8 @@ import numpy as np
 
 from jaxwarranty.decisions.components import full_path, split_path, upkeep_of
 from jaxwarranty.errors import InputError
-from jaxwarranty.model.part import Part, parameters
-from jaxwarranty.model.paths import get_path, leaves_under, plain_numbers
+from jaxwarranty.model.part import Part
+from jaxwarranty.model.paths import as_row, entries, get_path, leaves_under, plain_numbers
 from jaxwarranty.model.system import Insured
 from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.solvers.result import Grid
@@ -36,7 +36,7 @@ The fingerprint leaves them out where they are None, as format 1 was first writt
 
 @dataclass(frozen=True, eq=False)
 class SweepPlan:
-    """A checked sweep. A row is all the numbers of one warranty, in the order of its leaves."""
+    """A checked sweep. A row is all the numbers of one warranty, as `as_row` gives them."""
 
     warranty: Insured
     axes: dict[str, np.ndarray]
@@ -46,16 +46,17 @@ class SweepPlan:
 
     @cached_property
     def numbers(self) -> np.ndarray:
-        return np.array(jax.tree.leaves(self.warranty), float)
+        return as_row(self.warranty)
 
     @cached_property
     def paths(self) -> np.ndarray:
-        return np.array([path for path, _, _ in parameters(self.warranty)])
+        return np.array([path for path, _, _ in entries(self.warranty)])
 
     @cached_property
     def fingerprint(self) -> str:
         """Differs between any two sweeps, but for the insides of a user's own functions."""
-        structure = re.sub(r" at 0x\w+", "", str(jax.tree.structure(self.warranty)))
+        by_entry = jax.tree.map(_as_tuples, self.warranty)
+        structure = re.sub(r" at 0x\w+", "", str(jax.tree.structure(by_entry)))
         for unused, without in _UNUSED_FIELDS:
             structure = re.sub(unused, without, structure)
         settings = list(self.axes), self.shape, self.gradients, self.tolerance, self.grid
@@ -155,7 +156,7 @@ class SweepPlan:
         return rows
 
     def in_range(self, rows: np.ndarray) -> np.ndarray:
-        columns = zip(parameters(self.warranty), rows.T, strict=True)
+        columns = zip(entries(self.warranty), rows.T, strict=True)
         return np.all([allowed.holds(column) for (_, _, allowed), column in columns], axis=0)
 
     def weights(self, rows: np.ndarray) -> np.ndarray:
@@ -199,6 +200,10 @@ def plan_sweep(
         default_tolerance() if tolerance is None else check_tolerance(tolerance),
         None if grid is None else as_grid(grid),
     )
+
+
+def _as_tuples(leaf: Any) -> Any:
+    return tuple(map(_as_tuples, np.asarray(leaf))) if np.ndim(leaf) else leaf
 
 
 def _is_whole_part(warranty: Insured, path: str) -> bool:

@@ -55,6 +55,8 @@ def price_points(
     return columns
 
 
-def pieces(points: int, size: int = 2**16) -> Iterator[np.ndarray]:
-    """Flat indices, few enough at a time that pricing them takes little memory."""
-    return (np.arange(start, min(start + size, points)) for start in range(0, points, size))
+def pieces(plan: SweepPlan) -> Iterator[np.ndarray]:
+    """Flat indices, few enough at a time that their rows take at most 16 MB."""
+    size = min(2**16, max(2**21 // len(plan.numbers), 1))
+    starts = range(0, plan.points, size)
+    return (np.arange(start, min(start + size, plan.points)) for start in starts)

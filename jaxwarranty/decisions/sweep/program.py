@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxwarranty.decisions.components import split_path
 from jaxwarranty.decisions.sweep.plan import SweepPlan
+from jaxwarranty.model.paths import Structure
 from jaxwarranty.runtime.compile_cache import Static
 from jaxwarranty.solvers.result import Grid
 from jaxwarranty.solvers.solve import solve
@@ -26,7 +27,7 @@ class Task(NamedTuple):
         upkeep: the further figures to give.
     """
 
-    structure: Any
+    structure: Structure
     tolerance: float
     of_cost: tuple[int, ...]
     keep: Table
@@ -43,7 +44,7 @@ class Task(NamedTuple):
         keep = np.array([~plan.open_prices, *[~plan.prices] * len(plan.bases)])
         put = np.r_[np.zeros((1, len(plan.numbers))), plan.bases]
         return cls(
-            jax.tree.structure(plan.warranty),
+            Structure.of(plan.warranty),
             plan.tolerance,
             tuple(cost),
             table(keep[:, cost]),

@@ -17,6 +17,7 @@ from jaxwarranty.solvers.result import Grid, Status
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
 Progress: TypeAlias = Callable[[int, int], object]
 
@@ -57,6 +58,25 @@ class Sweep:
         columns = flat_columns(self)
         words = pd.Categorical.from_codes(columns["status"], pd.Index(STATUS_NAMES))
         return pd.DataFrame({**columns, "status": words})
+
+    def to_xarray(self) -> "xr.Dataset":
+        """A dataset with a dimension for each axis. It needs the package xarray.
+
+        Its variables are named as the attributes are, as in "cost" and "cost_gradient.PATH".
+        """
+        try:
+            import xarray as xr
+        except ImportError:
+            raise ImportError("to_xarray needs the package xarray: pip install xarray") from None
+
+        arrays = {name: getattr(self, name) for name in (*FIELDS, *UPKEEP)}
+        for name in ("claims_gradient", "cost_gradient"):
+            arrays |= {f"{name}.{path}": array for path, array in getattr(self, name).items()}
+        variables = {name: (list(self.axes), x) for name, x in arrays.items() if x is not None}
+        dataset = xr.Dataset(variables, self.axes)
+        codes = np.arange(len(STATUS_NAMES), dtype=self.status.dtype)
+        dataset["status"].attrs = {"flag_values": codes, "flag_meanings": " ".join(STATUS_NAMES)}
+        return dataset
 
 
 def flat_columns(table: Sweep) -> dict[str, np.ndarray]:
@@ -125,7 +145,7 @@ def sweep(
             done += len(block)
             report(done, plan.solutions)
     columns: dict[str, np.ndarray] = {}
-    for index in pieces(plan.points):
+    for index in pieces(plan):
         for name, piece in price_points(plan, index, solutions).items():
             if name not in columns:
                 columns[name] = np.empty(plan.points, piece.dtype if name == "status" else dtype)

@@ -142,7 +142,7 @@ def _publish(plan: SweepPlan, journal: Journal, target: Path, parquet: bool) -> 
     summary, draft = SweepSummary(), _draft(journal)
 
     def rows() -> Iterator[dict[str, np.ndarray]]:
-        for index in pieces(plan.points):
+        for index in pieces(plan):
             positions = plan.positions(index, plan.axes)
             columns = {path: plan.axes[path][at] for path, at in positions.items()}
             columns |= price_points(plan, index, journal.records())
