@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,12 @@ from jaxwarranty.numerics.types import Number, Numbers
 def as_float(value: Numbers) -> jax.Array:
     """An array at JAX's current precision."""
     return jnp.asarray(value, dtype=float)
+
+
+def numpy_for(*trees: Any) -> Any:
+    """`jax.numpy` if anything is traced, and else NumPy, which has nothing to compile."""
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return jnp if traced else np
 
 
 def next_to_zero() -> float:

@@ -6,6 +6,9 @@ from typing import TypeAlias
 import jax
 import numpy as np
 
+Array: TypeAlias = jax.Array | np.ndarray
+"""On the host, on a device, or traced."""
+
 Number: TypeAlias = jax.Array | np.ndarray | float
 """A float, or an array or tracer that stands for one."""
 

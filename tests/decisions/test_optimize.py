@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import jaxwarranty as jw
-from jaxwarranty.decisions.optimize.descent import Objective, descend, feel_along
 from jaxwarranty.model.paths import set_paths
 
 DEGREE = {"repair.degree": (0, 1)}
@@ -62,33 +61,6 @@ def test_zone_limits_move():
         )
         assert 0 < limit < 5
         assert best.cost < min(nearby)
-
-
-def objective(function):
-    return Objective(lambda points: function(points)[0], function)
-
-
-@objective
-def valley(points):
-    offset = points - [0.3, 1.2]
-    slopes = offset @ np.array([[30.0, 4], [4, 2]])
-    return (offset * slopes).sum(axis=1) / 2, slopes
-
-
-def test_descent_finds_a_minimum_on_a_face():
-    points = np.array([[0.9, 0.1], [0.0, 0.0]])
-    found = descend(valley, valley.at(points))
-    assert found.points[found.values.argmin()] == pytest.approx([0.3 + 0.8 / 30, 1], abs=1e-4)
-
-
-def test_a_slanted_wall_is_followed():
-    @objective
-    def walled(points):
-        values, slopes = (points**2).sum(axis=1), 2 * points
-        return np.where(points @ [1, 2] < 1, np.inf, values), slopes
-
-    start = np.array([[0.8, 0.1]])
-    assert feel_along(walled, walled.at(start)).values[0] == pytest.approx(0.2, rel=2e-3)
 
 
 @pytest.mark.parametrize(

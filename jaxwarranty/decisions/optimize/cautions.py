@@ -12,6 +12,7 @@ from jaxwarranty.model.system import Insured
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.result import Result, Status
 from jaxwarranty.solvers.solve import solve
+from jaxwarranty.solvers.support import has_grid
 
 _ROUGH = 1e-3
 """The tolerance for a comparison of claims that only decides on a warning."""
@@ -34,7 +35,7 @@ def rests_on_dependence(warranty: Warranty, result: Result, tolerance: float) ->
     repair, lifetime = warranty.repair, warranty.lifetime
     if warranty.repair_axes != 2 or not repair.keeps_scale or result.status >= Status.DIVERGES:
         return False
-    if not _beats_replacement(warranty, result, tolerance):
+    if not has_grid(warranty) or not _beats_replacement(warranty, result, tolerance):
         return False
     apart = replace(warranty, lifetime=Joint(lifetime.margin(0), lifetime.margin(1)))
     return not _beats_replacement(apart, solve(apart, tolerance=_ROUGH), _ROUGH)

@@ -1,126 +1,442 @@
-"""Local minima in the unit box, from several starts at once.
+"""One bounded step on optax, which every search takes, on the device or from the host.
 
-x ← clip(x − H·g, 0, 1), with the step cut to a trust radius. g is the gradient less its parts
-that push against a bound, and H is the inverse curvature that L-BFGS has learnt. The constants
-are lengths in the box, chosen by trial; tests/decisions/test_optimize.py holds them to a mesh.
+A descent moves a point of the unit box. `step` is told the goal's terms at the `trial`, keeps or
+rejects it, and names the next one; the loop belongs to the caller.
+
+The optimiser sees the *free slope*: the gradient, less what pushes against a bound or a constraint.
+Its update is cut to a trust radius, and projected onto the box and the constraints' tangent planes.
+So a bound is reached exactly, a constraint by Newton's method, and a point with no finite answer is
+a wall from which the radius shrinks.
+
+The constants were chosen by trial; tests/decisions/test_descent.py holds them to known optima.
 """
 
+import enum
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
+import jax
+import jax.numpy as jnp
 
-_SETTLED = 2e-5
-"""A shorter step ends a descent: a degree is then good to four decimals."""
+from jaxwarranty.errors import InputError
+from jaxwarranty.numerics.elementary import as_float, numpy_for
+from jaxwarranty.numerics.polynomials import matmul
+from jaxwarranty.numerics.special import by_precision
+from jaxwarranty.numerics.types import Array
 
-_MET = 0.01
-"""A start that comes this near a better one would only repeat its path."""
+if TYPE_CHECKING:
+    import optax
 
-_FIRST_RADIUS, _WIDEST_RADIUS = 0.15, 0.5
-_FEELING_RADIUS = 0.05
-_MOST_ROUNDS, _ROUNDS_A_NUMBER = 60, 20
-_REMEMBERED = 6
+_WIDEST_RADIUS = 0.5
+_GROWTH = 4
+_SHRINKAGE = 3
 
+_STEEPEST = 1e6
+"""Slopes are cut to this, since that of √degree at 0 would overflow an optimiser's squares."""
 
-class Objective(NamedTuple):
-    """From rows of points to their `values`, which may be infinite; or to those and gradients."""
+_PENALTY = 10
+"""The weight of a squared shortfall, against the objective, when a trial is judged."""
 
-    values: Callable[[np.ndarray], np.ndarray]
-    with_slopes: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+_FARTHEST_OUT = 0.05
+"""The largest shortfall that a step from a feasible point may bring."""
 
-    def at(self, points: np.ndarray) -> "Minima":
-        return Minima(points, *self.with_slopes(points))
+_SHORT_OF_ALL = 1000
+"""Above any tamed objective, so that a point that falls short ranks after all that do not."""
 
-
-class Minima(NamedTuple):
-    points: np.ndarray
-    values: np.ndarray
-    slopes: np.ndarray
-
-
-def free_slopes(points: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """The gradient, less its parts that push against a bound."""
-    return np.where((points <= 0) & (slopes > 0) | (points >= 1) & (slopes < 0), 0, slopes)
+_STILL_SLOPING = 10
+"""A descent that stalls on so many times the level slope was stopped by a kink or a wall."""
 
 
-Trail = tuple[tuple[np.ndarray, np.ndarray], ...]
-"""The latest points of one descent, each with its free slopes."""
+class Stop(enum.IntEnum):
+    """Why a descent ended."""
+
+    MOVING = 0
+    LEVEL = 1
+    KINK = 2
+    WALL = 3
+    OUT_OF_STEPS = 4
 
 
-def _newton_step(trail: Trail) -> np.ndarray:
-    """H·g at the trail's last point, by the two loops of L-BFGS; 0 where it shows no curvature.
+class Settings(NamedTuple):
+    """How finely a descent works. Lengths are in the unit box, and the rest are tamed figures.
 
-    A library's would take longer to import or to compile than a whole search takes.
+    Attributes:
+        first_radius: the first step only feels the curvature, so it is short.
+        shortest_step: below this, a descent has ended.
+        level_slope: a free slope below this counts as none.
+        allowance: a shortfall below this counts as none.
     """
-    moves, changes = np.diff(trail, axis=0).swapaxes(0, 1)
-    pairs = [(s, y) for s, y in zip(moves, changes, strict=True) if s @ y > 0]
-    step, shares = trail[-1][1], []
-    if not pairs or moves[-1] @ changes[-1] <= 0:
-        return 0 * step
-    for s, y in reversed(pairs):
-        shares.append(s @ step / (s @ y))
-        step = step - shares[-1] * y
-    step = step * (moves[-1] @ changes[-1]) / (changes[-1] @ changes[-1])
-    for s, y in pairs:
-        step = step + (shares.pop() - y @ step / (s @ y)) * s
-    return step
+
+    first_radius: float
+    shortest_step: float
+    level_slope: float
+    allowance: float
+    most_steps: float
 
 
-def _propose(
-    trail: Trail, point: np.ndarray, slope: np.ndarray, radius: float
-) -> tuple[np.ndarray, Trail]:
-    """A projected L-BFGS step within `radius`, and the trail to keep if it is taken."""
-    # Curvature learnt with other bounds in force does not apply.
-    if trail and ((slope == 0) != (trail[-1][1] == 0)).any():
-        trail = ()
-    trail = *trail[-_REMEMBERED:], (point.copy(), slope)
-    step = np.where(slope == 0, 0, _newton_step(trail))
-    if not (curved := step @ slope > 0):
-        step, trail = slope, trail[-1:]
-    stretch = radius / max(abs(step).max(), 1e-30)
-    return np.clip(point - step * (min(stretch, 1) if curved else stretch), 0, 1), trail
+def split(terms: Array) -> tuple[Array, Array, Array]:
+    """A goal's terms, along the first axis: what to minimise; values; the limits above them."""
+    count = len(terms) // 2
+    return terms[0], terms[1 : 1 + count], terms[1 + count :]
 
 
-def descend(objective: Objective, starts: Minima, radius: float = _FIRST_RADIUS) -> Minima:
-    """All starts step together, so each round is one batch. An infinite value is a wall."""
-    points, values, slopes = (np.array(x) for x in starts)
-    trails: list[Trail] = [()] * len(points)
-    radii, moving = np.full(len(points), radius), list(range(len(points)))
-    for _ in range(_MOST_ROUNDS + _ROUNDS_A_NUMBER * points.shape[1]):
-        free = free_slopes(points, slopes)
-        offers = {i: _propose(trails[i], points[i], free[i], radii[i]) for i in moving}
-        steps = {i: abs(offers[i][0] - points[i]).max() for i in moving}
-        met = (abs(points[:, None] - points).max(axis=2) < _MET) & (values < values[:, None])
-        if not (moving := [i for i in moving if steps[i] > _SETTLED and not met[i].any()]):
-            break
-        trials = np.array([offers[i][0] for i in moving], float)
-        for i, trial, value, slope in zip(moving, *objective.at(trials), strict=True):
-            if value < values[i]:
-                points[i], values[i], slopes[i], trails[i] = trial, value, slope, offers[i][1]
-                radii[i] = min(max(radii[i], 2 * steps[i]), _WIDEST_RADIUS)
-            else:
-                radii[i] = steps[i] / 3
-    return Minima(points, values, slopes)
+def with_slacks(terms: Array) -> Array:
+    """What to minimise, and then what must be 0 or more. It also maps the terms' slopes."""
+    objective, values, limits = split(terms)
+    return numpy_for(terms).concatenate([objective[None], limits - values])
 
 
-def _unit(rows: np.ndarray) -> np.ndarray:
-    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-9)
+class Scales(NamedTuple):
+    """The objective's `centre` with a 0 for each slack, and the usual `sizes` of them all."""
+
+    centre: Array
+    sizes: Array
+
+    def tamed(self, terms: Array) -> Array:
+        """`with_slacks` with no unit, and through arcsinh, since a cost may span powers of ten."""
+        xp = numpy_for(terms, self)
+        return xp.arcsinh((with_slacks(terms).T - self.centre) / self.sizes).T
+
+    def stretch(self, terms: Array) -> Array:
+        """How much each of `with_slacks` changes, for a unit of change in its `tamed` form."""
+        return numpy_for(terms, self).hypot(with_slacks(terms) - self.centre, self.sizes)
 
 
-def feel_along(objective: Objective, start: Minima) -> Minima:
-    """Improves one point without trusting its gradient, as at a kink or along a wall."""
-    best, radius, random = start, _FEELING_RADIUS, np.random.default_rng(0)
-    size = start.points.shape[1]
-    for _ in range(_MOST_ROUNDS):
-        # Along a wall, the way down is a narrow wedge, nearly level with the gradient.
-        down = -best.slopes[0] / max(np.linalg.norm(best.slopes[0]), 1e-300)
-        level = random.standard_normal((3 * size, size))
-        level = _unit(level - np.outer(level @ down, down))
-        tilted = np.r_[level, -level] + down * 10 ** random.uniform(-2.5, 0, (6 * size, 1))
-        directions = np.r_[np.eye(size), -np.eye(size), _unit(tilted)]
-        trials = np.unique(np.clip(best.points + radius * directions, 0, 1).round(14), axis=0)
-        if (values := objective.values(trials)).min() < best.values[0]:
-            best = objective.at(trials[[values.argmin()]])
-        elif (radius := radius / 2) < 10 * _SETTLED:
-            break
-    return best
+def shortfall(tamed: Array) -> Array:
+    xp = numpy_for(tamed)
+    return xp.sqrt((xp.minimum(tamed[1:], 0) ** 2).sum(axis=0))
+
+
+def rank_of(tamed: Array, allowance: float) -> Array:
+    """Lower is better: the objective where feasible, else the shortfall; infinite at a wall."""
+    xp = numpy_for(tamed, allowance)
+    missing = shortfall(tamed)
+    rank = xp.where(missing > allowance, _SHORT_OF_ALL * (1 + missing), tamed[0])
+    return xp.where(xp.isfinite(tamed).all(axis=0), rank, xp.inf)
+
+
+class Minimum(NamedTuple):
+    """The best point of a descent so far. Its figures are tamed, except the `prices`.
+
+    Attributes:
+        slopes: of the objective and the slacks, shaped (1 + constraints, variables).
+        multipliers: Lagrange's, for the constraints.
+        prices: how much the objective falls for each unit of slack, in the goal's own units.
+        held: which variables rest against a bound.
+    """
+
+    point: Array
+    rank: Array
+    tamed: Array
+    slopes: Array
+    free_slope: Array
+    multipliers: Array
+    prices: Array
+    held: Array
+    stop: Array
+
+
+class Descent(NamedTuple):
+    """The state between two steps.
+
+    Attributes:
+        update: the optimiser's at the best point, and `memory` the leaves of its state.
+        forgets: whether that state has led uphill, and is to be dropped.
+        touching: the constraints on whose tangent planes the `trial` lies.
+        reachable: whether those planes can all be met within the `radius`.
+        walled: whether the last rejected trial had no finite answer.
+    """
+
+    best: Minimum
+    trial: jax.Array
+    radius: jax.Array
+    update: jax.Array
+    memory: list[jax.Array]
+    forgets: jax.Array
+    touching: jax.Array
+    reachable: jax.Array
+    walled: jax.Array
+    rejected: jax.Array
+    steps: jax.Array
+
+
+def check_optimizer(optimizer: Any) -> None:
+    if optimizer is None:
+        return
+    if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
+        raise InputError(
+            f"optimizer must be an optax transformation, such as optax.adam(0.1), not {optimizer!r}"
+        )
+    point = jax.ShapeDtypeStruct((2,), as_float(0).dtype)
+
+    def one_step(point: jax.Array) -> jax.Array:
+        memory = jax.tree.leaves(optimizer.init(point))
+        return _update(optimizer, memory, point, point, jnp.sum(point), jnp.sum)[0]
+
+    try:
+        shape = jax.eval_shape(one_step, point).shape
+    except (TypeError, ValueError, AttributeError) as error:
+        raise InputError(
+            f"optimizer cannot step one array from its gradient, value and value_fn: {error}"
+        ) from error
+    if shape != point.shape:
+        raise InputError(f"optimizer must give an update for each variable, not the shape {shape}")
+
+
+def _transformation(optimizer: Any) -> "optax.GradientTransformationExtraArgs":
+    import optax  # here, so that a stored program loads without it
+
+    if optimizer is not None:
+        return optax.with_extra_args_support(optimizer)
+    # L-BFGS is blind to the slopes' scale, except that it cuts a steep first step to unit length.
+    # So magnified slopes make that step fill the radius, which also stands in for a line search.
+    return optax.chain(optax.scale(_STEEPEST), optax.lbfgs(linesearch=None))
+
+
+def _update(
+    optimizer: Any,
+    memory: list[jax.Array],
+    point: jax.Array,
+    slope: jax.Array,
+    value: jax.Array,
+    value_fn: Callable[[jax.Array], jax.Array],
+) -> tuple[jax.Array, list[jax.Array]]:
+    transformation = _transformation(optimizer)
+    state = jax.tree.structure(transformation.init(point)).unflatten(memory)
+    update, state = transformation.update(
+        slope, state, point, value=value, grad=slope, value_fn=value_fn
+    )
+    return jnp.asarray(update, point.dtype), jax.tree.leaves(state)
+
+
+def start(point: Array, scales: Scales, settings: Settings, optimizer: Any = None) -> Descent:
+    """A descent whose first trial is `point`."""
+    point = as_float(point)
+    count = len(scales.sizes) - 1
+    no = jnp.zeros((), bool)
+    nowhere = Minimum(
+        point=point,
+        rank=as_float(jnp.inf),
+        tamed=jnp.full(1 + count, jnp.inf, float),
+        slopes=jnp.zeros((1 + count, len(point)), float),
+        free_slope=0 * point,
+        multipliers=jnp.zeros(count, float),
+        prices=jnp.zeros(count, float),
+        held=jnp.zeros(len(point), bool),
+        stop=jnp.int32(Stop.MOVING),
+    )
+    return Descent(
+        best=nowhere,
+        trial=point,
+        radius=as_float(settings.first_radius),
+        update=0 * point,
+        memory=list(map(jnp.asarray, jax.tree.leaves(_transformation(optimizer).init(point)))),
+        forgets=no,
+        touching=jnp.zeros(count, bool),
+        reachable=no,
+        walled=no,
+        rejected=no,
+        steps=jnp.int32(0),
+    )
+
+
+def step(
+    descent: Descent,
+    terms: jax.Array,
+    jacobian: jax.Array,
+    scales: Scales,
+    settings: Settings,
+    optimizer: Any = None,
+    terms_at: Callable[[jax.Array], jax.Array] | None = None,
+) -> Descent:
+    """The next state, from the `terms` at the trial and their `jacobian`.
+
+    `terms_at` gives the terms at any point, for an optimiser with a line search of its own.
+    """
+    old = descent.best
+    new = _measured(descent, terms, jacobian, scales, settings)
+    first = descent.steps == 0
+    finite = jnp.isfinite(new.rank)
+    length = abs(new.point - old.point).max()
+    taken = finite & (first | _is_better(new, descent, length, settings))
+    best = _either(taken, new, old)
+
+    def lagrangian(point: jax.Array) -> jax.Array:
+        assert terms_at is not None
+        tamed = scales.tamed(terms_at(jnp.clip(point, 0, 1)))
+        return tamed[0] - (new.multipliers * tamed[1:]).sum()
+
+    def ask_optimizer() -> tuple[jax.Array, list[jax.Array]]:
+        # Curvature that is negative, or was learnt with other bounds in force, does not apply.
+        stale = descent.forgets | (new.held != old.held).any()
+        stale |= ((new.multipliers > 0) != (old.multipliers > 0)).any()
+        stale |= ((new.point - old.point) * (new.free_slope - old.free_slope)).sum() < 0
+        memory = _either(
+            stale, start(new.point, scales, settings, optimizer).memory, descent.memory
+        )
+        value = new.tamed[0] - (new.multipliers * new.tamed[1:]).sum()
+        return _update(optimizer, memory, new.point, new.free_slope, value, lagrangian)
+
+    update, memory = jax.lax.cond(taken, ask_optimizer, lambda: (descent.update, descent.memory))
+    wider = jnp.clip(_GROWTH * length * ~descent.rejected, descent.radius, _WIDEST_RADIUS)
+    radius = jnp.where(taken, wider, length / _SHRINKAGE)
+    move, uphill, touching, reachable = _move(best, update, radius, settings)
+    trial = _inside(best.point, move)
+    walled = jnp.where(taken, descent.walled, ~finite)
+
+    steepness = abs(best.free_slope).max()
+    short = abs(move).max() < settings.shortest_step
+    feasible = shortfall(best.tamed) <= settings.allowance
+    arrived = taken & short & jnp.where(feasible, steepness <= settings.level_slope, ~reachable)
+    stalled = ~taken & (radius < settings.shortest_step)
+    level = jnp.isfinite(best.rank) & (steepness <= _STILL_SLOPING * settings.level_slope)
+    stop = jnp.where(descent.steps + 1 >= settings.most_steps, Stop.OUT_OF_STEPS, Stop.MOVING)
+    stop = jnp.where(stalled, jnp.where(walled, Stop.WALL, Stop.KINK), stop)
+    stop = jnp.where(arrived | (stalled & level), Stop.LEVEL, stop)
+    # A last, short step gains digits that are not worth another solution.
+    point = jnp.where(arrived & ~walled, trial, best.point)
+    return Descent(
+        best=best._replace(point=point, stop=stop.astype(jnp.int32)),
+        trial=trial,
+        radius=radius,
+        update=update,
+        memory=memory,
+        forgets=uphill,
+        touching=touching,
+        reachable=reachable,
+        walled=walled,
+        rejected=~taken,
+        steps=descent.steps + 1,
+    )
+
+
+def _either(condition: jax.Array, one: Any, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
+
+
+def _inside(point: jax.Array, move: jax.Array) -> jax.Array:
+    """The point after the move, exactly on a bound if it ends within rounding of one."""
+    moved = point + move
+    near = by_precision(1e-10, 1e-6)
+    return jnp.where(moved < near, 0, jnp.where(moved > 1 - near, 1, moved))
+
+
+def _measured(
+    descent: Descent, terms: jax.Array, jacobian: jax.Array, scales: Scales, settings: Settings
+) -> Minimum:
+    point = descent.trial
+    tamed = scales.tamed(terms)
+    stretch = scales.stretch(terms)
+    slopes = jnp.clip(
+        jnp.nan_to_num(with_slacks(jacobian) / stretch[:, None]), -_STEEPEST, _STEEPEST
+    )
+    in_force = descent.touching | (tamed[1:] <= settings.allowance)
+    downhill, multipliers = _nearest(
+        target=-slopes[0],
+        low=jnp.where(point <= 0, 0, -jnp.inf),
+        high=jnp.where(point >= 1, 0, jnp.inf),
+        normals=jnp.where(in_force[:, None], slopes[1:], 0),
+        slacks=0 * slopes[1:, 0],
+        most=jnp.inf,
+    )
+    multipliers = jnp.maximum(multipliers, 0) * in_force
+    return Minimum(
+        point=point,
+        rank=rank_of(tamed, settings.allowance),  # type: ignore[arg-type]
+        tamed=tamed,
+        slopes=slopes,
+        free_slope=-downhill,
+        multipliers=multipliers,
+        prices=multipliers * stretch[0] / stretch[1:],
+        held=((point <= 0) | (point >= 1)) & (downhill == 0),
+        stop=descent.best.stop,
+    )
+
+
+def _is_better(new: Minimum, descent: Descent, length: jax.Array, settings: Settings) -> jax.Array:
+    old = descent.best
+
+    def merit(tamed: Array) -> jax.Array:
+        """The augmented Lagrangian, which does not punish a step along a curved constraint."""
+        pressure = jnp.maximum(old.multipliers - _PENALTY * tamed[1:], 0)
+        return tamed[0] + (pressure**2).sum() / (2 * _PENALTY)
+
+    # Near the end a grid's values are rougher than its slopes, so a flatter slope outweighs them.
+    flatter = abs(new.free_slope).max() < abs(old.free_slope).max() / 2
+    roughness = settings.level_slope * (length + settings.shortest_step * _STILL_SLOPING)
+    better = merit(new.tamed) <= merit(old.tamed) + flatter * roughness
+    if not len(old.multipliers):
+        return better
+    before = shortfall(old.tamed)
+    after = shortfall(new.tamed)
+    better &= after <= jnp.maximum(before, _FARTHEST_OUT)
+    better |= (before > settings.allowance) & (after < before / 2)
+    return jnp.where(descent.reachable, better, after < before)
+
+
+def _move(
+    best: Minimum, update: jax.Array, radius: jax.Array, settings: Settings
+) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+    """The next move; whether the `update` leads uphill; and `touching` and `reachable`."""
+    low = jnp.maximum(-best.point, -radius)
+    high = jnp.minimum(1 - best.point, radius)
+    update = jnp.where(best.held, 0, jnp.nan_to_num(update))
+    wish = jnp.clip(update * jnp.minimum(radius / abs(update).max(), 1), low, high)
+    uphill = (wish * best.free_slope).sum() > 0
+    # Pressed outward, a held variable leaves its bound only if a constraint needs it to.
+    outward = jnp.where(best.held, 2 * best.point - 1, 0)
+    # A hair inside the limits, so that rounding does not leave the answer beyond them.
+    slacks = best.tamed[1:] - by_precision(1e-7, 1e-5)
+    move, _ = _nearest(
+        target=jnp.where(uphill, 0, wish) + outward,
+        low=low,
+        high=high,
+        normals=best.slopes[1:],
+        slacks=slacks,
+        most=jnp.where(best.multipliers > 0, 0, jnp.inf),
+    )
+    left = slacks + (best.slopes[1:] * move).sum(axis=1)
+    return move, uphill, left <= settings.allowance, (left >= -settings.allowance).all()
+
+
+def _nearest(
+    target: jax.Array, low: Array, high: Array, normals: Array, slacks: Array, most: Array | float
+) -> tuple[jax.Array, jax.Array]:
+    """The x nearest to `target`, within [low, high], with 0 ≤ slacks + normals · x ≤ `most`; and
+    its multipliers. Where there is no such x, the one that misses least.
+
+    The multipliers maximise a concave function made of quadratic pieces, so Newton's method with an
+    exact line search ends in a few rounds. Each constraint's slack is one more variable, nearly
+    free to move, and its miss another, very dear to move.
+    """
+    count = len(slacks)
+    if not count:
+        return jnp.clip(target, low, high), as_float(slacks)
+    freedom = by_precision(1e4, 1e2)
+    softness = by_precision(1e-5, 2e-3)
+    each = jnp.eye(count, dtype=float)
+    none = jnp.zeros(count, float)
+    columns = jnp.concatenate([normals, -freedom * each, softness * each], axis=1)
+    centre = jnp.concatenate([target, jnp.clip(slacks, 0, most) / freedom, none])
+    lows = jnp.concatenate([low, none, none - jnp.inf])
+    highs = jnp.concatenate([high, none + most / freedom, none + jnp.inf])
+
+    def improved(_: int, multipliers: jax.Array) -> jax.Array:
+        wish = centre + matmul(multipliers, columns)
+        missing = -slacks - matmul(columns, jnp.clip(wish, lows, highs))
+        moving = columns * ((wish > lows) & (wish < highs))
+        direction = jnp.linalg.solve(matmul(moving, moving.T), missing)
+        pace = matmul(direction, columns)
+        corners = (jnp.concatenate([lows, highs]) - jnp.tile(wish, 2)) / jnp.tile(pace, 2)
+        lengths = jnp.where((corners > 0) & (corners < jnp.inf), corners, 0)
+        lengths = jnp.concatenate([lengths, as_float([0, 1]), 1 + 2 * lengths.max(keepdims=True)])
+        shifts = jnp.clip(wish + lengths[:, None] * pace, lows, highs) - jnp.clip(wish, lows, highs)
+        rises = (direction * missing).sum() - (shifts * pace).sum(axis=1)
+        last = jnp.argmax(jnp.where(rises > 0, lengths, -1))
+        beyond = jnp.argmin(jnp.where(rises > 0, jnp.inf, lengths))
+        share = rises[last] / (rises[last] - rises[beyond])
+        change = (lengths[last] + share * (lengths[beyond] - lengths[last])) * direction
+        return multipliers + jnp.where(jnp.isfinite(change).all() & (rises[last] > 0), change, 0)
+
+    multipliers = jax.lax.fori_loop(0, 6 + 3 * count, improved, none)
+    return jnp.clip(target + matmul(multipliers, as_float(normals)), low, high), multipliers

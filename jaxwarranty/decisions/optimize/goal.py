@@ -1,27 +1,30 @@
 """An objective and constraints, as one differentiable function of a warranty and its figures."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
-from numbers import Real
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
 
-from jaxwarranty.decisions.optimize.outcome import Outcome
-from jaxwarranty.decisions.optimize.sources import Figures, blank
-from jaxwarranty.errors import InputError
+from jaxwarranty.decisions.components import is_of_the_unit, split_path
+from jaxwarranty.decisions.landscape import RISKS, SOURCES, Figures, blank, check_source
+from jaxwarranty.decisions.optimize.space import is_number, static
+from jaxwarranty.errors import InputError, suggestion
+from jaxwarranty.model.part import is_traced
+from jaxwarranty.model.paths import as_row, entries, from_row, leaves_under
 from jaxwarranty.model.system import Insured
 from jaxwarranty.numerics.elementary import as_float
-
-Function = Callable[[Outcome], Any]
+from jaxwarranty.numerics.types import Number
 
 _AT_MOST = {"le": True, "lt": True, "ge": False, "gt": False}
 """By the name of JAX's primitive."""
+
+_ROOTS = {"claims_sd": "claims_variance", "cost_sd": "cost_variance"}
+_NAMES = (*SOURCES["simulation"].fields, "downtime", *_ROOTS)
 
 
 class Constraint(NamedTuple):
@@ -35,64 +38,215 @@ class Constraint(NamedTuple):
 
     name: str
     at_most: bool
-    value: float
-    limit: float
-    binding: bool
-    shadow_price: float
+    value: Any
+    limit: Any
+    binding: Any
+    shadow_price: Any
 
 
-class Goal:
-    """Its terms are the objective, each constraint's value, and then each one's limit.
+jax.tree_util.register_pytree_node(
+    Constraint, lambda x: (x[2:], x[:2]), lambda words, figures: Constraint(*words, *figures)
+)
 
-    Attributes:
-        read: by source, which figures the user's functions read.
-        terms, slopes: functions of a row of the model's numbers, and of those figures.
+
+class NeedsSimulationError(InputError):
+    """The goal reads a figure that no grid gives."""
+
+
+class Outcome:
+    """The figures of a `Result`, a `Distribution` and a `Simulation`, each computed only if read.
+
+    It also has the `warranty`, its `components`, and `claims_sd` and `cost_sd`, the standard
+    deviations between items. `outcome["coverage.age"]` gives any figure or parameter by name.
     """
 
     def __init__(
         self,
+        warranty: Insured,
+        figures: Figures,
+        read: dict[str, np.ndarray],
+        rows: slice = slice(None),
+    ) -> None:
+        self.warranty = warranty
+        self.figures = figures
+        self._read = read
+        self._rows = rows
+
+    @property
+    def components(self) -> "dict[str, Outcome]":
+        if "" in self.warranty.components:
+            return {"": self}
+        return {
+            name: Outcome(warranty, self.figures, self._read, slice(row, row + 1))
+            for row, (name, warranty) in enumerate(self.warranty.components.items())
+        }
+
+    @property
+    def downtime(self) -> jax.Array:
+        parts = [(x, x.warranty.components[""].repair_time) for x in self.components.values()]
+        return as_float(sum(outcome.claims * time.mean for outcome, time in parts if time))
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _ROOTS:
+            return jnp.sqrt(jnp.maximum(getattr(self, _ROOTS[name]), 0))
+        if name not in _NAMES:
+            hint = suggestion(name, [*_NAMES, "warranty", "components"])
+            raise AttributeError(f"a result has no '{name}'; {hint}")
+        source = next((x for x in self.figures if name in SOURCES[x].fields), None)
+        if source is None and "long run" in self.figures:
+            spread = "quantiles" if name in RISKS else "variance"
+            raise InputError(f"the long run has no {spread}; solve over a cover instead")
+        if source is None:
+            raise NeedsSimulationError(f"no grid gives {name}; leave out grid= and method=")
+        check_source(source, self.warranty)
+        figures = self.figures[source]
+        column = SOURCES[source].fields.index(name)
+        self._read.setdefault(source, np.zeros(figures.shape, bool))[self._rows, column] = True
+        return figures[self._rows, column].sum()
+
+    def __getitem__(self, name: str) -> jax.Array:
+        owners = {f"components.{x}.": own for x, own in self.components.items() if x} | {"": self}
+        figures = {start + x: (own, x) for start, own in owners.items() for x in _NAMES}
+        if name in figures:
+            return getattr(*figures[name])
+        numbers = {path: value for path, value, _ in entries(self.warranty)}
+        try:
+            paths = leaves_under(self.warranty, name)
+        except InputError:
+            hint = suggestion(str(name), [*figures, *numbers])
+            raise InputError(f"'{name}' is no figure or number of this warranty; {hint}") from None
+        inner = {split_path(path)[1] for path in paths}
+        if len(inner) > 1 or (len(paths) > 1 and not is_of_the_unit(*inner)):
+            raise InputError(f"'{name}' is several numbers; name one, such as '{paths[0]}'")
+        return jnp.asarray(sum(numbers[path] for path in paths) / len(paths))
+
+
+Sides = Callable[[Outcome], Sequence[Number]]
+"""A pytree that gives an objective, or a constraint's value and limit. Its numbers are leaves, so
+they may be traced, and goals that differ only in them share a compiled program."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _WeightedSum:
+    weights: tuple[Number, ...]
+    names: tuple[str, ...] = static()
+
+    def __call__(self, outcome: Outcome) -> list[Number]:
+        pairs = zip(self.weights, self.names, strict=True)
+        return [sum(weight * outcome[name] for weight, name in pairs)]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Limited:
+    limit: Number
+    name: str = static()
+
+    def __call__(self, outcome: Outcome) -> list[Number]:
+        return [outcome[self.name], self.limit]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Program:
+    """A user's function, traced once, with the values that it closed over."""
+
+    constants: tuple[Number, ...]
+    jaxpr: Any = static()
+
+    def __call__(self, outcome: Outcome) -> list[Number]:
+        inputs = jax.tree.leaves((as_row(outcome.warranty), outcome.figures))
+        return jax.core.eval_jaxpr(self.jaxpr, self.constants, *map(as_float, inputs))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Goal:
+    """Its terms are what to minimise, each constraint's value, and then each one's upper limit.
+
+    Attributes:
+        sources: those that it might have read, the first being that of the optimum's result.
+        read: the name of each source that it does read, and the (row, column) of those figures.
+        is_cost: whether the objective is the expected cost.
+    """
+
+    objective: Sides
+    comparisons: tuple[Sides, ...]
+    names: tuple[str, ...] = static()
+    at_most: tuple[bool, ...] = static()
+    maximize: bool = static()
+    sources: tuple[str, ...] = static()
+    read: tuple[tuple[str, tuple[tuple[int, ...], ...]], ...] = static()
+    is_cost: bool = static()
+
+    @classmethod
+    def of(
+        cls,
         insured: Insured,
+        sources: Sequence[str] = ("totals",),
         objective: Any = "cost",
         maximize: bool = False,
         constraints: Any = (),
-        long_run: bool = False,
-    ) -> None:
+    ) -> "Goal":
         if not isinstance(maximize, bool):
             raise InputError("maximize must be True or False; name what to maximise in objective")
-        leaves, structure = jax.tree.flatten(insured)
-        numbers, self.maximize = np.array(leaves, float), maximize
-        zeros = blank(insured, long_run)
-        self.read = {name: zeros[name] != 0 for name in list(zeros)[:1]}
+        zeros = {name: blank(name, insured) for name in sources}
+        read = {sources[0]: zeros[sources[0]] != 0}
 
-        def trace(name: str, function: Function) -> Any:
+        def traced(name: str, function: Callable[[Outcome], Any]) -> Any:
             def of_arrays(numbers: jax.Array, figures: Figures) -> Any:
-                model = jax.tree.unflatten(structure, list(numbers))
-                return function(Outcome(model, figures, self.read))
+                return function(Outcome(from_row(insured, numbers), figures, read))
 
             with _explained(name):
-                return jax.make_jaxpr(of_arrays)(numbers, zeros)
+                return jax.make_jaxpr(of_arrays)(np.zeros(len(as_row(insured))), zeros)
 
-        aim = _one_number(trace("the objective", _as_function(objective)))
-        named = [(name, *_sides(name, trace(name, f))) for name, f in _comparisons(constraints)]
-        self.names = [name for name, _, _ in named]
-        self.at_most = np.array([at_most for _, at_most, _ in named], bool)
+        aim: Sides
+        if callable(objective):
+            aim = _one_number(traced("the objective", objective))
+        else:
+            traced("the objective", aim := _weighted_sum(objective))
+        rows = []
+        for name, at_most, given in _comparisons(() if constraints is None else constraints):
+            program = traced(name, given)
+            rows.append((name, *(_sides(name, program) if at_most is None else (at_most, given))))
+        return cls(
+            objective=aim,
+            comparisons=tuple(sides for _, _, sides in rows),
+            names=tuple(name for name, _, _ in rows),
+            at_most=tuple(at_most for _, at_most, _ in rows),
+            maximize=maximize,
+            sources=tuple(sources),
+            read=tuple((x, tuple(map(tuple, np.argwhere(at).tolist()))) for x, at in read.items()),
+            is_cost=isinstance(objective, str) and objective == "cost",
+        )
 
-        def terms(numbers: jax.Array, figures: Figures) -> jax.Array:
-            inputs = jax.tree.leaves((numbers, zeros | figures))
-            pairs = [jaxpr_as_fun(sides)(*inputs) for _, _, sides in named]
-            columns = [column for side in zip(*pairs, strict=True) for column in side]
-            return jnp.stack([as_float(x) for x in (*jaxpr_as_fun(aim)(*inputs), *columns)])
+    @property
+    def is_least_cost(self) -> bool:
+        """Whether it asks only for the least cost over a cover, which is a sum over components."""
+        return self.is_cost and not (self.maximize or self.names) and self.sources[0] == "totals"
 
-        self.terms, self.slopes = jax.jit(terms), jax.jit(jax.jacfwd(terms, argnums=(0, 1)))
+    @property
+    def signs(self) -> np.ndarray:
+        """Turn the user's objective, values and limits into the terms, and back."""
+        sides = [1.0 if at_most else -1.0 for at_most in self.at_most]
+        return np.array([-1.0 if self.maximize else 1.0, *sides, *sides])
 
-    def split(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return terms[0], terms[1 : 1 + len(self.names)], terms[1 + len(self.names) :]
+    def masks(self, insured: Insured) -> dict[str, np.ndarray]:
+        """For each source that is read, which of its figures are."""
+        masks = {name: blank(name, insured) != 0 for name, _ in self.read}
+        for name, places in self.read:
+            for place in places:
+                masks[name][place] = True
+        return masks
 
-    def standard(self, terms: np.ndarray) -> np.ndarray:
-        """What to minimise, and then what must be 0 or more. It also maps the terms' slopes."""
-        objective, values, limits = self.split(terms)
-        slacks = (np.where(self.at_most, 1, -1) * (limits - values).T).T
-        return np.concatenate([[-objective if self.maximize else objective], slacks])
+    def terms(self, insured: Insured, figures: Figures) -> jax.Array:
+        zeros = {name: blank(name, insured) for name in self.sources}
+        outcome = Outcome(insured, zeros | figures, {})
+        pairs = [comparison(outcome) for comparison in self.comparisons]
+        sides = [side for column in zip(*pairs, strict=True) for side in column]
+        terms = jnp.stack([as_float(x) for x in (*self.objective(outcome), *sides)])
+        return as_float(self.signs) * terms
 
 
 @contextmanager
@@ -113,28 +267,29 @@ def _explained(name: str) -> Iterator[None]:
         raise InputError(f"{name}: {error}") from error
 
 
-def _is_number(value: Any) -> bool:
-    plain = value.item() if isinstance(value, jax.Array | np.ndarray) and not value.ndim else value
-    return isinstance(plain, Real) and not isinstance(plain, bool) and not math.isnan(plain)
+def _as_leaf(value: Any) -> Number | None:
+    """None unless it is one number."""
+    if not is_number(value):
+        return None
+    if is_traced(value):
+        return as_float(value)
+    return None if math.isnan(value) else float(value)
 
 
-def _as_function(objective: Any) -> Function:
-    if callable(objective):
-        return objective
-    weights = {objective: 1.0} if isinstance(objective, str) else objective
-    if (
-        not isinstance(weights, Mapping)
-        or not weights
-        or not all(map(_is_number, weights.values()))
-    ):
+def _weighted_sum(objective: Any) -> _WeightedSum:
+    given = {objective: 1.0} if isinstance(objective, str) else objective
+    leaves = [_as_leaf(x) for x in given.values()] if isinstance(given, Mapping) else []
+    weights = tuple(weight for weight in leaves if weight is not None)
+    if not weights or len(weights) < len(leaves):
         raise InputError(
             "the objective must be a name such as 'cost', names with their weights, or a function "
             f"of the result, not {objective!r}"
         )
-    return lambda outcome: sum(weight * outcome[name] for name, weight in weights.items())
+    return _WeightedSum(weights, tuple(given))
 
 
-def _comparisons(constraints: Any) -> Iterator[tuple[str, Function]]:
+def _comparisons(constraints: Any) -> Iterator[tuple[str, bool | None, Any]]:
+    """Each one's name, whether it is an upper limit (None for a user's function), and itself."""
     if callable(constraints):
         constraints = [constraints]
     if isinstance(constraints, list | tuple) and all(map(callable, constraints)):
@@ -146,28 +301,26 @@ def _comparisons(constraints: Any) -> Iterator[tuple[str, Function]]:
         )
     for name, given in constraints.items():
         if callable(given):
-            yield name, given
+            yield name, None, given
             continue
         ends = list(given) if isinstance(given, tuple | list) else []
-        if len(ends) != 2 or not all(end is None or _is_number(end) for end in ends):
+        if len(ends) != 2 or any(end is not None and _as_leaf(end) is None for end in ends):
             raise InputError(
                 f"the constraint on '{name}' must be (low, high), with None for an open end, "
                 f"not {given!r}"
             )
-        for end, compare, open_end in zip(
-            ends, (jnp.greater_equal, jnp.less_equal), (-math.inf, math.inf), strict=True
-        ):
-            if end is not None and end != open_end:
-                yield name, partial(lambda f, x, end, r: f(r[x], float(end)), compare, name, end)
+        for at_most, open_end, end in zip((False, True), (-math.inf, math.inf), ends, strict=True):
+            if (limit := _as_leaf(end)) is not None and (is_traced(limit) or limit != open_end):
+                yield name, at_most, _Limited(limit, name)
 
 
-def _one_number(traced: Any) -> Any:
+def _one_number(traced: Any) -> _Program:
     if [(x.shape, x.dtype.kind) for x in traced.out_avals] != [((), "f")]:
         raise InputError("the objective must give one number, as in lambda r: r.cost")
-    return traced
+    return _Program(tuple(traced.consts), traced.jaxpr)
 
 
-def _sides(name: str, traced: Any) -> tuple[bool, Any]:
+def _sides(name: str, traced: Any) -> tuple[bool, _Program]:
     """A comparison has no slope, so its program is made to give its two sides instead."""
     program = traced.jaxpr
     last = next((step for step in program.eqns if step.outvars == program.outvars), None)
@@ -175,5 +328,5 @@ def _sides(name: str, traced: Any) -> tuple[bool, Any]:
         raise InputError(
             f"{name} must compare two numbers by <= or >=, as in lambda r: r.claims <= 2"
         )
-    sides = traced.replace(jaxpr=program.replace(outvars=last.invars))
-    return _AT_MOST[last.primitive.name], sides
+    sides = program.replace(outvars=last.invars)
+    return _AT_MOST[last.primitive.name], _Program(tuple(traced.consts), sides)

@@ -1,86 +1,107 @@
 """The best values of any parameters, within bounds: the cheapest, or the best for a goal."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxwarranty.decisions.components import split_path, with_components
+from jaxwarranty.decisions.components import split_path
 from jaxwarranty.decisions.draws import Saving, Tangent, saving_of
-from jaxwarranty.decisions.landscape import Landscape, search_grid
-from jaxwarranty.decisions.optimize.ages import (
+from jaxwarranty.decisions.landscape import RISKS, SOURCES, Sampling
+from jaxwarranty.decisions.optimize.cautions import cautions
+from jaxwarranty.decisions.optimize.descent import Stop, check_optimizer
+from jaxwarranty.decisions.optimize.goal import Constraint, Goal, NeedsSimulationError
+from jaxwarranty.decisions.optimize.refined import Search, alike
+from jaxwarranty.decisions.optimize.schedules import (
     AGES,
-    Fewest,
+    SERVICES,
     at_most_services,
+    check_no_count,
     kept_ages,
+    no_traced_count,
     services_at,
     with_room,
     without_room,
 )
-from jaxwarranty.decisions.optimize.box import Variable, variables_of
-from jaxwarranty.decisions.optimize.cautions import cautions
-from jaxwarranty.decisions.optimize.goal import Constraint, Goal
-from jaxwarranty.decisions.optimize.schedules import schedules_of
-from jaxwarranty.decisions.optimize.search import Found, search
+from jaxwarranty.decisions.optimize.search import USUAL_STARTS, Problem, Reached, is_settled
+from jaxwarranty.decisions.optimize.space import Space, Variable, static, variables_of
+from jaxwarranty.decisions.optimize.traced import optimum_on
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.uncertainty import Uncertainty
-from jaxwarranty.model.part import parameters, whole_number
-from jaxwarranty.model.paths import get_path, plain_numbers
+from jaxwarranty.model.part import check_values, is_traced, whole_number
+from jaxwarranty.model.paths import entries, get_path, plain_numbers
 from jaxwarranty.model.system import Insured
-from jaxwarranty.runtime.threads import each_of, together
-from jaxwarranty.solvers.long_run import long_run as solve_long_run
-from jaxwarranty.solvers.result import Result, Status
-from jaxwarranty.solvers.solve import check_tolerance, default_tolerance, solve
-from jaxwarranty.solvers.support import check_insured, check_supported
+from jaxwarranty.runtime.compile_cache import Static
+from jaxwarranty.runtime.threads import together
+from jaxwarranty.solvers.result import Grid, Result, Status
+from jaxwarranty.solvers.solve import as_grid, check_tolerance, default_tolerance, solve
+from jaxwarranty.solvers.support import check_insured, check_precision, choose_method
 
-_MOST_TOGETHER = 4
-"""With more variables than this, a system's shared ones and its components' own take turns."""
+_AT_DIVERGENCE = (
+    "the search was stopped where the expected claims become infinite, and not by a minimum of "
+    "the cost: just beyond these values an item may fail without end. Keep a margin, or set "
+    "max_claims on the coverage"
+)
 
-_MOST_TURNS = 8
 
-
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Optimum(Result):
-    """The `Result` of the best warranty found.
+    """The `Result` of the best warranty found. It is a pytree.
 
     Attributes:
         warranty: that warranty, or system.
         best: its value at each path that was searched. A path for all of a system's components
             has a dict by full path, or one number if the components share it.
-        warnings: reasons not to act on it.
+        warnings: reasons not to act on it. There are none with a `grid`.
         saving: given a fit's `uncertainty`, the `chance` that it costs less than the warranty as
             given, and a 95% `interval` of the saving. None if the two are the same.
         objective: its value of the objective.
         constraints: each one's `value`, `limit` and `shadow_price`, and whether it is `binding`.
             If they cannot be met, the status is `INFEASIBLE`, and all figures are those of the
             warranty that comes nearest.
+        settled: whether the search converged. If not, the status is `INACCURATE` or worse.
+        at_divergence: whether it ended against values at which the claims become infinite.
+        method: "grid", or "simulation". Then the errors are standard errors, and `grid` is None.
     """
 
     warranty: Insured
     best: dict[str, Any]
-    warnings: tuple[str, ...] = field(default=(), kw_only=True)
+    warnings: tuple[str, ...] = static(default=(), kw_only=True)
     saving: Saving | None = field(default=None, kw_only=True)
-    objective: float = field(default=math.nan, kw_only=True)
+    objective: Any = field(default=math.nan, kw_only=True)
     constraints: tuple[Constraint, ...] = field(default=(), kw_only=True)
+    settled: Any = field(default=True, kw_only=True, repr=False)
+    at_divergence: Any = field(default=False, kw_only=True, repr=False)
+    method: str = static(default="grid", kw_only=True)
 
     @property
     def message(self) -> str:
-        if self.status != Status.INFEASIBLE:
-            return super().message
-        missed = [
-            f"{x.name} is {x.value:.6g}, and must be at {'most' if x.at_most else 'least'} "
-            f"{x.limit:.6g}"
-            for x in self.constraints
-            if (x.value > x.limit if x.at_most else x.value < x.limit)
-        ]
-        return (
-            f"{super().message} At the nearest, {'; '.join(missed)}. Widen the bounds, or relax "
-            "a limit."
-        )
+        if self.status == Status.INFEASIBLE:
+            missed = [
+                f"{x.name} is {x.value:.6g}, and must be at {'most' if x.at_most else 'least'} "
+                f"{x.limit:.6g}"
+                for x in self.constraints
+                if (x.value > x.limit if x.at_most else x.value < x.limit)
+            ]
+            return (
+                f"{super().message} At the nearest, {'; '.join(missed)}. Widen the bounds, or "
+                "relax a limit."
+            )
+        if self.status == Status.INACCURATE and not self.settled:
+            return (
+                "The search did not converge, so better values may exist. Leave out optimizer= or "
+                "give it another rate; or, at a kink or a divergence, leave out grid=."
+            )
+        if self.method == "simulation" and self.status <= Status.INACCURATE:
+            unsure = "The simulation fell short; simulate the optimum's warranty to see why."
+            return unsure if self.status else "The figures are simulated, with standard errors."
+        if self.status == Status.CONVERGED and self.at_divergence:
+            return f"{super().message} But {_AT_DIVERGENCE}."
+        return super().message
 
 
 def optimize(
@@ -92,13 +113,19 @@ def optimize(
     constraints: Any = (),
     long_run: bool = False,
     tolerance: float | None = None,
-    starts: int = 4,
+    starts: int = USUAL_STARTS,
     uncertainty: Uncertainty | None = None,
+    grid: Grid | int | None = None,
+    optimizer: Any = None,
+    method: str | None = None,
+    items: int = 200_000,
+    seed: int = 0,
+    level: float = 0.95,
 ) -> Optimum:
     """Minimise the expected cost over the parameter paths in `over`, each within (low, high).
 
-    A path to a list moves each entry on its own. The box is scanned, the best `starts` points
-    descend by gradient, and the winner is confirmed by `solve` at `tolerance`.
+    A path to a list or an array moves each entry on its own. The box is scanned, up to `starts`
+    points descend by gradient, and the winner is confirmed by `solve` at `tolerance`.
 
     In a system, "repair.degree" chooses a degree for each component. A number of the whole unit,
     such as "coverage.age", takes one value for all.
@@ -116,117 +143,163 @@ def optimize(
         constraints: a list of comparisons, as in `[lambda r: r.claims <= 2]`; or a dict that
             gives each a name, or that gives a figure its range, as in `{"claims": (None, 2)}`.
         long_run: whether all figures are those of `long_run`, for each unit of time.
+        grid: fixes the work, so that the call runs under `jit`, `vmap` and `grad`. All slopes are
+            then those of the optimum, and the status tells whether the grid met `tolerance`.
+        optimizer: any optax transformation, in place of L-BFGS. It sees each range as 0 to 1, and
+            about the logarithm of the objective, so its rate has no unit.
+        method: "grid" or "simulation". By default, the grid wherever it treats the model and goal.
+        items, seed: of the simulations, which share their random numbers. The optimum's own
+            figures are measured on fresh ones.
+        level: that of the figures "cost_quantile" and "cost_cvar", which are simulated.
 
     The functions are written with `jax.numpy`, and `r.warranty` has the parameters.
 
-    The search also chooses the number of services. For "maintenance.ages" that is at most as many
-    as the model lists, unless `over` has "maintenance.services" with the fewest and the most.
+    Without a `grid`, the search also chooses the number of services. For "maintenance.ages" that is
+    at most as many as the model lists, unless `over` has "maintenance.services" with the fewest and
+    the most.
     """
+    check_insured(warranty)
+    check_precision(warranty)
+    check_optimizer(optimizer)
     if not isinstance(long_run, bool):
         raise InputError(f"long_run must be true or false, not {long_run!r}")
-    (check_insured if long_run else check_supported)(warranty)
     tolerance = default_tolerance() if tolerance is None else check_tolerance(tolerance)
-    starts, given = whole_number("starts", starts, 1), plain_numbers(warranty)
+    starts = whole_number("starts", starts, 1)
+    if grid is not None and method == "simulation":
+        raise InputError('a simulation has no grid; leave out grid=, or method="simulation"')
+    method = "grid" if grid is not None and method is None else method
+
+    def goal_of(model: Insured) -> Goal:
+        return _goal(model, method, long_run, objective, maximize, constraints)
+
+    if grid is not None or is_traced((warranty, over, objective, constraints)):
+        check_values(warranty)
+        goal = goal_of(warranty)
+        fixed = _sampling(goal, items, seed, level) or _fixed_grid(grid)
+        if uncertainty is not None:
+            raise InputError("uncertainty= needs refined solutions; leave out grid=, jit and vmap")
+        return _on_device(warranty, over, goal, fixed, tolerance, starts, optimizer)
+
+    given = plain_numbers(warranty)
     roomy, bounds, fewest = with_room(given, over)
-    variables, constraints = variables_of(roomy, bounds), () if constraints is None else constraints
-    if objective == "cost" and maximize is long_run is False and constraints in ((), [], {}):
-        best, result = _cheapest(roomy, variables, fewest, tolerance, starts)
-        value, limits = float(result.cost), tuple[Constraint, ...]()
-    else:
-        solver = solve_long_run if long_run else solve
-        goal = Goal(roomy, objective, maximize, constraints, long_run)
-        best, status, value, limits = _pursue(roomy, variables, fewest, goal, tolerance, starts)
-        result = replace(solver(best, tolerance=tolerance), status=status)
-    values, crowded = _values(best, bounds, variables), at_most_services(best, fewest)
-    values |= {path: services_at(best, path) for path in over if path not in bounds}
+    variables = variables_of(roomy, bounds)
+    goal = goal_of(roomy)
+    sampling = _sampling(goal, items, seed, level)
+    if is_traced(goal):
+        raise InputError(_NEEDS_A_GRID)
+    reached = Search(tolerance, starts, optimizer, sampling).best(roomy, variables, fewest, goal)
+    values = _values(reached.warranty, bounds, variables)
+    values |= {path: services_at(reached.warranty, path) for path in over if path not in bounds}
+    values |= {path: kept_ages(values[path]) for path in bounds if split_path(path)[1] == AGES}
+    crowded = at_most_services(reached.warranty, fewest)
     searched = [split_path(path) for variable in variables for path in variable.paths]
-    best = without_room(best) if fewest else best
+    best = _in_plain_types(_optimum(reached, values))
+    best = replace(best, warranty=without_room(best.warranty)) if fewest else best
+    comparable = goal.sources[0] == "totals"
     warnings, saving = together(
-        lambda: cautions(best, result, searched, crowded, tolerance),
-        lambda: None if long_run else _saving(given, Found(best, result), uncertainty, tolerance),
+        lambda: cautions(best.warranty, best, searched, crowded, tolerance),
+        lambda: _saving(given, best, uncertainty, tolerance) if comparable else None,
     )
+    walled = best.at_divergence and best.status < Status.DIVERGES
+    return replace(best, warnings=(_AT_DIVERGENCE,) * walled + warnings, saving=saving)
+
+
+_NEEDS_A_GRID = (
+    "refining to a tolerance needs concrete values; under jit, vmap or grad, pass grid=, such as "
+    "the grid of an earlier result"
+)
+
+
+def _fixed_grid(grid: Grid | int | None) -> Grid:
+    if grid is None:
+        raise InputError(_NEEDS_A_GRID)
+    return as_grid(grid)
+
+
+def _goal(model: Insured, method: str | None, long_run: bool, *wishes: Any) -> Goal:
+    if long_run:
+        if method not in (None, "grid"):
+            raise InputError(f'the long run is solved on a grid, so method cannot be "{method}"')
+        return Goal.of(model, ["long run"], *wishes)
+    if choose_method(model, method) == "grid":
+        try:
+            return Goal.of(model, ["totals", "spread"], *wishes)
+        except NeedsSimulationError:
+            if method is not None:
+                raise
+    return Goal.of(model, ["simulation"], *wishes)
+
+
+def _sampling(goal: Goal, items: int, seed: int, level: float) -> Sampling | None:
+    source, places = goal.read[0]
+    if source != "simulation":
+        return None
+    risky = any(SOURCES[source].fields[column] in RISKS for _, column in places)
+    items = whole_number("items", items, 2)
+    return Sampling(items, whole_number("seed", seed, 0), level if risky else None)
+
+
+def _on_device(
+    warranty: Insured,
+    over: Mapping[str, Any],
+    goal: Goal,
+    grid: Grid | Sampling,
+    tolerance: float,
+    starts: int,
+    optimizer: Any,
+) -> Optimum:
+    for path in over if isinstance(over, Mapping) else ():
+        if split_path(str(path))[1] == SERVICES:
+            raise InputError(no_traced_count(path))
+    variables = variables_of(warranty, over)
+    if goal.sources[0] != "long run":
+        check_no_count(warranty, variables, grid.steps if isinstance(grid, Grid) else Grid.steps)
+    problem = Problem(warranty, Space.of(variables), goal, optimizer, starts)
+    reached = optimum_on(problem, grid, Static(tolerance))
+    best = _optimum(reached, _values(reached.warranty, over, variables))
+    return best if is_traced(best) else replace(best, status=Status(int(best.status)))
+
+
+def _optimum(reached: Reached, values: dict[str, Any]) -> Optimum:
+    result = reached.result
+    simulated = not isinstance(result, Result)
+    figures = {x.name: getattr(result, x.name, None) for x in fields(Result)}
     return Optimum(
-        **vars(result),
-        warranty=best,
+        **figures | {"status": reached.status},  # type: ignore[arg-type]
+        warranty=reached.warranty,
         best=values,
-        warnings=warnings,
-        saving=saving,
-        objective=value,
-        constraints=limits,
+        objective=reached.objective,
+        constraints=reached.constraints,
+        settled=is_settled(reached.stop),
+        at_divergence=reached.stop == Stop.WALL,
+        method="simulation" if simulated else "grid",
     )
 
 
-def _pursue(*arguments: Any) -> Any:
-    from jaxwarranty.decisions.optimize.pursuit import pursue  # SciPy is slow to import
-
-    return pursue(*arguments)
-
-
-def _cheapest(
-    insured: Insured, variables: Sequence[Variable], fewest: Fewest, tolerance: float, starts: int
-) -> Found:
-    def cheapest(model: Insured, moved: Sequence[Variable], fewest: Fewest) -> Found:
-        if not schedules_of(Landscape(model, search_grid(model)), moved, fewest):
-            return search(model, moved, tolerance, starts)
-        best = _pursue(model, moved, fewest, Goal(model), tolerance, starts).warranty
-        return Found(best, solve(best, tolerance=tolerance))
-
-    shared = [variable for variable in variables if len(variable.paths) > 1]
-    own = [variable for variable in variables if len(variable.paths) == 1]
-    whole = insured.competes or "" in insured.components or not own
-    if whole or (shared and len(variables) <= _MOST_TOGETHER):
-        return cheapest(insured, variables, fewest)
-    insured = _each_alone(insured, own, fewest, cheapest)
-    for _ in range(_MOST_TURNS if shared else 0):
-        moved = cheapest(insured, shared, {}).warranty
-        if _alike(moved, insured, tolerance):
-            break
-        insured = _each_alone(moved, own, fewest, cheapest)
-    return Found(insured, solve(insured, tolerance=tolerance))
-
-
-def _alike(one: Insured, other: Insured, tolerance: float) -> bool:
-    if len({jax.tree.structure(one), jax.tree.structure(other)}) > 1:
-        return False
-    return np.allclose(jax.tree.leaves(one), jax.tree.leaves(other), rtol=tolerance, atol=0)
-
-
-def _each_alone(
-    system: Insured, variables: Sequence[Variable], fewest: Fewest, cheapest: Callable[..., Found]
-) -> Insured:
-    """The cost is a sum over components, so each one's own numbers are a small search."""
-    by_name = defaultdict(list)
-    for variable in variables:
-        name, path = split_path(variable.paths[0])
-        by_name[name].append(variable._replace(paths=(path,)))
-
-    def alone(name: str) -> Any:
-        own = {"": fewest[name]} if name in fewest else {}
-        return cheapest(system.components[name], by_name[name], own).warranty
-
-    return with_components(system, dict(zip(by_name, each_of(alone, by_name), strict=True)))
+def _in_plain_types(best: Optimum) -> Optimum:
+    names = "objective", "constraints", "settled", "at_divergence"
+    plain = jax.tree.map(lambda x: np.asarray(x).item(), {x: getattr(best, x) for x in names})
+    return replace(best, status=Status(int(best.status)), **plain)
 
 
 def _values(
     best: Insured, over: Mapping[str, Any], variables: Sequence[Variable]
 ) -> dict[str, Any]:
-    numbers, found = {path: value for path, value, _ in parameters(best)}, {}
-    for path in over:
-        found[path] = value = numbers[path] if path in numbers else get_path(best, path)
-        if split_path(path)[1] == AGES:
-            found[path] = kept_ages(value)
+    numbers = {path: value for path, value, _ in entries(best)}
+    values = {path: numbers[path] if path in numbers else get_path(best, path) for path in over}
+    for path, value in values.items():
         for copies in (x.paths for x in variables if isinstance(value, dict)):
             if len(copies) > 1 and set(copies) == set(value):
-                found[path] = numbers[copies[0]]
-    return found
+                values[path] = numbers[copies[0]]
+    return values
 
 
 def _saving(
-    given: Insured, best: Found, uncertainty: Uncertainty | None, tolerance: float
+    given: Insured, best: Optimum, uncertainty: Uncertainty | None, tolerance: float
 ) -> Saving | None:
-    if uncertainty is None or not uncertainty.paths or best.result.status >= Status.DIVERGES:
+    if uncertainty is None or not uncertainty.paths or best.status >= Status.DIVERGES:
         return None
-    if _alike(given, best.warranty, tolerance):
+    if alike(given, best.warranty, tolerance):
         return None
     today = Tangent.at(given, solve(given, tolerance=tolerance))
-    return saving_of(today, Tangent.at(*best), uncertainty)
+    return saving_of(today, Tangent.at(best.warranty, best), uncertainty)

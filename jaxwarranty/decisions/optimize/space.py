@@ -1,120 +1,168 @@
-"""The numbers that a goal may move, as a unit box for each whole number of services."""
+"""The numbers that `optimize` may move, as a unit box."""
 
-import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxwarranty.decisions.landscape import Landscape
-from jaxwarranty.decisions.optimize.box import Variable
+from jaxwarranty.decisions.components import is_of_the_unit, split_path
+from jaxwarranty.errors import InputError
+from jaxwarranty.model.part import Range, is_traced
+from jaxwarranty.model.paths import entries, leaves_under
+from jaxwarranty.model.system import Insured
+from jaxwarranty.numerics.elementary import as_float, numpy_for
+from jaxwarranty.numerics.types import Array, Number
 
 Counts = tuple[int, ...]
 """A number of services for each schedule."""
 
-_MESH = {1: 17, 2: 5}
-"""Points along each side of the scan, by the number of variables. More are scanned at random."""
+_INSET = 1e-6
+"""The share of the bounds' width by which the search keeps off an end that a range excludes."""
 
-_SCAN_A_VARIABLE, _OVERSHOOT, _MOST_SCANNED = 12, 0.15, 96
-_FAR_FROM_ZERO = 2e-6
+_FAR_FROM_ZERO = 2 * _INSET
 """A lower bound below this share of the upper one stands for 0, and takes no logarithm."""
+
+
+def static(**options: Any) -> Any:
+    """A field of a dataclass pytree that shapes the compiled program."""
+    return field(metadata={"static": True}, **options)
+
+
+class Variable(NamedTuple):
+    """One value between two bounds, which the numbers at all the `paths` take.
+
+    A `magnitude`, such as a life or a limit, has no natural top, and moves in its logarithm.
+    """
+
+    paths: tuple[str, ...]
+    low: Number
+    high: Number
+    magnitude: bool
+
+
+def variables_of(insured: Insured, over: Mapping[str, Any]) -> list[Variable]:
+    """A variable for each number under the paths of `over`, where a later path overrules.
+
+    A path for all components gives each its own, unless the number is of the whole unit.
+    """
+    if not isinstance(over, Mapping) or not over:
+        raise InputError('name what to optimise, with its bounds, as in "repair.degree" = [0, 1]')
+    ranges = {path: allowed for path, _, allowed in entries(insured)}
+    bounds = {}
+    owners = {}
+    for path, ends in over.items():
+        if not isinstance(path, str):
+            raise InputError(f"a path is text, such as 'repair.degree', not {path!r}")
+        for leaf in [path] if path in ranges else leaves_under(insured, path):
+            inner = split_path(leaf)[1]
+            shared = is_of_the_unit(inner) and not path.startswith("components")
+            bounds[leaf] = _bounds(path, ends, ranges[leaf])
+            owners[leaf] = (path, inner if shared else leaf)
+    copies: dict[tuple[str, str], list[str]] = {}
+    for leaf, owner in owners.items():
+        copies.setdefault(owner, []).append(leaf)
+    return [
+        Variable(tuple(paths), *bounds[paths[0]], ranges[paths[0]].high == math.inf)
+        for paths in copies.values()
+    ]
+
+
+def _bounds(path: str, ends: Any, allowed: Range) -> tuple[Number, Number]:
+    """Traced bounds that are wrong become NaN, which makes the optimum `INVALID`."""
+    listed = isinstance(ends, tuple | list) or np.ndim(ends) == 1
+    if not listed or len(ends) != 2 or not all(map(is_number, ends)):
+        raise InputError(
+            f"the bounds of '{path}' must be two numbers, such as [0, 1], not {ends!r}"
+        )
+    low, high = (as_float(end) if is_traced(end) else float(end) for end in ends)
+    sound = (allowed.low <= low) & (low <= high) & (high <= allowed.high) & (high - low < math.inf)
+    if not is_traced(sound) and not sound:
+        raise InputError(f"the bounds of '{path}' must be in order and {allowed}, not {ends!r}")
+    inset = _INSET * (high - low)
+    xp = numpy_for(sound)
+    low = xp.where(sound, xp.where(allowed.holds(low), low, low + inset), math.nan)
+    high = xp.where(allowed.holds(high), high, high - inset)
+    return (low, high) if is_traced(sound) else (float(low), float(high))
+
+
+def is_number(value: Any) -> bool:
+    """Whether it is one real number, traced or not."""
+    if isinstance(value, jax.Array | np.ndarray | np.number):
+        return value.shape == () and value.dtype.kind in "iuf"
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def between(low: Number, high: Number, share: Number) -> jax.Array:
+    return as_float((1 - share) * low + share * high)  # exact at both ends
 
 
 class Schedule(Protocol):
     """Places services so that there are `count` of them, where the cost is smooth."""
 
     @property
-    def counts(self) -> range: ...
+    def counts(self) -> Counts: ...
 
     @property
     def likely(self) -> dict[int, float]:
         """The variables that it governs, each with the coordinate that is most often best."""
 
-    def place(self, numbers: np.ndarray, point: np.ndarray, count: int) -> None: ...
+    def placed(self, values: jax.Array, point: jax.Array, count: jax.Array) -> jax.Array: ...
 
 
-class Place(NamedTuple):
-    point: np.ndarray
-    counts: Counts = ()
-
-
-def between(low: Any, high: Any, share: Any) -> Any:
-    return (1 - share) * low + share * high  # exact at both ends
-
-
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Space:
-    """Maps a `Place` to a row of the model's numbers. A positive number moves in its logarithm."""
+    """Maps a point of the unit box to a value for each of the `paths`.
 
-    def __init__(
-        self, landscape: Landscape, variables: Sequence[Variable], schedules: Sequence[Schedule]
-    ) -> None:
-        self.base, self.schedules, columns = landscape.numbers, schedules, landscape.columns
-        pairs = [(columns[path], i) for i, x in enumerate(variables) for path in x.paths]
-        self.searched, self.owner = np.array(pairs).T
-        self.low, self.high = np.array([(x.low, x.high) for x in variables]).T
-        self.bent = (self.low > _FAR_FROM_ZERO * self.high) & (self.high > self.low)
-        self.ratio = np.where(self.bent, self.high, 2) / np.where(self.bent, self.low, 1)
-        self.likely = {i: x for schedule in schedules for i, x in schedule.likely.items()}
+    The number at `paths[i]` follows the variable `owners[i]`. The arrays have one entry a variable.
+    """
 
-    def numbers(self, place: Place) -> np.ndarray:
-        point = place.point
-        share = np.where(self.bent, (self.ratio**point - 1) / (self.ratio - 1), point)
-        numbers = self.base.astype(point.dtype)
-        numbers[self.searched] = between(self.low, self.high, share)[self.owner]
-        for schedule, count in zip(self.schedules, place.counts, strict=True):
-            schedule.place(numbers, point, count)
-        return numbers
+    low: Array
+    high: Array
+    magnitude: Array
+    paths: tuple[str, ...] = static()
+    owners: tuple[int, ...] = static()
+    schedules: tuple[Schedule, ...] = ()
 
-    def slopes(self, place: Place) -> np.ndarray:
-        """Shaped (numbers, variables), by complex steps."""
-        steps = place.point + 1e-20j * np.eye(len(place.point))
-        return np.array([self.numbers(Place(x, place.counts)).imag for x in steps]).T * 1e20
+    @classmethod
+    def of(cls, variables: Sequence[Variable], schedules: Sequence[Schedule] = ()) -> "Space":
+        _, lows, highs, magnitudes = zip(*variables, strict=True)
+        xp = numpy_for(lows, highs)
+        return cls(
+            low=xp.asarray(lows, float),
+            high=xp.asarray(highs, float),
+            magnitude=np.array(magnitudes),
+            paths=tuple(path for variable in variables for path in variable.paths),
+            owners=tuple(i for i, variable in enumerate(variables) for _ in variable.paths),
+            schedules=tuple(schedules),
+        )
 
-    @property
-    def own_point(self) -> np.ndarray:
-        """The point nearest to the model as it was given."""
-        values = np.zeros(len(self.low))
-        values[self.owner] = self.base[self.searched]
-        width = np.where(self.high > self.low, self.high - self.low, 1)
-        share = np.clip((values - self.low) / width, 0, 1)
-        return np.where(self.bent, np.log1p(share * (self.ratio - 1)) / np.log(self.ratio), share)
+    def _bend(self) -> tuple[Array, Array]:
+        """Which variables move in their logarithm, and how far they can."""
+        xp = numpy_for(self)
+        bent = self.magnitude & (self.low > _FAR_FROM_ZERO * self.high) & (self.high > self.low)
+        return bent, xp.log(xp.where(bent, self.high, 2) / xp.where(bent, self.low, 1))
 
-    def settled(self, point: np.ndarray) -> np.ndarray:
-        """The point with its services in their likely places."""
-        return np.array([self.likely.get(i, x) for i, x in enumerate(point)])
+    def values(self, point: jax.Array, counts: Counts = ()) -> jax.Array:
+        bent, span = self._bend()
+        share = jnp.where(bent, jnp.expm1(point * span) / jnp.expm1(span), point)
+        smooth = between(self.low, self.high, share)
+        # Rounding must neither leave the bounds nor fall short of them, and has no slope.
+        exact = jnp.where(point >= 1, self.high, jnp.clip(smooth, self.low, self.high))
+        values = (smooth + jax.lax.stop_gradient(exact - smooth))[np.array(self.owners)]
+        for schedule, count in zip(self.schedules, counts, strict=True):
+            values = schedule.placed(values, point, jnp.asarray(count))
+        return values
 
-    def scan(self) -> list[Place]:
-        """Points all over the box, its faces included; and every count at the likely places."""
-        points = np.r_[[self.own_point], _spread_over(len(self.low))]
-        every = list(itertools.product(*(schedule.counts for schedule in self.schedules)))
-        if len(every) == 1:
-            return [Place(point, every[0]) for point in (self.settled(points[0]), *points)]
-        random = np.random.default_rng(0)
-        if len(every) > _MOST_SCANNED:
-            every = [every[i] for i in random.choice(len(every), _MOST_SCANNED, replace=False)]
-        others = itertools.cycle(random.permutation(points[1:]))
-        turns = max(_MOST_SCANNED // 2 // len(every), 1)
-        return [
-            Place(self.settled(point), counts)
-            for counts in every
-            for point in (points[0], *itertools.islice(others, turns))
-        ]
-
-    def neighbours(self, counts: Counts) -> list[Counts]:
-        """With one service more or fewer on one schedule or on all, or moved between two."""
-        each = np.eye(len(counts), dtype=int)
-        ones = np.array([*each, each.sum(0), *(a - b for a, b in itertools.combinations(each, 2))])
-        near = dict.fromkeys(tuple((counts + step).tolist()) for step in np.r_[ones, -ones])
-        return [
-            other
-            for other in near
-            if all(n in schedule.counts for n, schedule in zip(other, self.schedules, strict=True))
-        ]
-
-
-def _spread_over(size: int) -> np.ndarray:
-    if size in _MESH:
-        return np.array(list(itertools.product(np.linspace(0, 1, _MESH[size]), repeat=size)))
-    shape = min(_SCAN_A_VARIABLE * size, _MOST_SCANNED), size
-    spread = np.random.default_rng(0).uniform(-_OVERSHOOT, 1 + _OVERSHOOT, shape)
-    return np.r_[np.clip(spread, 0, 1), np.outer([0, 0.5, 1], np.ones(size))]
+    def nearest(self, values: Array) -> Array:
+        """The point that comes nearest to these values at the `paths`."""
+        xp = numpy_for(self, values)
+        firsts = np.unique(self.owners, return_index=True)[1]
+        width = xp.where(self.high > self.low, self.high - self.low, 1)
+        share = xp.clip((values[firsts] - self.low) / width, 0, 1)
+        bent, span = self._bend()
+        return xp.minimum(xp.where(bent, xp.log1p(share * xp.expm1(span)) / span, share), 1)

@@ -8,21 +8,27 @@ import jax
 import numpy as np
 
 from jaxwarranty.decisions.components import has_free_degree
-from jaxwarranty.decisions.optimize.box import variables_of
-from jaxwarranty.decisions.optimize.search import Found, search
+from jaxwarranty.decisions.optimize.goal import Goal
+from jaxwarranty.decisions.optimize.refined import Search
+from jaxwarranty.decisions.optimize.space import variables_of
 from jaxwarranty.decisions.policy.obstacles import Repaired, with_degree
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.maintenance import Maintenance
 from jaxwarranty.model.part import per_axis
 from jaxwarranty.model.repair import Repair
 from jaxwarranty.model.rules import Rule
+from jaxwarranty.model.system import Insured
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.runtime.compile_cache import kept_hastily
 from jaxwarranty.runtime.threads import together
+from jaxwarranty.solvers.result import Result
 from jaxwarranty.solvers.solve import solve
 from jaxwarranty.solvers.support import check_supported
 
-_STARTS = 4
+
+class Found(NamedTuple):
+    warranty: Insured
+    result: Result
 
 
 class Ranges(NamedTuple):
@@ -59,7 +65,9 @@ def _cheapest(warranty: Warranty, ranges: Ranges, tolerance: float) -> Found:
         check_supported(option)
         if not over:
             return Found(option, solve(option, tolerance=tolerance))
-        return search(option, variables_of(option, over), tolerance, _STARTS)
+        return Found(
+            *Search(tolerance).best(option, variables_of(option, over), {}, Goal.of(option))[:2]
+        )
 
     pairs = itertools.product(_candidates(warranty, warranty.repair_axes), services)
     return min((tuned(replace(x, maintenance=y)) for x, y in pairs), key=_cost)

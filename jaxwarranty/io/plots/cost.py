@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter
 
 from jaxwarranty.decisions.components import cost_shares, split_path
 from jaxwarranty.decisions.landscape import Landscape, search_grid
-from jaxwarranty.decisions.optimize.box import Variable, variables_of
+from jaxwarranty.decisions.optimize.space import Variable, variables_of
 from jaxwarranty.errors import InputError
 from jaxwarranty.io.plots.canvas import (
     BLUE,
