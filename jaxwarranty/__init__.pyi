@@ -81,6 +81,7 @@ from .model.lifetimes.distributions import Exponential as Exponential
 from .model.lifetimes.distributions import Gamma as Gamma
 from .model.lifetimes.distributions import Lognormal as Lognormal
 from .model.lifetimes.distributions import Normal as Normal
+from .model.lifetimes.distributions import Uniform as Uniform
 from .model.lifetimes.distributions import Weibull as Weibull
 from .model.lifetimes.flexible import Flexible as Flexible
 from .model.lifetimes.gaussian import Gaussian as Gaussian

@@ -31,6 +31,7 @@ from jaxwarranty.fitting.uncertainty import Uncertainty
 from jaxwarranty.model.coverage import Coverage
 from jaxwarranty.model.paths import entries, set_paths
 from jaxwarranty.runtime.precision import in_64_bit
+from jaxwarranty.solvers.support import check_followed
 
 __all__ = ["Fit", "fit"]
 
@@ -94,6 +95,8 @@ def fit(
         rows, requests, warnings = _by_component(rows, request, components, competing)
         builder = Builder(rows, len(requests))
         parts = [builder.component(name, own) for name, own in requests.items()]
+        for own in (component.model for component in parts):
+            check_followed("fit", own.lifetime, own.repair, own.maintenance)
         check_shared(parts)
         delays = delays_for(claims, lag, along_age=not any(part.is_joint for part in parts))
         rows, parts, notes, more = _as_recorded(with_calendar(rows, delays), parts)

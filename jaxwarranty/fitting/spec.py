@@ -12,10 +12,11 @@ from jaxwarranty.fitting.families import stand_in_list
 from jaxwarranty.model.lifetimes.base import Lifetime, Univariate
 from jaxwarranty.model.lifetimes.copulas import Copula
 from jaxwarranty.model.lifetimes.covariates import Effect
+from jaxwarranty.model.lifetimes.distributions import Uniform
 from jaxwarranty.model.lifetimes.joint import Joint
 from jaxwarranty.model.lifetimes.usage_rate import UsageRate
 from jaxwarranty.model.maintenance import Maintenance
-from jaxwarranty.model.part import Part, Range, check_shapes, part
+from jaxwarranty.model.part import Part, Range, check_shapes, children, part
 from jaxwarranty.model.paths import entries, plain_numbers
 from jaxwarranty.model.repair import Repair
 from jaxwarranty.model.rules import STATE
@@ -26,6 +27,11 @@ Spec = str | Mapping[str, Any] | Part
 
 NEVER_FITTED = re.compile(r"(\.nominal_rate|repair(\.degree)?\.ratio(\.\d+)?)$")
 """These only rescale other parameters."""
+
+_NO_ENDS = (
+    "{}: a uniform's ends cannot be fitted, since its likelihood breaks off at the least and the "
+    "greatest value seen; give low and high in its table, or fit another family"
+)
 
 
 class Model(Part):
@@ -89,6 +95,7 @@ def _resolve(spec: Any, family: type, path: str, axes: int = 1) -> tuple[Any, li
         if not isinstance(spec, family):
             raise InputError(f"{path} cannot be a {type(spec).__name__}")
         names = [name for name, _, _ in entries(spec, path)]
+        _check_no_ends(spec, path)
         return spec, [name for name in names if not NEVER_FITTED.search(name)]
     table, gaps = {"type": spec} if isinstance(spec, str) else _copy(spec), []
     # A stand-in for a whole distribution has gaps of its own.
@@ -104,7 +111,16 @@ def _resolve(spec: Any, family: type, path: str, axes: int = 1) -> tuple[Any, li
     return built, [name for name in names if any(f"{name}.".startswith(f"{gap}.") for gap in gaps)]
 
 
+def _check_no_ends(given: Part, path: str) -> None:
+    if isinstance(given, Uniform):
+        raise InputError(_NO_ENDS.format(path))
+    for name, child in children(given):
+        _check_no_ends(child, f"{path}.{name}")
+
+
 def _stand_in(name: str, cls: type, field: dataclasses.Field, given: dict, axes: int) -> Any:
+    if issubclass(cls, Uniform):
+        raise InputError(_NO_ENDS.format(name.rpartition(".")[0]))
     if field.metadata.get("array"):
         if field.default is not dataclasses.MISSING:
             return field.default

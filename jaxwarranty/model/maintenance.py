@@ -1,13 +1,13 @@
 """Preventive maintenance: services that fall due whether or not the item has failed."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.cost import Cost, LinearCost
-from jaxwarranty.model.part import POSITIVE, Number, Part, number, part
+from jaxwarranty.model.part import POSITIVE, Number, Part, number, part, setting
 from jaxwarranty.model.repair import Repair, Replace
 from jaxwarranty.model.rules import STATE, Failure, Rule
 from jaxwarranty.numerics.elementary import as_float
@@ -39,8 +39,9 @@ class Discretion(Rule):
 class Maintenance(Part):
     """A schedule of services, each with the effect of `repair` and the price of `cost`.
 
-    A service takes back virtual age as that repair would at a failure. The last gap is the time
-    since the last failure or service. A rule for its degree sees the service's number.
+    A service takes back virtual age as that repair would at a failure. A rule for its degree sees
+    the service's number. The last gap, on which Kijima I acts, runs `since` the last "event", be
+    it a failure or a service; or it is all the virtual age gained since the last "service".
 
     Facts for the solvers:
         restarts: a repair that renews the item starts the wait for the next service afresh.
@@ -49,9 +50,12 @@ class Maintenance(Part):
     restarts: ClassVar[bool] = False
     repair: Repair = part(Repair, default=Replace(), kw_only=True)
     cost: Cost = part(Cost, default=LinearCost(), kw_only=True)
+    since: Literal["event", "service"] = setting(default="event", kw_only=True)
 
     def check_structure(self) -> None:
         repair, name = self.repair, type(self).__name__
+        if not isinstance(self.since, str) or self.since not in ("event", "service"):
+            raise InputError(f'{name}.since must be "event" or "service", not {self.since!r}')
         if not (repair.follows_rule and repair.keeps_scale):
             raise InputError(
                 f"{name}.repair must take back virtual age; use replace, minimal, kijima-1, "
@@ -74,8 +78,18 @@ class Maintenance(Part):
         """Whether a service that falls due may be left out."""
         return isinstance(self.repair.rule, Discretion)
 
+    @property
+    def spans_failures(self) -> bool:
+        """Whether what a service does depends on a last gap that runs on through the failures."""
+        effect = self.repair
+        whole = effect.as_new or effect.removes == "virtual age"
+        reads_gap = not effect.rule.reads_only("number", "age", "position", "chance")
+        return self.since == "service" and (reads_gap or not whole)
+
     def degree_at(self, date: Failure, claims: Number) -> Number:
         """The degree of the service that is due, or `SKIP`. `date.number` counts the dates."""
+        if self.spans_failures:
+            raise InputError('simulate does not treat services with since = "service"; use solve')
         if isinstance(rule := self.repair.rule, Discretion):
             return rule.decide(date, claims)
         return self.repair.choose(date)[0][0]

@@ -62,6 +62,8 @@ def _obstacle(warranty: Warranty) -> str | None:
     ages = repair.as_old or repair.removes == "last gap"
     if maintenance is None and ages and not warranty.lifetime.memoryless:
         return "minimal or Kijima I repairs and no maintenance, as the item ages without end"
+    if maintenance is not None and ages and maintenance.spans_failures:
+        return 'services with since = "service", which leave the older wear for good'
     of_services = _changes_with_time(maintenance) if maintenance else None
     return _changes_with_time(warranty) or of_services
 

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.errors import InputError
+from jaxwarranty.model.lifetimes.base import Lifetime
 from jaxwarranty.model.maintenance import Maintenance
 from jaxwarranty.model.part import Part, is_traced, parameters
+from jaxwarranty.model.repair import Repair
 from jaxwarranty.model.rules import STATE
 from jaxwarranty.model.system import Insured, System
 from jaxwarranty.model.warranty import Warranty
@@ -77,6 +79,11 @@ def _obstacle_to_services(warranty: Warranty, maintenance: Maintenance) -> str |
         return "maintenance together with repair time"
     if not repair.keeps_scale or rule.zone_degrees:
         return f"maintenance with {'zones' if rule.zone_degrees else _name(repair)}"
+    process = Process(warranty)
+    # Only there does the state tell the virtual age that the last service left.
+    on_lines = repair.as_new or (process.has_kept_share and process.removes == "last gap")
+    if maintenance.spans_failures and not on_lines:
+        return f'services with since = "service" and {_name(repair)} at failures'
     if not maintenance.restarts or repair.as_old:
         return None
     if not (rule.settles_at == 1 or rule.lottery):
@@ -89,7 +96,7 @@ def _obstacle_to_services(warranty: Warranty, maintenance: Maintenance) -> str |
     # The minimal repairs between two renewals are summed, so nothing may depend on their order.
     plain = repair.removes == "virtual age" and {degree for _, degree in rule.lottery} <= {0, 1}
     reads_gap = not effect.as_new and (effect.removes, effect.rule.settles_at) != ("virtual age", 1)
-    if not plain or reads_gap or Process(warranty).counts_claims:
+    if not plain or reads_gap or process.counts_claims:
         return f"age replacement with {_name(repair)} and a claim limit, or these services"
     return None
 
@@ -121,6 +128,17 @@ def _obstacle_to_competing(warranty: Warranty) -> str | None:
     if repair.follows_rule and (rule.reads_only(*STATE) or rule.lottery):
         return None
     return f"competing modes whose first claim is priced by the {_name(repair)}'s {_name(rule)}"
+
+
+def check_followed(
+    verb: str, lifetime: Lifetime, repair: Repair | None, maintenance: Maintenance | None
+) -> None:
+    """Raise for parts that only a new item's solvers treat, and not those that follow histories."""
+    if maintenance is not None and maintenance.spans_failures:
+        raise InputError(
+            f'{verb} does not treat services with since = "service"; use solve or simulate, or '
+            "kijima-2 services"
+        )
 
 
 def check_insured(insured: Insured) -> None:

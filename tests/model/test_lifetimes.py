@@ -104,6 +104,7 @@ SCIPY = {
     "log-logistic": (jw.LogLogistic(2.0, 3.0), stats.fisk(3, scale=2)),
     "gompertz": (jw.Gompertz(0.1, 0.5), stats.gompertz(0.2, scale=2)),
     "weibull-3": (jw.Weibull3(2.0, 1.5, 0.5), stats.weibull_min(1.5, 0.5, 2)),
+    "uniform": (jw.Uniform(0.5, 6.0), stats.uniform(0.5, 5.5)),
     "competing": (
         jw.Competing((jw.Weibull(2.0, 0.5), jw.Weibull(8.0, 0.5))),
         stats.weibull_min(0.5, scale=8 / 9),

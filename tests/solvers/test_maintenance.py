@@ -53,6 +53,44 @@ def test_minimal_repairs_between_services_have_a_closed_form(wait, services):
     assert abs(result.cost - 100 * claims - 44 * services) <= result.cost_error
 
 
+def peng_2024(since="service", low=0.5):
+    lifetime = jw.UsageRate(jw.Uniform(low, 1.5), (0.05, 0, 0, 0.1, 0, 0))
+    plan = jw.Periodic(3, 3, repair=jw.Kijima1(0.9), cost=jw.LinearCost(100), since=since)
+    return jw.Warranty(lifetime, jw.Rectangle(12, 12), jw.Minimal(), jw.LinearCost(300), plan)
+
+
+@pytest.mark.slow
+def test_services_since_the_last_service_give_the_cost_of_peng_2024():
+    def exact(low):  # 0.6 + 2.34 r claims up to a rate of 1, and 2.94 / r above it
+        claims = 0.6 * (1 - low) + 1.17 * (1 - low**2) + 2.94 * np.log(1.5)
+        return 300 + 300 * claims / (1.5 - low)
+
+    for low in (0.0, 0.5):
+        result = jw.solve(peng_2024(low=low), grid=33)
+        assert result.status == jw.Status.CONVERGED
+        assert result.cost == pytest.approx(exact(low), rel=1e-6)
+    assert result.cost == pytest.approx(1010.862, rel=1e-5)  # their Table 2
+
+
+def test_since_is_checked_kept_and_refused_by_name():
+    plan = replace(YEARLY, repair=jw.Kijima1(0.9), since="service")
+    warranty = changed(maintenance=plan, repair=jw.Minimal())
+    assert jw.from_dict(jw.to_dict(warranty)) == warranty
+    assert "since" not in jw.to_dict(YEARLY)
+    with pytest.raises(jw.InputError, match='since must be "event" or "service"'):
+        replace(plan, since="failure")
+    claims = jw.Claims(age=[1.0, 2.0, 3.0], failed=[1, 1, 0], unit=[1, 1, 1])
+    for verb in (
+        lambda: jw.solve(replace(warranty, repair=jw.Kijima2(0.5))),
+        lambda: jw.long_run(warranty),
+        lambda: jw.best_policy(warranty),
+        lambda: jw.forecast(warranty, sales=[10]),
+        lambda: jw.fit(claims, "weibull", repair="minimal", maintenance=plan),
+    ):
+        with pytest.raises(jw.InputError, match='since = "service"'):
+            verb()
+
+
 def test_more_services_than_the_grid_has_steps_is_inaccurate():
     assert jw.solve(changed(schedule={"age": 0.1}), grid=12).status == jw.Status.INACCURATE
 

@@ -1,5 +1,9 @@
 """The convolution kernel for replacement, against series of gamma probabilities."""
 
+import math
+from fractions import Fraction
+
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -46,3 +50,45 @@ def test_a_discount_too_steep_for_the_nodes_is_owned_up_to():
     steep = jw.LinearCost(100, 50, discount_rate=1e5)
     result = jw.solve(jw.Warranty(jw.Gamma(1, 0.8), jw.Interval(3), cost=steep), grid=20)
     assert (result.status, result.cost_error) == (jw.Status.INACCURATE, np.inf)
+
+
+def uniform_renewals(low, high, limit):
+    """Σ P(a sum of n gaps ≤ limit), by Irwin and Hall's formula in exact fractions."""
+    low, high, limit = map(Fraction, (low, high, limit))
+    total = 0
+    for n in range(1, 40):
+        x = min((limit - n * low) / (high - low), n)
+        terms = ((-1) ** k * math.comb(n, k) * (x - k) ** n for k in range(math.ceil(x)))
+        total += Fraction(sum(terms), math.factorial(n))
+    return float(total)
+
+
+def test_a_uniform_life_has_the_exact_renewals_and_slopes():
+    def claims(numbers):
+        result = jw.solve(jw.Warranty(jw.Uniform(*numbers[:2]), jw.Interval(numbers[2])), grid=55)
+        return result.claims, result
+
+    with_slopes = jax.jit(jax.value_and_grad(claims, has_aux=True))
+    for numbers in np.array([(0, 2, 1.5), (0, 2, 3.1), (1, 3, 2.5), (0.5, 1.5, 5.2)]):
+        (_, result), slopes = with_slopes(numbers)
+        exact = uniform_renewals(*numbers)
+        assert result.status == jw.Status.CONVERGED
+        assert abs(result.claims - exact) <= result.claims_error
+        moved = np.array([uniform_renewals(*(numbers + step)) for step in 1e-7 * np.eye(3)])
+        np.testing.assert_allclose(slopes, (moved - exact) / 1e-7, rtol=1e-3)
+
+
+def test_minimal_repairs_up_to_a_uniform_lifes_end_are_endless():
+    def solved(limit):
+        return jw.solve(jw.Warranty(jw.Uniform(0.5, 2), jw.Interval(limit), jw.Minimal()))
+
+    assert solved(1.9).claims == pytest.approx(np.log(15))
+    assert solved(2).status == solved(3).status == jw.Status.DIVERGES
+
+
+def test_a_uniforms_ends_are_ordered_and_never_fitted():
+    with pytest.raises(jw.InputError, match="low must be below high"):
+        jw.Uniform(2, 2)
+    for lifetime in ("uniform", jw.Uniform(0, 5)):
+        with pytest.raises(jw.InputError, match="a uniform's ends cannot be fitted"):
+            jw.fit(jw.Claims(age=[1.0, 2.0, 3.0], failed=[1, 1, 0]), lifetime)

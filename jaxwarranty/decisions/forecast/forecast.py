@@ -43,6 +43,7 @@ from jaxwarranty.solvers.monte_carlo.divergence import may_be_endless
 from jaxwarranty.solvers.monte_carlo.simulate import check_concrete, simulate
 from jaxwarranty.solvers.result import Status
 from jaxwarranty.solvers.solve import solve
+from jaxwarranty.solvers.support import check_followed
 
 _DOUBTFUL_SHARE = 1e-3
 """Of units whose past the model rules out."""
@@ -92,6 +93,8 @@ def forecast(
     """
     if not isinstance(warranty, Warranty | System):
         raise InputError(f"forecast takes a Warranty or a System, not {type(warranty).__name__}")
+    for own in warranty.components.values():
+        check_followed("forecast", own.lifetime, own.repair, own.maintenance)
     if not isinstance(uncertainty, Uncertainty | None):
         raise InputError("uncertainty must be a fit's or a study's uncertainty")
     if not isinstance(delays := Delays() if delays is None else delays, Delays):

@@ -53,6 +53,8 @@ def _obstacle_to_services(warranty: Warranty, maintenance: Maintenance) -> str |
             "age-replacement use periodic with a short interval, and it will skip the dates at "
             "which the item is still young"
         )
+    if with_degree(maintenance, 0.5).spans_failures:
+        return 'a best policy does not treat services with since = "service"; use optimize'
     if not (_is_plain(warranty.repair) and _is_plain(maintenance.repair)):
         return (
             "under maintenance, a best policy needs kijima-1, kijima-2, minimal or replace, both "

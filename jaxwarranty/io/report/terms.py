@@ -32,6 +32,8 @@ def schedule_words(maintenance: Maintenance, age: str = "age", usage: str = "usa
 def service_words(maintenance: Maintenance, age: str = "age", usage: str = "usage") -> str:
     """When a service falls due, and what it does."""
     effect = "inspect only" if maintenance.repair.as_old else words.short_repair(maintenance.repair)
+    if maintenance.spans_failures:
+        effect = effect.replace("since the last repair", "since the last service")
     return f"{schedule_words(maintenance, age, usage)}; at each service, {effect}"
 
 

@@ -48,7 +48,8 @@ class Lifetime(Part):
     singular: ClassVar[bool] = False
     carries: ClassVar[tuple[str, ...]] = ()
     premises: ClassVar = dict.fromkeys(
-        ("margin", "log_density", "mean_life", "copula_form", "memoryless"), _SURVIVAL
+        ("margin", "log_density", "mean_life", "copula_form", "memoryless", "longest_life"),
+        _SURVIVAL,
     )
 
     def __post_init__(self) -> None:
@@ -103,6 +104,11 @@ class Lifetime(Part):
     def may_never_fail(self) -> bool:
         """Whether the cumulative hazard may be bounded."""
         return any(isinstance(x, Lifetime) and x.may_never_fail for _, x in children(self))
+
+    @property
+    def longest_life(self) -> Number | None:
+        """On one axis, the age that no item outlives, if there is one."""
+        return None
 
     @property
     def has_plateau(self) -> bool:
@@ -256,6 +262,12 @@ class Univariate(Lifetime):
     def axes(self) -> int:
         return 1
 
+    @property
+    def edges(self) -> tuple[Number, ...]:
+        """The ages at which the density jumps."""
+        inner = (child for _, child in children(self) if isinstance(child, Univariate))
+        return tuple(edge for child in inner for edge in child.edges)
+
     def cumulative_hazard(self, age: Number) -> jax.Array:
         """H(t) = −log S(t)."""
         raise NotImplementedError("define cumulative_hazard or log_survival")
@@ -310,6 +322,15 @@ class Adjusted(Univariate):
     baseline: Univariate = part(Univariate)
     factor: Number = number(NON_NEGATIVE)
     scale: Number = number(POSITIVE)
+
+    @property
+    def edges(self) -> tuple[Number, ...]:
+        return tuple(edge * self.scale for edge in self.baseline.edges)
+
+    @property
+    def longest_life(self) -> Number | None:
+        longest = self.baseline.longest_life
+        return None if longest is None else longest * self.scale
 
     def cumulative_hazard(self, age: Number) -> jax.Array:
         return as_float(self.factor * self.baseline.cumulative_hazard(bounded(age) / self.scale))

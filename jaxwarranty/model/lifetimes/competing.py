@@ -1,5 +1,7 @@
 """An item that can fail in several ways."""
 
+from functools import reduce
+
 import jax
 import jax.numpy as jnp
 
@@ -22,6 +24,11 @@ class Competing(Univariate, kind="competing"):
     @property
     def may_never_fail(self) -> bool:
         return all(life.may_never_fail for life in self.lifetimes)
+
+    @property
+    def longest_life(self) -> Number | None:
+        ends = [life.longest_life for life in self.lifetimes if life.longest_life is not None]
+        return reduce(jnp.minimum, ends) if ends else None
 
     def cumulative_hazard(self, age: Number) -> jax.Array:
         return jnp.asarray(sum(life.cumulative_hazard(age) for life in self.lifetimes))

@@ -30,6 +30,11 @@ class Defective(Univariate, kind="defective"):
     def may_never_fail(self) -> bool:
         return True
 
+    @property
+    def longest_life(self) -> Number | None:
+        longest = self.lifetime.longest_life
+        return None if longest is None else jnp.where(self.share < 1, jnp.inf, longest)
+
     def cumulative_hazard(self, age: Number) -> jax.Array:
         inner = self.lifetime.cumulative_hazard(age)
         far = inner > _far()

@@ -192,6 +192,62 @@ class Normal(Univariate, kind="normal"):
         return as_float(self.mean + self.sd * jnp.exp(self._log_density(self.mean / self.sd)))
 
 
+def _last_share() -> float:
+    """The survival below which a uniform's cumulative hazard goes on along its tangent.
+
+    That keeps it finite beyond the upper end, and is some hundreds of roundings of an age or more.
+    """
+    return by_precision(1e-12, 3e-5)
+
+
+class Uniform(Univariate, kind="uniform"):
+    """Every value between `low` and `high` is as likely as any other; `low` may be 0.
+
+    No item outlives `high`, so minimal repairs up to that age are without end.
+
+    >>> float(jw.Uniform(low=0.5, high=1.5).mean_life())
+    1.0
+    """
+
+    low: Number = number(NON_NEGATIVE)
+    high: Number = number(POSITIVE)
+
+    def constraints(self) -> Iterator[tuple[Any, str]]:
+        yield self.low < self.high, "low must be below high"
+
+    @property
+    def edges(self) -> tuple[Number, ...]:
+        return self.low, self.high
+
+    @property
+    def longest_life(self) -> Number:
+        return self.high
+
+    def cumulative_hazard(self, age: Number) -> jax.Array:
+        age = bounded(age)
+        failed = jnp.where(age <= self.low, 0.0, age - self.low) / (self.high - self.low)
+        last = 1 - as_float(1 - _last_share())
+        beyond = jnp.where(failed > 1 - last, failed - (1 - last), 0.0)
+        return beyond / last - jnp.log1p(-within(failed, 0.0, 1 - last))
+
+    def inverse_hazard(self, level: Number) -> jax.Array:
+        last = 1 - as_float(1 - _last_share())
+        held = within(level, 0.0, -jnp.log(last))
+        failed = (bounded(level) - held) * last - jnp.expm1(-held)
+        return as_float(self.low + (self.high - self.low) * failed)
+
+    def log_density(self, *point: Number) -> jax.Array:
+        (age,) = self._checked(point)
+        outside = (age < self.low) | (age > self.high)
+        return jnp.where(outside, -jnp.inf, -jnp.log(as_float(self.high - self.low)))
+
+    def quantile(self, probability: Number) -> jax.Array:
+        return jnp.where(as_float(probability) == 1, self.high, super().quantile(probability))
+
+    def mean_life(self) -> jax.Array:
+        return as_float((self.low + self.high) / 2)
+
+
 class Bathtub(Univariate, kind="bathtub"):
     """A hazard that falls until `early_end`, stays at `base`, and rises from `wear_start`.
 

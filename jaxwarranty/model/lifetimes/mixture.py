@@ -1,5 +1,7 @@
 """A fleet made of several populations."""
 
+from functools import reduce
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,6 +32,16 @@ class Mixture(Univariate, kind="mixture"):
     @property
     def has_plateau(self) -> bool:
         return True
+
+    @property
+    def longest_life(self) -> Number | None:
+        if all(life.longest_life is None for life in self.lifetimes):
+            return None
+        ends = (
+            jnp.where(weight > 0, jnp.inf if life.longest_life is None else life.longest_life, 0)
+            for weight, life in self._pairs()
+        )
+        return reduce(jnp.maximum, ends)
 
     def check_structure(self) -> None:
         count = len(self.weights) if isinstance(self.weights, tuple) else jnp.size(self.weights)

@@ -177,6 +177,15 @@ class Hastened(Univariate):
     baseline: Univariate = part(Univariate)
     speed: Number = number(NON_NEGATIVE)
 
+    @property
+    def edges(self) -> tuple[Number, ...]:
+        return tuple(edge / self.speed for edge in self.baseline.edges)
+
+    @property
+    def longest_life(self) -> Number | None:
+        longest = self.baseline.longest_life
+        return None if longest is None else longest / self.speed
+
     def cumulative_hazard(self, age: Number) -> jax.Array:
         return self.baseline.cumulative_hazard(bounded(age) * self.speed)
 

@@ -39,6 +39,9 @@ _UNSTABLE_GROWTH, _IMPOSSIBLE_CHANCE = 1.01, 2
 _NEAR_THE_CEILING = 0.6
 """With claims above this share of the hazard ceiling, some items may have been cut off at it."""
 
+_CORNER_ERROR = 0.25
+"""Over the square of the nodes, the chain's usual error in the renewals of a uniform lifetime."""
+
 _UNKNOWN = 100
 """Where the services outnumber the grid's steps, the claims count as off by this factor."""
 
@@ -129,6 +132,14 @@ def _stairs(process: Process, claims: jax.Array, layout: Layout) -> Number:
     return jnp.exp(-(jnp.pi**2) * claims * jnp.nan_to_num(layout.spread.min()) ** 2)
 
 
+def _at_corners(process: Process, nodes: int) -> jax.Array:
+    """The relative error that jumps of the density may leave, on which two grids can agree."""
+    within_limits = process.repair.keeps_scale and not process.renewing and process.axes == 1
+    reach = process.coverage.limits[0] if within_limits else jnp.inf
+    edges = as_float([edge for own in process.edges for edge in own])
+    return jnp.any((edges > 0) & (edges < reach)) * as_float(_CORNER_ERROR / nodes**2)
+
+
 def _evaluate_chain(steps: int, endless: Explosion, chain: Chain) -> Evaluation:
     process = chain.process
     claims, cost, ending = _sum_claims(chain, steps, endless.horizon)
@@ -141,10 +152,13 @@ def _evaluate_chain(steps: int, endless: Explosion, chain: Chain) -> Evaluation:
     if not (process.repair.renews or process.renewing):
         rounding += jnp.where(size > hazard_ceiling() * _NEAR_THE_CEILING, size, 0)
     totals = jnp.stack([claims, cost])
-    blind = convolves(process, chain.sizes.positions) and misses_discount(chain)
+    if convolves(process, chain.sizes.positions):
+        least_error = jnp.where(misses_discount(chain), jnp.inf, 0)
+    else:
+        least_error = _at_corners(process, chain.sizes.positions)
     evidence = ending.probes, unfinished, rounding, endless.probability, lingering
     stairs = _stairs(process, size, chain.layout)
-    return Evaluation(totals, *evidence, least_error=jnp.where(blind, jnp.inf, 0), stairs=stairs)
+    return Evaluation(totals, *evidence, least_error=least_error, stairs=stairs)
 
 
 def _of_slanted(process: Process, grid: Grid) -> Evaluation:
@@ -176,6 +190,7 @@ def terms_of(grid: Grid, weights: jax.Array | None, process: Process) -> Terms:
         found = _of_services(process, grid)
     elif needs_no_chain(process):
         found = of_quadrature(quadrature(process, as_float(process.coverage.limits[0]), grid.nodes))
+        found = found._replace(explosion=explosion(process).probability)
     elif process.is_slanted_renewal:
         found = _of_slanted(process, grid)
     else:
@@ -188,6 +203,7 @@ def _of_services(process: Process, grid: Grid) -> Evaluation:
     values, lost, cut_off = serviced(process, grid)
     claims, (even, overflowing) = jax.lax.stop_gradient((abs(values[0]), values[TAGGED:]))
     found = of_quadrature(values[:2])
+    sizes = service_sizes(grid.nodes)
     rounding = found.rounding * (1 + claims + values[SERVICES])
     if not process.repair.renews:
         rounding += jnp.where(claims > hazard_ceiling() * _NEAR_THE_CEILING, claims, 0)
@@ -196,7 +212,7 @@ def _of_services(process: Process, grid: Grid) -> Evaluation:
         unfinished=lost * claims + abs(overflowing) + cut_off * _UNKNOWN * claims,
         rounding=rounding,
         # A stretch has far fewer nodes than the grid is named for.
-        least_error=as_float(usual_error(service_sizes(grid.nodes).virtual_ages)),
+        least_error=usual_error(sizes.virtual_ages) + _at_corners(process, sizes.positions),
         services=values[SERVICES],
     )
 

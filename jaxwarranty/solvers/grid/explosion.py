@@ -126,12 +126,24 @@ def _stay_inside(
     return Explosion(staying, jnp.where(possible, horizon + 1, _MOST_CLAIMS))
 
 
+def _wears_out(process: Process) -> jax.Array | bool:
+    """Whether the virtual age reaches, inside the cover, an age that no item outlives."""
+    longest = process.lifetime.longest_life
+    if longest is None or process.axes > 1 or not process.has_kept_share:
+        return False
+    (kept,) = process.kept_share
+    steadily = process.removes == "last gap" or kept == 1
+    return jnp.asarray(steadily & (kept * process.coverage.limits[0] >= longest))
+
+
 def explosion(process: Process) -> Explosion:
-    """For a process whose gaps are rescaled claim by claim; any other gets no chance."""
+    """For gaps that are rescaled claim by claim, or a bounded life; any other gets no chance."""
     ends = process.claim_limit or process.warranty.repair_time  # which uses up the cover
-    if not process.scales_by_claim or ends or process.renewing:
+    if ends or process.renewing:
         return Explosion(as_float(0), jnp.asarray(2**30))
     process = jax.lax.stop_gradient(process)
+    if not process.scales_by_claim:
+        return Explosion(as_float(_wears_out(process)), jnp.asarray(2**30))
     lifetime, coverage = process.lifetime, process.coverage
     alone = [
         _stay_inside(process, lifetime.margin(axis), Interval(limit), (axis,), True)

@@ -109,6 +109,13 @@ class Process(NamedTuple):
         return self.warranty.lifetime.for_item(self.traits)
 
     @property
+    def edges(self) -> list[tuple[Number, ...]]:
+        """For each axis, the virtual ages at which the density jumps."""
+        rate = 1.0 if self.rate is None else self.rate
+        lifetime = self.warranty.lifetime.for_item(self.traits._replace(rate=rate))
+        return [lifetime.margin(axis).edges for axis in range(self.axes)]
+
+    @property
     def coverage(self) -> Coverage:
         coverage = self.warranty.coverage
         if self.rate is None:

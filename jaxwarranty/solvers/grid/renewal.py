@@ -17,12 +17,15 @@ from functools import cache
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from numpy.polynomial import legendre, polynomial
 
-from jaxwarranty.numerics.elementary import as_float, gauss_legendre
-from jaxwarranty.numerics.polynomials import einsum, matmul
+from jaxwarranty.numerics.elementary import as_float, gauss_legendre, power
+from jaxwarranty.numerics.polynomials import einsum, interpolation, matmul
+from jaxwarranty.numerics.special import within
 from jaxwarranty.solvers.grid.chain import Chain
 from jaxwarranty.solvers.grid.claim_sum import Ending, invert, negligible
+from jaxwarranty.solvers.grid.process import Process
 
 _MILD, _STRONG = 5, 2
 """Euler's mean fades out one in so many of the degrees: usually, and where a limit hardly binds."""
@@ -116,11 +119,39 @@ def _on_three_axes(failed: jax.Array, count: int, loose: jax.Array) -> Convoluti
     return einsum("abc,ai,bj,ck->ijk", failed, masses, masses, masses), carry
 
 
+def _in_pieces(cuts: jax.Array, samples: int) -> tuple[jax.Array, jax.Array]:
+    """Points on (0, 1], and the matrix that turns F there into stand-ins for F at the samples.
+
+    Quadrature across a corner of F loses most of its digits. The stand-ins are F's projection on
+    the samples' polynomials, integrated in pieces between the `cuts`.
+    """
+    roots, weights = gauss_legendre(samples)
+    ends = jnp.concatenate([as_float([0]), jnp.sort(power(within(cuts, 0, 1), 0.5)), as_float([1])])
+    widths = jnp.diff(ends)[:, None]
+    points = (ends[:-1, None] + widths * as_float(roots)).ravel()
+    shares = (widths * as_float(weights)).reshape(-1, 1) / as_float(weights)
+    inside = shares * interpolation(points, tuple(roots.tolist()))
+    return jnp.append(points**2, 1), block_diag(inside, as_float(1))
+
+
+def _sampled_cdf(process: Process, spans: jax.Array, samples: int) -> jax.Array:
+    """F at each combination of the axes' `sample_points`."""
+    points = [as_float(sample_points(samples)[0])] * process.axes
+    projections = {}
+    for axis, edges in enumerate(process.edges):
+        if edges:
+            points[axis], projections[axis] = _in_pieces(as_float(edges) / spans[axis], samples)
+    failed = process.lifetime.cdf(*jnp.ix_(*map(jnp.multiply, spans, points)))
+    for axis, projection in projections.items():
+        failed = jnp.moveaxis(matmul(jnp.moveaxis(failed, axis, -1), projection), -1, axis)
+    return failed
+
+
 def renewals(chain: Chain, passes: int) -> tuple[jax.Array, jax.Array, Ending]:
     """The expected claims and cost in the chain's box, and how their sum ended."""
     process, count = chain.process, chain.sizes.positions
-    spans, samples = _spans(chain), as_float(sample_points(chain.sizes.first_gaps)[0])
-    failed = process.lifetime.cdf(*jnp.ix_(*(span * samples for span in spans)))
+    spans = _spans(chain)
+    failed = _sampled_cdf(process, spans, chain.sizes.first_gaps)
     if (typical := chain.layout.typical) is None:
         first, carry = on_one_axis(failed, count)
     else:

@@ -19,6 +19,9 @@ COARSER = {"one axis": 0.6, "several": 0.75}
 _MOST_CONVOLVED = 33
 """The renewal kernel's coefficients grow as the cube of the nodes; beyond this the chain serves."""
 
+_MOST_WITH_EDGES = 92
+"""The same on one axis where the density jumps, which the kernel resolves far better."""
+
 _EVEN_GROWTH = 55
 """Beyond so many nodes, those of the gaps and virtual ages grow at half their rate."""
 
@@ -94,7 +97,11 @@ def delay_nodes(nodes: int) -> int:
 
 def convolves(process: Process, nodes: int) -> bool:
     """Whether the renewal kernel serves."""
-    return process.is_plain_renewal and nodes <= _MOST_CONVOLVED
+    if not process.is_plain_renewal:
+        return False
+    if nodes <= _MOST_CONVOLVED:
+        return True
+    return process.axes == 1 and nodes <= _MOST_WITH_EDGES and any(process.edges)
 
 
 def slant_nodes(nodes: int) -> int:

@@ -166,6 +166,9 @@ class StretchGrid:
         lasts = (1 + survival[-1:]) * stretch.serviced
         end = jnp.broadcast_to(stretch.start + stretch.length, lasts.shape)
         services = Events(lasts, end, virtual[None], room[None])
+        if maintenance.spans_failures and self.removes == "last gap":
+            entered = jnp.tile(self.entering(stretch.top), len(self.along) + 1)[None]
+            services = services._replace(virtual=entered, gap=virtual - entered + room)
         effect, price = maintenance.repair, maintenance.cost
         return failure, recurrence.leg(services, effect, price, stretch.number, serviced)
 
