@@ -10,6 +10,9 @@ import numpy as np
 
 from jaxwarranty.numerics.types import Number, Numbers
 
+CONTINUOUS = "continuous"
+"""Names a scope whose comparisons choose between values that meet, so that nothing jumps there."""
+
 
 def as_float(value: Numbers) -> jax.Array:
     """An array at JAX's current precision."""
@@ -31,6 +34,7 @@ def next_to_zero() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps) ** 2
 
 
+@jax.named_scope(CONTINUOUS)
 def power(base: Number, exponent: Number) -> jax.Array:
     """`base ** exponent` for base ≥ 0. At base 0 the slope is 1 for exponent 1, else 0."""
     positive = jnp.logical_not(base <= 0)  # so that a NaN stays one

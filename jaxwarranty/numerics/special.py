@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc, gammaln, ndtri
 
-from jaxwarranty.numerics.elementary import as_float, gauss_legendre, next_to_zero
+from jaxwarranty.numerics.elementary import CONTINUOUS, as_float, gauss_legendre, next_to_zero
 from jaxwarranty.numerics.types import Number
 
 LOG_ROOT_TAU = math.log(2 * math.pi) / 2
@@ -17,6 +17,7 @@ def by_precision(double: float, single: float) -> float:
     return double if jax.dtypes.canonicalize_dtype(float) == np.float64 else single
 
 
+@jax.named_scope(CONTINUOUS)
 def within(x: Number, low: Number, high: Number) -> jax.Array:
     """`clip`, with the whole gradient at the ends."""
     return jnp.where(x < low, low, jnp.where(x > high, high, as_float(x)))

@@ -237,5 +237,5 @@ def test_bad_options(options):
 def test_bad_warranties():
     with pytest.raises(jw.InputError, match="use vmap or sweep"):
         simulate(kijima(0.5, age=np.array([1.0, 2.0])))
-    with pytest.raises(jw.InputError, match="jit"):
-        jax.jit(simulate)(kijima(0.5))
+    with pytest.raises(jw.InputError, match="paths cannot be kept under jit"):
+        jax.jit(lambda warranty: simulate(warranty, paths=2))(kijima(0.5))

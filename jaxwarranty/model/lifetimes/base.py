@@ -2,7 +2,7 @@
 
 import itertools
 from functools import partial
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +48,15 @@ class Lifetime(Part):
     singular: ClassVar[bool] = False
     carries: ClassVar[tuple[str, ...]] = ()
     premises: ClassVar = dict.fromkeys(
-        ("margin", "log_density", "mean_life", "copula_form", "memoryless", "longest_life"),
+        (
+            "margin",
+            "log_density",
+            "mean_life",
+            "copula_form",
+            "memoryless",
+            "longest_life",
+            "smooth",
+        ),
         _SURVIVAL,
     )
 
@@ -114,6 +122,13 @@ class Lifetime(Part):
     def has_plateau(self) -> bool:
         """Whether the cumulative hazard may all but stand still between two rises."""
         return any(isinstance(x, Lifetime) and x.has_plateau for _, x in children(self))
+
+    @property
+    def smooth(self) -> Any:
+        """Whether the hazard is positive at every age, and its slope has a finite mean square, if
+        that holds for the lifetimes inside. The answer may rest on traced values.
+        """
+        return False
 
     @property
     def copula_form(self) -> "tuple[tuple[Univariate, ...], Copula] | None":

@@ -19,6 +19,7 @@ class Competing(Univariate, kind="competing"):
     0.225
     """
 
+    smooth = True
     lifetimes: tuple[Univariate, ...] = part(Univariate, many=True)
 
     @property

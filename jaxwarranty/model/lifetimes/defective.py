@@ -23,6 +23,7 @@ class Defective(Univariate, kind="defective"):
     0.05
     """
 
+    smooth = True
     share: Number = number(Range(0.0, 1.0, low_included=False))
     lifetime: Univariate = part(Univariate)
 

@@ -50,6 +50,7 @@ def _log_density_from_zero(age: jax.Array, scale: Number, shape: Number, inside:
 class Exponential(Univariate, kind="exponential"):
     """A constant hazard: S(t) = exp(−t / scale). `scale` is the mean life."""
 
+    smooth = True
     memoryless = True
     scale: Number = number(POSITIVE)
 
@@ -70,6 +71,7 @@ class Weibull(Univariate, kind="weibull"):
     falls with age if it is below 1, and rises if it is above.
     """
 
+    smooth = True
     scale: Number = number(POSITIVE)
     shape: Number = number(POSITIVE)
 
@@ -99,6 +101,7 @@ class Gamma(Univariate, kind="gamma"):
     f(t) = (t / scale)^(shape − 1) · exp(−t / scale) / (scale · Γ(shape))
     """
 
+    smooth = True
     scale: Number = number(POSITIVE)
     shape: Number = number(POSITIVE)
 
@@ -125,6 +128,7 @@ class Gamma(Univariate, kind="gamma"):
 class Lognormal(Univariate, kind="lognormal"):
     """log T is normal, with mean `mu` and standard deviation `sigma`."""
 
+    smooth = True
     mu: Number = number(REAL)
     sigma: Number = number(POSITIVE)
 
@@ -154,6 +158,7 @@ class Normal(Univariate, kind="normal"):
     `mean` and `sd` are those before the cut; `mean_life()` is the mean after it.
     """
 
+    smooth = True
     mean: Number = number(POSITIVE)
     sd: Number = number(POSITIVE)
 
@@ -266,6 +271,10 @@ class Bathtub(Univariate, kind="bathtub"):
 
     def constraints(self) -> Iterator[tuple[Any, str]]:
         yield self.early_end <= self.wear_start, "early_end must not exceed wear_start"
+
+    @property
+    def smooth(self) -> Any:
+        return (self.early_power > 0.5) & (self.wear_power > 0.5)
 
     def early_hazard_left(self, age: Number) -> jax.Array:
         """The early phase's share of the cumulative hazard that lies beyond `age`."""

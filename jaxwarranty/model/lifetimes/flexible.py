@@ -35,6 +35,7 @@ class Flexible(Univariate, kind="flexible"):
     0.2
     """
 
+    smooth = True
     knots: tuple[Number, ...] = number(POSITIVE, series=True)
     shapes: tuple[Number, ...] = number(Range(LEAST_SHAPE), series=True)
     level: Number = number(POSITIVE)

@@ -25,6 +25,7 @@ class Gompertz(Univariate, kind="gompertz"):
     0.2718
     """
 
+    smooth = True
     base: Number = number(POSITIVE)
     growth: Number = number(REAL)
 

@@ -40,6 +40,10 @@ class Joint(Lifetime, kind="joint"):
     def copula_form(self) -> tuple[tuple[Univariate, ...], Copula]:
         return self.margins, self.copula
 
+    @property
+    def smooth(self) -> bool:
+        return self.copula.regular and not (self.copula.singular or self.may_never_fail)
+
     def margin(self, axis: int) -> Univariate:
         return self.margins[axis]
 

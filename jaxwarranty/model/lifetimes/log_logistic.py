@@ -18,6 +18,7 @@ class LogLogistic(Univariate, kind="log-logistic"):
     0.5
     """
 
+    smooth = True
     scale: Number = number(POSITIVE)
     shape: Number = number(POSITIVE)
 

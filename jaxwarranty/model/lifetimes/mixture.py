@@ -26,6 +26,7 @@ class Mixture(Univariate, kind="mixture"):
     7.0
     """
 
+    smooth = True
     weights: tuple[Number, ...] = number(UNIT, series=True)
     lifetimes: tuple[Univariate, ...] = part(Univariate, many=True)
 

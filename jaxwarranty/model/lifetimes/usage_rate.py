@@ -28,7 +28,7 @@ _LAST_CORNER = 70.0
 class RateLifetime(Lifetime):
     """Given its rate, an item fails along the age axis alone, so repairs have one degree."""
 
-    premises: ClassVar = {"given": ("hazard_given",)}
+    premises: ClassVar = dict.fromkeys(("given", "smooth"), ("hazard_given",))
     rate: Univariate = part(Univariate)
 
     @property
@@ -110,6 +110,7 @@ class UsageRate(RateLifetime, kind="usage-rate"):
     h(t | r) = θ₀ + θ₁ r + θ₂ t + θ₃ r t + θ₄ t² + θ₅ r t², where `theta` lists θ₀ to θ₅.
     """
 
+    smooth = True
     theta: tuple[Number, ...] = number(NON_NEGATIVE, series=True)
 
     def check_structure(self) -> None:
@@ -133,6 +134,7 @@ class Accelerated(RateLifetime, kind="accelerated"):
     exponent of 0 the item wears by age alone, and with 1 by usage alone.
     """
 
+    smooth = True
     carries = ("baseline",)
     baseline: Univariate = part(Univariate)
     exponent: Number = number(REAL)

@@ -12,6 +12,7 @@ from jaxwarranty.model.lifetimes.base import Lifetime
 from jaxwarranty.model.part import Number, Part, check_axes
 from jaxwarranty.model.rules import ByClaim, Failure, Point, Rule
 from jaxwarranty.model.traits import Traits
+from jaxwarranty.numerics.elementary import CONTINUOUS
 
 
 class Logbook(NamedTuple):
@@ -89,6 +90,7 @@ class Repair(Part):
         compounds_scale: s ← s · degree.
         forgets_scale: the next scale depends on the degree alone.
         as_new, as_old: every repair is a replacement; every repair is minimal.
+        smooth: its own `hazard_ahead` is as smooth as the lifetime's own hazard.
     """
 
     max_degree: ClassVar[float] = 1.0
@@ -99,6 +101,7 @@ class Repair(Part):
     forgets_scale: ClassVar[bool] = False
     as_new: ClassVar[bool] = False
     as_old: ClassVar[bool] = False
+    smooth: ClassVar[bool] = False
     premises: ClassVar = {
         "follows_rule": _OVERRULING,
         "renews": ("next_virtual",),
@@ -107,6 +110,7 @@ class Repair(Part):
         "forgets_scale": ("next_scale",),
         "as_new": _EVERYTHING,
         "as_old": _EVERYTHING,
+        "smooth": ("hazard_ahead",),
     }
 
     @property
@@ -140,6 +144,7 @@ class Repair(Part):
         if "phase" in (self.rule.reads or ()):
             raise InputError("the phases rule belongs to the bathtub-repair; use zones instead")
 
+    @jax.named_scope(CONTINUOUS)
     def clip(self, degree: Number) -> Number:
         # `where`, because `clip` halves the gradient at the ends, where optima often sit.
         return jnp.where(

@@ -44,6 +44,7 @@ class BathtubRepair(OneAxisRepair, kind="bathtub-repair"):
     An item's virtual age is A, and its memory is the delay of wear-out.
     """
 
+    smooth = True
     degree: Number | Rule = number(UNIT, rule=True)
     since_last: bool = setting(default=False)
 
@@ -72,6 +73,6 @@ class BathtubRepair(OneAxisRepair, kind="bathtub-repair"):
             (degree,), zone = self.choose(failure)
         best = jnp.maximum(turn, item.virtual[0]) if self.since_last else turn
         shift = degree * (best - age)
-        delay = item.memory + jnp.where(falling, shift, 0.0)
+        delay = item.memory + degree * jnp.maximum(turn - age, 0.0)
         item = item._replace(virtual=(age + shift,), zone=jnp.asarray(zone), memory=delay)
         return Mended(item, (degree,), (jnp.abs(best - age),))

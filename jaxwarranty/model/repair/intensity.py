@@ -7,6 +7,7 @@ from jaxwarranty.model.lifetimes.base import Lifetime
 from jaxwarranty.model.part import UNIT, Number, number
 from jaxwarranty.model.repair.base import Item, Mended, OneAxisRepair
 from jaxwarranty.model.rules import Failure, Point, Rule
+from jaxwarranty.numerics.elementary import CONTINUOUS
 
 _NEGLIGIBLE = 1e-10
 """A past repair with a smaller share of the weight and of the hazard may be forgotten."""
@@ -19,6 +20,7 @@ class IntensityReduction(OneAxisRepair, kind="intensity-reduction"):
     the sale and at each repair. The memory holds those weights and ages, shaped (items, slots).
     """
 
+    smooth = True
     degree: Number | Rule = number(UNIT, rule=True)
 
     def first_memory(self, item: Item, slots: int) -> tuple[jax.Array, jax.Array]:
@@ -34,7 +36,11 @@ class IntensityReduction(OneAxisRepair, kind="intensity-reduction"):
         return self._terms(lifetime, item, gap[0]).sum(axis=1)
 
     def mend(self, lifetime: Lifetime, item: Item, failure: Failure) -> Mended:
-        mended, gap = super().mend(lifetime, item, failure), jnp.asarray(failure.gap[0])
+        return self._remember(lifetime, item, failure, super().mend(lifetime, item, failure))
+
+    @jax.named_scope(CONTINUOUS)
+    def _remember(self, lifetime: Lifetime, item: Item, failure: Failure, mended: Mended) -> Mended:
+        gap = jnp.asarray(failure.gap[0])
         degree = jnp.broadcast_to(mended.degree[0], gap.shape)[:, None]
         weights, ages = item.memory
         # The new term takes the place of the one that matters least, by weight and by hazard.

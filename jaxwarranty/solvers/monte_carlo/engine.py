@@ -3,12 +3,17 @@
 A few hundred lanes advance together, and a lane whose item is done takes the next one, so little
 work is spent waiting for long histories. Every random number follows from the seed, the item's
 number and the event's number, so no result depends on lanes, blocks or devices.
+
+The slopes of a simulation come from this same code: see `likelihood` and `jumps`. They hold for any
+event that `next_event` can bring, if it takes its randomness from the gap and from `Draws`.
 """
 
 import dataclasses
 import enum
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -18,22 +23,26 @@ import numpy as np
 from jaxwarranty.model.part import Number
 from jaxwarranty.model.repair.base import Item
 from jaxwarranty.model.rules import Point
-from jaxwarranty.model.traits import Trait, traits_of
+from jaxwarranty.model.traits import Continuous, Trait, traits_of
 from jaxwarranty.model.warranty import Warranty
-from jaxwarranty.numerics.elementary import as_float
+from jaxwarranty.numerics.elementary import CONTINUOUS, as_float
 from jaxwarranty.numerics.layers import LEAST_VARIATION
 from jaxwarranty.runtime.devices import map_over_devices
 from jaxwarranty.solvers.monte_carlo.divergence import Watch, new_watch, watch_claim
-from jaxwarranty.solvers.monte_carlo.events import Draws, next_event, with_logbook
+from jaxwarranty.solvers.monte_carlo.events import Draws, Happening, next_event, with_logbook
 from jaxwarranty.solvers.monte_carlo.item import Simulator
+from jaxwarranty.solvers.monte_carlo.likelihood import held_gap
 
 BLOCK = 16_384
 MAX_CLAIMS = 100_000
 """The most failures and services that one item is followed for."""
 
 _LANES = 512
-_SLOTS = (16, 128, 1024, 8192)
+SLOTS = (16, 128, 1024, 8192)
 """How many past repairs an item may remember. A block whose items forgot runs again on the next."""
+
+DRAWN = "drawn"
+"""Names the scope in which a gap is drawn, which has no slopes."""
 
 _DRAWS_A_STREAM = 2**17
 """The power of two above `MAX_CLAIMS`, so that no two components share a claim's random numbers."""
@@ -71,6 +80,7 @@ class Outcome(NamedTuple):
     """One entry an item. `age` is that of the event that ended its history, covered or not.
 
     `upkeep` holds the services and the downtime that were paid for, shaped (items, 2).
+    `log_likelihood` is that of the item's gaps, and is there only if the job is `scored`.
     """
 
     claims: Any
@@ -78,17 +88,29 @@ class Outcome(NamedTuple):
     fate: Any
     age: Any
     upkeep: Any
+    log_likelihood: Any
     record: Any
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Job:
+    """With `scored`, each gap is held as it was drawn, and `run_block` has forward derivatives.
+
+    `competes` tells that a failure beyond the cover counts too, since it ends a system's unit.
+    """
+
     warranty: Warranty
-    seed: np.ndarray
+    seed: Any
     stream: np.uint32
     note: Callable[[Any, Event], Any] | None = dataclasses.field(metadata={"static": True})
     slots: int = dataclasses.field(metadata={"static": True})
+    scored: bool = dataclasses.field(default=False, metadata={"static": True})
+    competes: bool = dataclasses.field(default=False, metadata={"static": True})
+
+
+def seed_words(seed: int) -> np.ndarray:
+    return np.array(divmod(seed, 2**32), np.uint32)
 
 
 def run_blocks(
@@ -103,21 +125,21 @@ def run_blocks(
 
     The components of a system each have their own `stream` of claims, and the same traits.
     """
-    words = np.array(divmod(seed, 2**32), np.uint32)
+    words = seed_words(seed)
     stride, level = BLOCK * jax.device_count(), 0
     for offset in range(0, items, stride):
         firsts = range(offset, min(offset + stride, items), BLOCK)
         blocks = [prepare(Block(np.uint32(i), np.int32(min(BLOCK, items - i)))) for i in firsts]
         batch = jax.tree.map(lambda *leaves: np.stack(leaves), *blocks)
         while True:
-            job = Job(warranty, words, np.uint32(stream), note, _SLOTS[level])
-            outcomes = map_over_devices(_run_block, batch, job, vectorize=False)
-            if level == len(_SLOTS) - 1 or not np.any(outcomes.fate == Fate.FORGOT):
+            job = Job(warranty, words, np.uint32(stream), note, SLOTS[level])
+            outcomes = map_over_devices(run_block, batch, job, vectorize=False)
+            if level == len(SLOTS) - 1 or not np.any(outcomes.fate == Fate.FORGOT):
                 break
             level += 1
         for index, block in enumerate(blocks):
             *totals, record = jax.tree.map(lambda leaf, index=index: leaf[index], outcomes)
-            yield Outcome._make([*(total[: block.size] for total in totals), record])
+            yield Outcome._make([*jax.tree.map(itemgetter(slice(block.size)), totals), record])
 
 
 class _Lanes(NamedTuple):
@@ -127,25 +149,27 @@ class _Lanes(NamedTuple):
     claims: jax.Array
     cost: jax.Array
     upkeep: jax.Array
+    log_likelihood: jax.Array | None
 
 
 _State = tuple[_Lanes, jax.Array, Outcome, jax.Array]
 """The lanes, the next item to admit, the outcome so far, and whether to stop at once."""
 
 
-def _run_block(block: Block, job: Job) -> Outcome:
+def run_block(block: Block, job: Job) -> Outcome:
     simulator = Simulator(job.warranty, job.slots)
     root = jax.random.wrap_key_data(jnp.asarray(job.seed), impl="threefry2x32")
     numbers = block.first + jnp.arange(BLOCK, dtype=jnp.uint32)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(root, numbers)
-    starts = _new_items(job.warranty, keys)
+    starts = new_items(job.warranty, keys)
     keeps_log = starts.logbook is not None
 
     def admit(row: jax.Array) -> _Lanes:
         item = jax.tree.map(lambda leaf: leaf[jnp.minimum(row, BLOCK - 1)], starts)
         item = item._replace(memory=simulator.first_memory(item))
         sums = jnp.zeros_like(row), jnp.zeros(row.shape), jnp.zeros((*row.shape, 2))
-        return _Lanes(row, item, new_watch(item), *sums)
+        log_likelihood = jnp.zeros(row.shape) if job.scored else None
+        return _Lanes(row, item, new_watch(item), *sums, log_likelihood)
 
     def step(state: _State) -> tuple[Any, ...]:
         lanes, waiting, outcome, _ = state
@@ -154,12 +178,16 @@ def _run_block(block: Block, job: Job) -> Outcome:
         lanes, event, done, fate = _advance(job, simulator, lanes, lane_keys)
         event = event._replace(row=jnp.where(busy, event.row, BLOCK))
         row = jnp.where(done & busy, lanes.row, BLOCK)
+        # Added to zeros, since the derivative of `set` would pass over the whole block.
         outcome = Outcome(
             outcome.claims.at[row].set(lanes.claims, mode="drop"),
-            outcome.cost.at[row].set(lanes.cost, mode="drop"),
+            outcome.cost.at[row].add(lanes.cost, mode="drop"),
             outcome.fate.at[row].set(fate, mode="drop"),
-            outcome.age.at[row].set(event.position[0], mode="drop"),
-            outcome.upkeep.at[row].set(lanes.upkeep, mode="drop") if keeps_log else outcome.upkeep,
+            outcome.age.at[row].set(jax.lax.stop_gradient(event.position[0]), mode="drop"),
+            outcome.upkeep.at[row].add(lanes.upkeep, mode="drop") if keeps_log else outcome.upkeep,
+            outcome.log_likelihood.at[row].add(lanes.log_likelihood, mode="drop")
+            if job.scored
+            else None,
             job.note(outcome.record, event) if job.note else outcome.record,
         )
         free = done | ~busy
@@ -174,7 +202,8 @@ def _run_block(block: Block, job: Job) -> Outcome:
 
     none = jnp.zeros(BLOCK, jnp.int32)
     zeros = jnp.zeros(BLOCK)
-    empty = Outcome(none, zeros, none, zeros, jnp.zeros((BLOCK, 2)), block.record)
+    log_likelihood = zeros if job.scored else None
+    empty = Outcome(none, zeros, none, zeros, jnp.zeros((BLOCK, 2)), log_likelihood, block.record)
     first = admit(jnp.arange(_LANES, dtype=jnp.int32)), jnp.int32(_LANES), empty, jnp.bool(False)
     return jax.lax.while_loop(unfinished, step, first)[2]
 
@@ -189,6 +218,7 @@ def _uniforms(keys: jax.Array, draw: Number, count: int) -> jax.Array:
     return jax.vmap(for_item, out_axes=1)(keys, jnp.broadcast_to(draw, keys.shape))
 
 
+@jax.named_scope(CONTINUOUS)
 def _amounts(keys: jax.Array, draw: jax.Array, variation: Number | None) -> jax.Array | None:
     """Gamma factors of mean 1 and standard deviation `variation`."""
     if variation is None:
@@ -211,11 +241,15 @@ def _draws(warranty: Warranty, keys: jax.Array, draw: jax.Array, chance: jax.Arr
     return found
 
 
-def _new_items(warranty: Warranty, keys: jax.Array) -> Item:
-    zeros, none = (jnp.zeros(BLOCK),) * warranty.repair_axes, jnp.zeros(BLOCK, jnp.int32)
+def new_items(warranty: Warranty, keys: jax.Array) -> Item:
+    zeros = (jnp.zeros(keys.shape),) * warranty.repair_axes
+    none = jnp.zeros(keys.shape, jnp.int32)
 
     def drawn(trait: Trait) -> jax.Array:
-        return trait.law.at_level(-jnp.log(_uniforms(keys, _draw_of(trait), 2)[0]))
+        law = trait.law
+        unbroken = isinstance(law, Continuous) and not law.distribution.has_plateau
+        with jax.named_scope(CONTINUOUS) if unbroken else nullcontext():
+            return law.at_level(-jnp.log(_uniforms(keys, _draw_of(trait), 2)[0]))
 
     traits = traits_of(warranty.lifetime.traits, drawn)
     ones = tuple(x + 1 for x in zeros)
@@ -227,28 +261,46 @@ def _draw_of(trait: Trait) -> jax.Array:
     return ~jnp.uint32(0 if trait.acts_on == "usage" else 1 + zlib.crc32(trait.name.encode()) // 4)
 
 
+def _events(item: Item) -> jax.Array:
+    return item.claims if item.logbook is None else item.claims + item.logbook.services
+
+
+def draw_event(job: Job, old: Item, keys: jax.Array) -> tuple[Happening, Point, jax.Array | None]:
+    """Each item's next event, the gap that it drew, and that gap's log-likelihood if `scored`."""
+    warranty, log_likelihood = job.warranty, None
+    simulator = Simulator(warranty, job.slots)
+    draw = _events(old).astype(jnp.uint32) + job.stream * _DRAWS_A_STREAM
+    chance, *uniforms = _uniforms(keys, draw, warranty.repair_axes + 1)
+    with jax.named_scope(DRAWN):
+        fixed, start = jax.lax.stop_gradient((warranty, old))
+        gap = Simulator(fixed, job.slots).next_gap(start, tuple(-jnp.log(x) for x in uniforms))
+    if job.scored:
+        gap, log_likelihood = held_gap(warranty, simulator, old, gap, job.competes)
+    draws = _draws(warranty, keys, draw, chance)
+    return next_event(warranty, simulator, old, gap, draws), gap, log_likelihood
+
+
 def _advance(
     job: Job, simulator: Simulator, lanes: _Lanes, keys: jax.Array
 ) -> tuple[_Lanes, Event, jax.Array, jax.Array]:
     """Takes each lane through its next event. Also says which items are done, and how."""
     warranty, old, limit = job.warranty, lanes.item, job.warranty.claim_limit
-    events = old.claims if old.logbook is None else old.claims + old.logbook.services
-    draw = events.astype(jnp.uint32) + job.stream * _DRAWS_A_STREAM
-    chance, *uniforms = _uniforms(keys, draw, warranty.repair_axes + 1)
-    gap = simulator.next_gap(old, tuple(-jnp.log(uniform) for uniform in uniforms))
-    found = next_event(warranty, simulator, old, gap, _draws(warranty, keys, draw, chance))
+    found, gap, log_likelihood = draw_event(job, old, keys)
+    if log_likelihood is not None:
+        log_likelihood += lanes.log_likelihood
     new, cost, upkeep = found.mended.item, jnp.where(found.paid, found.cost, 0), lanes.upkeep
     claimed = found.paid & ~jnp.asarray(found.is_service)
     if new.logbook is not None and old.logbook is not None:
         added = found.is_service + 0 * cost, new.logbook.downtime - old.logbook.downtime
         upkeep += jnp.where(found.paid[:, None], jnp.stack(added, axis=1), 0)
     watch, endless = watch_claim(warranty, simulator, lanes.watch, old, new, gap)
-    lanes = _Lanes(lanes.row, new, watch, lanes.claims + claimed, lanes.cost + cost, upkeep)
+    sums = lanes.claims + claimed, lanes.cost + cost, upkeep, log_likelihood
+    lanes = _Lanes(lanes.row, new, jax.lax.stop_gradient(watch), *sums)
 
     goes_on = found.covered if limit is None else found.covered & (lanes.claims < limit)
     fate = jnp.zeros_like(lanes.row)
     for happened, ending in (
-        (goes_on & (events + 1 >= MAX_CLAIMS), Fate.TOO_LONG),
+        (goes_on & (_events(old) + 1 >= MAX_CLAIMS), Fate.TOO_LONG),
         (goes_on & endless, Fate.ENDLESS),
         (goes_on & found.mended.forgot, Fate.FORGOT),
         (jnp.isnan(sum(found.position)) | ~jnp.isfinite(cost), Fate.NOT_A_NUMBER),
