@@ -79,7 +79,7 @@ def main(first=0, fleets=20, units=30_000, textbook=False):
         ratio, export, found, seconds = measure(seed, units, textbook)
         ratios.append(ratio)
         times.append(seconds)
-        open_future = any("wide open" in text for text in found.warnings)
+        open_future = any(text.code == "wide-open" for text in found.warnings)
         warned += [open_future] * bool(abs(ratio[0, 0] - 1) > 0.25)
         false_alarms += [bool(found.alerts)] * export.even
         alerted = " ".join(str(alert.level) for alert in found.alerts)

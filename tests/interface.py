@@ -177,6 +177,7 @@ def json_keys():
             keys = _key_paths(json.loads(out.getvalue()), "")
             # Whether there is a note or a warning is no part of the interface.
             kept = [x[1:] for x in keys if x and not x.endswith(("notes[]", "warnings[]"))]
+            kept = [x for x in kept if "warning_details[]" not in x]
             found[f"json {line}"] = sorted(kept)
     return found
 

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 import typer
 
-from jaxwarranty.errors import InputError
+from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.io.study.study import Study, naming, read_study
 from jaxwarranty.io.words import amount
 from jaxwarranty.runtime.cluster import join_cluster
@@ -122,6 +122,8 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Status):
         return value.name.lower()
     if isinstance(value, Mapping):
+        if isinstance(value.get("warnings"), list | tuple):
+            value = {**value, **Remark.tables(value["warnings"])}
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         value = value.tolist()

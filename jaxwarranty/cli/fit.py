@@ -8,7 +8,7 @@ from jaxwarranty.cli.common import print_json, print_remarks, set_up, working
 from jaxwarranty.cli.fitted import fit_keys, print_fit
 from jaxwarranty.cli.flags.fit import Columns, FitFlags
 from jaxwarranty.cli.reading import coverage_of, lag_of
-from jaxwarranty.errors import InputError, suggestion
+from jaxwarranty.errors import InputError, Remark, suggestion
 from jaxwarranty.fitting.claims import Claims
 from jaxwarranty.fitting.component import UNNAMED
 from jaxwarranty.fitting.covariates import covariate_name
@@ -83,7 +83,14 @@ def _fit_each(given: FitFlags, claims: Claims, key: str) -> None:
             with working(f"Fitting {key} {name}"):
                 fits[name] = _fit(given, own, outputs.get(name), options.get(name, {}))
         except FitError as error:
-            warnings.append(f"The units whose {key} is '{name}' have no fit: {error}.")
+            warnings.append(
+                Remark(
+                    "group-not-fitted",
+                    f"The units whose {key} is '{name}' have no fit: {error}.",
+                    column=key,
+                    level=name,
+                )
+            )
     if not fits:
         raise FitError(warnings[-1])
     keys: dict[str, Any] = {"by": key, "groups": {name: own for name, (_, own) in fits.items()}}

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxwarranty.errors import Remark
 from jaxwarranty.fitting.claims import DAYS_IN, Claims
 from jaxwarranty.fitting.sample import Sample
 from jaxwarranty.fitting.uncertainty import Uncertainty, normal_score
@@ -64,8 +65,12 @@ def fit_cost(claims: Claims, trends: bool = True) -> CostFit | None:
     notes, warnings = _remarks(amount, count[paid], count[failed & ~paid].sum())
     if mean <= 0:
         warnings.append(
-            f"The amounts paid average {mean:.4g}, so a claim is taken to cost nothing. Check the "
-            "amount column and its sign, or give the cost."
+            Remark(
+                "amounts-not-positive",
+                f"The amounts paid average {mean:.4g}, so a claim is taken to cost nothing. Check "
+                "the amount column and its sign, or give the cost.",
+                mean=mean,
+            )
         )
         return CostFit(LinearCost(0.0), None, tuple(notes), tuple(warnings))
 
@@ -102,11 +107,19 @@ def _remarks(amount: np.ndarray, count: np.ndarray, unknown: float) -> tuple[lis
     notes = [f"{number:,.0f} claims {text}" for text, number in counts.items() if number]
     warnings = []
     if unknown > count.sum():
-        warnings.append("Most claims have no amount; check that those which do are typical.")
+        warnings.append(
+            Remark(
+                "few-amounts", "Most claims have no amount; check that those which do are typical."
+            )
+        )
     if amount.size >= DOMINANT_AMONG and amount.max() > DOMINANT_SHARE * (count @ amount) > 0:
         warnings.append(
-            f"One claim of {amount.max():,.6g} is {amount.max() / (count @ amount):.0%} of all "
-            "that was paid, so the mean cost is unsure. Check that amount."
+            Remark(
+                "dominant-claim",
+                f"One claim of {amount.max():,.6g} is {amount.max() / (count @ amount):.0%} of all "
+                "that was paid, so the mean cost is unsure. Check that amount.",
+                amount=amount.max(),
+            )
         )
     return notes, warnings
 

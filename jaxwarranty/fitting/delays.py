@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxwarranty.errors import InputError, suggestion
+from jaxwarranty.errors import InputError, Remark, suggestion
 from jaxwarranty.fitting.claims import DAYS_IN, Claims
 from jaxwarranty.fitting.lags import Curve, Lags, censored, truncated
 from jaxwarranty.model.lifetimes.base import Univariate
@@ -249,8 +249,12 @@ def _reporting(claims: Claims, notes: list[str], warnings: list[str]) -> Delay |
     )
     if early := lags.weight[lags.days < 0].sum():
         warnings.append(
-            f"{early:,.0f} claims were reported before their repair, and tell nothing of the "
-            "reporting lag. Check that the two date columns are not swapped."
+            Remark(
+                "reported-before-repair",
+                f"{early:,.0f} claims were reported before their repair, and tell nothing of the "
+                "reporting lag. Check that the two date columns are not swapped.",
+                count=early,
+            )
         )
     lags = lags.take((lags.days >= 0) & (lags.days <= lags.reach) & (lags.weight > 0))
     if not lags.days.any():
@@ -317,8 +321,12 @@ def _can_estimate(name: str, claims: Claims, lags: Lags, warnings: list[str]) ->
     else:
         return True
     warnings.append(
-        f"The {name} is taken as 0, because {reason}. If it is not short, the claims to come "
-        "are understated; give its distribution."
+        Remark(
+            "lag-taken-as-zero",
+            f"The {name} is taken as 0, because {reason}. If it is not short, the claims to come "
+            "are understated; give its distribution.",
+            lag=name,
+        )
     )
     return False
 
@@ -332,7 +340,13 @@ def _tabled(
     notes.append(f"{name}: half within {half:.0f} days and 90% within {most:.0f}, from {source}")
     if (unseen := 1 - shares[-1]) > DOUBTFUL_TAIL:
         warnings.append(
-            f"The data are too young to show the whole {name}: about {unseen:.0%} of lags are "
-            f"extrapolated to exceed {days[-1]:.0f} days. If it is known, give its distribution."
+            Remark(
+                "lag-extrapolated",
+                f"The data are too young to show the whole {name}: about {unseen:.0%} of lags are "
+                f"extrapolated to exceed {days[-1]:.0f} days. If it is known, give its "
+                "distribution.",
+                lag=name,
+                share=unseen,
+            )
         )
     return delay

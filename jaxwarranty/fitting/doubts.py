@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxwarranty.errors import InputError
+from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.component import Component
 from jaxwarranty.fitting.likelihood.kernels import Varied, cumulative_hazard
 from jaxwarranty.fitting.likelihood.observation import Observation
@@ -67,8 +67,12 @@ def about_services(components: Sequence[Component], rows: Rows) -> tuple[list[st
         but = f", but for {', '.join(idle)}, to which they do nothing" * bool(idle)
         return [f"The fit goes by the file's service rows ({count:,}){but}."], []
     return [], [
-        f"Services are left out, so the fit takes them to do nothing: {count:,}. If they take back "
-        "wear, it understates the wear-out; fit their effect (--maintenance kijima-2)."
+        Remark(
+            "services-left-out",
+            f"Services are left out, so the fit takes them to do nothing: {count:,}. If they take "
+            "back wear, it understates the wear-out; fit their effect (--maintenance kijima-2).",
+            count=count,
+        )
     ]
 
 
@@ -92,7 +96,12 @@ def about_form(lifetime: Lifetime, fitting: bool, rows: Rows) -> list[str]:
             f"this lifetime {flaw}, so maximum likelihood cannot fit it; "
             "use a copula such as lu-bhattacharyya or gaussian"
         )
-    return [f"This lifetime {flaw}: the log-likelihood and AIC leave that part out."]
+    return [
+        Remark(
+            "mass-on-curve",
+            f"This lifetime {flaw}: the log-likelihood and AIC leave that part out.",
+        )
+    ]
 
 
 def about_rates(components: Sequence[Component], rows: Rows) -> list[str]:
@@ -100,8 +109,12 @@ def about_rates(components: Sequence[Component], rows: Rows) -> list[str]:
         told = rows.over_unit(np.logical_or, rows.has_usage)
         if rows.items(rows.first & ~told) > rows.items(rows.first & told):
             return [
-                "Most units tell no usage, so the spread of rates, and its effect on the life, "
-                "lean on the families chosen. If the fleet's rates are known, give lifetime.rate."
+                Remark(
+                    "few-usages",
+                    "Most units tell no usage, so the spread of rates, and its effect on the life, "
+                    "lean on the families chosen.",
+                    remedy="If the fleet's rates are known, give lifetime.rate.",
+                )
             ]
     return []
 
@@ -124,8 +137,12 @@ def about_sense(component: Component, rows: Rows) -> list[str]:
     if far > np.log(2) or far > now * FAR**FADING:
         return []
     return [
-        f"The fitted life{f' of {component.name}' * bool(component.name)} makes no sense: half the "
-        f"units would last over {FAR:,.0f} times as long as the oldest has run. The failures seem "
-        "to come from a few weak units and to die out, which this family cannot say, so it "
-        "overstates the claims to come. Fit the defective family instead."
+        Remark(
+            "senseless-life",
+            f"The fitted life{f' of {component.name}' * bool(component.name)} makes no sense: half "
+            f"the units would last over {FAR:,.0f} times as long as the oldest has run. The "
+            "failures seem to come from a few weak units and to die out, which this family cannot "
+            "say, so it overstates the claims to come. Fit the defective family instead.",
+            part=component.name or None,
+        )
     ]

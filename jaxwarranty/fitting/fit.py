@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxwarranty.errors import InputError, suggestion
+from jaxwarranty.errors import InputError, Remark, suggestion
 from jaxwarranty.fitting import doubts
 from jaxwarranty.fitting.checks.shapes import shape_warnings
 from jaxwarranty.fitting.checks.verdict import misfit_warnings
@@ -171,10 +171,12 @@ def _by_component(
     if components is None or components is False:
         if competing:
             raise InputError("only components can compete; fit with components too")
-        pooled = (
+        pooled = Remark(
+            "parts-pooled",
             f"The claims name {len(names)} parts or failure modes, which are pooled into one "
             "lifetime. That can turn wear-out into a falling hazard and understate the claims to "
-            "come; fit by component (--components)."
+            "come; fit by component (--components).",
+            count=len(names),
         )
         return (
             rows._replace(part=part),
@@ -199,7 +201,11 @@ def _by_component(
     part[failed] = owners(names, order)[codes]
     unnamed = [name for name in names if name not in order]
     missed = [
-        f"No claim names the component '{name}'; {suggestion(name, unnamed)}"
+        Remark(
+            "part-without-claims",
+            f"No claim names the component '{name}'; {suggestion(name, unnamed)}",
+            part=name,
+        )
         for name in order
         if name not in (*names, POOL) and unnamed
     ]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwarranty.errors import InputError
+from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.distances import cramer_von_mises, one_axis_distances
 from jaxwarranty.fitting.errors import FitError
 from jaxwarranty.fitting.fit import Fit
@@ -133,11 +133,23 @@ def _by_cells(fit: Fit) -> Goodness:
 
 
 def _warnings(data: _Samples, lost: int) -> tuple[str, ...]:
-    warnings = [f"Simulated data sets with no fit are left out: {lost:,}."] * (lost > 0)
+    warnings = [
+        Remark(
+            "replicates-lost",
+            f"Simulated data sets with no fit are left out: {lost:,}.",
+            count=lost,
+        )
+    ] * (lost > 0)
     failures = [x[data.failed] for x in data.point]
     ties = max(np.unique(x, return_counts=True)[1].max() for x in failures)
     if ties - 1 > TOLERATED_TIES * np.sqrt(failures[0].size):
-        warnings.append(f"Up to {ties:,} failures are tied: rounding makes the p-values too small.")
+        warnings.append(
+            Remark(
+                "tied-failures",
+                f"Up to {ties:,} failures are tied: rounding makes the p-values too small.",
+                count=ties,
+            )
+        )
     return tuple(warnings)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxwarranty.errors import InputError
+from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.component import Component
 from jaxwarranty.fitting.covariates import Design
 from jaxwarranty.fitting.effects import is_numeric
@@ -25,7 +25,14 @@ def design_for(components: Sequence[Component], seen: Observation) -> Design:
     seen.rows = rows = seen.rows._replace(covariates=design.matrix[seen.rows.row])
     for (key, numeric), column in design.columns.items():
         if numeric and (unknown := rows.items(rows.first & np.isnan(rows.covariates[:, column]))):
-            seen.warnings.append(f"Units with no {key} are fitted at its centre: {unknown:,}.")
+            seen.warnings.append(
+                Remark(
+                    "unknown-level",
+                    f"Units with no {key} are fitted at its centre: {unknown:,}.",
+                    column=key,
+                    count=unknown,
+                )
+            )
     return design
 
 
@@ -57,7 +64,13 @@ def with_references(
             )
             if sizes[0]:
                 seen.warnings.append(
-                    f"Units whose {key} is not among the levels count as average: {sizes[0]:,.0f}."
+                    Remark(
+                        "unknown-level",
+                        f"Units whose {key} is not among the levels count as average: "
+                        f"{sizes[0]:,.0f}.",
+                        column=key,
+                        count=sizes[0],
+                    )
                 )
             paths, sizes, counts = list(labelled.factors), sizes[1:], counts[1:]
             if hasattr(labelled, "spread") or paths[0] not in component.paths:
@@ -73,9 +86,15 @@ def with_references(
             if (empty := np.flatnonzero((sizes > 0) & (counts == 0))).size:
                 unclaimed += [component.prefix + paths[index] for index in empty]
                 seen.warnings.append(
-                    f"No claim{f' on {component.name}' * bool(component.name)} has the {key} "
-                    f"{', '.join(repr(names[index]) for index in empty)}. Each such group is "
-                    "credited with half a claim; batches would shrink it toward the fleet instead."
+                    Remark(
+                        "level-without-claims",
+                        f"No claim{f' on {component.name}' * bool(component.name)} has the {key} "
+                        f"{', '.join(repr(names[index]) for index in empty)}. Each such group is "
+                        "credited with half a claim; batches would shrink it toward the fleet "
+                        "instead.",
+                        column=key,
+                        part=component.name or None,
+                    )
                 )
         result.append(component.holding({path: component.numbers[path] for path in held}))
     return result, unclaimed

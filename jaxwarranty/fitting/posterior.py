@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxwarranty.errors import Remark
 from jaxwarranty.fitting.ridge import Ridge, check_scores, is_close
 from jaxwarranty.fitting.sample import Made, Sample, truncated_normal
 from jaxwarranty.runtime.precision import in_64_bit
@@ -150,8 +151,13 @@ class _Posterior:
         if usable.mean() < 0.9:
             doubtful = list(self.space.paths)
         warnings = (
-            f"The likelihood of {', '.join(doubtful)} is too irregular to draw from well, so "
-            "intervals that rest on them are rough. Prefer a simpler model, or give some values.",
+            Remark(
+                "irregular-likelihood",
+                f"The likelihood of {', '.join(doubtful)} is too irregular to draw from well, so "
+                "intervals that rest on them are rough. Prefer a simpler model, or give some "
+                "values.",
+                paths=list(doubtful),
+            ),
         )
         return values[usable] if usable.mean() > 0.5 else None, warnings if doubtful else ()
 

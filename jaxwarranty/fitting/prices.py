@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from jaxwarranty.errors import Remark
 from jaxwarranty.fitting.claims import Claims, levels
 from jaxwarranty.fitting.component import owners, prefix_of
 from jaxwarranty.fitting.costs import fit_cost
@@ -30,11 +31,17 @@ def fit_prices(claims: Claims, names: Sequence[str], components: Sequence[str]) 
         for name in names:
             own = owner == components.index(name)
             if (found := fit_cost(paid.take(own))) is None:
-                warnings += [f"No claim on {name} has an amount, so each costs 1."] * bool(name)
+                warnings += [
+                    Remark(
+                        "no-amounts",
+                        f"No claim on {name} has an amount, so each costs 1.",
+                        part=name,
+                    )
+                ] * bool(name)
                 continue
             costs[name], about = found.cost, f"{name}: " * bool(name)
             notes += [about + note for note in found.notes]
-            warnings += [about + warning for warning in found.warnings]
+            warnings += [Remark.of(warning).about(part=name) for warning in found.warnings]
             if found.uncertainty is not None:
                 paths = {path: prefix_of(name) + path for path in found.uncertainty.paths}
                 spreads.append(found.uncertainty.renamed(paths))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxwarranty.errors import InputError
+from jaxwarranty.errors import InputError, Remark
 
 Made = tuple[np.ndarray | None, tuple[str, ...]]
 """Equally likely draws, (draws, paths), or None if the normal will do; and any warnings."""
@@ -89,7 +89,7 @@ class Sample:
         """`values` is packed as 32-bit floats, one path after another."""
         assert self.values is not None
         table = {"paths": list(self.paths), "centre": self.centre.tolist()}
-        table |= {"warnings": list(self.warnings)} if self.warnings else {}
+        table |= Remark.tables(self.warnings) if self.warnings else {}
         return table | {"values": packed(self.values[:size].T, "<f4")}
 
     @classmethod
@@ -113,7 +113,7 @@ class Sample:
         values = unpacked(table["values"], "<f4").reshape(len(paths), -1).T
         if centre.shape != (len(paths),) or not values.size or not np.isfinite(centre).all():
             raise ValueError
-        return cls(paths, centre, lambda: (values, tuple(map(str, table.get("warnings", ())))))
+        return cls(paths, centre, lambda: (values, Remark.from_tables(table)))
 
 
 def truncated_normal(

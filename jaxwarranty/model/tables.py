@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxwarranty.errors import InputError, suggestion
+from jaxwarranty.errors import InputError, MissingField, suggestion
 from jaxwarranty.model.part import Part
 from jaxwarranty.model.rules import Rule
 from jaxwarranty.model.system import System
@@ -163,9 +163,8 @@ def _build(cls: type[Any], table: Mapping[str, Any], path: str) -> Any:
         inner = f"{path}.{field.name}".lstrip(".")
         if field.name not in table:
             if field.default is field.default_factory is dataclasses.MISSING:
-                raise InputError(
-                    f"{inner} is missing; add it" if path else f"add a [{inner}] table"
-                )
+                remedy = f"{inner} is missing; add it" if path else f"add a [{inner}] table"
+                raise MissingField(remedy, inner)
             continue
         values[field.name] = _field_value(table[field.name], field.metadata, inner)
     try:

@@ -146,25 +146,25 @@ def check_insured(insured: Insured) -> None:
         raise InputError(f"expected a Warranty or a System, not {type(insured).__name__}")
 
 
-def _refusal(insured: Insured) -> str | None:
+def grid_refusal(insured: Insured) -> str | None:
     """Of what the parts do not declare, and of combinations that the grid cannot hold."""
     check_insured(insured)
     for name, warranty in insured.components.items():
         further = _obstacle_to_competing if insured.competes else _obstacle
         if obstacle := _undeclared(warranty) or further(warranty) or _obstacle_to_extras(warranty):
             where = f"components.{name}: " if name else ""
-            return f"{where}no grid solver treats {obstacle}; use simulate"
+            return f"{where}no grid solver treats {obstacle}"
     return None
 
 
 def check_supported(insured: Insured) -> None:
-    if refusal := _refusal(insured):
-        raise InputError(refusal)
+    if refusal := grid_refusal(insured):
+        raise InputError(f"{refusal}; use simulate")
 
 
 def has_grid(insured: Insured) -> bool:
     """Whether a grid solver treats it. A user's own hooks are tried only if they are concrete."""
-    if _refusal(insured):
+    if grid_refusal(insured):
         return False
     if insured.competes or is_traced(insured):
         return True

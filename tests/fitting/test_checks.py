@@ -6,7 +6,6 @@ from fit_checks import fit_fleet, lives
 from simulated_fleets import Fleet, Part
 
 import jaxwarranty as jw
-from jaxwarranty.fitting.checks.verdict import MISFIT
 from jaxwarranty.fitting.goodness import goodness_of_fit
 
 
@@ -15,7 +14,7 @@ def by(found, kind, component=None):
 
 
 def misfit(found):
-    return next((text for text in found.warnings if text.startswith(MISFIT)), None)
+    return next((text for text in found.warnings if text.code == "misfit"), None)
 
 
 def test_expected_claims_are_the_cumulative_hazard_over_the_time_watched():
@@ -57,7 +56,7 @@ def test_a_wrong_family_is_the_first_warning_unless_checks_are_off():
     claims = lives(2, 3000, "quarterly")
     assert misfit(jw.fit(claims)) is None
     wrong = jw.fit(claims, "lognormal")
-    assert wrong.warnings[0].startswith(f"{MISFIT}: at ages 0 to 0.25")
+    assert wrong.warnings[0].startswith("The model does not describe the data: at ages 0 to 0.25")
     assert "another lifetime" in wrong.warnings[0]
     unchecked = jw.fit(claims, "lognormal", check=False)
     assert misfit(unchecked) is None

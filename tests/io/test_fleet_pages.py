@@ -6,7 +6,6 @@ from alerts import fleet
 from matplotlib import dates
 
 import jaxwarranty as jw
-from jaxwarranty.fitting.checks.verdict import MISFIT
 from jaxwarranty.io import plots
 from jaxwarranty.io.report.analysis import write_analysis
 
@@ -68,7 +67,7 @@ def test_a_misfit_reaches_the_study_solve_forecast_and_the_top_of_the_report(com
         command("forecast", "study.toml", "--json"),
         command("report", "study.toml", "--no-policy", "--json"),
     ]
-    assert all(MISFIT in run.out for run in runs)
+    assert all("misfit" in [x["code"] for x in run.json["warning_details"]] for run in runs)
     page = (tmp_path / "study.html").read_text()
-    assert MISFIT in page.split("</section>")[0]
+    assert "does not describe the data" in page.split("</section>")[0]
     assert "The claims stray from the model" in page

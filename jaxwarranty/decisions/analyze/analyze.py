@@ -21,6 +21,7 @@ from jaxwarranty.decisions.analyze.widen import Factors, expected_by_part, price
 from jaxwarranty.decisions.forecast.forecast import forecast
 from jaxwarranty.decisions.forecast.result import Forecast
 from jaxwarranty.decisions.forecast.schedule import nearest_calendar_period, schedule_of
+from jaxwarranty.errors import Remark
 from jaxwarranty.fitting.claims import Claims
 from jaxwarranty.fitting.uncertainty import normal_score
 from jaxwarranty.model.coverage import Coverage, Interval
@@ -94,7 +95,9 @@ def analyze(
             found = _with_doubts(found, terms, chosen, parts, drift, random)
         progress("Looking for alerts, and pricing the repairs")
         alerts, repairs = find_alerts(claims, terms.coverage, terms.delays), advice()
-    found = replace(found, notes=tuple(x for x in found.notes if "chance alone" not in x))
+    found = replace(
+        found, notes=tuple(x for x in found.notes if Remark.of(x).code != "chance-alone")
+    )
     notes, warnings = remarks.about_fit(chosen.fit, seasonal)
     warnings += [*terms.warnings, *reach.warnings, *chosen.warnings]
     warnings += [*remarks.about_forecast(found, tested, list(parts.values())), *found.warnings]
@@ -136,9 +139,12 @@ def _reach(terms: Terms, period: Any, periods: Any) -> _Reach:
             period = "month" if dated else float(f"{ledger.oldest / 24:.1g}")
         periods = {"quarter": 4, "year": 1}.get(period, 12) if isinstance(period, str) else 12
         warnings.append(
-            "There is no age limit, so the figures are for all failures, and only up to the last "
-            "period's end. Give the warranty's limit (--age-limit), or how far to look (--period "
-            "and --periods)."
+            Remark(
+                "no-age-limit",
+                "There is no age limit, so the figures are for all failures, and only up to the "
+                "last period's end. Give the warranty's limit (--age-limit), or how far to look "
+                "(--period and --periods).",
+            )
         )
     schedule = schedule_of([cover or Interval(1.0)], claims, None, period, periods, "start")
     ahead = float(schedule.edges[-1]) if periods else ledger.limits[0]

@@ -8,6 +8,7 @@ import numpy as np
 from jaxwarranty.decisions.analyze.lives import DEFECTIVE, EXPONENTIAL, Table
 from jaxwarranty.decisions.analyze.screen import PartScreen
 from jaxwarranty.decisions.analyze.terms import Terms
+from jaxwarranty.errors import Remark
 from jaxwarranty.fitting.component import POOL, prefix_of
 from jaxwarranty.fitting.errors import FitError
 from jaxwarranty.fitting.fit import Fit, fit
@@ -71,9 +72,10 @@ def fit_chosen(terms: Terms, parts: dict[str, PartScreen]) -> Chosen:
     except FitError as error:
         plain = {name: own and MINIMAL for name, own in repairs.items()}
         found = _fitted(terms, parts, plain, False, held=True)
-        warning = (
+        warning = Remark(
+            "histories-not-fitted",
             f"The chosen model could not be fitted to the units' histories ({error}). The shapes "
-            "of its lives come from the counts by age instead, and repairs are taken as minimal."
+            "of its lives come from the counts by age instead, and repairs are taken as minimal.",
         )
         return Chosen(found, found, False, [warning])
 

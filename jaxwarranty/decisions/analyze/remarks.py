@@ -1,33 +1,14 @@
 """An analysis's warnings: those of its fit that bear on the forecast, and its own."""
 
-import re
-from collections.abc import Sequence
-
 from jaxwarranty.decisions.analyze.result import Backtest
 from jaxwarranty.decisions.analyze.screen import PartScreen
 from jaxwarranty.decisions.forecast.result import Forecast
+from jaxwarranty.errors import Remark
 from jaxwarranty.fitting.checks.verdict import misfit_warnings
 from jaxwarranty.fitting.found import Fit
 
-_OF_PARAMETERS = (
-    "sits on its bound",
-    "Values well outside the intervals",
-    "Most units tell no usage",
-)
+_OF_PARAMETERS = "on-bound", "flat-likelihood", "few-usages"
 """These warnings of a fit concern single parameters, and not the claims that they bring."""
-_AT_SALE = "Dead on arrival"
-"""Such claims lie in the past of every unit sold, so the forecast lacks none of them."""
-_IN_OWN_WORDS = {
-    r" If the fleet's rates are known, give.*": "",
-    r"; add them to any expected claims": "",
-    r"^Services are left out.*?: ([\d,]+)\..*": (
-        r"The file's services (\1) are not modelled. The forecast takes units to be serviced as "
-        "they have been, and leaves out what services cost. For their effect, use fit with "
-        "--maintenance kijima-2."
-    ),
-    r"^survivors' ages run to the export date, even past .*": "",
-}
-"""A fit's remedies are not all open to an analysis, or needed."""
 _WIDE, _MANY = 2.0, 20
 """An interval is wide if its ends differ by this factor, unless it is of fewer claims than so."""
 _LARGE_DRIFT = 0.25
@@ -36,22 +17,30 @@ _YOUNG = 0.6
 
 
 def about_fit(found: Fit, seasonal: bool) -> tuple[list[str], list[str]]:
-    """Its notes and its warnings. A misfit comes first."""
-    notes, warnings = _reworded(found.notes), list[str]()
-    for text in _reworded(found.warnings):
-        harmless = any(words in text for words in (*_OF_PARAMETERS, _AT_SALE))
-        (notes if harmless else warnings).append(text)
-    # The check's remedies are for a user of `fit`; they have been weighed here.
-    misfits = [text.partition(" Try ")[0] for text in misfit_warnings(found)]
-    if misfits and seasonal:
-        misfits[0] += " That check leaves out the seasons, for which the forecast does allow."
-    return notes, misfits + warnings
-
-
-def _reworded(texts: Sequence[str]) -> list[str]:
-    for pattern, words in _IN_OWN_WORDS.items():
-        texts = [re.sub(pattern, words, text) for text in texts]
-    return [text for text in texts if text]
+    """Its notes and its warnings, less the remedies that an analysis has weighed already."""
+    notes = [note for note in found.notes if Remark.of(note).code != "ages-past-cover"]
+    warnings: list[str] = []
+    for remark in map(Remark.of, (*misfit_warnings(found), *found.warnings)):
+        count = remark.fields.get("count")
+        if remark.code in _OF_PARAMETERS:
+            notes.append(remark.without_remedy())
+        elif remark.code == "dead-on-arrival":  # They lie in the past of every unit sold.
+            notes.append(
+                f"Failures at age 0 ({count:,}) are left out: no unit sold has one to come."
+            )
+        elif remark.code == "services-left-out":
+            text = (
+                f"The file's services ({count:,}) are not modelled. The forecast takes units to be "
+                "serviced as they have been, and leaves out what services cost. For their effect, "
+                "use fit with --maintenance kijima-2."
+            )
+            warnings.append(Remark("services-not-modelled", text, count=count))
+        elif remark.code == "misfit" and seasonal:
+            aside = "That check leaves out the seasons, for which the forecast does allow."
+            warnings.append(Remark("misfit", remark.without_remedy(), aside, **remark.fields))
+        else:
+            warnings.append(remark.without_remedy())
+    return notes, warnings
 
 
 def about_forecast(found: Forecast, tested: Backtest, parts: list[PartScreen]) -> list[str]:
@@ -59,19 +48,33 @@ def about_forecast(found: Forecast, tested: Backtest, parts: list[PartScreen]) -
     seen, needed = parts[0].ledger.oldest, parts[0].cells.ages[-1]
     if seen < _YOUNG * (needed := min(needed, parts[0].ledger.limits[0])):
         doubts.append(
-            f"The oldest units have reached an age of {_rounded(seen)}, and the forecast runs to "
-            f"{_rounded(needed)}. Wear that sets in later cannot be seen yet, and is not in "
-            "the interval."
+            Remark(
+                "young-fleet",
+                f"The oldest units have reached an age of {_rounded(seen)}, and the forecast runs "
+                f"to {_rounded(needed)}. Wear that sets in later cannot be seen yet, and is not in "
+                "the interval.",
+                oldest=seen,
+                needed=needed,
+            )
         )
     if whole.cost_high > _WIDE * whole.cost_low and whole.claims_high > _MANY:
         doubts.append(
-            "The data leave the future wide open: go by the interval, and not by the expected "
-            "figure alone."
+            Remark(
+                "wide-open",
+                "The data leave the future wide open: go by the interval, and not by the expected "
+                "figure alone.",
+                low=whole.cost_low,
+                high=whole.cost_high,
+            )
         )
     if tested.trials and tested.drift > _LARGE_DRIFT:
         doubts.append(
-            f"Forecasts from earlier dates missed by about {tested.drift:.0%} beyond what the "
-            "model allows, so this fleet changes in ways that its columns do not explain."
+            Remark(
+                "large-drift",
+                f"Forecasts from earlier dates missed by about {tested.drift:.0%} beyond what the "
+                "model allows, so this fleet changes in ways that its columns do not explain.",
+                drift=tested.drift,
+            )
         )
     return doubts
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxwarranty.decisions.analyze.ledger import Ledger, ledger_of
 from jaxwarranty.decisions.analyze.parts import pooled
-from jaxwarranty.errors import InputError
+from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.claims import Claims
 from jaxwarranty.fitting.delays import Delays
 from jaxwarranty.fitting.errors import FitError
@@ -59,13 +59,21 @@ def terms_of(
     if cover is not None and cover.axes > 1 and not (rows.failed & (rows.usage > 0)).any():
         cover = Interval(float(cover.limits[0]))
         warnings.append(
-            "No claim has a usage, so the usage limit is left out. Units that pass it then show "
-            "only as fewer claims at the ages seen so far, and the forecast may be too high."
+            Remark(
+                "usage-limit-ignored",
+                "No claim has a usage, so the usage limit is left out. Units that pass it then "
+                "show only as fewer claims at the ages seen so far, and the forecast may be too "
+                "high.",
+            )
         )
     if cover is not None and cover.axes == 1 and (top := _ceiling(rows.usage[rows.failed])):
         warnings.append(
-            f"The claims stop short at a usage of {top:,.0f}, as if the cover ended there. If it "
-            "does, give that limit (--usage-limit), or the forecast is too high."
+            Remark(
+                "maybe-usage-limit",
+                f"The claims stop short at a usage of {top:,.0f}, as if the cover ended there. If "
+                "it does, give that limit (--usage-limit), or the forecast is too high.",
+                usage=top,
+            )
         )
     watched_on = not rows.first.all()
     single = counting == "first-failures" or (counting is None and not watched_on)

@@ -16,7 +16,7 @@ from jaxwarranty.decisions.forecast.fleet import (
 )
 from jaxwarranty.decisions.forecast.lags import Reporting, SaleLag, sale_lag_of
 from jaxwarranty.decisions.forecast.schedule import Schedule
-from jaxwarranty.errors import InputError
+from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.claims import DAYS_IN, Claims, levels
 from jaxwarranty.fitting.component import UNNAMED, owners
 from jaxwarranty.fitting.covariates import covariate
@@ -134,8 +134,13 @@ def _in_the_field(
     units = take_units(units, covered | waiting)
     if (lost := rows.items(rows.last & rows.failed)) and not claims_once(model):
         warnings.append(
-            f"Failed units with no later survivor row are left out of the forecast: {lost:,}. If "
-            "they were repaired and are still under cover, it is too low; track units by id."
+            Remark(
+                "failed-units-left-out",
+                f"Failed units with no later survivor row are left out of the forecast: {lost:,}. "
+                "If they were repaired and are still under cover, it is too low; track units by "
+                "id.",
+                count=lost,
+            )
         )
     unsure = np.isnan(units.rate) & any(lifetime.has_rate for lifetime in lifetimes)
     unsure |= units.unmetered & any(lifetime.repair_axes > 1 for lifetime in lifetimes)
@@ -233,8 +238,14 @@ def _components(model: Insured, rows: Rows, warnings: list[str]) -> np.ndarray:
     found[past] = places[index]
     if others := [name or UNNAMED for name, place in zip(seen, places, strict=True) if place < 0]:
         warnings.append(
-            f"The system has no component for {rows.items(found < 0):,} past claims (on "
-            f"{', '.join(others[:5])}{', …' * (len(others) > 5)}), so no such claims are forecast."
+            Remark(
+                "parts-left-out",
+                f"The system has no component for {rows.items(found < 0):,} past claims (on "
+                f"{', '.join(others[:5])}{', …' * (len(others) > 5)}), so no such claims are "
+                "forecast.",
+                count=rows.items(found < 0),
+                parts=others,
+            )
         )
     return found
 
@@ -246,8 +257,12 @@ def _sale_lag(
         return None
     if sale is None:
         remarks.append(
-            f"Units with no sale date ({units.count[units.undated].sum():,.0f}) are taken as sold "
-            "when shipped. If they wait for a buyer, give that lag in the delays."
+            Remark(
+                "sold-when-shipped",
+                f"Units with no sale date ({units.count[units.undated].sum():,.0f}) are taken as "
+                "sold when shipped. If they wait for a buyer, give that lag in the delays.",
+                count=units.count[units.undated].sum(),
+            )
         )
         return None
     waited = (closing.sale_date - closing.ship_date) / np.timedelta64(1, "D")

@@ -28,7 +28,7 @@ from jaxwarranty.decisions.forecast.pieces import Piece, added, pieces_of, subsy
 from jaxwarranty.decisions.forecast.process import ClaimProcess, process_of
 from jaxwarranty.decisions.forecast.result import Forecast
 from jaxwarranty.decisions.forecast.schedule import schedule_of
-from jaxwarranty.errors import InputError
+from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.claims import Claims
 from jaxwarranty.fitting.delays import Delays
 from jaxwarranty.fitting.rows import rows_of
@@ -233,12 +233,21 @@ def _remarks(
     if any(warranty.cost.discount_rate for warranty in warranties):
         notes.append("Costs are discounted to today.")
     if uncertainty is None:
-        notes.append("The intervals take the parameters as known: they show chance alone.")
+        notes.append(
+            Remark(
+                "chance-alone",
+                "The intervals take the parameters as known: they show chance alone.",
+            )
+        )
     else:
         warnings += uncertainty.warnings
     if figures.impossible > _DOUBTFUL_SHARE * fleet.units.count.sum():
         warnings.append(
-            f"About {math.ceil(figures.impossible):,} units have past claims that this model and "
-            "coverage all but rule out, so their part of the forecast is in doubt."
+            Remark(
+                "histories-ruled-out",
+                f"About {math.ceil(figures.impossible):,} units have past claims that this model "
+                "and coverage all but rule out, so their part of the forecast is in doubt.",
+                count=math.ceil(figures.impossible),
+            )
         )
     return notes, tuple(warnings)

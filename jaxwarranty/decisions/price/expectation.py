@@ -11,13 +11,13 @@ from jaxwarranty.decisions.forecast.forecast import forecast
 from jaxwarranty.decisions.forecast.result import Forecast
 from jaxwarranty.decisions.forecast.schedule import MOST_PERIODS
 from jaxwarranty.decisions.price.customer import rows_of
-from jaxwarranty.errors import InputError
+from jaxwarranty.errors import Remark
 from jaxwarranty.fitting.uncertainty import Uncertainty
 from jaxwarranty.model.coverage import Coverage
 from jaxwarranty.model.system import Insured
 from jaxwarranty.solvers.result import Status
 from jaxwarranty.solvers.solve import default_tolerance, solve
-from jaxwarranty.solvers.support import check_supported
+from jaxwarranty.solvers.support import grid_refusal
 
 _FEW, _MANY, _COUNTLESS = 100, 10**4, 10**8
 """How many units are forecast. More make a simulation more precise. The last leaves chance no part
@@ -59,7 +59,9 @@ def expectation(
 
     by_period, warnings = _to_the_end(ahead, coverages_of(model), period)
     whole, count = by_period, _FEW
-    refusal = _refusal(model) if customer is None else "no recurrence treats this customer's cover"
+    refusal = (
+        grid_refusal(model) if customer is None else "no recurrence treats this customer's cover"
+    )
     rough = whole.cumulative_cost.error[-1] > _GOOD * abs(whole.expected_cost)
     if uncertainty is not None or (refusal and rough):
         # As one period, since a simulation goes on until its poorest period is precise.
@@ -86,19 +88,13 @@ def expectation(
     elif whole.outcomes is not None and draws is not None and whole.expected_cost:
         draws = whole.outcomes.cost.sum(axis=1) * (cost / whole.expected_cost)
     if not cost:
-        warnings.append("The expected cost is 0: no claim is covered from here on.")
+        warnings.append(
+            Remark("nothing-covered", "The expected cost is 0: no claim is covered from here on.")
+        )
     with np.errstate(invalid="ignore"):
         shares = by_period.cost.expected / (by_period.expected_cost or 1)
     figures = cost, error, claims, by_period.ends, shares, draws, method, status, message
     return Expectation(*figures, (*whole.warnings, *warnings), tuple(notes))
-
-
-def _refusal(model: Insured) -> str | None:
-    try:
-        check_supported(model)
-    except InputError as error:
-        return str(error).removesuffix("; use simulate")
-    return None
 
 
 def _to_the_end(

@@ -11,7 +11,7 @@ from jaxwarranty.decisions.forecast.unit import unit_law
 from jaxwarranty.decisions.price.book import Law, book_of
 from jaxwarranty.decisions.price.customer import rows_of
 from jaxwarranty.decisions.price.expectation import Expectation, expectation
-from jaxwarranty.errors import InputError
+from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.uncertainty import Uncertainty
 from jaxwarranty.model.part import whole_number
 from jaxwarranty.model.paths import plain_numbers
@@ -121,8 +121,11 @@ def price(
     warnings = list(mean.warnings)
     if margin is None and asked < mean.cost - error:
         warnings.append(
-            "This price is below the expected cost, so it loses money on average, however seldom "
-            "it makes a loss. Give a margin too, a smaller risk, or more contracts."
+            Remark(
+                "price-below-cost",
+                "This price is below the expected cost, so it loses money on average, however "
+                "seldom it makes a loss. Give a margin too, a smaller risk, or more contracts.",
+            )
         )
     interval = None
     if uncertainty is not None and mean.draws is not None:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import chdtrc, logsumexp
 
+from jaxwarranty.errors import Remark
 from jaxwarranty.fitting.checks.counts import ACTUAL, EXPECTED, group_columns
 from jaxwarranty.fitting.checks.verdict import FALSE_ALARMS
 
@@ -48,9 +49,15 @@ def shape_warnings(found: "Fit") -> Iterator[str]:
             side = np.sign(logs.argmax(axis=1) - logs.sum(axis=0).argmax()) * losses
             late, early = (labels[used[index]] for index in (side.argmax(), side.argmin()))
             yield (
-                f"The groups of '{key}' differ in shape, which a factor cannot express: claims"
-                f"{f' on {name}' * bool(name)} come later in life for '{late}' than the model "
-                f"expects, and earlier for '{early}'. Fit each group's own parameters (--by {key})."
+                Remark(
+                    "shapes-differ",
+                    f"The groups of '{key}' differ in shape, which a factor cannot express: "
+                    f"claims{f' on {name}' * bool(name)} come later in life for '{late}' than the "
+                    f"model expects, and earlier for '{early}'. Fit each group's own parameters "
+                    f"(--by {key}).",
+                    column=key,
+                    part=name or None,
+                )
             )
 
 

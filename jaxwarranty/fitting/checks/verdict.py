@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy.special import chdtrc, chndtr
 
+from jaxwarranty.errors import Remark
 from jaxwarranty.fitting.checks.cells import COHORTS
 from jaxwarranty.fitting.checks.counts import EXPECTED, MOST_EARLIER, Counts
 from jaxwarranty.fitting.services import has_service_rows
@@ -32,9 +33,6 @@ FEWEST_EXPECTED = 5.0
 """Neighbouring cells are joined until they expect so many claims: the usual rule for χ²."""
 FEWEST_CLAIMS = 30
 """With fewer, `fit` does not compare: next to no misfit could show."""
-
-MISFIT = "The model does not describe the data"
-"""How the warning begins. A stored study keeps its text alone, and the report knows it by this."""
 
 
 class Comparison(NamedTuple):
@@ -187,10 +185,13 @@ def _warnings(found: "Fit", counts: Counts, comparisons: Sequence[Comparison]) -
         worst = min([c for c in own if c.component] or own, key=lambda c: (c.p_value, -c.statistic))
         findings.append(_finding(worst, counts, sum(bool(c.component) for c in own) - 1))
         remedies += _remedies(worst, found, counts, len(findings) == 1)
-    yield (
-        f"{MISFIT}: {'; '.join(findings)}. Its costs and forecasts may "
-        f"lie far outside their intervals. Try {'; '.join(dict.fromkeys(remedies))}; or let "
-        "'jaxwarranty analyze' choose the model."
+    yield Remark(
+        "misfit",
+        f"The model does not describe the data: {'; '.join(findings)}. Its costs and forecasts may "
+        "lie far outside their intervals.",
+        remedy=f"Try {'; '.join(dict.fromkeys(remedies))}; or let 'jaxwarranty analyze' choose "
+        "the model.",
+        by=list(dict.fromkeys(comparison.by for comparison in failed)),
     )
 
 

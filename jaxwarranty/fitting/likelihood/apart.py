@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxwarranty.errors import InputError
+from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.component import Component
 from jaxwarranty.fitting.errors import FitError
 from jaxwarranty.fitting.likelihood.observation import Observation, observe, tell_of_other_parts
@@ -65,7 +65,7 @@ def _of_part(rows: Rows, part: int) -> Rows:
 def _by_name(names: Sequence[str], texts: Sequence[Sequence[str]]) -> list[str]:
     """What holds for all components is said without a name."""
     return [
-        text if all(text in other for other in texts) else f"{name}: {text}"
+        text if all(text in other for other in texts) else Remark.of(text).about(part=name)
         for name, own in zip(names, texts, strict=True)
         for text in own
     ]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxwarranty.errors import InputError
+from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.claims import DAYS_IN, Claims
 from jaxwarranty.fitting.delays import Delay, Delays, estimate_delays
 from jaxwarranty.fitting.rows import Rows
@@ -17,9 +17,10 @@ def delays_for(claims: Claims, lag: Any, along_age: bool) -> Delays:
         return Delays()
     if lag is None and claims.export_date is None:
         # The lags and the units' ages would all rest on a guess of that date.
-        unallowed = (
+        unallowed = Remark(
+            "no-export-date",
             "The claims have report dates but no export date, so the fit takes it that every claim "
-            "is in. If recent ones may be missing, give the export date (--export-date)."
+            "is in. If recent ones may be missing, give the export date (--export-date).",
         )
         return Delays(warnings=(unallowed,) * (claims.report_date is not None))
     if lag is None or lag is True:
@@ -40,9 +41,10 @@ def delays_for(claims: Claims, lag: Any, along_age: bool) -> Delays:
             "a joint lifetime cannot allow for a lag from shipment to sale; use an accelerated, a "
             "usage-rate or a one-axis lifetime, or leave that lag out (--sale-lag 0)"
         )
-    ignored = (
+    ignored = Remark(
+        "sold-when-shipped",
         "Units with no sale date count as sold when shipped, since a joint lifetime cannot allow "
-        "for the lag between: the fit understates the claims. Use an accelerated lifetime."
+        "for the lag between: the fit understates the claims. Use an accelerated lifetime.",
     )
     return replace(delays, sale=None, warnings=(*delays.warnings, ignored))
 

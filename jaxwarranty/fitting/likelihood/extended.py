@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxwarranty.errors import InputError
+from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.component import Component
 from jaxwarranty.fitting.likelihood.kernels import share_used
 from jaxwarranty.fitting.rows import Rows
@@ -39,8 +39,9 @@ def as_recorded(component: Component, rows: Rows) -> tuple[Component, list[str],
             "axes; add the base cover's claims to the file"
         )
     note = "The file has no failures inside the base cover, so units are watched from its end."
-    unseen = (
+    unseen = Remark(
+        "base-cover-unseen",
         "The fit takes the repairs under the base cover, which the file does not show, as minimal. "
-        "If they were more thorough, the fitted life is too long: add those claims to the file."
+        "If they were more thorough, the fitted life is too long: add those claims to the file.",
     )
     return component, [note], [unseen] * (repair is None or not repair.as_old)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from jaxwarranty.errors import InputError
+from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.claims import refuse
 from jaxwarranty.fitting.component import Component
 from jaxwarranty.fitting.errors import FitError
@@ -82,8 +82,11 @@ def begin(rows: Rows, lifetime: Lifetime, fitting: bool) -> Observation:
     _keep_usable_usage(seen, lifetime)
     if rows.failed.all() and not np.isfinite(rows.truncation).all():
         seen.warnings.append(
-            "The data hold failures only. If other units have not failed, add them as survivors, "
-            "or the fitted life is too short and the expected claims too many."
+            Remark(
+                "failures-only",
+                "The data hold failures only. If other units have not failed, add them as "
+                "survivors, or the fitted life is too short and the expected claims too many.",
+            )
         )
     return seen
 
@@ -108,17 +111,26 @@ def tell_of_same_day(seen: Observation, separate: int, merged: int) -> None:
         seen.notes.append(f"Same-day repeats count as separate failures: {separate:,}.")
     if merged:  # A gap of 0 would make the likelihood unbounded.
         seen.warnings.append(
-            f"Same-day repeats (no age or usage gained) are merged with the claim before: "
-            f"{merged:,}. Expected claims leave such repeats out, and the AIC cannot "
-            "be compared with that of minimal repair, which counts them."
+            Remark(
+                "repeats-merged",
+                f"Same-day repeats (no age or usage gained) are merged with the claim before: "
+                f"{merged:,}. Expected claims leave such repeats out, and the AIC cannot "
+                "be compared with that of minimal repair, which counts them.",
+                count=merged,
+            )
         )
 
 
 def tell_of_ends(seen: Observation, rows: Rows) -> None:
     if unclosed := rows.items(rows.last & rows.failed):
         seen.warnings.append(
-            f"Units with no closing survivor row count as watched up to their last claim only: "
-            f"{unclosed:,}. If they ran on without failing, add that row, or the fit is too gloomy."
+            Remark(
+                "no-closing-row",
+                "Units with no closing survivor row count as watched up to their last claim only: "
+                f"{unclosed:,}. If they ran on without failing, add that row, or the fit is too "
+                "gloomy.",
+                count=unclosed,
+            )
         )
     if (rows.entry > 0).any():
         seen.notes.append("A unit that entered late is taken to have had no claim before.")
@@ -127,15 +139,23 @@ def tell_of_ends(seen: Observation, rows: Rows) -> None:
 def tell_of_later_claims(seen: Observation, later: int) -> None:
     if later:
         seen.warnings.append(
-            f"No repair was given, so each unit counts up to its first failure only (later claims "
-            f"left out: {later:,}). Name a repair, such as kijima-2, to use them."
+            Remark(
+                "later-claims-left-out",
+                "No repair was given, so each unit counts up to its first failure only (later "
+                f"claims left out: {later:,}). Name a repair, such as kijima-2, to use them.",
+                count=later,
+            )
         )
 
 
 def tell_of_other_parts(seen: Observation, rows: Rows) -> None:
     if others := rows.items(rows.failed & (rows.part == NO_PART)):
         seen.warnings.append(
-            f"Claims on parts that the model does not name are left out: {others:,}."
+            Remark(
+                "parts-left-out",
+                f"Claims on parts that the model does not name are left out: {others:,}.",
+                count=others,
+            )
         )
 
 
@@ -143,14 +163,24 @@ def ends_observation(seen: Observation, coverage: Coverage, strays: int, claims:
     """Whether it is believed to, with so many of the claims outside it."""
     if strays > GOODWILL_SHARE * claims:
         seen.warnings.append(
-            f"{strays:,} of {claims:,} failures lie outside the coverage, so the fit takes it "
-            "that units were watched beyond its limits."
+            Remark(
+                "watched-beyond-cover",
+                f"{strays:,} of {claims:,} failures lie outside the coverage, so the fit takes it "
+                "that units were watched beyond its limits.",
+                count=strays,
+                claims=claims,
+            )
         )
         return False
     if strays:
         seen.warnings.append(
-            f"{strays:,} of {claims:,} failures lie outside the coverage, where others go "
-            "unreported. Their units count as having left observation at its edge."
+            Remark(
+                "claims-outside-cover",
+                f"{strays:,} of {claims:,} failures lie outside the coverage, where others go "
+                "unreported. Their units count as having left observation at its edge.",
+                count=strays,
+                claims=claims,
+            )
         )
     seen.notes.append(f"A unit leaves observation at the edge of the {coverage.kind} coverage.")
     return True
@@ -161,8 +191,11 @@ def check_usage_limit(seen: Observation, lifetime: Lifetime, coverage: Coverage)
         seen.coverage = coverage
     elif coverage.axes > 1:
         seen.warnings.append(
-            "A fit on age alone cannot tell which survivors passed the usage limit: it describes "
-            "the age at a claim under this coverage, and overstates the item's life."
+            Remark(
+                "usage-limit-ignored",
+                "A fit on age alone cannot tell which survivors passed the usage limit: it "
+                "describes the age at a claim under this coverage, and overstates the item's life.",
+            )
         )
 
 
@@ -175,8 +208,13 @@ def _set_aside_dead_on_arrival(seen: Observation, fitting: bool) -> None:
         raise FitError(f"the data hold no failures{apart}, so no lifetime can be estimated")
     if dead:
         seen.warnings.append(
-            f"Dead on arrival (failed at age 0): {dead:,} of {rows.items(rows.first):,} units. "
-            "These failures are left out of the fit; add them to any expected claims."
+            Remark(
+                "dead-on-arrival",
+                f"Dead on arrival (failed at age 0): {dead:,} of {rows.items(rows.first):,} units. "
+                "These failures are left out of the fit; add them to any expected claims.",
+                count=dead,
+                units=rows.items(rows.first),
+            )
         )
     seen.rows = rows.take(~at_sale)
 
@@ -212,8 +250,12 @@ def _prepare_histories(seen: Observation, lifetime: Lifetime, repair: Repair) ->
         refuse(rows.usage < rows.previous(rows.usage), demand, rows.usage, rows.row)
         if (lost := rows.earlier(~rows.has_usage) > 0).any():
             seen.warnings.append(
-                "A unit counts only up to its first claim without a usage "
-                f"(later rows left out: {lost.sum():,})."
+                Remark(
+                    "later-claims-left-out",
+                    "A unit counts only up to its first claim without a usage "
+                    f"(later rows left out: {lost.sum():,}).",
+                    count=lost.sum(),
+                )
             )
         rows = rows.take(~lost)
     same = (rows.age == rows.previous(rows.age)) | (
@@ -252,7 +294,13 @@ def describe(
     failures, survivors = rows.items(rows.failed), ~rows.failed & rows.last
     seen.notes.insert(0, f"Fitted to {failures:,} failures in {rows.items(rows.first):,} units.")
     if fitting and failures < FEW_FAILURES:
-        seen.warnings.append(f"With so few failures ({failures}), the intervals are only rough.")
+        seen.warnings.append(
+            Remark(
+                "few-failures",
+                f"With so few failures ({failures}), the intervals are only rough.",
+                count=failures,
+            )
+        )
     if truncated := rows.items(rows.first & np.isfinite(rows.truncation)):
         seen.notes.append(
             f"Units that are in the data only because they failed in time: {truncated:,}."
@@ -264,12 +312,20 @@ def describe(
     if (blind := rows.items(survivors & ~known)) and seen.coverage is None:
         remedy = "; if one did, give the coverage, or the fitted life is too long"
         seen.warnings.append(
-            f"Survivors with no usage ({blind:,}) count as having reached their age at any usage. "
-            f"That is right if no usage limit ended their cover{remedy * (coverage is None)}."
+            Remark(
+                "survivors-without-usage",
+                f"Survivors with no usage ({blind:,}) count as having reached their age at any "
+                "usage. That is right if no usage limit ended their "
+                f"cover{remedy * (coverage is None)}.",
+                count=blind,
+            )
         )
     if not by_rate and (survivors & known).any():
         seen.warnings.append(
-            "A survivor with a usage counts as outliving both its age and its usage. If units "
-            "keep steady rates, that overstates the life, most of all in usage: use an "
-            "accelerated lifetime, or leave the survivors' usage out."
+            Remark(
+                "survivors-with-usage",
+                "A survivor with a usage counts as outliving both its age and its usage. If units "
+                "keep steady rates, that overstates the life, most of all in usage: use an "
+                "accelerated lifetime, or leave the survivors' usage out.",
+            )
         )

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxwarranty.errors import InputError
+from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.component import Component
 from jaxwarranty.fitting.errors import FitError
 from jaxwarranty.fitting.likelihood import observation as rules
@@ -31,7 +31,11 @@ def observe_system(rows: Rows, components: Sequence[Component], competing: bool)
     if competing:
         if later := seen.rows.items(seen.rows.failed & ~seen.rows.first):
             seen.warnings.append(
-                f"The modes compete, so claims after a unit's first are left out: {later:,}."
+                Remark(
+                    "later-claims-left-out",
+                    f"The modes compete, so claims after a unit's first are left out: {later:,}.",
+                    count=later,
+                )
             )
         seen.rows = seen.rows.take(seen.rows.first)
         seen.notes.append("A failure of any mode ends its unit, so the modes compete.")
@@ -109,5 +113,8 @@ def _check_counts(seen: Observation, components: Sequence[Component]) -> None:
             few.append(f"{component.name} ({count:.0f})")
     if few:
         seen.warnings.append(
-            f"With so few failures, the intervals are only rough for {', '.join(few)}."
+            Remark(
+                "few-failures",
+                f"With so few failures, the intervals are only rough for {', '.join(few)}.",
+            )
         )

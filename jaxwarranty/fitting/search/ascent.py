@@ -7,7 +7,7 @@ from typing import cast
 import jax
 import numpy as np
 
-from jaxwarranty.errors import InputError
+from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.component import Component
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.fitting.search.approach import OF_A_SYSTEM, ROUGHLY, Approach
@@ -147,8 +147,13 @@ def _summary(
     if approach.is_system or lifetime.frailty_variance is not None or lifetime.effects_by_column:
         covariance = widened(cast(Penalised, summit.surface), unknowns, summit, covariance)
     warnings = [
-        f"The data cannot tell {path}, so it is held at {value:.4g} and the intervals leave it "
-        "out. Give it a value, or pool this component with others."
+        Remark(
+            "parameter-held",
+            f"The data cannot tell {path}, so it is held at {value:.4g} and the intervals leave it "
+            "out. Give it a value, or pool this component with others.",
+            path=path,
+            value=value,
+        )
         for path, value in approach.held.items()
     ]
     warnings += doubts_about(summit, unknowns, covariance, approach.rivals, careful & ~shrunk)

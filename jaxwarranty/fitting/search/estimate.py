@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxwarranty.errors import Remark
 from jaxwarranty.fitting.errors import FitError, Undetermined
 from jaxwarranty.fitting.posterior import posterior
 from jaxwarranty.fitting.search.curvature import DROP, Coordinates, Summit, Surface, Z, involved
@@ -147,7 +148,13 @@ def doubts_about(
     the coordinates that `probed` marks."""
     values = space.values(summit.x)
     warnings = [
-        f"{summit.paths[index]} sits on its bound, {values[index]:g}; its interval is one-sided."
+        Remark(
+            "on-bound",
+            f"{summit.paths[index]} sits on its bound, {values[index]:g}; its interval is "
+            "one-sided.",
+            path=summit.paths[index],
+            value=values[index],
+        )
         for index in np.flatnonzero(summit.on_bound)
     ]
     distant = np.zeros(values.size, bool)
@@ -155,8 +162,11 @@ def doubts_about(
         top = rivals.value[best_of(rivals)]
         if rivals.value.max() > top + 0.01:
             warnings.append(
-                "The estimate is a local maximum: from another start the likelihood rose above it "
-                "without reaching one. Prefer a simpler family."
+                Remark(
+                    "local-maximum",
+                    "The estimate is a local maximum: from another start the likelihood rose above "
+                    "it without reaching one. Prefer a simpler family.",
+                )
             )
         # A mixture with its labels swapped is the same model.
         twins = abs(rivals.value - top) < 1e-6
@@ -168,8 +178,13 @@ def doubts_about(
     ]
     if doubtful:
         warnings.append(
-            f"Values well outside the intervals of {', '.join(doubtful)} fit almost as well: "
-            "those parameters' own intervals are too narrow, and these data say little about them. "
-            "Intervals of claims and cost are drawn from the likelihood itself, and allow for it."
+            Remark(
+                "flat-likelihood",
+                f"Values well outside the intervals of {', '.join(doubtful)} fit almost as well: "
+                "those parameters' own intervals are too narrow, and these data say little about "
+                "them. Intervals of claims and cost are drawn from the likelihood itself, and "
+                "allow for it.",
+                paths=doubtful,
+            )
         )
     return warnings

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxwarranty.errors import Remark
 from jaxwarranty.fitting.component import Component
 from jaxwarranty.fitting.delays import Delay
 from jaxwarranty.fitting.likelihood.calendar import longest_wait
@@ -66,7 +67,7 @@ def estimate_joint(
         found.log_likelihood + float(reported),
         found.uncertainty.renamed(paths),
         found.freedom,
-        [f"{component.name}: " * bool(component.name) + text for text in found.warnings],
+        [Remark.of(text).about(part=component.name) for text in found.warnings],
     )
 
 

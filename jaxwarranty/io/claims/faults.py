@@ -80,9 +80,11 @@ def _count(
             )
             table.notes.append(said)
             if total > _HARMLESS_SHARE * len(whole):
-                table.warnings.append(
+                table.warn(
+                    "rows-set-aside",
                     f"{total / len(whole):.0%} of the rows of {table.name} were set aside. If they "
-                    "stand for real claims or units, the fit is off by about as much."
+                    "stand for real claims or units, the fit is off by about as much.",
+                    count=total,
                 )
 
 

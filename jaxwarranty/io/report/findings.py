@@ -12,7 +12,7 @@ from jaxwarranty.decisions.forecast.forecast import Forecast
 from jaxwarranty.decisions.optimize.optimize import Optimum
 from jaxwarranty.decisions.policy.result import Policy
 from jaxwarranty.decisions.sensitivity import Sensitivity
-from jaxwarranty.errors import InputError
+from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.checks.verdict import Checks
 from jaxwarranty.io.study.study import Study
 from jaxwarranty.model.cost import LinearCost
@@ -104,24 +104,45 @@ class Findings:
     @property
     def warnings(self) -> list[str]:
         found = [
-            f"{name}: {option.result.status.name}. {option.result.message}"
+            Remark(
+                "not-converged",
+                f"{name}: {option.result.status.name}. {option.result.message}",
+                figure=name,
+            )
             for name, option in self.options.items()
             if option.result.status
         ]
         found += [
-            f"{name}: {option.result.message}."
+            Remark("simulated", f"{name}: {option.result.message}.", figure=name)
             for name, option in self.options.items()
             if option.simulated and not option.result.status and option.result.message
         ]
         if self.policy and self.policy.status:
-            found.append("Best policy: INACCURATE. Trust its cost only to its stated error.")
+            found.append(
+                Remark(
+                    "not-converged",
+                    "Best policy: INACCURATE. Trust its cost only to its stated error.",
+                    figure="Best policy",
+                )
+            )
         if self.forecast and self.forecast.status:
-            found.append(f"Forecast: {self.forecast.status.name}. {self.forecast.message}")
+            found.append(
+                Remark(
+                    "not-converged",
+                    f"Forecast: {self.forecast.status.name}. {self.forecast.message}",
+                    figure="Forecast",
+                )
+            )
         if self.optimum:
             found += self.optimum.warnings
         costs = [warranty.cost for warranty in self.study.warranty.components.values()]
         if "cost" not in self.study.tables and all(cost == LinearCost() for cost in costs):
-            found.append("The study gives no prices, so every claim costs 1, whatever its repair.")
+            found.append(
+                Remark(
+                    "no-amounts",
+                    "The study gives no prices, so every claim costs 1, whatever its repair.",
+                )
+            )
         found += [*self.study.warnings, *(self.forecast.warnings if self.forecast else ())]
         if self.sensitivity and self.study.uncertainty:
             found += self.study.uncertainty.warnings

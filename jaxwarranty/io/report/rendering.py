@@ -14,7 +14,7 @@ import jinja2
 import matplotlib
 import matplotlib.style
 
-from jaxwarranty.fitting.checks.verdict import MISFIT
+from jaxwarranty.errors import Remark
 from jaxwarranty.io import words
 from jaxwarranty.io.plots.canvas import axes_or_new
 
@@ -55,6 +55,6 @@ def render(template: str, **values: Any) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"amount": words.amount, "percent": words.percent}
-    environment.tests["misfit"] = lambda warning: MISFIT in warning
+    environment.tests["misfit"] = lambda warning: Remark.of(warning).code == "misfit"
     environment.globals |= {"words": words, "finite": math.isfinite}
     return environment.get_template(template).render(version=version("jaxwarranty"), **values)

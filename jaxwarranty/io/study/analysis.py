@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxwarranty.errors import Remark
 from jaxwarranty.io.study.study import DATA_PATHS, write_study
 from jaxwarranty.io.study.written import path_from
 from jaxwarranty.model.tables import to_dict
@@ -22,7 +23,7 @@ def write_analysis_study(path: Path, found: "Analysis", data: Mapping[str, Any])
     if (delays := found.fit.delays.to_table()) or dated:
         tables["delays"] = delays
     tables["forecast"] = found.settings
-    tables["fit"] = found.fit.uncertainty.to_table() | {"warnings": list(found.warnings)}
+    tables["fit"] = found.fit.uncertainty.to_table() | Remark.tables(found.warnings)
     lines = [
         "Written by jaxwarranty analyze. This is the one model that it chose, so a forecast from",
         "here has narrower intervals, with no rival models or drift, and has no seasons.",

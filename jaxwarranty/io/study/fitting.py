@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxwarranty.errors import InputError
+from jaxwarranty.errors import InputError, MissingField, Remark
 from jaxwarranty.fitting.claims import Claims, levels
 from jaxwarranty.fitting.component import owners, prefix_of
 from jaxwarranty.fitting.delays import Delays
@@ -62,9 +62,9 @@ class Draft:
             stand_ins[name] = builder.component(name, request).model
         try:
             self.warranty = self._built(stand_ins, {})
-        except InputError as error:
+        except MissingField as error:
             gaps = [gap for name in self.parts for gap in self._gaps(name)]
-            if gaps and not has_data and str(error).startswith(f"{gaps[0]} is missing"):
+            if gaps and not has_data and error.path == gaps[0]:
                 raise InputError(f"{error}, or a [data] table to fit it to") from None
             raise
 
@@ -142,9 +142,10 @@ class Draft:
         net = [
             name for name in prices.costs if not self.warranty.components[name].cost.pays_in_full
         ]
-        twice = (
+        twice = Remark(
+            "maybe-net-amounts",
             "The fitted cost is taken as the whole amount of a repair. If the file's amounts are "
-            "what was paid after the deductible and the cap, those are taken off twice."
+            "what was paid after the deductible and the cap, those are taken off twice.",
         )
         given = [
             f"{prefix_of(name)}cost.{key}" for name in asked for key in self.parts[name]["cost"]
@@ -183,8 +184,12 @@ class Draft:
         assumed = any(own.maintenance for own in found.components.values())
         if assumed and not has_service_rows(claims) and "maintenance" not in self.tables["data"]:
             warnings.append(
-                "The fit takes it that the units in [data] had the services of [maintenance]. If "
-                "that is only a plan, set maintenance = false in [data] (or true, if they had)."
+                Remark(
+                    "services-assumed",
+                    "The fit takes it that the units in [data] had the services of [maintenance]. "
+                    "If that is only a plan, set maintenance = false in [data] (or true, if they "
+                    "had).",
+                )
             )
         return {
             "fit": found,
@@ -199,15 +204,22 @@ def _unfitted_terms(model: Warranty | System, claims: Claims) -> list[str]:
     parts, warnings = model.components.values(), []
     if any(own.cost.deductible for own in parts):
         warnings.append(
-            "The fit takes it that every failure is in the file. If those that cost less than the "
-            "deductible went unclaimed, the fitted life is too long."
+            Remark(
+                "deductible-ignored",
+                "The fit takes it that every failure is in the file. If those that cost less than "
+                "the deductible went unclaimed, the fitted life is too long.",
+            )
         )
     longest = max((float(own.repair_time.mean) for own in parts if own.repair_time), default=0.0)
     ages = claims.age[claims.column("failed")]
     if ages.size and longest > SLIGHT_DOWNTIME * np.median(ages):
         warnings.append(
-            "The fit takes the file's ages as time in use. If they include the time under repair, "
-            "the repairs seem more thorough than they are: take that time off the later ages."
+            Remark(
+                "downtime-ignored",
+                "The fit takes the file's ages as time in use. If they include the time under "
+                "repair, the repairs seem more thorough than they are: take that time off the "
+                "later ages.",
+            )
         )
     return warnings
 
@@ -258,8 +270,9 @@ def _ended_observation(
         return False, [], []
     if unknown or dated:
         return True, [note], []
-    warning = (
+    warning = Remark(
+        "maybe-watched-beyond-cover",
         "survivors are older than the coverage but no failure is; if failures there went "
-        "unreported, set coverage = true in [data] (or false, to say that they were reported)"
+        "unreported, set coverage = true in [data] (or false, to say that they were reported)",
     )
     return False, [], [warning]

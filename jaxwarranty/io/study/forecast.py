@@ -9,7 +9,7 @@ from jaxwarranty.decisions.forecast.fleet import coverages_of
 from jaxwarranty.decisions.forecast.forecast import forecast
 from jaxwarranty.decisions.forecast.result import Forecast
 from jaxwarranty.decisions.forecast.schedule import amounts, nearest_calendar_period
-from jaxwarranty.errors import InputError
+from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.claims import Claims
 from jaxwarranty.fitting.delays import estimate_delays
 from jaxwarranty.io.study.study import Study, reporting_limits
@@ -38,8 +38,11 @@ def forecast_study(study: Study, *, by_calendar: bool = False, **overrides: Any)
         own = [(coverage.kind, coverage.limits) for coverage in coverages]
         if watched is not None and (watched.kind, watched.limits) not in own:
             warnings.append(
-                "The data were reported under other limits than [coverage], but the forecast "
-                "takes each unit's claims so far to be all that [coverage] would have paid."
+                Remark(
+                    "other-limits",
+                    "The data were reported under other limits than [coverage], but the forecast "
+                    "takes each unit's claims so far to be all that [coverage] would have paid.",
+                )
             )
         if by_calendar and not {"period", "sales"} & set(options):
             options["period"] = nearest_calendar_period(coverages, fleet)

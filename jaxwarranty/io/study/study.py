@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxwarranty.errors import InputError, suggestion
+from jaxwarranty.errors import InputError, Remark, suggestion
 from jaxwarranty.fitting.delays import Delays
 from jaxwarranty.fitting.uncertainty import Uncertainty
 from jaxwarranty.io.claims.options import ReadOptions
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 DATA_PATHS = ("file", "sales", "set_aside")
 """The keys of `[data]` that name files, from the study's folder. The last is written, not read."""
 
+_RELEASED_MISFIT = "The model does not describe the data"
 _OBSERVED = ("coverage", "maintenance")
 """The keys of `[data]` that say how its units were watched and kept, and not how to read it."""
 
@@ -204,8 +205,13 @@ def _service_warnings(model: Warranty | System, given: tuple[str, ...]) -> list[
         if own.maintenance is not None
     }
     found = [
-        f"claims are discounted at {claims:g} but services at {services:g}; if that is not meant, "
-        "give maintenance.cost the same discount_rate"
+        Remark(
+            "unequal-discounts",
+            f"claims are discounted at {claims:g} but services at {services:g}; if that is not "
+            "meant, give maintenance.cost the same discount_rate",
+            claims=claims,
+            services=services,
+        )
         for claims, services in sorted(pairs)
         if claims != services
     ]
@@ -213,17 +219,20 @@ def _service_warnings(model: Warranty | System, given: tuple[str, ...]) -> list[
 
 
 def _with_stored_fit(study: Study) -> Study:
-    stored = dict(study.tables["fit"])
-    warnings = stored.pop("warnings", [])
-    if not isinstance(warnings, list):
-        raise InputError("fit.warnings must be a list of texts")
+    stored = study.tables["fit"]
+    warnings = Remark.from_tables(stored)
+    if "warning_details" not in stored:  # 0.1.0 stored texts alone, and a page leads with a misfit.
+        warnings = tuple(
+            Remark("misfit", x) if x.startswith(_RELEASED_MISFIT) else x for x in warnings
+        )
+    stored = {key: stored[key] for key in stored if key not in ("warnings", "warning_details")}
     uncertainty = Uncertainty.from_table(stored)
     # A user who enters prices of their own in place of the fitted cost has no use for its error.
     known = {path for path, _, _ in entries(study.warranty)}
     gone = [p for p in uncertainty.paths if p not in known and p.split(".")[-2:-1] == ["cost"]]
     uncertainty = uncertainty.renamed(dict.fromkeys(gone, ())) if gone else uncertainty
     uncertainty.intervals(study.warranty)  # names any path that the warranty lacks
-    return replace(study, uncertainty=uncertainty, warnings=tuple(map(str, warnings)))
+    return replace(study, uncertainty=uncertainty, warnings=warnings)
 
 
 def _check_data(table: Mapping[str, Any] | None) -> None:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxwarranty.errors import Remark
 from jaxwarranty.fitting.services import has_service_rows
 from jaxwarranty.io.study.study import DATA_PATHS, write_study
 from jaxwarranty.model.coverage import Coverage, Interval, Rectangle
@@ -48,7 +49,7 @@ def write_fit(
     dated = claims.report_date is not None or claims.ship_date is not None
     if (delays := found.delays.to_table()) or dated:
         tables["delays"] = delays
-    tables["fit"] = found.uncertainty.to_table() | {"warnings": list(found.warnings)}
+    tables["fit"] = found.uncertainty.to_table() | Remark.tables(found.warnings)
     write_study(path, tables, "Written by jaxwarranty fit. " + "\n".join(lines))
     task = "the price of thoroughness, per_degree," if priced else "your prices"
     return f"wrote {path}; check its [coverage] and enter {task} in [cost]"

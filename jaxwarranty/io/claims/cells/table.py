@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pyarrow.compute as pc
 
-from jaxwarranty.errors import InputError, suggestion
+from jaxwarranty.errors import Fact, InputError, Remark, suggestion
 from jaxwarranty.io.claims.cells.cells import Cells
 from jaxwarranty.io.claims.names import DATE_ROLES, role, same_name
 from jaxwarranty.io.claims.options import NONE, give
@@ -79,6 +79,9 @@ class Table:
         changing = "columns", "measures", "lenient", "notes", "warnings", "used"
         return replace(self, **{name: getattr(self, name).copy() for name in changing})
 
+    def warn(self, code: str, text: str, **fields: Fact) -> None:
+        self.warnings.append(Remark(code, text, "", file=self.name, **fields))
+
     def tidy(self) -> None:
         """Trims the cells, and leaves out empty rows, rows of dashes and totals."""
         filled, total = np.zeros((2, len(self)), bool)
@@ -101,9 +104,10 @@ class Table:
             shared = np.isin(cells.codes, cells.codes[~total]) & cells.plain.matches(r"\pL\D*")
             alike |= total & (shared | cells.plain.matches(_LIKE_A_DATE))
         if alike.any():
-            self.warnings.append(
+            self.warn(
+                "maybe-totals",
                 f"{self.name}: left out as totals, though with a date or words like the other "
-                f"rows': {self.where(alike)}. If that is wrong, change the word in the first cell."
+                f"rows': {self.where(alike)}. If that is wrong, change the word in the first cell.",
             )
 
     def keep(self, chosen: np.ndarray) -> None:
@@ -202,7 +206,11 @@ class Table:
         except Impossible:
             raise
         except InputError as error:
-            self.warnings.append(f"Left out the {option.replace('_', ' ')}: {error}.")
+            self.warn(
+                "column-left-out",
+                f"Left out the {option.replace('_', ' ')}: {error}.",
+                option=option,
+            )
         finally:
             self.lenient = lenient
 
@@ -231,7 +239,7 @@ class Table:
             return
         message = str(self.fault(bad, column, problem))
         if column in self.lenient:
-            self.warnings.append(f"Read as unknown: {message}.")
+            self.warn("read-as-unknown", f"Read as unknown: {message}.", column=column)
         elif self.summary or (rare and bad.mean() > _RARE):
             raise InputError(message)
         else:

@@ -54,9 +54,11 @@ def share_unit_dates(table: Table, rows: FileRows) -> None:
         if name in rows:
             rows[name], varies = _one_a_unit(rows[name], rows["unit"])
             if varies.any():
-                table.warnings.append(
+                table.warn(
+                    "two-values",
                     f"{table.name}: a unit has two values for its {name.replace('_', ' ')}, and "
-                    f"the first is taken: see {table.where(varies)}."
+                    f"the first is taken: see {table.where(varies)}.",
+                    column=name,
                 )
 
 

@@ -102,7 +102,11 @@ def _between(
 
 def _doubt(table: Table, bad: np.ndarray, column: str, problem: str) -> None:
     if bad.any():
-        table.warnings.append(f"Read as unknown: {table.fault(bad, column, problem)}.")
+        table.warn(
+            "read-as-unknown",
+            f"Read as unknown: {table.fault(bad, column, problem)}.",
+            column=column,
+        )
 
 
 def _add_order(table: Table, options: ReadOptions, rows: FileRows) -> None:

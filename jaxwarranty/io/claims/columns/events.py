@@ -267,9 +267,11 @@ def _holds_a_claim(table: Table, column: str) -> np.ndarray:
 def tell_of_lost_services(table: Table, events: np.ndarray) -> None:
     """For a table with no ids, in which a service cannot be put into its unit's history."""
     if count := int((events == Event.SERVICE).sum()):
-        table.warnings.append(
+        table.warn(
+            "services-without-ids",
             f"Services with no unit id are left out, so a fit takes them to do nothing: {count:,}. "
-            f"To fit their effect, {give('unit')}."
+            f"To fit their effect, {give('unit')}.",
+            count=count,
         )
 
 

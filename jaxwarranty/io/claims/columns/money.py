@@ -81,9 +81,11 @@ def _usual_columns(table: Table, claimed: np.ndarray) -> list[str]:
     totals, pieces = ([n for n in names if _remoteness(n) == best] for names in (totals, pieces))
     totals = [name for name in totals if has_word(name, "total")] or totals
     if len(totals) > 1:
-        table.warnings.append(
+        table.warn(
+            "unsure-amount",
             f"{table.name}: {listed(totals)} could each be the amount paid, and the first is "
-            f"taken; for another, {give('amount')}."
+            f"taken; for another, {give('amount')}.",
+            columns=list(totals),
         )
     if totals and has_word(totals[0], "net"):
         return totals[:1]
@@ -91,9 +93,11 @@ def _usual_columns(table: Table, claimed: np.ndarray) -> list[str]:
         _doubt_pieces(table, pieces, credits)
     for name in credits if totals or pieces else ():
         if 2 * _is_paid(table, name).sum() > claimed.sum():
-            table.warnings.append(
+            table.warn(
+                "unsure-amount",
                 f"{table.name}: '{name}' is taken off the amount, though most claims have one; if "
-                f"it is what was paid, {give('amount', quoted(name))}."
+                f"it is what was paid, {give('amount', quoted(name))}.",
+                columns=[name],
             )
     return (totals[:1] or pieces) + credits
 
@@ -109,7 +113,12 @@ def _is_of_claims(table: Table, column: str, claimed: np.ndarray) -> bool:
         return False
     if stray.any():
         problem = "is left out, as its row is no claim; if it is one, give it a date or a status"
-        table.warnings.append(f"{table.fault(stray, column, problem)}.")
+        table.warn(
+            "odd-amounts",
+            f"{table.fault(stray, column, problem)}.",
+            column=column,
+            count=stray.sum(),
+        )
     return True
 
 
@@ -126,9 +135,11 @@ def _doubt_pieces(table: Table, pieces: list[str], credits: list[str]) -> None:
         and _is_paid(table, name).any()
     ]
     if others:
-        table.warnings.append(
+        table.warn(
+            "unsure-amount",
             f"{table.name}: the amount is {listed(pieces)}, without {listed(others)}; to add it "
-            f"all up, {give('amount', quoted(','.join([*pieces, *others, *credits])))}."
+            f"all up, {give('amount', quoted(','.join([*pieces, *others, *credits])))}.",
+            columns=list(others),
         )
 
 

@@ -110,7 +110,7 @@ def find_units(table: Table, options: ReadOptions, rows: FileRows, repaired: boo
         if repaired or is_log or is_closed or has_word(column, _LIKE_AN_ID):
             raise InputError(doubt)
         if _is_laid_out_like_ids(table, column):
-            table.warnings.append(f"{doubt}.")
+            table.warn("maybe-ids", f"{doubt}.", column=column)
     if any(table.role(name) in UNIT_ROLES for name in table.used) and not is_log:
         return None
     return _one_machine(table, rows, is_log, repaired)
@@ -210,7 +210,8 @@ def reject_duplicates(table: Table, rows: FileRows, units: Units | None) -> None
     )
     again = suspects[first_rows(alike)[alike] != np.arange(len(alike))]
     if len(again) and "date" in rows:
-        table.warnings.append(
+        table.warn(
+            "maybe-duplicates",
             f"{table.name}: the same claim may have been entered twice, and is counted twice: see "
-            f"{table.where(table.at(rows['row'][again]))}."
+            f"{table.where(table.at(rows['row'][again]))}.",
         )

@@ -52,7 +52,9 @@ def by_place(table: Table, options: ReadOptions, option: str, place: int) -> str
         table.notes.append(f"{said}, the only other date")
     else:
         rank = "latest" if place else "earliest"
-        table.warnings.append(
-            f"{table.name}: {said}, the {rank} of {listed(full)}; for another, {give(option)}."
+        table.warn(
+            "column-by-place",
+            f"{table.name}: {said}, the {rank} of {listed(full)}; for another, {give(option)}.",
+            option=option,
         )
     return full[place]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxwarranty.errors import Remark
 from jaxwarranty.fitting.claims import DAYS_IN
 from jaxwarranty.io.claims.cells.dates import as_days, spelled
 from jaxwarranty.io.claims.options import give
@@ -37,9 +38,14 @@ def _ages(rows: FileRows) -> list[str]:
         return []
     unit = f" {rows.age_unit}" if rows.age_unit else ""
     return [
-        f"The survivors are typically {typical:,.4g}{unit} old, but no failure came after "
-        f"{oldest:,.4g}. Check the export date, the years of the dates, and that all ages are in "
-        "one unit."
+        Remark(
+            "survivors-too-old",
+            f"The survivors are typically {typical:,.4g}{unit} old, but no failure came after "
+            f"{oldest:,.4g}. Check the export date, the years of the dates, and that all ages are "
+            "in one unit.",
+            typical=typical,
+            oldest_failure=oldest,
+        )
     ]
 
 
@@ -52,8 +58,11 @@ def _cohorts(rows: FileRows) -> list[str]:
     if np.corrcoef(sold, age)[0, 1] < _CLEARLY_RISING:
         return []
     return [
-        "Among the survivors, those sold earlier were watched for less time. Check that their "
-        "ages run to the end of observation, and that the sale dates are read rightly."
+        Remark(
+            "survivors-out-of-order",
+            "Among the survivors, those sold earlier were watched for less time. Check that their "
+            "ages run to the end of observation, and that the sale dates are read rightly.",
+        )
     ]
 
 
@@ -66,8 +75,13 @@ def _codes(rows: FileRows) -> list[str]:
         below = values[values < top].max(initial=0)
         if top >= 999 and set(f"{top:.15g}") == {"9"} and top > 5 * below > 0:
             found.append(
-                f"The {name} {top:.0f} is far above all others, and may stand for 'unknown'; "
-                "if so, correct it."
+                Remark(
+                    "maybe-placeholder",
+                    f"The {name} {top:.0f} is far above all others, and may stand for 'unknown'; "
+                    "if so, correct it.",
+                    column=name,
+                    value=top,
+                )
             )
     return found
 
@@ -78,8 +92,13 @@ def _old_sales(rows: FileRows) -> list[str]:
     if len(days) < 3 or days[1] - days[0] < max(_DECADES / 2, days[-1] - days[1]):
         return []
     return [
-        f"The sale date {spelled(days[0])} is far before all others, and may stand for 'unknown'; "
-        "if so, correct it."
+        Remark(
+            "maybe-placeholder",
+            f"The sale date {spelled(days[0])} is far before all others, and may stand for "
+            "'unknown'; if so, correct it.",
+            column="sale_date",
+            value=spelled(days[0]),
+        )
     ]
 
 
@@ -93,8 +112,11 @@ def _dates(rows: FileRows) -> list[str]:
     if np.ptp(age) and np.corrcoef(days, age)[0, 1] > _UNRELATED:
         return []
     return [
-        "The failures' ages have little to do with the time from their sale to their claim, so "
-        f"the column may hold another age. To go by the dates, {give('claim_date')}."
+        Remark(
+            "ages-unlike-dates",
+            "The failures' ages have little to do with the time from their sale to their claim, so "
+            f"the column may hold another age. To go by the dates, {give('claim_date')}.",
+        )
     ]
 
 
@@ -106,9 +128,13 @@ def _only_claimants(rows: FileRows) -> list[str]:
     if not claims.all() or (claims == 1).sum() < claims.mean() * _SURELY_SOME / 4:
         return []
     return [
-        f"Each of the {len(claims):,} units has claimed, so those that never did seem to be "
-        f"missing, and a fit will overstate the claims. To add them, {give('sales', 'FILE')} with "
-        "every unit sold."
+        Remark(
+            "only-claimants",
+            f"Each of the {len(claims):,} units has claimed, so those that never did seem to be "
+            f"missing, and a fit will overstate the claims. To add them, {give('sales', 'FILE')} "
+            "with every unit sold.",
+            count=len(claims),
+        )
     ]
 
 
@@ -138,14 +164,25 @@ def _quiet_ends(rows: FileRows) -> list[str]:
     found = []
     if (missing := share @ reaching(watched, -np.inf, first - _MONTH)) >= _SURELY_SOME:
         found.append(
-            f"The claims begin on {spelled(first)}, though about {missing:,.0f} would be expected "
-            "before then. If earlier ones were not exported, a fit will be wrong: export them too, "
-            "or keep only the units sold since that day."
+            Remark(
+                "claims-begin-late",
+                f"The claims begin on {spelled(first)}, though about {missing:,.0f} would be "
+                "expected before then. If earlier ones were not exported, a fit will be wrong: "
+                "export them too, or keep only the units sold since that day.",
+                date=spelled(first),
+                missing=missing,
+            )
         )
     if (missing := share @ reaching(watched, last + _MONTH, export)) >= _SURELY_SOME:
         found.append(
-            f"The claims end on {spelled(last)}, though about {missing:,.0f} more would be "
-            f"expected by the export date, {spelled(export)}. If the file ends earlier, a fit will "
-            f"understate the claims: {give('export_date', 'YYYY-MM-DD')} with its last day."
+            Remark(
+                "claims-end-early",
+                f"The claims end on {spelled(last)}, though about {missing:,.0f} more would be "
+                f"expected by the export date, {spelled(export)}. If the file ends earlier, a fit "
+                f"will understate the claims: {give('export_date', 'YYYY-MM-DD')} with its last "
+                "day.",
+                date=spelled(last),
+                missing=missing,
+            )
         )
     return found

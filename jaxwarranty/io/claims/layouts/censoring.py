@@ -148,9 +148,11 @@ def found_by_inspection(table: Table, rows: FileRows, column: str) -> None:
         rows["event"][exact] = Event.LEFT_CENSORED
         table.notes.append(f"a failure came at some time before its '{column}'")
     else:
-        table.warnings.append(
+        table.warn(
+            "maybe-inspections",
             f"{table.name}: failures are read as coming exactly at their '{column}'. If they were "
-            "only found then, add a column 'last inspected' with the age of the inspection before."
+            "only found then, add a column 'last inspected' with the age of the inspection before.",
+            column=column,
         )
 
 

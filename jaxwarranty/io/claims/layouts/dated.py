@@ -112,7 +112,12 @@ def read_dated(table: Table, options: ReadOptions, repaired: bool) -> FileRows:
         return read_dated(table, replace(options, unit=found.column or "one"), repaired)
     if (unsure := idle & table.columns[claim].matches(r"(?i)unknown|\?")).any():
         problem = "is read as no claim, so the unit survives; if it did claim, fill in the date"
-        table.warnings.append(f"{table.fault(unsure, claim, problem)}.")
+        table.warn(
+            "unsure-claim-date",
+            f"{table.fault(unsure, claim, problem)}.",
+            column=claim,
+            count=unsure.sum(),
+        )
     if idle.any():
         table.notes.append(PAST_COVER)
     add_unit_dates(table, options, rows, "build_date")

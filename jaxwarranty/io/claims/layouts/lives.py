@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxwarranty.errors import InputError
+from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.claims import DAYS_IN
 from jaxwarranty.io.claims.cells.dates import (
     Dates,
@@ -24,9 +24,10 @@ from jaxwarranty.io.claims.rows import Event, FileRows
 
 SALE_ROLES = ("sale_date", "ship_date", "service_date")
 CLAIM_ROLES = ("claim_date", "service_date", "date", "report_date")
-PAST_COVER = (
+PAST_COVER = Remark(
+    "ages-past-cover",
     "survivors' ages run to the export date, even past the end of their cover: "
-    "if claims are seen only inside the cover, fit with the coverage"
+    "if claims are seen only inside the cover, fit with the coverage",
 )
 # Of several dates, the cover runs from the first that these name, and a claim's age to it.
 _SALE_FIRST = ("warranty", "service|inservice")

@@ -70,9 +70,10 @@ def read_workbook(
         table.name = f"{name}, sheet '{title}'"
         table.notes.append(f"{name}: read the sheet '{title}'")
     if not is_xlsx:
-        table.warnings.append(
+        table.warn(
+            "not-xlsx",
             f"{name} is not an xlsx file, so its error cells and merged cells may read as blanks. "
-            "If it has any, save it as xlsx."
+            "If it has any, save it as xlsx.",
         )
     for index, column in enumerate(names):
         add_column(table, column, [row[index] for row in body])

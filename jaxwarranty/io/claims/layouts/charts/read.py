@@ -132,7 +132,7 @@ def _ask_if_totals(chart: Chart, cells: np.ndarray, by_age: bool) -> None:
     )
     if not falls and rises >= (_RISES_TO_ASK_BY_AGE if by_age else _RISES_TO_ASK):
         raise InputError(doubt)
-    chart.table.warnings.append(f"{doubt}.")
+    chart.table.warn("maybe-running-totals", f"{doubt}.")
 
 
 def _add_dates(rows: FileRows, chart: Chart, seen: Watch, cohort: np.ndarray) -> None:

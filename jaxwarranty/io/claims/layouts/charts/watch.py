@@ -170,7 +170,7 @@ def _drop_future(chart: Chart) -> None:
     )
     if totals[:end].mean() * (len(totals) - end) >= _UNLIKELY_NONE or len(totals) - end > 1:
         raise InputError(doubt)
-    table.warnings.append(f"{doubt}.")
+    table.warn("chart-ends-in-zeros", f"{doubt}.")
 
 
 def _by_age(chart: Chart, options: ReadOptions) -> Watch:
@@ -198,9 +198,10 @@ def _by_age(chart: Chart, options: ReadOptions) -> Watch:
         watched = np.maximum(to_filled, 0)  # rows with names, such as lots, may be in any order
         table.notes.append("the chart's columns are ages; a row is watched to its last entry")
         if (np.diff(watched) > 0).any() and (np.diff(watched) < 0).any():
-            table.warnings.append(
+            table.warn(
+                "chart-blanks",
                 f"{table.name}: a cohort is watched for less time than the one after it. If a "
-                "blank means no returns, write 0, or label the rows by date."
+                "blank means no returns, write 0, or label the rows by date.",
             )
     else:
         end = _last_time(chart, born, to_filled, to_return, export and export * per_time)
@@ -208,9 +209,10 @@ def _by_age(chart: Chart, options: ReadOptions) -> Watch:
         table.notes.append("the chart's columns are ages; older cohorts are watched for longer")
     inside = (ages > 0) & (ages <= watched[:, None])
     if (gaps := (~filled & inside).any(axis=1)).any() and (chart.returns == 0).any():
-        table.warnings.append(
+        table.warn(
+            "chart-blanks",
             f"{table.name}: the chart writes zeros, yet has blanks at ages that the cohort has "
-            f"reached ({table.where(gaps)}). They are read as no returns."
+            f"reached ({table.where(gaps)}). They are read as no returns.",
         )
     ends = np.tile(ages + shift, (len(born), 1))
     starts = np.concatenate([np.zeros((len(born), 1)), ends[:, :-1]], axis=1)
@@ -259,8 +261,12 @@ def _last_time(
     elif chart.cohorts.is_dated and (is_clear or is_usual):
         raise InputError(f"{zeros} may be periods still to come; {remedy}")
     elif is_clear or is_usual:
-        table.warnings.append(f"{zeros} are taken as still to come; if some are not, {remedy}.")
+        table.warn(
+            "chart-ends-in-zeros", f"{zeros} are taken as still to come; if some are not, {remedy}."
+        )
     else:
-        table.warnings.append(f"{zeros} count as watched; if they are still to come, {remedy}.")
+        table.warn(
+            "chart-ends-in-zeros", f"{zeros} count as watched; if they are still to come, {remedy}."
+        )
         return written
     return end

@@ -66,7 +66,12 @@ def _compare_sale_dates(claims: Table, sales: Table, sold: Lives, options: ReadO
         slack = np.where(own.monthly | sold.start.monthly, 31, 1)
         if (apart := abs(own.days - sold.start.days) > slack).any():
             problem = f"differs from '{sold.column}' in {sales.name}, from which the ages count"
-            claims.warnings.append(f"{claims.fault(apart, name, problem)}; correct either.")
+            claims.warn(
+                "sale-dates-differ",
+                f"{claims.fault(apart, name, problem)}; correct either.",
+                column=name,
+                count=apart.sum(),
+            )
 
 
 def _split_lots(rows: FileRows, fleet: FileRows) -> FileRows:

@@ -69,7 +69,9 @@ def _doubt_claim_date(
     """A "claim date" is that of the report, if another date lies between it and the sale."""
     for name, days in unnamed_dates(claims, options).items():
         if in_order(days, claimed) and np.nanmedian(days - lives.start.days) > 0:
-            claims.warnings.append(
+            claims.warn(
+                "maybe-failure-date",
                 f"{claims.name}: '{name}' comes before '{claim}', and may be the day of the "
-                f"failure; if so, {give('claim_date', quoted(name))}."
+                f"failure; if so, {give('claim_date', quoted(name))}.",
+                column=name,
             )
