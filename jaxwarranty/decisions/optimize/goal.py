@@ -23,6 +23,9 @@ from jaxwarranty.numerics.types import Number
 _AT_MOST = {"le": True, "lt": True, "ge": False, "gt": False}
 """By the name of JAX's primitive."""
 
+ON_A_GRID = "totals", "spread"
+"""The sources of a goal over a cover that a grid treats."""
+
 _ROOTS = {"claims_sd": "claims_variance", "cost_sd": "cost_variance"}
 _NAMES = (*SOURCES["simulation"].fields, "downtime", *_ROOTS)
 
@@ -184,7 +187,7 @@ class Goal:
     def of(
         cls,
         insured: Insured,
-        sources: Sequence[str] = ("totals",),
+        sources: Sequence[str] = ON_A_GRID,
         objective: Any = "cost",
         maximize: bool = False,
         constraints: Any = (),

@@ -13,7 +13,7 @@ from jaxwarranty.decisions.draws import Saving, Tangent, saving_of
 from jaxwarranty.decisions.landscape import RISKS, SOURCES, Sampling
 from jaxwarranty.decisions.optimize.cautions import cautions
 from jaxwarranty.decisions.optimize.descent import Stop, check_optimizer
-from jaxwarranty.decisions.optimize.goal import Constraint, Goal, NeedsSimulationError
+from jaxwarranty.decisions.optimize.goal import ON_A_GRID, Constraint, Goal, NeedsSimulationError
 from jaxwarranty.decisions.optimize.refined import Search, alike
 from jaxwarranty.decisions.optimize.schedules import (
     AGES,
@@ -223,7 +223,7 @@ def _goal(model: Insured, method: str | None, long_run: bool, *wishes: Any) -> G
         return Goal.of(model, ["long run"], *wishes)
     if choose_method(model, method) == "grid":
         try:
-            return Goal.of(model, ["totals", "spread"], *wishes)
+            return Goal.of(model, ON_A_GRID, *wishes)
         except NeedsSimulationError:
             if method is not None:
                 raise
