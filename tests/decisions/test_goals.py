@@ -133,6 +133,21 @@ def test_a_system_shares_a_cap_on_claims():
     assert capped.components["pump"].claims == pytest.approx(3, rel=1e-5)
 
 
+def test_a_cap_that_the_best_corner_leaves_slack_in_is_used_up():
+    """The second degree's cost is concave near 1, so (1, 1, 0), at 2,813.21, is a local minimum."""
+    parts = {"a": (2, 2.5, 300), "b": (1.5, 2, 400), "c": (3, 0.8, 50)}
+    system = jw.System(
+        {
+            name: set_paths(kijima(0.5, price, scale), {"lifetime.shape": float(shape)})
+            for name, (scale, shape, price) in parts.items()
+        }
+    )
+    best = jw.optimize(system, DEGREE, constraints=[lambda r: r.claims <= 7.5])
+    assert list(best.best["repair.degree"].values()) == pytest.approx([1, 0.94, 0], abs=0.01)
+    assert best.cost == pytest.approx(2810.52, abs=0.1)
+    assert best.constraints[0].binding
+
+
 @pytest.mark.exhaustive
 def test_two_axes_meet_the_budget_at_the_tolerance():
     lifetime = jw.Joint(jw.Weibull(2, 2), jw.Weibull(3, 1.5), jw.LuBhattacharyya(0.5))

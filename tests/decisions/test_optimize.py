@@ -3,6 +3,7 @@
 from dataclasses import replace
 from statistics import NormalDist
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -46,9 +47,47 @@ def test_it_keeps_out_of_diverging_regions():
     warranty = jw.Warranty(jw.Weibull(3.56, 2), jw.Interval(3), jw.QuasiRenewal(0.5), cost)
     best = jw.optimize(warranty, DEGREE)
     assert best.status == jw.Status.CONVERGED
+    assert best.at_divergence
+    assert "stopped where the expected claims become infinite" in best.warnings[0]
     below = replace(warranty, repair=jw.QuasiRenewal(best.warranty.repair.degree - 0.002))
     assert jw.solve(below, tolerance=1e-4).status == jw.Status.DIVERGES
     assert jw.optimize(warranty, {"repair.degree": (0.3, 0.5)}).status == jw.Status.DIVERGES
+
+
+@pytest.mark.exhaustive
+def test_a_wall_on_two_axes_is_followed_and_named():
+    """Samatlı's Table 7.14, with means (3, 3) and equal prices."""
+    life = jw.Joint(jw.Normal(3, 0.75), jw.Normal(3, 0.75), jw.Gaussian(0.2))
+    repair, cost = jw.QuasiRenewal((0.7, 0.7)), jw.LinearCost(1, (1, 1))
+    warranty = jw.Warranty(life, jw.Rectangle(3, 3), repair, cost)
+    best = jw.optimize(warranty, {"repair.degree": (0.5, 1)})
+    assert sorted(best.best["repair.degree"]) == pytest.approx([0.5, 0.632], abs=0.003)
+    assert best.at_divergence
+
+
+def walled(age, scale, first, second):
+    """No finite answer where first + 2 second < 1, and else a hazard of first² + second²."""
+    return -age / scale * jnp.where(first + 2 * second < 1, jnp.nan, first**2 + second**2)
+
+
+def test_a_slanted_wall_is_followed():
+    life = jw.CustomLifetime(walled, {"scale": 1.0, "first": 0.8, "second": 0.8})
+    over = dict.fromkeys(("lifetime.parameters.first", "lifetime.parameters.second"), (0, 1))
+    best = jw.optimize(jw.Warranty(life, jw.Interval(1), jw.Minimal()), over)
+    assert best.cost == pytest.approx(0.2, rel=5e-3)
+    assert best.settled
+
+
+def test_an_array_is_a_parameter_like_any_other():
+    def hazard(age, c):
+        return -jnp.stack([age, age**2], axis=-1) @ (2 * c)
+
+    life = jw.CustomLifetime(hazard, {"c": jnp.array([0.1, 0.2])})
+    warranty = jw.Warranty(life, jw.Interval(5), jw.Minimal())
+    assert jw.optimize(warranty, {"cost.fixed": (1, 2)}).cost == pytest.approx(11)
+    best = jw.optimize(warranty, {"lifetime.parameters.c": (0.05, 1)})
+    assert best.best["lifetime.parameters.c"].tolist() == [0.05, 0.05]
+    assert best.cost == pytest.approx(3)
 
 
 @pytest.mark.slow

@@ -43,6 +43,9 @@ _FARTHEST_OUT = 0.05
 _SHORT_OF_ALL = 1000
 """Above any tamed objective, so that a point that falls short ranks after all that do not."""
 
+NEAR_A_WALL = 3e-4
+"""The chance of endless failures is known to a few percent, which places its wall no better."""
+
 _STILL_SLOPING = 10
 """A descent that stalls on so many times the level slope was stopped by a kink or a wall."""
 
@@ -288,7 +291,7 @@ def step(
     short = abs(move).max() < settings.shortest_step
     feasible = shortfall(best.tamed) <= settings.allowance
     arrived = taken & short & jnp.where(feasible, steepness <= settings.level_slope, ~reachable)
-    stalled = ~taken & (radius < settings.shortest_step)
+    stalled = ~taken & (radius < jnp.maximum(settings.shortest_step, NEAR_A_WALL * walled))
     level = jnp.isfinite(best.rank) & (steepness <= _STILL_SLOPING * settings.level_slope)
     stop = jnp.where(descent.steps + 1 >= settings.most_steps, Stop.OUT_OF_STEPS, Stop.MOVING)
     stop = jnp.where(stalled, jnp.where(walled, Stop.WALL, Stop.KINK), stop)

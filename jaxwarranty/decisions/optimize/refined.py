@@ -14,7 +14,14 @@ import numpy as np
 
 from jaxwarranty.decisions.components import split_path, with_components
 from jaxwarranty.decisions.landscape import Figures, Landscape, Sampling, Solved, search_grid
-from jaxwarranty.decisions.optimize.descent import Minimum, Scales, Settings, Stop, rank_of
+from jaxwarranty.decisions.optimize.descent import (
+    NEAR_A_WALL,
+    Minimum,
+    Scales,
+    Settings,
+    Stop,
+    rank_of,
+)
 from jaxwarranty.decisions.optimize.goal import Goal
 from jaxwarranty.decisions.optimize.schedules import (
     Fewest,
@@ -78,8 +85,10 @@ _MOST_CORRECTIONS = 6
 """Each divides a constraint's miss by the relative error of the search grid's slopes."""
 
 _FIRST_POLL = 0.05
-_MOST_POLLS = 60
-_MOST_DIRECTIONS = 64
+_MOST_POLLS = 30
+_MOST_SIDESTEPS = 8
+_TILTS = 0.01, 0.05, 0.2, 0.6, 1.5
+"""How far a poll goes down, for each unit that it stepped aside."""
 
 
 @kept_hastily
@@ -477,32 +486,36 @@ def _over_counts(surface: Any, settings: Settings) -> tuple[list[_Candidate], Sc
 
 
 def _polished(candidate: _Candidate, scales: Scales, settings: Settings) -> _Candidate:
-    """Improves a point that a kink or a wall stopped, by direct search around it."""
+    """Improves a point that a kink or a wall stopped, by direct search around it.
+
+    The way down is then a narrow wedge, nearly level. So each poll steps aside in level directions,
+    and then tries to go down from the best of those.
+    """
     minimum, surface = candidate
-    point, rank, slope = minimum.point, minimum.rank, minimum.free_slope
-    size = len(point)
-    if minimum.stop not in (Stop.KINK, Stop.WALL) or size == 1 or not np.isfinite(rank):
+    size = len(minimum.point)
+    if minimum.stop not in (Stop.KINK, Stop.WALL) or size == 1 or not np.isfinite(minimum.rank):
         return candidate
+
+    def best_of(points: np.ndarray) -> Minimum:
+        points = np.clip(points, 0, 1)
+        tamed = scales.tamed(surface.scan(points))
+        ranks = rank_of(tamed, settings.allowance)
+        index = ranks.argmin()
+        return minimum._replace(point=points[index], rank=ranks[index], tamed=tamed[:, index])
+
     radius = _FIRST_POLL
+    shortest = NEAR_A_WALL if minimum.stop == Stop.WALL else settings.shortest_step
+    slope = minimum.free_slope
     random = np.random.default_rng(0)
-    for _ in range(_MOST_POLLS):
-        # Along a wall, the way down is a narrow wedge, nearly level with the gradient.
-        down = -_unit(slope[None])[0]
-        level = random.standard_normal((3 * size, size))
-        level = _unit(level - np.outer(level @ down, down))
-        tilted = np.r_[level, -level] + down * 10 ** random.uniform(-2.5, 0, (6 * size, 1))
-        directions = random.permutation(np.r_[np.eye(size), -np.eye(size), _unit(tilted)])
-        trials = np.clip(point + radius * directions[:_MOST_DIRECTIONS], 0, 1)
-        trials = np.unique(trials.round(14), axis=0)
-        tamed = scales.tamed(surface.scan(trials))
-        if (ranks := rank_of(tamed, settings.allowance)).min() < rank:
-            point, rank = trials[ranks.argmin()], ranks.min()
-            minimum = minimum._replace(point=point, rank=rank, tamed=tamed[:, ranks.argmin()])
-            slope = surface.linearised(point)[1][0]
-        elif (radius := radius / 2) < 10 * settings.shortest_step:
+    for _ in range(_MOST_POLLS * min(size, _MOST_SIDESTEPS)):
+        basis = np.linalg.qr(np.c_[slope, random.standard_normal((size, _MOST_SIDESTEPS))])[0].T
+        down = -basis[0] * np.sign(basis[0] @ slope)
+        trial = best_of(minimum.point + radius * np.r_[basis[1:], -basis[1:]])
+        if np.isfinite(trial.rank):
+            trial = best_of(trial.point + radius * np.outer(_TILTS, down))
+        if trial.rank < minimum.rank - settings.level_slope * radius:
+            minimum = trial
+            slope = np.asarray(surface.linearised(minimum.point)[1][0])
+        elif (radius := radius / 4) < 10 * shortest:
             return candidate._replace(minimum=minimum)
     return candidate._replace(minimum=minimum._replace(stop=np.int32(Stop.OUT_OF_STEPS)))
-
-
-def _unit(rows: np.ndarray) -> np.ndarray:
-    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
