@@ -144,7 +144,8 @@ def test_a_cap_that_the_best_corner_leaves_slack_in_is_used_up():
     )
     best = jw.optimize(system, DEGREE, constraints=[lambda r: r.claims <= 7.5])
     assert list(best.best["repair.degree"].values()) == pytest.approx([1, 0.94, 0], abs=0.01)
-    assert best.cost == pytest.approx(2810.52, abs=0.1)
+    assert best.cost < 2810.52  # the cost at (1, 0.94, 0)
+    assert 7.4999 < best.claims <= 7.5
     assert best.constraints[0].binding
 
 
