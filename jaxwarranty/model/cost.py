@@ -48,16 +48,19 @@ class Cost(Part):
     Facts for the solvers:
         ends_cover: the first claim is the last.
         ignores_wear: the price does not depend on the claim's `wear`.
+        continuous: the price has no jump in anything but the claim's `number`.
         reads: which of the claim's `number` and `share_used` it depends on; None to find out.
         linear_in: fields such that the price is a sum of their numbers, each times a factor.
     """
 
     ends_cover: ClassVar[bool] = False
     ignores_wear: ClassVar[bool] = False
+    continuous: ClassVar[bool] = False
     reads: ClassVar[tuple[str, ...] | None] = None
     linear_in: ClassVar[tuple[str, ...]] = ()
     premises: ClassVar = dict.fromkeys(
-        ("ignores_wear", "reads", "linear_in", "taper", "menu"), ("price_of", "present_value")
+        ("ignores_wear", "continuous", "reads", "linear_in", "taper", "menu"),
+        ("price_of", "present_value"),
     )
     discount_rate: Number = number(NON_NEGATIVE, default=0.0, kw_only=True)
     variation: Number | None = number(NON_NEGATIVE, default=None, kw_only=True)
@@ -143,7 +146,7 @@ class LinearCost(Cost, kind="linear"):
     A single `per_degree` on two axes is charged on each of them.
     """
 
-    ignores_wear = True
+    ignores_wear = continuous = True
     reads: ClassVar[tuple[str, ...]] = ()
     linear_in = ("fixed", "per_degree")
     fixed: Number = number(NON_NEGATIVE, default=1.0)
@@ -160,7 +163,7 @@ class ProRataCost(LinearCost, kind="pro-rata"):
     `free` is the share of the cover with free repair before the pro-rata part starts.
     """
 
-    ignores_wear = True
+    ignores_wear = continuous = True
     reads = ("share_used",)
     linear_in = ("fixed", "per_degree")
     free: Number = number(Range(0.0, 1.0, high_included=False), default=0.0)
@@ -176,7 +179,7 @@ class ProRataCost(LinearCost, kind="pro-rata"):
 class Rebate(Cost, kind="rebate"):
     """Refunds `price` at the first failure, which ends the cover."""
 
-    ends_cover = True
+    ends_cover = continuous = True
     reads: ClassVar[tuple[str, ...]] = ()
     linear_in = ("price",)
     price: Number = number(NON_NEGATIVE)
@@ -188,6 +191,7 @@ class Rebate(Cost, kind="rebate"):
 class PartialRebate(Rebate, kind="partial-rebate"):
     """Refunds price · (1 − share of the cover used) at the first failure, which ends the cover."""
 
+    continuous = True
     reads = ("share_used",)
     linear_in = ("price",)
 
@@ -207,6 +211,7 @@ class PowerCost(Cost, kind="power"):
     where m is `wear_power`, and wear is the virtual age that a perfect repair would remove.
     """
 
+    continuous = True
     reads = ()
     linear_in = ("fixed", "per_age", "per_degree", "per_degree_age", "per_wear")
     fixed: Number = number(NON_NEGATIVE, default=0.0)

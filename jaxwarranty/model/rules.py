@@ -17,6 +17,7 @@ from jaxwarranty.model.part import (
     check_axes,
     number,
     per_axis,
+    setting,
 )
 from jaxwarranty.numerics.elementary import as_float
 
@@ -49,14 +50,16 @@ class Rule(Part):
 
     A subclass gives `choose`, which is all that `simulate` needs. For `solve` it also declares
     what the degree `reads` of the `Failure`: any of "number", "age", "position", "virtual" and
-    "gap", in which it must be continuous; or "chance" with a `lottery`; or "zone" with
-    `zone_degrees` and `corners`.
+    "gap"; or "chance" with a `lottery`; or "zone" with `zone_degrees` and `corners`. The grid
+    searches it for jumps in what it reads, unless it declares that it is `continuous`.
     """
 
     picks_degree = True
     reads: ClassVar[Collection[str] | None] = None
+    continuous: ClassVar[bool] = False
     premises: ClassVar = {
         "reads": ("choose",),
+        "continuous": ("choose", "at"),
         "settles_at": ("choose", "at"),
         "is_settled": ("choose", "at"),
         "lottery": ("choose",),
@@ -89,6 +92,11 @@ class Rule(Part):
     def zone_degrees(self) -> tuple[PerAxis, ...] | None:
         """For a rule that repairs minimally but for the first failure in each zone: its degree."""
         return None
+
+    @property
+    def repeats_in_zone(self) -> bool:
+        """Whether the later failures in a zone get its degree too."""
+        return False
 
     def corners(self, axes: int) -> jax.Array:
         """The nested corners that bound the zones, shaped (zones + 1, axes)."""
@@ -144,6 +152,7 @@ class ByAge(Rule, kind="by-age"):
     """
 
     reads = ("age",)
+    continuous = True
     coefficients: tuple[Number, ...] = number(REAL, series=True)
     ratio: PerAxis = number(NON_NEGATIVE, depth=1, default=1.0)
 
@@ -159,27 +168,35 @@ class ByAge(Rule, kind="by-age"):
 
 
 class Zones(Rule, kind="zones"):
-    """The first failure in zone i gets `degrees[i]`; every other repair is minimal.
+    """The first failure in zone i, or `every` one, gets `degrees[i]`; other repairs are minimal.
 
     Zone i reaches from the corner `limits[i]` to the corner `limits[i + 1]`: an interval on one
     axis, an L-shaped band on two. A corner that lies inside an earlier one is moved out to it,
     which empties its zone, so `optimize` can move each limit freely.
 
     >>> replace_once = jw.Kijima2(degree=jw.Zones(limits=(1.0, 4.0), degrees=(1.0,)))
+    >>> replace_early = jw.Kijima2(degree=jw.Zones((0.0, 2.0), degrees=(1.0,), every=True))
     """
 
     reads = ("position", "zone")
     limits: tuple[PerAxis, ...] = number(NON_NEGATIVE, depth=2)
     degrees: tuple[PerAxis, ...] = number(REAL, depth=2)
+    every: bool = setting(default=False, kw_only=True)
 
     @property
     def zone_degrees(self) -> tuple[PerAxis, ...]:
         return self.degrees
 
+    @property
+    def repeats_in_zone(self) -> bool:
+        return self.every
+
     def is_settled(self, claims: Number, zone: Number) -> Any:
-        return zone >= len(self.degrees)
+        return zone >= len(self.degrees) + self.every
 
     def check_structure(self) -> None:
+        if not isinstance(self.every, bool):
+            raise InputError(f"Zones.every must be true or false, not {self.every!r}")
         _as_list(self.limits, "Zones.limits")
         _as_list(self.degrees, "Zones.degrees")
         if len(self.limits) != len(self.degrees) + 1:
@@ -205,9 +222,9 @@ class Zones(Rule, kind="zones"):
         position = jnp.stack(jnp.broadcast_arrays(*failure.position), axis=-1)
         beyond = jnp.any(position[..., None, :] > self.corners(len(failure.position)), axis=-1)
         zone = jnp.sum(beyond, axis=-1).astype(jnp.result_type(failure.zone))
-        first = (zone > failure.zone) & (zone <= len(self.degrees))
+        chosen = (zone > (0 if self.every else failure.zone)) & (zone <= len(self.degrees))
         degrees = _look_up(self.degrees, zone - 1, len(failure.gap))
-        return tuple(jnp.where(first, degree, 0.0) for degree in degrees), zone
+        return tuple(jnp.where(chosen, degree, 0.0) for degree in degrees), zone
 
 
 class Coin(Rule):

@@ -28,6 +28,7 @@ from jaxwarranty.solvers.grid.evaluate import evaluate
 from jaxwarranty.solvers.grid.evaluation import needs_no_chain, quadrature
 from jaxwarranty.solvers.grid.explosion import explosion
 from jaxwarranty.solvers.grid.extension import opening, opens_on_the_grid
+from jaxwarranty.solvers.grid.jumps import without_false_slopes
 from jaxwarranty.solvers.grid.overlap import Overlap, signed_parts
 from jaxwarranty.solvers.grid.process import Process
 from jaxwarranty.solvers.grid.services.totals import serviced
@@ -106,6 +107,7 @@ def _refined(
         else:
             fine, coarse = each_of(compute, (used, coarser_grid(most_axes(warranty), used)))
         errors, status = _judged(fine, coarse, tolerance, totals.status)
+        fine = without_false_slopes(fine, warranty)
         return _Refined(fine, errors, status if is_traced(status) else Status(int(status)), used)
 
     def enough(found: list[_Refined]) -> bool:

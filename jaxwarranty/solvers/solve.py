@@ -30,6 +30,7 @@ from jaxwarranty.solvers.grid.evaluate import (
     evaluate_components,
     with_services,
 )
+from jaxwarranty.solvers.grid.jumps import may_jump
 from jaxwarranty.solvers.grid.process import Process
 from jaxwarranty.solvers.grid.sizes import coarser, is_affordable, rungs, work
 from jaxwarranty.solvers.grid.slopes import first_order_change, values_under_grad
@@ -298,6 +299,9 @@ def _refine(warranty: Warranty, tolerance: float) -> Result:
         if cut_short and result.grid.steps < MOST_STEPS:
             return Grid(result.grid.nodes, 4 * result.grid.steps)
         if not rest or result.claims_error < 2 * last.rounding:
+            return None
+        # What a jump leaves shrinks too slowly for any grid to make up so much.
+        if len(attempts) > 2 and may_jump(warranty) and last.least_error > 4 * tolerance:
             return None
         if cut_short and work(process, rest[0]) > _LONG_SUM_WORK:
             return None

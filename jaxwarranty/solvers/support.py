@@ -11,13 +11,14 @@ from jaxwarranty.model.lifetimes.base import Lifetime
 from jaxwarranty.model.maintenance import Maintenance
 from jaxwarranty.model.part import Part, is_traced, parameters
 from jaxwarranty.model.repair import Repair
-from jaxwarranty.model.rules import STATE
+from jaxwarranty.model.rules import STATE, Rule
 from jaxwarranty.model.system import Insured, System
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.numerics.special import by_precision
 from jaxwarranty.runtime.precision import check_64_bit
 from jaxwarranty.solvers.grid.extension import opens_on_the_grid
+from jaxwarranty.solvers.grid.jumps import largest_jump, may_jump
 from jaxwarranty.solvers.grid.poisson import is_bathtub_strategy
 from jaxwarranty.solvers.grid.process import Process
 
@@ -37,40 +38,62 @@ def _name(part: Part) -> str:
     return part.kind or type(part).__name__
 
 
+def _repairs(repair: Repair) -> str:
+    """The repair as the user gave it. A plain degree is a rule too, but not one that they chose."""
+    rule = vars(repair).get("degree")
+    picked = f" with degrees picked by {_name(rule)}" if isinstance(rule, Rule) else ""
+    return _name(repair) + picked
+
+
+def _claim_limit(warranty: Warranty) -> str | None:
+    if warranty.cost.ends_cover:
+        return f"a {_name(warranty.cost)}"
+    return "max_claims" if warranty.claim_limit else None
+
+
+def _counting(warranty: Warranty) -> str | None:
+    """What makes the grid take the claims one by one."""
+    if warranty.repair_time is not None:
+        return "repair time"
+    by_number = "a cost by the claim's number" if warranty.cost_reads("number") else None
+    return _claim_limit(warranty) or by_number
+
+
 def _undeclared(warranty: Warranty) -> str | None:
     repair, rule = warranty.repair, warranty.repair.rule
-    if not warranty.coverage.has_boxes:
-        return f"the region of {_name(warranty.coverage)}"
-    if "phase" in (rule.reads or ()):
-        return None if is_bathtub_strategy(repair) else f"the repair {_name(repair)}"
-    if repair.reshapes_hazard:
-        return f"the {_name(repair)}" + f" under the {_name(rule)} rule"
+    for region in (warranty.coverage, warranty.coverage.after):
+        if region is not None and not region.has_boxes:
+            return f"the region of {_name(region)}"
+    if is_bathtub_strategy(repair):
+        return None
+    if repair.reshapes_hazard or "phase" in (rule.reads or ()):
+        return f"the repair {_repairs(repair)}"
     if not repair.follows_rule:
         return f"the repair {_name(repair)}, which does not declare that it follows_rule"
     if not (repair.renews or repair.keeps_scale):
         return f"the repair {_name(repair)}, which changes both the virtual age and the scale"
+    if rule.reads is None:
+        return f"{_repairs(repair)}, which does not declare what it reads"
     if not (rule.reads_only(*STATE) or rule.lottery or rule.zone_degrees):
-        return f"degrees picked by a {type(rule).__name__}, which does not declare what it reads"
+        return _repairs(repair)
     return None
 
 
 def _obstacle(warranty: Warranty) -> str | None:
     repair, rule, renewing = warranty.repair, warranty.repair.rule, warranty.coverage.renewing
-    limited, name = warranty.claim_limit is not None, _name(repair)
+    limit = _claim_limit(warranty)
     if is_bathtub_strategy(repair):
-        ends = renewing or limited
-        return "the bathtub-repair with a claim limit or a renewing cover" if ends else None
-    if renewing and not limited and warranty.lifetime.frailty_variance is not None:
+        return f"the {_repairs(repair)} under a renewing cover" if renewing else None
+    if renewing and not limit and warranty.lifetime.frailty_variance is not None:
         return "frailty under a renewing cover with no claim limit, where the mean may be infinite"
-    picked = "degrees by age" if rule.reads_only("age") else f"degrees picked by {_name(rule)}"
     if repair.renews:
         # The scale is no part of the state, so it must follow from the claim's number or the age.
-        by_number = rule.reads_only("number") and (limited or rule.settles_at is not None)
+        by_number = rule.reads_only("number") and (limit or rule.settles_at is not None)
         by_age = repair.forgets_scale and rule.reads_only("age")
-        return None if by_number or by_age else f"{name} with {picked}"
+        return None if by_number or by_age else _repairs(repair)
     if rule.zone_degrees and renewing:
-        return "zones under a renewing cover"
-    return f"{name} repair on three axes" if warranty.repair_axes == 3 else None
+        return f"{_repairs(repair)} under a renewing cover"
+    return f"{_name(repair)} repair on three axes" if warranty.repair_axes == 3 else None
 
 
 def _obstacle_to_services(warranty: Warranty, maintenance: Maintenance) -> str | None:
@@ -78,56 +101,73 @@ def _obstacle_to_services(warranty: Warranty, maintenance: Maintenance) -> str |
     if warranty.repair_time is not None:
         return "maintenance together with repair time"
     if not repair.keeps_scale or rule.zone_degrees:
-        return f"maintenance with {'zones' if rule.zone_degrees else _name(repair)}"
+        return f"maintenance together with {_repairs(repair)}"
     process = Process(warranty)
     # Only there does the state tell the virtual age that the last service left.
     on_lines = repair.as_new or (process.has_kept_share and process.removes == "last gap")
     if maintenance.spans_failures and not on_lines:
-        return f'services with since = "service" and {_name(repair)} at failures'
+        return f'services with since = "service" together with {_repairs(repair)}'
     if not maintenance.restarts or repair.as_old:
         return None
+    schedule = _name(maintenance)
     if not (rule.settles_at == 1 or rule.lottery):
-        return f"age replacement with degrees picked by {_name(rule)}"
-    by_number = "number" in (effect.rule.reads or ()) and effect.rule.settles_at != 1
-    if by_number or maintenance.cost.depends_on("number"):
-        return "age replacement whose services depend on their number"
+        return f"{schedule} together with {_repairs(repair)}"
+    if "number" in (effect.rule.reads or ()) and effect.rule.settles_at != 1:
+        return f"{schedule} whose services are {_repairs(effect)}"
+    if maintenance.cost.depends_on("number"):
+        return f"{schedule} with a cost by the service's number"
     if rule.lottery is None:
         return None
     # The minimal repairs between two renewals are summed, so nothing may depend on their order.
-    plain = repair.removes == "virtual age" and {degree for _, degree in rule.lottery} <= {0, 1}
-    reads_gap = not effect.as_new and (effect.removes, effect.rule.settles_at) != ("virtual age", 1)
-    if not plain or reads_gap or process.counts_claims:
-        return f"age replacement with {_name(repair)} and a claim limit, or these services"
-    return None
+    if repair.removes != "virtual age" or not {degree for _, degree in rule.lottery} <= {0, 1}:
+        return f"{schedule} together with {_repairs(repair)}"
+    if not effect.as_new and (effect.removes, effect.rule.settles_at) != ("virtual age", 1):
+        return f"{schedule} with {_repairs(repair)} at failures and {_repairs(effect)} at services"
+    counting = _counting(warranty)
+    return counting and f"{schedule} together with {_repairs(repair)} and {counting}"
 
 
 def _obstacle_to_extras(warranty: Warranty) -> str | None:
     coverage, before, repair = warranty.coverage, warranty.coverage.after, warranty.repair
     regions = [coverage] if before is None else [coverage, before]
-    if is_bathtub_strategy(repair) and (
-        Process(warranty).counts_claims or (before and before.max_claims)
-    ):
-        return "the bathtub-repair with repair time, a claim limit or a cost by the claim's number"
+    if is_bathtub_strategy(repair):
+        earlier = "max_claims on the cover before" if before and before.max_claims else None
+        if counting := _counting(warranty) or earlier:
+            return f"the {_repairs(repair)} together with {counting}"
     if before is not None:
-        if not before.has_boxes or before.renewing or coverage.renewing:
-            return "an extended cover that renews, or follows one that does"
+        if coverage.renewing or before.renewing:
+            return "an extended cover that " + "follows one that " * before.renewing + "renews"
         if warranty.claim_limit and not opens_on_the_grid(Process(warranty)):
-            return "a claim limit or a rebate on this extended cover"
-        if Process(warranty).scales_by_claim and not (coverage.is_box and before.is_box):
-            return f"{_name(repair)} under an extended cover that is no interval or rectangle"
+            return f"{_claim_limit(warranty)} on an extended cover, with {_unalike(warranty)}"
+        if Process(warranty).scales_by_claim and (odd := [x for x in regions if not x.is_box]):
+            return f"{_name(repair)} under an extended cover with a region of {_name(odd[0])}"
     if warranty.repair_time is not None:
-        if coverage.renewing or not all(x.is_box or x.slanted for x in regions):
-            return "repair time under a renewing, either or strips cover"
+        if coverage.renewing:
+            return "repair time under a renewing cover"
+        if odd := [x for x in regions if not (x.is_box or x.slanted)]:
+            return f"repair time under a cover of type {_name(odd[0])}"
         if warranty.cost_reads("share_used"):
-            return "repair time with a price that follows the share of the cover used"
+            return f"repair time with {_name(warranty.cost)}, which reads the cover's share used"
     return _obstacle_to_services(warranty, warranty.maintenance) if warranty.maintenance else None
+
+
+def _unalike(warranty: Warranty) -> str:
+    """Why the failures that come before an extended cover cannot be summed at once."""
+    if warranty.maintenance is not None:
+        return "maintenance"
+    if warranty.repair_time is not None:
+        return "repair time"
+    if warranty.coverage.after is not None and warranty.coverage.after.max_claims:
+        return "max_claims on the cover before"
+    by_number = warranty.cost_reads("number")
+    return "a cost by the claim's number" if by_number else _repairs(warranty.repair)
 
 
 def _obstacle_to_competing(warranty: Warranty) -> str | None:
     repair, rule = warranty.repair, warranty.repair.rule
     if repair.follows_rule and (rule.reads_only(*STATE) or rule.lottery):
         return None
-    return f"competing modes whose first claim is priced by the {_name(repair)}'s {_name(rule)}"
+    return f"competing modes whose first claim is priced by {_repairs(repair)}"
 
 
 def check_followed(
@@ -166,10 +206,12 @@ def has_grid(insured: Insured) -> bool:
     """Whether a grid solver treats it. A user's own hooks are tried only if they are concrete."""
     if grid_refusal(insured):
         return False
-    if insured.competes or is_traced(insured):
+    if is_traced(insured):
         return True
     with jax.ensure_compile_time_eval():
-        return not any(ages_the_item(warranty) for warranty in insured.components.values())
+        if may_jump(insured) and largest_jump(insured).found:
+            return False
+        return insured.competes or not any(map(ages_the_item, insured.components.values()))
 
 
 def choose_method(insured: Insured, method: str | None) -> str:
@@ -203,6 +245,13 @@ def check_hooks(warranty: Warranty) -> None:
         raise InputError(
             f"no grid solver treats the repair {_name(warranty.repair)}, which can leave the item "
             "older than it was, or younger than new; use simulate"
+        )
+    if is_traced(warranty) and may_jump(warranty) and (jump := largest_jump(warranty)).found:
+        what = _repairs(warranty.repair) if jump.effect else f"the cost {_name(warranty.cost)}"
+        what += " or the maintenance" * (warranty.maintenance is not None)
+        raise InputError(
+            f"no grid solver gives slopes where {what} jumps at a threshold; use "
+            "simulate, or state a threshold for the degree with zones"
         )
 
 

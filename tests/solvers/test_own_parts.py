@@ -193,6 +193,29 @@ def test_undeclared_parts_are_refused(parts, reason):
         jw.solve(replace(BASE, **parts), tolerance=1e-3)
 
 
+TUB = jw.Bathtub(0.15, 3, 0.6, 2.4, 4, 0.5, 2.1)
+STRATEGY = {"lifetime": TUB, "repair": jw.BathtubRepair(jw.Phases(0.5))}
+
+
+@pytest.mark.parametrize(
+    ("parts", "named"),
+    [
+        ({"repair": jw.IntensityReduction(0.5)}, "the repair intensity-reduction"),
+        ({"lifetime": TUB, "repair": jw.BathtubRepair(0.5)}, "the repair bathtub-repair"),
+        (
+            {"repair": jw.QuasiRenewal(jw.ByAge((1,)))},
+            "quasi-renewal with degrees picked by by-age",
+        ),
+        (STRATEGY | {"cost": jw.Rebate(1)}, "phases together with a rebate"),
+        (STRATEGY | {"coverage": jw.Interval(3, max_claims=2)}, "phases together with max_claims"),
+        ({"coverage": jw.Interval(3, after=Shorter(1))}, "the region of Shorter"),
+    ],
+)
+def test_a_refusal_names_what_the_user_chose(parts, named):
+    with pytest.raises(jw.InputError, match=f"{named}; use simulate"):
+        jw.solve(replace(BASE, **parts))
+
+
 @pytest.mark.slow
 def test_a_repair_that_ages_the_item_never_converges_in_compiled_code():
     result = jax.jit(jw.solve)(replace(BASE, repair=Damaging(0.01)))

@@ -19,12 +19,14 @@ from jaxwarranty.solvers.grid.components import grid_for, over_components
 from jaxwarranty.solvers.grid.decomposition import over_traits
 from jaxwarranty.solvers.grid.downtime import shortenings
 from jaxwarranty.solvers.grid.evaluation import Evaluation, can_linger, of_quadrature, terms_of
+from jaxwarranty.solvers.grid.jumps import largest_jump, may_jump, without_false_slopes
 from jaxwarranty.solvers.grid.overlap import signed_parts
 from jaxwarranty.solvers.grid.process import Process
 from jaxwarranty.solvers.grid.sizes import (
     COARSER,
     check_memory,
     delay_nodes,
+    sizes_of,
     taper_nodes,
     usual_error,
 )
@@ -104,7 +106,22 @@ def _with_slow_users(found: Evaluation, warranty: Warranty) -> Evaluation:
     )
 
 
+def _with_jumps(found: Evaluation, insured: Insured, grid: Grid) -> Evaluation:
+    """The failures of one gap node may all be counted on the wrong side of a jump."""
+    jump = largest_jump(insured)
+    claims, cost = jax.lax.stop_gradient(abs(found.totals))
+    events = claims + (0.0 if found.services is None else jax.lax.stop_gradient(found.services))
+    share = jump.effect + jnp.where(jump.price > 0, jump.price * events / cost, 0.0)
+    gaps = min(sizes_of(Process(own), grid.nodes).gaps for own in insured.components.values())
+    totals, services = without_false_slopes((found.totals, found.services), insured)
+    return found._replace(
+        totals=totals, services=services, least_error=found.least_error + share / gaps
+    )
+
+
 def _with_allowances(found: Evaluation, insured: Insured, grid: Grid, state: str) -> Evaluation:
+    if may_jump(insured):
+        found = _with_jumps(found, insured, grid)
     return found._replace(
         valid=as_float(is_valid(jax.lax.stop_gradient(insured))),
         rounding=found.rounding * rounding_factor(),

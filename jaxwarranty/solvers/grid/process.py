@@ -272,7 +272,8 @@ class Process(NamedTuple):
         bounds = bounds + _PAST_THE_EDGE * jnp.where(jnp.isfinite(bounds), bounds, 0).max(axis=0)
         zones, minimal = len(by_zone), 0.0
         first = [minimal, *by_zone, minimal]
-        rows = [(mode, mode, 1.0, mode, minimal) for mode in range(zones + 2)]
+        later = first if self.repair.rule.repeats_in_zone else [minimal] * len(first)
+        rows = [(mode, mode, 1.0, mode, degree) for mode, degree in enumerate(later)]
         for target in range(1, zones + 2):
             for source in range(target):
                 rows.append((source, target, 1.0, target, first[target]))
