@@ -14,6 +14,7 @@ from jaxwarranty.solvers.result import Result, Status
 if TYPE_CHECKING:
     from jaxwarranty.decisions.compare import Strategy
     from jaxwarranty.decisions.sensitivity import Sensitivity
+    from jaxwarranty.solvers.monte_carlo.simulate import Simulation
 
 _MOST_PARAMETERS, _MOST_INFLUENCES = 30, 15
 """More rows than these would push the result off the screen."""
@@ -145,7 +146,7 @@ def strategy_keys(table: Mapping[str, "Strategy"]) -> dict[str, Any]:
     }
 
 
-def marked(value: Any, result: Result, digits: int = 6) -> str:
+def marked(value: Any, result: "Result | Simulation", digits: int = 6) -> str:
     """A figure, flagged if its result fell short of the tolerance."""
     return figure(value, digits) + " (inaccurate)" * (result.status == Status.INACCURATE)
 

@@ -23,6 +23,7 @@ from jaxwarranty.solvers.solve import solve as solve_warranty
 
 if TYPE_CHECKING:
     from jaxwarranty.decisions.compare import Strategy
+    from jaxwarranty.solvers.monte_carlo.simulate import Simulation
 
 
 def solve(given: SolveFlags) -> None:
@@ -51,19 +52,26 @@ def solve(given: SolveFlags) -> None:
 
 
 def simulate(given: SimulateFlags) -> None:
-    from jaxwarranty.solvers.monte_carlo.simulate import simulate
+    from jaxwarranty.solvers.monte_carlo.simulate import RISK_FIELDS, simulate
 
     with opened(given.path, given.device, given.precision) as study, working("Simulating"):
-        result = simulate(study.warranty, items=given.items, seed=given.seed, paths=given.paths)
+        result = simulate(
+            study.warranty, items=given.items, seed=given.seed, paths=given.paths, level=given.level
+        )
     if given.json:
         more = "claims_variance", "cost_variance", "claim_probabilities", "items"
-        keys = results.total_keys(result) | {name: getattr(result, name) for name in more}
+        risk = () if given.level is None else ("level", *RISK_FIELDS)
+        keys = results.total_keys(result) | {key: getattr(result, key) for key in (*more, *risk)}
+        keys["method"] = "simulation"
         for name, own in result.components.items():
+            keys["components"][name] |= {key: getattr(own, key) for key in risk}
             keys["components"][name] |= {"paths": own.paths._asdict()}
         print_json(keys | {"paths": result.paths._asdict()} | results.study_keys(study, None))
     else:
         results.print_model(study)
         results.print_totals(f"Simulation of {given.items:,} items", result, "standard error")
+        if given.level is not None:
+            _print_risk(result, given.level)
         for name, own in (result.components or {"": result}).items() if given.paths else ():
             columns = (column.tolist() for column in own.paths)
             rows = [[str(item), *map(figure, rest)] for item, *rest in zip(*columns, strict=True)]
@@ -71,6 +79,21 @@ def simulate(given: SimulateFlags) -> None:
         cautions = [result.message] if result.message and not result.status else []
         print_remarks(study.notes, [*study.warnings, *cautions])
     finish(result.status, result.message)
+
+
+def _print_risk(result: "Simulation", level: float) -> None:
+    rows = [
+        (
+            name,
+            figure(x.cost_quantile, 5),
+            figure(x.cost_quantile_error, 2),
+            figure(x.cost_cvar, 5),
+            figure(x.cost_cvar_error, 2),
+        )
+        for name, x in [("an item", result), *result.components.items()]
+    ]
+    header = "", "quantile", "standard error", "mean beyond it (CVaR)", "standard error"
+    print_table(f"Cost at the level {100 * level:g}%", header, rows)
 
 
 def compare(given: CompareFlags) -> None:
@@ -82,24 +105,37 @@ def compare(given: CompareFlags) -> None:
             study.strategies or None,
             first_sale=given.first_sale,
             tolerance=given.tolerance,
+            method=given.method,
+            items=given.items,
+            seed=given.seed,
         )
+    simulated = table.method == "simulation"
+    cautions = [
+        f"'{name}': {row.result.message}"
+        for name, row in table.items()
+        if simulated and row.result.message and not row.result.status
+    ]
     if given.json:
-        print_json({"strategies": results.strategy_keys(table)} | results.study_keys(study, None))
+        keys = {"method": table.method, "strategies": results.strategy_keys(table)}
+        print_json(keys | results.study_keys(study, None))
     else:
         rows = [
             (
                 name,
                 figure(row.result.claims, 6),
                 results.marked(row.result.cost, row.result),
+                *[figure(row.result.cost_error, 2)] * simulated,
                 figure(row.cost_ratio, 4),
                 figure(row.break_even),
             )
             for name, row in table.items()
         ]
-        header = "", "claims", "cost", "cost ratio", "break-even cost of a claim"
-        print_table(f"Strategies, against '{next(iter(table))}'", header, rows)
+        error = ["standard error"] * simulated
+        header = "", "claims", "cost", *error, "cost ratio", "break-even cost of a claim"
+        how = f", by simulation of {given.items:,} items" * simulated
+        print_table(f"Strategies, against '{next(iter(table))}'{how}", header, rows)
         _print_costs_by_component(table)
-        print_remarks(study.notes, study.warnings)
+        print_remarks(study.notes, [*study.warnings, *cautions])
     for name, row in table.items():
         if row.result.status != Status.CONVERGED:
             finish(row.result.status, f"'{name}': {row.result.message}")

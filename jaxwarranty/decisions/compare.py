@@ -1,8 +1,8 @@
 """Named strategies side by side."""
 
 import math
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,23 +16,39 @@ from jaxwarranty.model.rules import Rule
 from jaxwarranty.model.system import Insured
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.runtime.threads import each_of
+from jaxwarranty.solvers.monte_carlo.simulate import DEFAULT_ITEMS, Simulation, simulate
 from jaxwarranty.solvers.result import Result
 from jaxwarranty.solvers.solve import default_tolerance, ladder, solve
-from jaxwarranty.solvers.support import check_insured, check_supported
+from jaxwarranty.solvers.support import check_insured, choose_method, has_grid
 
 
 class Strategy(NamedTuple):
     """One row of a comparison; the ratios are against its first row.
 
     Attributes:
+        result: a `Result`, or a `Simulation`, whose errors are standard errors.
         cost_ratio: Baik's Ψ = (first sale + cost) / (first sale + the first row's cost).
         break_even: the mean cost of a claim at which this strategy ties with the first.
     """
 
     warranty: Insured
-    result: Result
+    result: Result | Simulation
     cost_ratio: float
     break_even: float
+
+    @property
+    def method(self) -> str:
+        """How its figures were found: "grid" or "simulation"."""
+        return "simulation" if isinstance(self.result, Simulation) else "grid"
+
+
+class Comparison(dict[str, Strategy]):
+    """What `compare` returns: a dict with a `Strategy` for each name."""
+
+    @property
+    def method(self) -> str:
+        """That of every row: "grid" or "simulation"."""
+        return next((row.method for row in self.values()), "grid")
 
 
 def solve_like(insured: Insured, like: Insured, tolerance: float) -> Result:
@@ -72,12 +88,18 @@ def compare(
     *,
     first_sale: float | None = None,
     tolerance: float | None = None,
-) -> dict[str, Strategy]:
+    method: str | None = None,
+    items: int = DEFAULT_ITEMS,
+    seed: int = 0,
+) -> Comparison:
     """Solve each strategy: a repair to use in `warranty`, or a whole warranty with its own cost.
 
     In a system, a repair is used for every component, and a `System` may differ in any of them.
     By default they are "replace", "minimal" and the warranty's own, as "given". `first_sale` is
     the cost of the item first sold; by default, the mean cost of a claim under the first strategy.
+
+    The `method` is "grid" if one treats every strategy. Otherwise it is "simulation": all of them
+    follow so many `items`, on the same random numbers from that `seed`.
 
     >>> warranty = jw.Warranty(jw.Weibull(2, 2), jw.Interval(4), cost=jw.LinearCost(100, 150))
     >>> table = jw.compare(warranty, {"replace": jw.Replace(), "patch": jw.Minimal()})
@@ -91,41 +113,68 @@ def compare(
         raise InputError('strategies must map names to repairs, as in {"patch": Minimal()}')
     if first_sale is not None and not 0 <= first_sale < math.inf:
         raise InputError(f"first_sale must be a cost, 0 or more, not {first_sale!r}")
-    return _compare(warranty, strategies, first_sale, tolerance)
+    models = {}
+    for name, strategy in strategies.items():
+        with _naming(name):
+            models[name] = (
+                strategy if isinstance(strategy, Insured) else with_repair(warranty, strategy)
+            )
+    return _compare(warranty, models, first_sale, tolerance, method, items, seed)
 
 
 def alternatives(
-    warranty: Insured, others: Mapping[str, Insured], tolerance: float | None
-) -> dict[str, Strategy]:
-    """Always replacing, always repairing minimally, and `others`, where they can be solved."""
+    warranty: Insured,
+    others: Mapping[str, Insured],
+    tolerance: float | None,
+    method: str | None = None,
+    items: int = DEFAULT_ITEMS,
+    seed: int = 0,
+) -> Comparison:
+    """Always replacing, always repairing minimally, and `others`.
+
+    The first two are left out where they alone would call for a simulation.
+    """
+    simulated = method == "simulation" or not (method or all(map(has_grid, others.values())))
     usual = {}
     for name, repair in {"always replace": Replace(), "always minimal": Minimal()}.items():
         with suppress(InputError):
-            check_supported(whole := with_repair(warranty, repair))
-            usual[name] = whole
-    return _compare(warranty, {**usual, **others}, None, tolerance) if usual or others else {}
+            model = with_repair(warranty, repair)
+            if simulated or has_grid(model):
+                usual[name] = model
+    if not (usual or others):
+        return Comparison()
+    return _compare(warranty, {**usual, **others}, None, tolerance, method, items, seed)
+
+
+@contextmanager
+def _naming(strategy: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"strategy '{strategy}': {error}") from None
 
 
 def _compare(
     warranty: Insured,
-    strategies: Mapping[str, Repair | Insured],
+    models: Mapping[str, Insured],
     first_sale: float | None,
     tolerance: float | None,
-) -> dict[str, Strategy]:
-    def solved(name: str) -> tuple[Insured, Result]:
-        strategy = strategies[name]
-        try:
-            whole = strategy if isinstance(strategy, Insured) else with_repair(warranty, strategy)
-            return whole, solve_like(whole, warranty, tolerance or default_tolerance())
-        except InputError as error:
-            raise InputError(f"strategy '{name}': {error}") from None
+    method: str | None,
+    items: int,
+    seed: int,
+) -> Comparison:
+    def solved(name: str) -> Result:
+        with _naming(name):
+            return solve_like(models[name], warranty, tolerance or default_tolerance())
 
-    rows = dict(zip(strategies, each_of(solved, strategies), strict=True))
-    claims, costs = np.array([(x.claims, x.cost) for _, x in rows.values()], float).T
+    results: Sequence[Result | Simulation]
+    if method != "grid" and any(choose_method(x, method) != "grid" for x in models.values()):
+        results = [simulate(model, items=items, seed=seed) for model in models.values()]
+    else:
+        results = each_of(solved, models)
+    claims, costs = np.array([(x.claims, x.cost) for x in results], float).T
     with np.errstate(all="ignore"):
         sale = costs[0] / claims[0] if first_sale is None else first_sale
         ratios, ties = (sale + costs) / (sale + costs[0]), costs[0] / claims
-    return {
-        name: Strategy(whole, result, float(ratio), float(tie))
-        for (name, (whole, result)), ratio, tie in zip(rows.items(), ratios, ties, strict=True)
-    }
+    rows = map(Strategy, models.values(), results, ratios.tolist(), ties.tolist())
+    return Comparison(zip(models, rows, strict=True))

@@ -34,6 +34,10 @@ class SimulateFlags(Flags):
     items: Annotated[int, typer.Option(help="How many items to follow.")] = 100_000
     seed: Annotated[int, typer.Option(help="Fixes the random numbers.")] = 0
     paths: Annotated[int, typer.Option(help="List every claim of this many items.")] = 0
+    level: Annotated[
+        float | None,
+        typer.Option(help="Add this quantile of an item's cost, such as 0.95, and its CVaR."),
+    ] = None
     json: Json = False
     device: Device = None
     precision: Precision = 64
@@ -50,6 +54,14 @@ class CompareFlags(Flags):
             help="Cost of the item first sold.", show_default="a claim's, under the first strategy"
         ),
     ] = None
+    method: Annotated[
+        str | None,
+        typer.Option(
+            metavar="grid|simulation", help="How to solve.", show_default="a grid, if there is one"
+        ),
+    ] = None
+    items: Annotated[int, typer.Option(help="How many items a simulation follows.")] = 100_000
+    seed: Annotated[int, typer.Option(help="Fixes a simulation's random numbers.")] = 0
     json: Json = False
     device: Device = None
     precision: Precision = 64

@@ -31,6 +31,8 @@ from jaxwarranty.solvers.support import check_insured, check_precision
 
 DEFAULT_ITEMS = 100_000
 
+RISK_FIELDS = "cost_quantile", "cost_cvar", "cost_quantile_error", "cost_cvar_error"
+
 _FEWEST_IN_A_TAIL = 10
 """With fewer items beyond a quantile, its standard error means little."""
 
@@ -254,11 +256,8 @@ def _no_answer(
     )
     if level is None:
         return result
-    unknown: dict[str, Any] = dict.fromkeys(_RISK_FIELDS, nan)
+    unknown: dict[str, Any] = dict.fromkeys(RISK_FIELDS, nan)
     return dataclasses.replace(result, level=level, **unknown)
-
-
-_RISK_FIELDS = "cost_quantile", "cost_cvar", "cost_quantile_error", "cost_cvar_error"
 
 
 def summarize(
@@ -289,11 +288,11 @@ def summarize(
         "services": services + unknown,
         "downtime": downtime + unknown,
     }
-    for name, value in zip(_RISK_FIELDS, (*tail, *risk_errors), strict=False):
+    for name, value in zip(RISK_FIELDS, (*tail, *risk_errors), strict=False):
         columns[name] = xp.where(diverges & xp.isnan(value), math.inf, value) + unknown
 
     def of_row(row: int) -> Simulation:
-        fields = {"claim_probabilities": None, "paths": None} | {
+        fields: dict[str, Any] = {"claim_probabilities": None, "paths": None} | {
             name: column[row] for name, column in columns.items()
         }
         return Simulation(message="", items=items, level=level, **fields)

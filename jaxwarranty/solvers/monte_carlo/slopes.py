@@ -145,15 +145,15 @@ def _merged(
     return merged
 
 
-def _spans(insured: Insured) -> jax.Array:
-    """What a step is a share of: the number itself, or 1 for a share or a 0."""
-    row = jnp.asarray(as_row(insured))
+def spans_of(insured: Insured) -> Any:
+    """The size of a change that matters in each number: its own, or 1 for a share or a 0."""
+    row = as_row(insured)
     is_share = [
-        (allowed.low, allowed.high) in ((0, 1), (-1, 1))
+        (allowed.low, allowed.high) == (0, 1)
         for _, leaf, allowed in parameters(insured)
         for _ in range(np.size(leaf))
     ]
-    return jnp.where(np.array(is_share) | (row == 0), 1.0, abs(row))
+    return row.__array_namespace__().where(np.array(is_share) | (row == 0), 1.0, abs(row))
 
 
 @row_by_row
@@ -166,7 +166,7 @@ def _differences(
     of range, or beyond a jump of the mean, as where one more service fits into the cover. The
     parabola then bends, and points on one side, or nearer ones, are tried instead.
     """
-    row, spans = jnp.asarray(as_row(insured)), _spans(insured)
+    row, spans = jnp.asarray(as_row(insured)), spans_of(insured)
     count = base.moments.items
     share = _STEP * jnp.minimum((_STEP_ITEMS / count) ** 0.2, 2.0)
     # The cover must not gain or lose a service on both sides at once.
