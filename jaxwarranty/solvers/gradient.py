@@ -28,6 +28,7 @@ from jaxwarranty.solvers.monte_carlo.engine import Fate, seed_words
 from jaxwarranty.solvers.monte_carlo.simulate import (
     DEFAULT_ITEMS,
     as_simulated,
+    caution,
     check_items,
     check_seed,
     simulate,
@@ -57,7 +58,16 @@ _STEEPER = 10
 """A slope that is so many times steeper just inside its range is infinite at the end."""
 
 
-class Gradient(NamedTuple):
+class _Entries(NamedTuple):
+    claims: dict[str, float]
+    cost: dict[str, float]
+    claims_error: dict[str, float]
+    cost_error: dict[str, float]
+    status: Status
+    grid: Grid | None
+
+
+class Gradient(_Entries):
     """What `gradient` returns. Each dict has an entry for each number's path.
 
     Attributes:
@@ -66,14 +76,11 @@ class Gradient(NamedTuple):
             simulation, their standard errors.
         status: `CONVERGED`, or `INACCURATE` if any slope on a grid missed the tolerance.
         grid: on it, `jax.grad` of `solve` gives the same slopes; None by simulation.
+        message: a simulation's caution that the true means may be infinite; else empty.
     """
 
-    claims: dict[str, float]
-    cost: dict[str, float]
-    claims_error: dict[str, float]
-    cost_error: dict[str, float]
-    status: Status
-    grid: Grid | None
+    # No entry of the tuple, so that it still unpacks into six.
+    message: str = ""
 
     @property
     def method(self) -> str:
@@ -176,7 +183,9 @@ def _by_simulation(warranty: Insured, wanted: np.ndarray, items: int, seed: int)
             "without bound; move that number a little, or list the others in over"
         )
     columns = _by_path(insured, wanted, np.hstack([slopes, errors]))
-    return Gradient._make([*columns, Status.CONVERGED, None])
+    result = Gradient._make([*columns, Status.CONVERGED, None])
+    result.message = caution(insured, items)
+    return result
 
 
 def _on_grids(warranty: Insured, wanted: np.ndarray, tolerance: float) -> Gradient:

@@ -77,11 +77,12 @@ def assert_agree(simulated, exact, share=2e-3):
 JOINT = jw.Joint(W(2, 1.5), W(3, 2), jw.LuBhattacharyya(0.6))
 APART = jw.Joint(W(2, 1.5), W(3, 2))
 BY_RATE = jw.Accelerated(W(1.5, 3), W(2, 2), 0.8)
+WEARING = W(2, 2.5)
 FOUR_YEARS = jw.Interval(4)
 SERVICE = {"repair": jw.Kijima2(0.6), "cost": jw.LinearCost(0.3, 0.5)}
 
 
-def one_axis(repair, cost=PRICES, lifetime=W(2, 2.5), coverage=FOUR_YEARS, **extras):
+def one_axis(repair, cost=PRICES, lifetime=WEARING, coverage=FOUR_YEARS, **extras):
     return jw.Warranty(lifetime, coverage, repair, cost, **extras)
 
 
@@ -207,6 +208,15 @@ def test_thresholds_in_a_users_own_rule_and_cost():
         assert_agree(slopes, np.array([[1, 5], [0, -5]]) * density[::-1, None])
 
 
+@pytest.mark.exhaustive
+def test_a_threshold_of_zero_in_small_units():
+    cost = jw.CustomCost(late_fee, {"start": 0.0})
+    model = jw.Warranty(jw.Exponential(2e5), jw.Interval(3e5, max_claims=1), jw.Minimal(), cost)
+    slopes = jw.gradient(model, over="cost.parameters", method="simulation")
+    (slope,), (error,) = slopes.cost.values(), slopes.cost_error.values()
+    assert abs(slope + 5 / 2e5) < 4 * error < 5 / 2e5
+
+
 @pytest.mark.slow
 def test_a_slope_that_cannot_be_had_is_refused_by_name():
     model = replace(kijima(0.0), cost=jw.PowerCost(1, per_degree=2, degree_power=0.5))
@@ -286,3 +296,31 @@ def test_compare_simulates_every_strategy_if_one_has_no_grid():
     assert table["intensity"].cost_ratio == pytest.approx(1, abs=1e-12)
     with pytest.raises(jw.InputError, match="strategy 'intensity': no grid"):
         jw.compare(kijima(), {"intensity": strategies["intensity"]}, method="grid")
+
+
+@pytest.mark.slow
+def test_commands(command, tmp_path):
+    (tmp_path / "study.toml").write_text(
+        """
+        [lifetime]
+        type = "weibull"
+        scale = 2
+        shape = 2
+        [coverage]
+        type = "interval"
+        age = 4
+        [repair]
+        type = "intensity-reduction"
+        degree = 0.0
+        """
+    )
+    # Degree 0 is minimal repair, so the claims are Poisson with mean 4.
+    options = "study.toml", "--items", 3000
+    figures = command("simulate", *options, "--level", 0.92, "--json").json
+    assert (figures["cost_quantile"], figures["level"]) == (stats.poisson(4).ppf(0.92), 0.92)
+    assert "CVaR" in command("simulate", *options, "--level", 0.92).out
+    table = command("compare", *options, "--json").json
+    assert table["method"] == "simulation"
+    assert table["strategies"]["given"]["cost"] == table["strategies"]["minimal"]["cost"]
+    assert "standard error" in command("compare", *options).out
+    assert command("compare", "study.toml", "--method", "grid").code == 2

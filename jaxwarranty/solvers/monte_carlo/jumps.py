@@ -62,7 +62,7 @@ def _steps(equation: JaxprEqn) -> bool:
     return discrete and any(map(_is_float, equation.invars))
 
 
-def _follow(program: Jaxpr, inputs: list[_Reach]) -> list[_Reach]:
+def _follow(program: Jaxpr, inputs: list[_Reach], continuous: bool = False) -> list[_Reach]:
     """The reach of each output. Inside a loop, every input is taken to reach every output."""
     known = dict(zip(program.invars, inputs, strict=True))
 
@@ -75,10 +75,10 @@ def _follow(program: Jaxpr, inputs: list[_Reach]) -> list[_Reach]:
         given = read(equation.invars)
         called = next(_calls(equation), None)
         if called is not None:
-            results = _follow(called, given)
+            results = _follow(called, given, continuous or _in_scope(equation, CONTINUOUS))
         else:
             reach = _joined(given)
-            if _steps(equation):
+            if not continuous and _steps(equation):
                 reach = reach._replace(jumps=reach.moves)
             results = [reach] * len(equation.outvars)
         known.update(zip(equation.outvars, results, strict=True))
@@ -87,7 +87,7 @@ def _follow(program: Jaxpr, inputs: list[_Reach]) -> list[_Reach]:
 
 def _calls(equation: JaxprEqn) -> Iterator[Jaxpr]:
     """The program that it runs once on its inputs, if that is what it does."""
-    if equation.primitive.name not in _LOOPS and not _in_scope(equation, CONTINUOUS):
+    if equation.primitive.name not in _LOOPS:
         for program in jaxprs_in_params(equation.params):
             sizes = len(program.invars), len(program.outvars)
             if sizes == (len(equation.invars), len(equation.outvars)):

@@ -4,10 +4,12 @@ A history is a run of spells. Each starts at the sale, a repair or a service, an
 or is cut short. The slope of a simulation is that of this likelihood, with the spells held fixed.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 
 from jaxwarranty.model.lifetimes.base import Lifetime
 from jaxwarranty.model.part import children
@@ -31,6 +33,33 @@ def spell_log_likelihood(simulator: Simulator, item: Item, gap: Point, failed: A
         lambda x: simulator.hazard_ahead(item, (x,)), (length,), (jnp.ones_like(length),)
     )
     return before - after + jnp.log(jnp.where(failed, hazard, 1.0))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _spells(slots: int, warranty: Warranty, item: Item, gap: Point, failed: jax.Array) -> jax.Array:
+    return spell_log_likelihood(Simulator(warranty, slots), item, gap, failed)
+
+
+@partial(_spells.defjvp, symbolic_zeros=True)
+def _spells_jvp(
+    slots: int, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[jax.Array, jax.Array]:
+    """One backward pass for each item, after which each further slope is a sum of products."""
+
+    def of_one_item(arguments: tuple[Any, ...]) -> jax.Array:
+        warranty, *spell = arguments
+        spell = jax.tree.map(lambda leaf: leaf[None], spell)
+        return spell_log_likelihood(Simulator(warranty, slots), *spell)[0]
+
+    with_partials = jax.value_and_grad(of_one_item, allow_int=True)
+    value, partials = jax.vmap(with_partials, [(None, 0, 0, 0)])(tuple(primals))
+    change = jnp.zeros_like(value)
+    for slope, tangent in zip(jax.tree.leaves(partials), jax.tree.leaves(tangents), strict=True):
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0:
+            # Or else XLA works the partials out again for each slope.
+            slope = jax.lax.optimization_barrier(slope)
+            change += (slope * tangent).reshape(len(value), -1).sum(axis=1)
+    return value, change
 
 
 def is_smooth(warranty: Warranty) -> Any:
@@ -77,8 +106,9 @@ def held_gap(
     # The value is exactly 0, so the histories are those of a simulation without slopes.
     log_stretches = [jnp.log(x) - jax.lax.stop_gradient(jnp.log(x)) for x in lengths]
     gap = tuple(x * jnp.exp(stretch) for x, stretch in zip(drawn, log_stretches, strict=True))
+    spells = partial(_spells, simulator.slots, warranty, item)
     if axes > 1:
-        return gap, spell_log_likelihood(simulator, item, gap, True) + sum(log_stretches)
+        return gap, spells(gap, jnp.ones(gap[0].shape, bool)) + sum(log_stretches)
 
     # What would have come after the cover or the next service plays no part, and only adds noise.
     horizon = as_float(jnp.inf)
@@ -87,5 +117,5 @@ def held_gap(
     if warranty.maintenance is not None:
         horizon = jnp.minimum(horizon, scheduled_wait(warranty.maintenance, item))
     failed = gap[0] < horizon
-    spell = spell_log_likelihood(simulator, item, (jnp.where(failed, gap[0], horizon),), failed)
+    spell = spells((jnp.where(failed, gap[0], horizon),), failed)
     return gap, spell + failed * log_stretches[0]

@@ -134,7 +134,8 @@ def simulate(
     if paths:
         raise InputError("paths cannot be kept under jit, vmap or grad; simulate them outside")
     plan = Plan(level, 0 if level is None else items)
-    return summarize(insured, estimate(plan, items, insured, _traced_seed(seed)), items, level)
+    estimates = estimate(plan, items, insured, _traced_seed(seed))
+    return _summarize_traced(estimates, _names(insured), items, level)
 
 
 def check_items(items: int) -> int:
@@ -226,7 +227,9 @@ def _on_the_host(
             tail = risk(np.hstack(costs), level)
             figures += tail.quantile, tail.cvar
             errors = tail.quantile_error, tail.cvar_error
-        result = summarize(insured, Estimates(figures, errors, endless, worst), items, level)
+        result = _summarize(
+            Estimates(figures, errors, endless, worst), _names(insured), items, level
+        )
 
     def in_full(row: int, model: Insured, simulation: Simulation) -> Simulation:
         plain = jax.tree.map(float, dataclasses.replace(simulation, components={}))
@@ -234,7 +237,7 @@ def _on_the_host(
         return dataclasses.replace(
             plain,
             claim_probabilities=histograms[row] / items,
-            message=describe(model, plain),
+            message=_message(model, plain),
             paths=kept[row],
         )
 
@@ -260,8 +263,12 @@ def _no_answer(
     return dataclasses.replace(result, level=level, **unknown)
 
 
-def summarize(
-    insured: Insured, estimates: Estimates, items: int, level: float | None
+def _names(insured: Insured) -> tuple[str, ...]:
+    return tuple(insured.components) if isinstance(insured, System) else ()
+
+
+def _summarize(
+    estimates: Estimates, names: tuple[str, ...], items: int, level: float | None
 ) -> Simulation:
     """The figures with their errors and status, in arrays of NumPy or of JAX."""
     figures, risk_errors, endless, worst = estimates
@@ -279,12 +286,12 @@ def summarize(
     columns = {
         "claims": claims + infinite,
         "cost": cost + infinite,
-        "claims_error": xp.sqrt(claims_variance / items) + infinite,
-        "cost_error": xp.sqrt(cost_variance / items) + infinite,
+        "claims_error": xp.sqrt(claims_variance / float(items)) + infinite,
+        "cost_error": xp.sqrt(cost_variance / float(items)) + infinite,
         "claims_variance": claims_variance + infinite,
         "cost_variance": cost_variance + infinite,
         "status": status.astype(xp.int32),
-        "explosion_probability": endless / items + unknown,
+        "explosion_probability": endless / float(items) + unknown,
         "services": services + unknown,
         "downtime": downtime + unknown,
     }
@@ -297,12 +304,14 @@ def summarize(
         }
         return Simulation(message="", items=items, level=level, **fields)
 
-    names = insured.components if isinstance(insured, System) else ()
     components = {name: of_row(row) for row, name in enumerate(names)}
     return dataclasses.replace(of_row(-1), components=components)
 
 
-def describe(insured: Insured, result: Simulation) -> str:
+_summarize_traced = jax.jit(_summarize, static_argnums=(1, 2, 3))
+
+
+def _message(insured: Insured, result: Simulation) -> str:
     """The cause and remedy of a status, where every item was followed to its end; or a caution."""
     if result.status == Status.DIVERGES:
         return (
@@ -311,10 +320,14 @@ def describe(insured: Insured, result: Simulation) -> str:
         )
     if result.status == Status.INACCURATE:
         return f"none of the {result.items:,} items made a claim; simulate more, or use solve"
-    if may_be_endless(insured):
-        return (
-            "no simulated item failed without end, but this warranty may allow it, with a chance "
-            f"below about {3 / result.items:.1g}; the expectation would then be infinite, unless "
-            f"you {_ADVICE}"
-        )
-    return ""
+    return caution(insured, result.items)
+
+
+def caution(insured: Insured, items: int) -> str:
+    """For a simulation in which no item failed without end, if the parts may allow that."""
+    if not may_be_endless(insured):
+        return ""
+    return (
+        "no simulated item failed without end, but this warranty may allow it, with a chance "
+        f"below about {3 / items:.1g}; the expectation would then be infinite, unless you {_ADVICE}"
+    )

@@ -7,6 +7,7 @@ on common random numbers, as does that of a number whose likelihood is not smoot
 import dataclasses
 import math
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -47,6 +48,12 @@ _MOST_BEND = np.array([25.0, 25.0, 4.0, 25.0])
 """The second difference of each value that counts as straight, in squared steps times its mean. At
 25, the slope of a power errs by under 0.1%. Services go as 1 / interval, whose bend is 2."""
 
+_WIDER, _LARGEST_STEP = 10.0, 1e3
+"""From a number that is 0, steps grow so until one is felt. The last suits limits of a million."""
+
+_FELT = _STEP / _WIDER
+"""The share of the claims that such a step must touch, so that the next is still of usual size."""
+
 _NOISE = 5.0
 """So many standard errors of a second difference are put down to chance."""
 
@@ -57,7 +64,8 @@ _run = row_by_row(run)
 
 
 class _Methods(NamedTuple):
-    """For each number: whether it takes a difference, and whether that is so for all values."""
+    """For each number: whether it takes a difference. That may be traced, but it is known whether
+    it does so `always`, whatever the values, and whether it `ever` does."""
 
     by_difference: Any
     always: np.ndarray
@@ -156,6 +164,16 @@ def spans_of(insured: Insured) -> Any:
     return row.__array_namespace__().where(np.array(is_share) | (row == 0), 1.0, abs(row))
 
 
+class _Trial(NamedTuple):
+    """The search for one difference: what to try next, and what the last try gave."""
+
+    stencil: jax.Array
+    step: jax.Array
+    slopes: Slopes
+    settled: jax.Array
+    forgot: jax.Array
+
+
 @row_by_row
 def _differences(
     plan: Plan, insured: Insured, seed: Any, items: Any, base: Run, places: Any, needed: Any
@@ -184,10 +202,13 @@ def _differences(
         quantile = jnp.where(base.risk.on_atom, result.risk.quantile, result.risk.band_mean)
         return result.figures.at[:, _QUANTILE].set(quantile)
 
-    def through(place: jax.Array, stencil: jax.Array) -> tuple[Slopes, jax.Array, jax.Array]:
-        step = share * spans[place]
-        rows = row + jnp.outer(stencil * step, jnp.arange(len(row)) == place)
-        valid = jax.vmap(lambda row: is_valid(from_row(insured, row)))(rows).all()
+    def moved(place: jax.Array, steps: jax.Array) -> tuple[jax.Array, jax.Array]:
+        rows = row + jnp.outer(steps, jnp.arange(len(row)) == place)
+        return rows, jax.vmap(lambda row: is_valid(from_row(insured, row)))(rows).all()
+
+    def try_next(place: jax.Array, last: _Trial) -> _Trial:
+        stencil, step = jnp.asarray(_STENCILS, float)[last.stencil], last.step
+        rows, valid = moved(place, stencil * step)
 
         def secant(point: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
             there = run(plan, from_row(insured, point[0]), seed, items * valid)
@@ -204,29 +225,34 @@ def _differences(
             steady = jnp.where(base.risk.on_atom, steady, figures[:, _QUANTILE])
             figures = figures.at[:, _QUANTILE].set(steady)
         _, errors = mean_and_error(jnp.tensordot(weights, by_group, 1, precision="highest"))
-        bend, noise = mean_and_error((by_group[1] - by_group[0]) * abs(stencil[0]))
-        bend *= 2 * abs(stencil[0] / (stencil[1] - stencil[0]))
-        noise *= 2 * abs(stencil[0] / (stencil[1] - stencil[0]))
+        reach = 2 * stencil[0] ** 2 / (stencil[1] - stencil[0])
+        bend, noise = mean_and_error((by_group[1] - by_group[0]) * reach)
         allowed = (_MOST_BEND * share**2 + by_precision(0, 1e-5)) * abs(base.moments.mean[-1])
-        straight = (
-            valid & (fates.max() == Fate.LEFT) & (abs(bend) <= allowed + _NOISE * noise).all()
+        straight = (fates.max() == Fate.LEFT) & jnp.all(abs(bend) <= allowed + _NOISE * noise)
+
+        # A number that is 0 tells nothing of its unit, and its step may be too short to be felt.
+        touched = jnp.any(by_group != 0, axis=(0, 1)).sum()
+        enough = jnp.minimum(_FELT * base.groups[CLAIMS].sum(), GROUPS / 2)
+        unfelt = (row[place] == 0) & (touched < enough) & (step < _LARGEST_STEP)
+        widen = valid & unfelt & moved(place, stencil * step * _WIDER)[1]
+        return _Trial(
+            stencil=last.stencil + ~widen,
+            step=jnp.where(widen, step * _WIDER, step),
+            slopes=Slopes(figures / step, errors[:2] / step),
+            settled=valid & straight & ~widen,
+            forgot=jnp.any(fates == Fate.FORGOT),
         )
-        return Slopes(figures / step, errors[:2] / step), straight, (fates == Fate.FORGOT).any()
 
     def slope_in(number: tuple[jax.Array, jax.Array]) -> tuple[Slopes, jax.Array]:
         place, is_needed = number
 
-        def try_next(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            return state[0] + 1, *through(place, jnp.asarray(_STENCILS, float)[state[0]])
+        def goes_on(trial: _Trial) -> jax.Array:
+            return is_needed & (trial.stencil < len(_STENCILS)) & ~trial.settled & ~trial.forgot
 
-        def unsettled(state: tuple[Any, ...]) -> jax.Array:
-            tried, _, straight, forgot = state
-            return is_needed & (tried < len(_STENCILS)) & ~straight & ~forgot
-
-        none = Slopes(jnp.zeros_like(base.figures), jnp.zeros(2))
-        start = jnp.int32(0), none, jnp.bool(False), jnp.bool(False)
-        _, slopes, straight, forgot = jax.lax.while_loop(unsettled, try_next, start)
-        return jax.tree.map(lambda x: jnp.where(straight, x, jnp.nan), slopes), forgot
+        none, no = Slopes(jnp.zeros_like(base.figures), jnp.zeros(2)), jnp.bool(False)
+        first = _Trial(jnp.int32(0), share * spans[place], none, no, no)
+        last = jax.lax.while_loop(goes_on, partial(try_next, place), first)
+        return jax.tree.map(lambda x: jnp.where(last.settled, x, jnp.nan), last.slopes), last.forgot
 
     needed &= (count > 0) & (base.worst == Fate.LEFT)
     slopes, forgot = jax.lax.map(slope_in, (places, needed))
@@ -278,21 +304,19 @@ def _refuse_second_derivatives(*_: Any) -> Any:
 def _estimate_jvp(
     plan: Plan, items: int, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Estimates, Estimates]:
-    insured, seed = _once_only(primals[0]), primals[1]
-    changes = jax.tree.leaves(tangents[0])
-    moves = [not isinstance(change, SymbolicZero) for change in changes]
-    sizes = [math.prod(change.shape) for change in changes]
-    result = simulate_with_slopes(
-        plan, insured, seed, items, np.flatnonzero(np.repeat(moves, sizes))
-    )
-    assert result.slopes is not None
-    change = jnp.concatenate(
-        [jnp.ravel(x) for x, moved in zip(changes, moves, strict=True) if moved]
-    )
+    insured, seed = primals
+    leaves = jax.tree.leaves(tangents[0])
+    moves = [not isinstance(leaf, SymbolicZero) for leaf in leaves]
+    wanted = np.flatnonzero(np.repeat(moves, [math.prod(leaf.shape) for leaf in leaves]))
+    result = simulate_with_slopes(plan, _once_only(insured), seed, items, wanted)
     estimates = _estimates(result._replace(slopes=None))
+    return estimates, _changes(estimates, result.slopes, list(compress(leaves, moves)))
+
+
+@jax.jit
+def _changes(estimates: Estimates, slopes: Slopes, moves: list[jax.Array]) -> Estimates:
+    move = jnp.concatenate([jnp.ravel(leaf) for leaf in moves]).astype(float)
     # One product for each figure, so that a slope which is NaN spoils no other.
-    figures = tuple(
-        (change[:, None] * x).sum(axis=0) for x in jnp.unstack(result.slopes.figures, axis=2)
-    )
-    unknown = jax.tree.map(lambda x: change.sum() * jnp.full_like(x, jnp.nan), estimates[1:])
-    return estimates, Estimates(figures, *unknown)
+    figures = tuple((move[:, None] * x).sum(axis=0) for x in jnp.unstack(slopes.figures, axis=2))
+    unknown = jax.tree.map(lambda x: move.sum() * jnp.full_like(x, jnp.nan), estimates[1:])
+    return Estimates(figures, *unknown)

@@ -124,7 +124,7 @@ def with_enough_memory(
     """`attempt(plan, items)`, again with more slots if its `worst` fate is to have forgotten."""
     result = attempt(plan, items)
     traced = is_traced(result)
-    if not any(map(_needs_slots, insured.components.values())):
+    if traced and not any(map(_needs_slots, insured.components.values())):
         return result
     for slots in (TRACED_SLOTS if traced else SLOTS)[1:]:
         forgot = result.worst == Fate.FORGOT
@@ -230,6 +230,8 @@ def _run_scored(block: Block, job: Job, places: np.ndarray) -> tuple[Outcome, ja
     row = jnp.asarray(as_row(job.warranty))
     sizes = [int(np.prod(shape)) for shape in structure.shapes]
     moved = set(np.repeat(np.arange(len(sizes)), sizes)[places])
+    matters = roles(structure, job.competes).in_likelihood[places]
+    scored = bool(matters.any())
 
     def outcome_at(values: jax.Array) -> tuple[tuple[jax.Array, jax.Array], Outcome]:
         # The other leaves stay as they are, so that no slopes are carried for them.
@@ -239,15 +241,14 @@ def _run_scored(block: Block, job: Job, places: np.ndarray) -> tuple[Outcome, ja
             strict=True,
         )
         warranty = structure.tree.unflatten(x[i in moved] for i, x in enumerate(leaves))
-        outcome = run_block(block, dataclasses.replace(job, warranty=warranty, scored=True))
-        return (outcome.cost, outcome.log_likelihood), outcome
+        outcome = run_block(block, dataclasses.replace(job, warranty=warranty, scored=scored))
+        return (outcome.cost, outcome.log_likelihood if scored else jnp.zeros(BLOCK)), outcome
 
     def along(direction: jax.Array) -> Any:
         return jax.jvp(outcome_at, (row[places],), (direction,), has_aux=True)[1:]
 
     (cost_slope, score), outcome = jax.vmap(along, out_axes=(0, None))(jnp.eye(len(places)))
     # A price has no score, even where the likelihood is not a number.
-    matters = roles(structure, job.competes).in_likelihood[places]
     return outcome, cost_slope, jnp.where(matters[:, None], score, 0.0)
 
 
