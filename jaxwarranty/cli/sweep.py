@@ -21,6 +21,7 @@ from jaxwarranty.cli.common import (
     print_table,
 )
 from jaxwarranty.cli.flags.sweep import SweepFlags
+from jaxwarranty.decisions.sweep.pricing import best_column
 from jaxwarranty.decisions.sweep.sweep import (
     FIELDS,
     STATUS_NAMES,
@@ -32,7 +33,8 @@ from jaxwarranty.decisions.sweep.sweep import (
 from jaxwarranty.decisions.sweep.sweep import sweep as sweep_in_memory
 from jaxwarranty.errors import InputError
 from jaxwarranty.io.files import check_writable
-from jaxwarranty.io.plots.sweep import plot_sweep, plotted_paths
+from jaxwarranty.io.plots.sweep import plot_optima, plot_sweep, plotted_paths
+from jaxwarranty.io.study.study import Study
 from jaxwarranty.io.study.sweep_axes import sweep_axes
 from jaxwarranty.io.sweeps.files import read_sweep
 from jaxwarranty.io.sweeps.stream import SweepSummary, add_rows, stream_sweep
@@ -40,17 +42,25 @@ from jaxwarranty.model.paths import set_paths
 from jaxwarranty.model.system import Insured
 from jaxwarranty.runtime.cluster import on_first_process
 from jaxwarranty.runtime.termination import Terminated
+from jaxwarranty.solvers.monte_carlo.simulate import Simulation, simulate
 from jaxwarranty.solvers.result import Result, Status
 from jaxwarranty.solvers.solve import default_tolerance, solve
 
 _MOST_PRINTED, _MOST_JSON, _MOST_PLOTTED = 2_000, 250_000, 4_000_000
 
+_PASSED_ON = "gradients", "tolerance", "method", "items", "seed"
 _FIGURES = "claims", "cost", *UPKEEP
 
 _ADVICE = {
     "inaccurate": "missed the tolerance (trust them only to their stated errors)",
     "diverges": "may fail without end inside the coverage (set max_claims)",
     "invalid": "have a value out of range",
+}
+_OTHER_ADVICE = {
+    "search": {
+        "inaccurate": "missed the tolerance, or may not be the cheapest (run optimize there)"
+    },
+    "simulation": {"inaccurate": "could not be simulated well enough (run simulate there)"},
 }
 
 
@@ -65,7 +75,8 @@ def sweep(given: SweepFlags) -> None:
                 "--output FILE.csv or FILE.parquet"
             )
         on_first_process(lambda: _check_outputs(axes, given.output, given.plot))
-        options: dict[str, Any] = {"gradients": given.gradients, "tolerance": given.tolerance}
+        options = {name: getattr(given, name) for name in _PASSED_ON}
+        options["optimize"] = _bounds(study) if given.optimize else None
         with _progress() as report:
             if given.output:
                 table = None
@@ -74,12 +85,13 @@ def sweep(given: SweepFlags) -> None:
                 )
             else:
                 table = sweep_in_memory(study.warranty, axes, progress=report, **options)
-                summary = add_rows(SweepSummary(), flat_columns(table))
-        cheapest = _at_cheapest(study.warranty, summary, axes, given.tolerance)
+                summary = add_rows(SweepSummary(method=table.method), flat_columns(table))
+        cheapest = _at_cheapest(study.warranty, summary, axes, given)
     if given.plot and jax.process_index() == 0:
         from jaxwarranty.io.plots.canvas import save_plot
 
-        save_plot(given.plot, plot_sweep, table or read_sweep(str(given.output)))
+        plot = plot_optima if given.optimize else plot_sweep
+        save_plot(given.plot, plot, table or read_sweep(str(given.output)))
     status = Status(max(code for code, name in enumerate(STATUS_NAMES) if summary.counts[name]))
     if given.json:
         keys = {
@@ -94,24 +106,44 @@ def sweep(given: SweepFlags) -> None:
         results.print_model(study)
         if table and listed:
             _print_points(table)
-        _print_summary(
-            summary, list(axes), f"{points:,} points" + f" in {given.output}" * bool(given.output)
-        )
+        simulated = summary.method == "simulation"
+        title = f"{points:,} points" + f", each of {given.items:,} simulated items" * simulated
+        _print_summary(summary, list(axes), title + f" in {given.output}" * bool(given.output))
         if cheapest:
-            results.print_components(cheapest)
+            results.print_components(cheapest, "standard error" if simulated else "numerical error")
         print_remarks(study.notes, study.warnings)
-    faults = [f"{n:,} {_ADVICE[x]}" for x, n in summary.counts.items() if n and x in _ADVICE]
+    advice = _ADVICE | _OTHER_ADVICE.get("search" if given.optimize else summary.method, {})
+    faults = [f"{n:,} {advice[x]}" for x, n in summary.counts.items() if n and x in advice]
     finish(status, f"Of {points:,} points, {'; '.join(faults)}. The others stand.")
 
 
+def _bounds(study: Study) -> dict[str, Any]:
+    if study.tables.get("goal"):
+        raise InputError(
+            "sweep --optimize finds the least cost, and takes no [goal]; remove that table, or run "
+            "optimize at each point"
+        )
+    return study.bounds
+
+
+def _best_in(row: Mapping[str, float]) -> dict[str, float]:
+    return {name: x for name, x in row.items() if name.startswith(best_column(""))}
+
+
 def _at_cheapest(
-    model: Insured, summary: SweepSummary, axes: Mapping[str, Any], tolerance: float | None
-) -> Result | None:
+    model: Insured, summary: SweepSummary, axes: Mapping[str, Any], given: SweepFlags
+) -> Result | Simulation | None:
     """A system solved at the cheapest point, for its components' shares."""
     if "" in model.components or not summary.cheapest:
         return None
-    there = set_paths(model, {path: summary.cheapest[path] for path in axes})
-    return solve(there, tolerance=tolerance or default_tolerance())
+    values = {path: summary.cheapest[path] for path in axes}
+    values |= {
+        name.removeprefix(best_column("")): x for name, x in _best_in(summary.cheapest).items()
+    }
+    there = set_paths(model, values)
+    if summary.method == "simulation":
+        return simulate(there, items=given.items, seed=given.seed)
+    return solve(there, tolerance=given.tolerance or default_tolerance())
 
 
 def _check_outputs(axes: Mapping[str, Any], output: Path | None, plot: Path | None) -> None:
@@ -165,7 +197,8 @@ def _progress() -> Iterator[Progress]:
 
 
 def _array_keys(table: Sweep) -> dict[str, Any]:
-    keys = {name: getattr(table, name) for name in (*FIELDS, "claims_gradient", "cost_gradient")}
+    by_path = "best", "claims_gradient", "cost_gradient"
+    keys = {name: getattr(table, name) for name in (*FIELDS, *by_path)}
     keys |= {name: getattr(table, name) for name in UPKEEP if getattr(table, name) is not None}
     return keys | {"status": np.array(STATUS_NAMES)[table.status]}
 
@@ -180,8 +213,9 @@ def _print_points(table: Sweep) -> None:
     where = {path: cells(columns[path]) for path in table.axes}
     with np.errstate(all="ignore"):
         errors = np.fmax(table.claims_error / table.claims, table.cost_error / abs(table.cost))
-    totals = where | {name: cells(columns[name]) for name in _FIGURES if name in columns}
-    totals["relative\nerror"] = cells(errors, 1)
+    totals = where | {f"best\n{path}": cells(x, 3) for path, x in table.best.items()}
+    totals |= {name: cells(columns[name]) for name in _FIGURES if name in columns}
+    totals["relative\n" + "standard " * (table.method == "simulation") + "error"] = cells(errors, 1)
     totals["status"] = [STATUS_NAMES[code] for code in columns["status"]]
     print_table("Sweep", list(totals), zip(*totals.values(), strict=True))
     if table.cost_gradient:
@@ -192,5 +226,6 @@ def _print_points(table: Sweep) -> None:
 def _print_summary(summary: SweepSummary, paths: list[str], title: str) -> None:
     print_table(title, ("", ""), [(name, f"{n:,}") for name, n in summary.counts.items() if n])
     if best := summary.cheapest:
-        rows = [(name, figure(best[name], 6)) for name in (*paths, *_FIGURES) if name in best]
+        names = *paths, *_best_in(best), *_FIGURES
+        rows = [(name, figure(best[name], 6)) for name in names if name in best]
         print_table("The cheapest converged point", ("", ""), rows)

@@ -61,9 +61,35 @@ def test_table_and_plot(run, tmp_path):
     assert (tmp_path / "cost.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
+def test_only_the_flag_reads_the_optimize_table(run, tmp_path):
+    table = "coverage.age = [1, 3]\n[optimize]\nlifetime.shape = [1, 3]"
+    plain = json.loads(run(table, "--json")[1])
+    assert (plain["best"], plain["cost"]) == ({}, pytest.approx([2.5, 22.5]))
+    optima = json.loads(run(table, "--optimize", "--json")[1])
+    assert optima["best"] == {"lifetime.shape": [3, 1]}
+    assert optima["cost"] == pytest.approx([1.25, 15])
+    code, out, _ = run(table, "--optimize", "--output", "out.csv", "--plot", "best.png")
+    assert code == 0
+    assert ["best.lifetime.shape", "3"] in [line.split() for line in out.splitlines()]
+    assert pd.read_csv("out.csv")["best.lifetime.shape"].tolist() == [3, 1]
+    assert (tmp_path / "best.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_a_simulation_names_its_method_and_its_errors(run):
+    options = "coverage.age = [2, 4]", "--method", "simulation", "--items", "2500"
+    found = json.loads(run(*options, "--json")[1])
+    assert found["method"] == "simulation"
+    assert found["claims_error"] == pytest.approx([0.02, 0.04], rel=0.1)  # of a Poisson count
+    assert "standard error" in run(*options)[1]
+
+
 @pytest.mark.parametrize(
     ("table", "options", "message"),
     [
+        ("coverage.age = [1]", ["--optimize"], "name what to optimise"),
+        ("coverage.age = [1]\n[goal]\nminimize = 'claims'", ["--optimize"], "takes no [goal]"),
         ("", [], "add a [sweep] table"),
         ("coverage.age = 3", [], "list of numbers"),
         ("coverage.age = { start = 1, stop = 2 }", [], "count is missing"),
@@ -146,7 +172,7 @@ def test_a_port_in_use_is_named(run, monkeypatch):
 SHARED_STUDY = STUDY + f"coverage.age = {[*range(1, 3502)]}"
 EVERY_VERB = """
 import json
-import jax, pytest
+import jax, numpy as np, pytest
 import jaxwarranty as jw
 from jaxwarranty.cli.main import main
 from jaxwarranty.io.sweeps.stream import stream_sweep
@@ -173,8 +199,11 @@ except KeyboardInterrupt:
     assert command("sweep", "--output", "out.csv") == 0
 cost = jw.CustomCost(lambda claim, x: 1 + (claim.age - x) ** 2, {"x": 0.0})
 warranty = jw.Warranty(warranty.lifetime, warranty.coverage, warranty.repair, cost)
-best = jw.optimize(warranty, {"cost.parameters.x": (0, 4)})
-print(json.dumps([best.best["cost.parameters.x"], float(best.cost)]))
+bounds = {"cost.parameters.x": (0, 4)}
+best = jw.optimize(warranty, bounds)
+table = jw.sweep(warranty, {"coverage.age": np.linspace(1, 3, 40)}, optimize=bounds, grid=6)
+np.testing.assert_allclose(table.best["cost.parameters.x"], np.linspace(2, 6, 40) / 3, atol=1e-2)
+print(json.dumps([best.best["cost.parameters.x"], float(best.cost), *table.cost]))
 """
 
 

@@ -160,7 +160,7 @@ def test_inaccurate_points_are_refined_whatever_the_batches(coarse_start, monkey
     assert_allclose(refined.cost, exact, rtol=1e-4)
     # As on an accelerator: in lockstep, and in other batches.
     monkeypatch.setattr(sweep_solver, "lockstep", lambda: True)
-    monkeypatch.setattr(sweep_solver.Solver, "_batch", lambda self, grid: 5)
+    monkeypatch.setattr(sweep_solver.GridSolver, "_batch", lambda self, task, grid: 5)
     for name, column in flat_columns(sweep(*coarse_start)).items():
         assert_allclose(column, flat_columns(refined)[name], rtol=1e-11, atol=1e-11)
 
@@ -204,7 +204,7 @@ def test_an_accelerators_longer_turns_give_the_same_sum(monkeypatch):
 def test_a_large_sweep_takes_the_coarsest_grid_that_will_do():
     def first_grid(count):
         axes = {path: np.linspace(1, 2, count) for path in ("coverage.age", "lifetime.scale")}
-        return sweep_solver.Solver(plan_sweep(MINIMAL, axes)).grids[0].nodes
+        return sweep_solver.GridSolver(plan_sweep(MINIMAL, axes)).grids[0].nodes
 
     assert first_grid(10_000) < first_grid(10)
 

@@ -144,7 +144,7 @@ def test_plain_readers_see_the_frozen_columns(tmp_path):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda text: text.replace(",1\n", ",2\n"), "has format 2"),
+        (lambda text: text.replace(",1\n", ",3\n"), "has format 3"),
         (lambda text: text.replace("format", "other"), "not a sweep"),
         (lambda text: text.replace("claims_error", "x"), "'claims_error' is missing"),
         (lambda text: text.replace("inaccurate", "fine"), "row 2"),

@@ -19,9 +19,28 @@ class SweepFlags(Flags):
     gradients: Annotated[
         bool, typer.Option("--gradients", help="Add the derivatives along each swept path.")
     ] = False
+    optimize: Annotated[
+        bool,
+        typer.Option(
+            "--optimize",
+            help="At each point, find the cheapest values of the paths in the optimize table; by "
+            "default, of the degree.",
+        ),
+    ] = False
     plot: Annotated[
-        Path | None, typer.Option(metavar="PNG", help="Draw the cost over one or two axes.")
+        Path | None,
+        typer.Option(
+            metavar="PNG", help="Draw the cost, or the best values, over one or two axes."
+        ),
     ] = None
+    method: Annotated[
+        str | None,
+        typer.Option(
+            metavar="grid|simulation", help="How to solve.", show_default="a grid, if there is one"
+        ),
+    ] = None
+    items: Annotated[int, typer.Option(help="How many items a simulation follows.")] = 100_000
+    seed: Annotated[int, typer.Option(help="Fixes a simulation's random numbers.")] = 0
     tolerance: Tolerance = None
     json: Json = False
     device: Device = None

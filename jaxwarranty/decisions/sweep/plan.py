@@ -1,7 +1,8 @@
 """What a sweep asks for, and which of its points need a solution of their own.
 
 The expected cost is linear in most prices: cost = b₀ + Σ priceᵢ · bᵢ. So only the other axes are
-solved, each solution gives the basis b, and a point on a price axis is a weighted sum.
+solved, each solution gives the basis b, and a point on a price axis is a weighted sum. That does
+not hold for an optimum, or for a standard error, so such sweeps solve every point.
 """
 
 import hashlib
@@ -10,20 +11,22 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxwarranty.decisions.components import full_path, split_path, upkeep_of
+from jaxwarranty.decisions.optimize.schedules import SERVICES, check_no_count
+from jaxwarranty.decisions.optimize.space import Variable, variables_of
 from jaxwarranty.errors import InputError
-from jaxwarranty.model.part import Part
+from jaxwarranty.model.part import Part, is_traced, whole_number
 from jaxwarranty.model.paths import as_row, entries, get_path, leaves_under, plain_numbers
 from jaxwarranty.model.system import Insured
 from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.solvers.result import Grid
 from jaxwarranty.solvers.solve import as_grid, check_tolerance, default_tolerance
-from jaxwarranty.solvers.support import check_precision, check_supported
+from jaxwarranty.solvers.support import check_precision, choose_method
 
 _UNUSED_FIELDS = (
     (r"(Cost|Rebate)(\[\(.*?\)\], \[\*)(, None){5}", r"\1\2"),
@@ -34,15 +37,33 @@ _UNUSED_FIELDS = (
 The fingerprint leaves them out where they are None, as format 1 was first written without them."""
 
 
+class Sampling(NamedTuple):
+    """The arguments of `simulate`, which are the same at every point."""
+
+    items: int
+    seed: int
+
+
 @dataclass(frozen=True, eq=False)
 class SweepPlan:
-    """A checked sweep. A row is all the numbers of one warranty, as `as_row` gives them."""
+    """A checked sweep. A row is all the numbers of one warranty, as `as_row` gives them.
+
+    Attributes:
+        bounds: of the paths that are optimised at each point, if any are.
+        sampling: None where a grid solves the points.
+    """
 
     warranty: Insured
     axes: dict[str, np.ndarray]
     gradients: tuple[str, ...]
     tolerance: float
     grid: Grid | None
+    bounds: dict[str, Any]
+    sampling: Sampling | None
+
+    @property
+    def method(self) -> str:
+        return "simulation" if self.sampling else "grid"
 
     @cached_property
     def numbers(self) -> np.ndarray:
@@ -59,11 +80,26 @@ class SweepPlan:
         structure = re.sub(r" at 0x\w+", "", str(jax.tree.structure(by_entry)))
         for unused, without in _UNUSED_FIELDS:
             structure = re.sub(unused, without, structure)
+        settings: tuple[Any, ...]
         settings = list(self.axes), self.shape, self.gradients, self.tolerance, self.grid
+        if self.bounds or self.sampling:
+            settings += ([x[:3] for x in self.variables.values()], self.sampling)
         digest = hashlib.sha256(repr((structure, settings, as_float(0).dtype.name)).encode())
         for numbers in (self.numbers, *self.axes.values()):
             digest.update(numbers.astype("<f8").tobytes())
         return digest.hexdigest()
+
+    @cached_property
+    def variables(self) -> dict[str, Variable]:
+        """What is optimised, by full path; a number that components share, by its path in each."""
+        variables = variables_of(self.warranty, self.bounds) if self.bounds else []
+        return {split_path(x.paths[0])[1] if x.paths[1:] else x.paths[0]: x for x in variables}
+
+    @cached_property
+    def searched(self) -> np.ndarray:
+        """Marks the numbers that each variable sets, shaped (variables, numbers)."""
+        masks = [self._mask(list(variable.paths)) for variable in self.variables.values()]
+        return np.reshape(masks, (-1, len(self.paths))).astype(bool)
 
     @cached_property
     def _masks(self) -> dict[str, np.ndarray]:
@@ -79,7 +115,8 @@ class SweepPlan:
 
         In a system every component's must be, or the others' costs would be in each basis cost.
         """
-        if not all(warranty.linear_in for warranty in self.warranty.components.values()):
+        is_linear = all(warranty.linear_in for warranty in self.warranty.components.values())
+        if self.bounds or self.sampling or not is_linear:
             return np.zeros(len(self.paths), bool)
         linear = tuple(
             f"{full_path(name, 'cost')}.{field}."
@@ -109,6 +146,33 @@ class SweepPlan:
     def upkeep(self) -> tuple[str, ...]:
         """Those of "services" and "downtime" that the model has."""
         return upkeep_of(self.warranty)
+
+    @cached_property
+    def record(self) -> np.dtype:
+        """Of one solution: the claims and then each basis cost, with their errors and slopes."""
+        totals = 2 + len(self.bases)
+        return np.dtype(
+            [
+                ("values", "<f8", (totals,)),
+                ("errors", "<f8", (totals,)),
+                ("slopes", "<f8", (len(self.directions), totals)),
+                ("status", "<i8"),
+                ("explosion_probability", "<f8"),
+                *((name, "<f8") for name in self.upkeep),
+                ("best", "<f8", (len(self.variables),)),
+            ]
+        )
+
+    @property
+    def columns(self) -> int:
+        """How many results each point has."""
+        return 6 + len(self.upkeep) + len(self.variables) + 2 * len(self.gradients)
+
+    @cached_property
+    def directions(self) -> list[np.ndarray]:
+        """Of a solution's slopes: the gradients, and then the variables, which move with them."""
+        asked = [self.direction(path) for path in self.solved_gradients]
+        return [*asked, *self.searched.astype(float)] if asked else []
 
     def is_price(self, path: str) -> bool:
         return bool(self.prices[self._masks[path]].all())
@@ -155,6 +219,10 @@ class SweepPlan:
             rows[:, self._masks[path]] = self.axes[path][position, None]
         return rows
 
+    def with_best(self, rows: np.ndarray, best: np.ndarray) -> np.ndarray:
+        """The rows with these values of the variables."""
+        return np.where(self.searched.any(axis=0), best[..., self.searched.argmax(axis=0)], rows)
+
     def in_range(self, rows: np.ndarray) -> np.ndarray:
         columns = zip(entries(self.warranty), rows.T, strict=True)
         return np.all([allowed.holds(column) for (_, _, allowed), column in columns], axis=0)
@@ -179,8 +247,14 @@ def plan_sweep(
     gradients: bool | Iterable[str] = False,
     tolerance: float | None = None,
     grid: Grid | int | None = None,
+    optimize: Mapping[str, Any] | None = None,
+    method: str | None = None,
+    items: int = 100_000,
+    seed: int = 0,
 ) -> SweepPlan:
-    check_supported(warranty)
+    if method == "simulation" and grid is not None:
+        raise InputError("a simulation has no grid; leave out grid, or method")
+    simulated = choose_method(warranty, method if method or grid is None else "grid") != "grid"
     check_precision(warranty)
     warranty = plain_numbers(warranty)
     if not isinstance(axes, Mapping) or not axes:
@@ -193,13 +267,44 @@ def plan_sweep(
         if _is_whole_part(warranty, path):
             example = leaves_under(warranty, path)[0]
             raise InputError(f"'{path}' is a whole part; sweep one number, such as '{example}'")
-    return SweepPlan(
+    if tolerance is not None:
+        tolerance = check_tolerance(tolerance)
+    if optimize is not None:
+        _check_bounds(warranty, optimize)
+    sampling = Sampling(whole_number("items", items, 2), whole_number("seed", seed, 0))
+    plan = SweepPlan(
         warranty,
         {path: _values(path, values) for path, values in axes.items()},
         _gradient_paths(warranty, list(axes), gradients),
-        default_tolerance() if tolerance is None else check_tolerance(tolerance),
+        tolerance or (math.inf if simulated else default_tolerance()),
         None if grid is None else as_grid(grid),
+        dict(optimize or {}),
+        sampling if simulated else None,
     )
+    if plan.bounds and plan.sampling and plan.gradients:
+        raise InputError("the optima of a simulation have no gradients; leave out gradients")
+    for path in (*plan.axes, *plan.gradients):
+        if (plan.searched @ plan.direction(path)).any():
+            role = "swept" if path in plan.axes else "given a gradient"
+            raise InputError(f"'{path}' is optimised, so it cannot be {role} too; drop one")
+    return plan
+
+
+def _check_bounds(warranty: Insured, bounds: Mapping[str, Any]) -> None:
+    no_count = InputError(
+        "a sweep cannot optimise what changes the number of services; sweep that path instead, or "
+        "call optimize at each point"
+    )
+    if isinstance(bounds, Mapping) and SERVICES in (split_path(str(path))[1] for path in bounds):
+        raise no_count
+    variables = variables_of(warranty, bounds)
+    if is_traced(variables):
+        raise InputError("a sweep needs concrete bounds, so call it outside jit, vmap and grad")
+    try:
+        # Every number is traced in a sweep's program.
+        jax.eval_shape(lambda model: check_no_count(model, variables, Grid.steps), warranty)
+    except InputError:
+        raise no_count from None
 
 
 def _as_tuples(leaf: Any) -> Any:

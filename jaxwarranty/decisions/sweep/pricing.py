@@ -12,9 +12,14 @@ def gradient_column(total: str, path: str) -> str:
     return f"d_{total}/d_{path}"
 
 
-def services_miss(records: np.ndarray) -> np.ndarray:
-    """A record has no error for its services, so there its own status must be heeded."""
-    return (records["status"] == Status.INACCURATE) & ("services" in (records.dtype.names or ()))
+def best_column(path: str) -> str:
+    return f"best.{path}"
+
+
+def misses_otherwise(plan: SweepPlan, records: np.ndarray) -> np.ndarray:
+    """Errors tell nothing of the services, a search or a simulation, so there the status counts."""
+    heeded = bool("services" in plan.upkeep or plan.bounds or plan.sampling)
+    return (records["status"] == Status.INACCURATE) & heeded
 
 
 def price_points(
@@ -31,10 +36,11 @@ def price_points(
     # No weight is negative, so the weighted errors bound the error of the sum.
     totals = {"claims": values[:, 0], "cost": priced(values)}
     bounds = {"claims_error": errors[:, 0], "cost_error": priced(errors)}
-    met = [bounds[f"{name}_error"] <= plan.tolerance * abs(x) for name, x in totals.items()]
-    status = np.where(
-        np.all(met, axis=0) & ~services_miss(records), Status.CONVERGED, Status.INACCURATE
-    )
+    with np.errstate(invalid="ignore"):
+        missed = [bounds[f"{name}_error"] > plan.tolerance * abs(x) for name, x in totals.items()]
+    is_finite = np.isfinite([*totals.values(), *bounds.values()]).all(axis=0)
+    converged = is_finite & ~np.any(missed, axis=0) & ~misses_otherwise(plan, records)
+    status = np.where(converged, Status.CONVERGED, Status.INACCURATE)
     status = np.where(records["status"] > Status.INACCURATE, records["status"], status)
     status = np.where(plan.in_range(rows), status, Status.INVALID)
     known, invalid = status <= Status.INACCURATE, status == Status.INVALID
@@ -43,6 +49,8 @@ def price_points(
     columns["status"] = status.astype(np.int8)
     columns["explosion_probability"] = np.where(invalid, np.nan, records["explosion_probability"])
     columns |= {name: np.where(known, records[name], np.nan) for name in plan.upkeep}
+    for path, best in zip(plan.variables, records["best"].T, strict=True):
+        columns[best_column(path)] = np.where(known, best, np.nan)
     for path in plan.gradients:
         if plan.is_price(path):
             claims = np.zeros(len(index))

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from jaxwarranty.decisions.sweep.plan import plan_sweep
-from jaxwarranty.decisions.sweep.pricing import gradient_column, pieces, price_points
-from jaxwarranty.decisions.sweep.solver import Solver
+from jaxwarranty.decisions.sweep.pricing import best_column, gradient_column, pieces, price_points
+from jaxwarranty.decisions.sweep.solver import solver_for
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.system import Insured
 from jaxwarranty.numerics.elementary import as_float
@@ -37,6 +37,8 @@ class Sweep:
         claims_gradient, cost_gradient: the derivatives by path, if asked for; NaN where a point
             diverges or is invalid.
         services, downtime: as in a `Result`; None without maintenance, or without repair time.
+        best: with `optimize`, the best value of each single number that was searched, by its path.
+        method: "grid", or "simulation", under which the errors are standard errors.
     """
 
     axes: dict[str, np.ndarray]
@@ -50,6 +52,8 @@ class Sweep:
     cost_gradient: dict[str, np.ndarray] = field(repr=False)
     services: np.ndarray | None = field(default=None, repr=False)
     downtime: np.ndarray | None = field(default=None, repr=False)
+    best: dict[str, np.ndarray] = field(default_factory=dict)
+    method: str = "grid"
 
     def to_frame(self) -> "pd.DataFrame":
         """One row a point, the last axis running fastest, with the status in words."""
@@ -62,7 +66,7 @@ class Sweep:
     def to_xarray(self) -> "xr.Dataset":
         """A dataset with a dimension for each axis. It needs the package xarray.
 
-        Its variables are named as the attributes are, as in "cost" and "cost_gradient.PATH".
+        Its variables are named as the attributes are, as in "cost" and "best.repair.degree".
         """
         try:
             import xarray as xr
@@ -70,10 +74,10 @@ class Sweep:
             raise ImportError("to_xarray needs the package xarray: pip install xarray") from None
 
         arrays = {name: getattr(self, name) for name in (*FIELDS, *UPKEEP)}
-        for name in ("claims_gradient", "cost_gradient"):
+        for name in ("best", "claims_gradient", "cost_gradient"):
             arrays |= {f"{name}.{path}": array for path, array in getattr(self, name).items()}
         variables = {name: (list(self.axes), x) for name, x in arrays.items() if x is not None}
-        dataset = xr.Dataset(variables, self.axes)
+        dataset = xr.Dataset(variables, self.axes, {"method": self.method})
         codes = np.arange(len(STATUS_NAMES), dtype=self.status.dtype)
         dataset["status"].attrs = {"flag_values": codes, "flag_meanings": " ".join(STATUS_NAMES)}
         return dataset
@@ -83,6 +87,7 @@ def flat_columns(table: Sweep) -> dict[str, np.ndarray]:
     mesh = np.meshgrid(*table.axes.values(), indexing="ij", copy=False)
     columns = dict(zip(table.axes, mesh, strict=True)) | {x: getattr(table, x) for x in FIELDS}
     columns |= {x: getattr(table, x) for x in UPKEEP if getattr(table, x) is not None}
+    columns |= {best_column(path): values for path, values in table.best.items()}
     for path in table.cost_gradient:
         columns[gradient_column("claims", path)] = table.claims_gradient[path]
         columns[gradient_column("cost", path)] = table.cost_gradient[path]
@@ -90,15 +95,23 @@ def flat_columns(table: Sweep) -> dict[str, np.ndarray]:
 
 
 def from_columns(
-    axes: dict[str, np.ndarray], columns: Mapping[str, np.ndarray], gradients: Iterable[str]
+    axes: dict[str, np.ndarray], columns: Mapping[str, np.ndarray], method: str
 ) -> Sweep:
-    shape, paths = tuple(map(len, axes.values())), list(gradients)
-    names = *FIELDS, *(name for name in UPKEEP if name in columns)
-    arrays: dict[str, Any] = {name: columns[name].reshape(shape) for name in names}
-    for total in ("claims", "cost"):
-        slopes = {path: columns[gradient_column(total, path)].reshape(shape) for path in paths}
-        arrays[f"{total}_gradient"] = slopes
-    return Sweep(axes, **arrays)
+    arrays = {name: x.reshape([len(x) for x in axes.values()]) for name, x in columns.items()}
+
+    def by_path(prefix: str) -> dict[str, np.ndarray]:
+        return {
+            name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)
+        }
+
+    return Sweep(
+        axes,
+        **{name: arrays[name] for name in (*FIELDS, *UPKEEP) if name in arrays},
+        claims_gradient=by_path(gradient_column("claims", "")),
+        cost_gradient=by_path(gradient_column("cost", "")),
+        best=by_path(best_column("")),
+        method=method,
+    )
 
 
 def sweep(
@@ -109,6 +122,10 @@ def sweep(
     tolerance: float | None = None,
     grid: Grid | int | None = None,
     progress: Progress | None = None,
+    optimize: Mapping[str, Any] | None = None,
+    method: str | None = None,
+    items: int = 100_000,
+    seed: int = 0,
 ) -> Sweep:
     """Solve the warranty at every combination of the values in `axes`, a list for each path.
 
@@ -118,6 +135,12 @@ def sweep(
 
     In a system, a path without `components.NAME.` sets that number in every component.
 
+    `optimize` gives paths their bounds, as `over` does for `jw.optimize`. Each point then has the
+    figures of its cheapest warranty, whose values are in `best`.
+
+    A model that no grid treats is simulated, as is any under `method="simulation"`. Every point
+    follows the same `items` on the random numbers of `seed`, and the errors are standard errors.
+
     `gradients` is True for the swept paths, or a list of paths. `progress(done, total)` is told
     how many solutions are finished. For a sweep too large to hold, use `stream_sweep`.
 
@@ -126,10 +149,10 @@ def sweep(
     >>> table.cost.round(2).tolist()
     [[10.0, 20.0, 30.0], [40.0, 80.0, 120.0]]
     """
-    plan = plan_sweep(warranty, axes, gradients, tolerance, grid)
-    solver, dtype = Solver(plan), as_float(0).dtype
-    needed = plan.points * (len(FIELDS + plan.upkeep) + 2 * len(plan.gradients)) * dtype.itemsize
-    needed += plan.solutions * solver.record.itemsize
+    plan = plan_sweep(warranty, axes, gradients, tolerance, grid, optimize, method, items, seed)
+    solver, dtype = solver_for(plan), as_float(0).dtype
+    needed = plan.points * plan.columns * dtype.itemsize
+    needed += plan.solutions * plan.record.itemsize
     if needed > solver.memory / 2:
         raise InputError(
             f"a sweep of {plan.points:,} points needs about {needed / 1e9:,.0f} GB, over half of "
@@ -137,7 +160,7 @@ def sweep(
             "file with stream_sweep or --output"
         )
     report = progress or (lambda done, total: None)
-    solutions, done = np.empty(plan.solutions, solver.record), 0
+    solutions, done = np.empty(plan.solutions, plan.record), 0
     report(done, plan.solutions)
     with closing(solver.blocks()) as blocks:
         for block in blocks:
@@ -150,4 +173,4 @@ def sweep(
             if name not in columns:
                 columns[name] = np.empty(plan.points, piece.dtype if name == "status" else dtype)
             columns[name][index] = piece
-    return from_columns(plan.axes, columns, plan.gradients)
+    return from_columns(plan.axes, columns, plan.method)

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_LINES = 6
+_MOST_PANELS = 6
 _MOST_MARKS = 40
 """Along one axis; a finer heat map is tinted, since marks would hide it."""
 
@@ -37,7 +38,10 @@ def plotted_paths(axes: Mapping[str, Sized]) -> list[str]:
 def plot_sweep(
     result: Sweep, ax: "Axes | None" = None, *, value: str = "cost", kind: str | None = None
 ) -> "Axes":
-    """Draw the "cost" or "claims" of a sweep, marking the points that did not converge.
+    """Draw a `value` of a sweep, marking the points that did not converge.
+
+    That is "cost", "claims", or for a sweep of optima a path of `best`, such as "repair.degree";
+    "best" stands for the first.
 
     `kind` is "lines" or "heatmap". By default one axis gives a line, and two give a heat map, or
     a line for each value of the shorter if it has at most six.
@@ -45,8 +49,10 @@ def plot_sweep(
     For example: `jw.plot_sweep(table, value="claims").figure.savefig("claims.png")`.
     """
     paths = plotted_paths(result.axes)
-    if value not in ("cost", "claims"):
-        raise InputError(f"value must be 'cost' or 'claims', not {value!r}")
+    drawable = {"cost": result.cost, "claims": result.claims} | result.best
+    value = next(iter(result.best), value) if value == "best" else value
+    if not isinstance(value, str) or value not in drawable:
+        raise InputError(f"value must be {' or '.join(map(repr, drawable))}, not {value!r}")
     if kind not in (None, "lines", "heatmap") or (kind == "heatmap" and len(paths) < 2):
         raise InputError(f"kind must be 'lines', or 'heatmap' for two axes, not {kind!r}")
     from jaxwarranty.io.plots.canvas import axes_or_new  # matplotlib is slow to import
@@ -56,17 +62,33 @@ def plot_sweep(
         few = len(paths) == 1 or min(len(result.axes[path]) for path in paths) <= _MOST_LINES
         kind = "lines" if few else "heatmap"
     shape = len(result.axes[paths[0]]), -1
-    values, status = getattr(result, value).reshape(shape), result.status.reshape(shape)
+    values, status = drawable[value].reshape(shape), result.status.reshape(shape)
     if kind == "lines" and values.shape[1] > values.shape[0]:
         paths, values, status = paths[::-1], values.T, status.T
     ticks, orders = zip(*(_in_order(result.axes[path]) for path in paths), strict=True)
     cells = np.ix_(orders[0], orders[1] if len(paths) > 1 else np.array([0]))
     values, status = np.ma.masked_invalid(values[cells]), status[cells]
-    label = f"expected {value} an item"
-    (_lines if kind == "lines" else _heat_map)(ax, paths, ticks, values, status, label)
+    label = f"best {value}" if value in result.best else f"expected {value} an item"
+    if kind == "lines":
+        _lines(ax, paths, ticks, values, status, label)
+    else:
+        _heat_map(ax, paths, ticks, values, status, label, starred=value not in result.best)
     ax.set_xlabel(paths[0], parse_math=False)
     ax.set_xscale(_scale(ticks[0]))
     return ax
+
+
+def plot_optima(result: Sweep, ax: "Axes") -> None:
+    """Fills the figure of `ax` with a panel for each best value, or for the first few of many."""
+    from matplotlib.figure import Figure
+
+    figure, paths = ax.get_figure(), list(result.best)[:_MOST_PANELS]
+    assert isinstance(figure, Figure)
+    figure.set_figheight(len(paths) * figure.get_figheight())
+    cells = figure.add_gridspec(len(paths))
+    ax.set_subplotspec(cells[0])
+    for row, path in enumerate(paths):
+        plot_sweep(result, figure.add_subplot(cells[row]) if row else ax, value=path)
 
 
 def _in_order(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -117,13 +139,13 @@ def _lines(ax: "Axes", paths: list[str], ticks: Any, values: Any, status: Any, l
         elif rows.size:  # these have no value, so they sit on the frame
             height = np.full(len(rows), float(code == Status.DIVERGES))
             _mark(ax, code, x[rows], height, transform=ax.get_xaxis_transform(), clip_on=False)
-    ax.set_ylabel(label)
+    ax.set_ylabel(label, parse_math=False)
     ax.grid(alpha=0.3)
     _legend(ax)
 
 
 def _heat_map(
-    ax: "Axes", paths: list[str], ticks: Any, values: Any, status: Any, label: str
+    ax: "Axes", paths: list[str], ticks: Any, values: Any, status: Any, label: str, starred: bool
 ) -> None:
     from matplotlib.colors import ListedColormap
 
@@ -137,7 +159,7 @@ def _heat_map(
             tint = np.ma.masked_not_equal(status, code).T
             ax.pcolormesh(*edges, tint, cmap=ListedColormap([colour]), alpha=0.6, rasterized=True)
             ax.plot([], [], "s", color=colour, alpha=0.6, label=code.name.lower())
-    if (status == Status.CONVERGED).any():
+    if starred and (status == Status.CONVERGED).any():
         lowest = np.where(status == Status.CONVERGED, values.data, np.inf).argmin()
         row, column = np.unravel_index(lowest, status.shape)
         ax.plot(x[row], y[column], "w*", label="lowest", mec="black", ms=12, clip_on=False)

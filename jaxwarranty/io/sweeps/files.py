@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxwarranty.decisions.sweep.pricing import gradient_column
+from jaxwarranty.decisions.sweep.plan import SweepPlan
 from jaxwarranty.decisions.sweep.sweep import FIELDS, STATUS_NAMES, Sweep, from_columns
 from jaxwarranty.errors import InputError
 
-FORMAT = 1
-"""A column of its own, since a comment line would trip plain CSV readers."""
+FORMATS = 1, 2
+"""A column of its own, since a comment line would trip plain CSV readers. Format 2 adds the best
+values and the method, and is written only for a sweep that needs one of them."""
 
 
 def is_parquet(path: str | os.PathLike[str]) -> bool:
@@ -24,17 +25,21 @@ def is_parquet(path: str | os.PathLike[str]) -> bool:
     return suffix == ".parquet"
 
 
-def write_pieces(path: Path, parquet: bool, pieces: Iterator[Mapping[str, np.ndarray]]) -> None:
+def write_pieces(
+    path: Path, parquet: bool, pieces: Iterator[Mapping[str, np.ndarray]], plan: SweepPlan
+) -> None:
     """Writes the rows of every piece, with all their digits."""
     import pyarrow as pa
     from pyarrow import csv as arrow_csv
 
+    labels: dict[str, pa.Scalar] = {"format": pa.scalar(1, pa.int8())}
+    if plan.bounds or plan.sampling:
+        labels = {"method": pa.scalar(plan.method), "format": pa.scalar(2, pa.int8())}
+
     def table(columns: Mapping[str, np.ndarray]) -> Any:
-        status = columns["status"]
-        version = np.full(len(status), FORMAT, np.int8)
-        return pa.table(
-            {**columns, "status": pa.array(STATUS_NAMES).take(status), "format": version}
-        )
+        status = pa.array(STATUS_NAMES).take(columns["status"])
+        repeated = {name: pa.repeat(label, len(status)) for name, label in labels.items()}
+        return pa.table({**columns, "status": status, **repeated})
 
     tables = map(table, pieces)
     first = next(tables)
@@ -81,9 +86,9 @@ def _as_sweep(frame: Any) -> Sweep:
     names = [str(name) for name in frame.columns]
     if "format" not in names or frame.empty:
         raise InputError("this is not a sweep's file: it needs rows, and a 'format' column")
-    if others := [version for version in frame["format"].unique() if version != FORMAT]:
+    if others := [version for version in frame["format"].unique() if version not in FORMATS]:
         raise InputError(
-            f"it has format {others[0]}, but this version reads format {FORMAT}; upgrade "
+            f"it has format {others[0]}, but this version reads up to {FORMATS[-1]}; upgrade "
             "jaxwarranty if the file is newer, or else write it again"
         )
     if missing := [name for name in FIELDS if name not in names]:
@@ -91,9 +96,10 @@ def _as_sweep(frame: Any) -> Sweep:
     status = frame["status"].map({name: code for code, name in enumerate(STATUS_NAMES)})
     if status.isna().any():
         raise InputError(f"row {status.isna().argmax() + 1} has an unknown status")
-    prefix = gradient_column("cost", "")
-    gradients = [name.removeprefix(prefix) for name in names if name.startswith(prefix)]
-    numeric = [name for name in names if name != "status"]
+    methods = list(frame["method"].unique()) if frame["format"].max() > 1 else ["grid"]
+    if methods not in (["grid"], ["simulation"]):
+        raise InputError("its 'method' must be 'grid' or 'simulation', the same in every row")
+    numeric = [name for name in names if name not in ("status", "method")]
     columns = {name: frame[name].to_numpy(float, copy=True) for name in numeric}
     axes = {path: frame[path].unique().astype(float) for path in names[: names.index("claims")]}
     whole = axes and math.prod(map(len, axes.values())) == len(frame)
@@ -104,4 +110,4 @@ def _as_sweep(frame: Any) -> Sweep:
         )
     ):
         raise InputError("its rows are not a whole grid in order; read it with pandas instead")
-    return from_columns(axes, columns | {"status": status.to_numpy(np.int8)}, gradients)
+    return from_columns(axes, columns | {"status": status.to_numpy(np.int8)}, methods[0])

@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxwarranty.decisions.sweep.plan import SweepPlan, plan_sweep
 from jaxwarranty.decisions.sweep.pricing import pieces, price_points
-from jaxwarranty.decisions.sweep.solver import Solver
-from jaxwarranty.decisions.sweep.sweep import FIELDS, STATUS_NAMES, Progress
+from jaxwarranty.decisions.sweep.solver import Solver, solver_for
+from jaxwarranty.decisions.sweep.sweep import STATUS_NAMES, Progress
 from jaxwarranty.errors import InputError
 from jaxwarranty.io.files import check_writable
 from jaxwarranty.io.sweeps.files import is_parquet, write_pieces
@@ -26,7 +26,8 @@ from jaxwarranty.runtime.termination import Terminated, deferred_termination
 from jaxwarranty.solvers.result import Grid, Status
 
 _HARMLESS = 0.01
-"""Saved solutions that differ from new ones by less than this share of the tolerance stand."""
+"""Saved solutions that differ from new ones by less than this share of the tolerance, or of a
+simulation's standard error, stand."""
 
 
 @dataclass
@@ -36,10 +37,12 @@ class SweepSummary:
     Attributes:
         counts: how many points have each status, as in {"converged": 120, "inaccurate": 1, …}.
         cheapest: the row of the cheapest converged point, if there is one.
+        method: "grid" or "simulation".
     """
 
     counts: dict[str, int] = field(default_factory=lambda: dict.fromkeys(STATUS_NAMES, 0))
     cheapest: dict[str, float] | None = None
+    method: str = "grid"
 
 
 def add_rows(summary: SweepSummary, columns: Mapping[str, np.ndarray]) -> SweepSummary:
@@ -60,6 +63,10 @@ def stream_sweep(
     tolerance: float | None = None,
     grid: Grid | int | None = None,
     progress: Progress | None = None,
+    optimize: Mapping[str, Any] | None = None,
+    method: str | None = None,
+    items: int = 100_000,
+    seed: int = 0,
 ) -> SweepSummary:
     """`sweep` into a .csv or .parquet file, in memory that does not grow with the points.
 
@@ -70,12 +77,12 @@ def stream_sweep(
     For example: `jw.stream_sweep("ages.csv", warranty, {"coverage.age": [1, 2, 3]}).counts`.
     """
     parquet, target = is_parquet(path), Path(os.path.realpath(path))
-    plan = plan_sweep(warranty, axes, gradients, tolerance, grid)
+    plan = plan_sweep(warranty, axes, gradients, tolerance, grid, optimize, method, items, seed)
     for name, values in plan.axes.items():
         if len(np.unique(values)) < len(values):
             raise InputError(f"'{name}' repeats a value, which would double rows; list each once")
-    solver, report = Solver(plan), progress or (lambda done, total: None)
-    journal = Journal(Path(f"{target}.partial"), plan.fingerprint, solver.record)
+    solver, report = solver_for(plan), progress or (lambda done, total: None)
+    journal = Journal(Path(f"{target}.partial"), plan.fingerprint, plan.record)
 
     def begin() -> tuple[int, list[int], list[list[float]]]:
         check_writable(path, journal.path, _draft(journal))
@@ -107,7 +114,7 @@ def stream_sweep(
 
 
 def _check_space(plan: SweepPlan, journal: Journal, parquet: bool) -> None:
-    columns = len(plan.axes) + len(FIELDS + plan.upkeep) + 2 * len(plan.gradients)
+    columns = len(plan.axes) + plan.columns
     needed = (
         plan.points * columns * (8 if parquet else 20) + plan.solutions * journal.record.itemsize
     )
@@ -128,9 +135,15 @@ def _reproduces(solver: Solver, sample: list[int], stored: list[list[float]]) ->
     """
     rounding = 1e-9 if as_float(0).dtype.itemsize == 8 else 1e-4
     again = solver.solve(np.array(sample))
-    allowed = solver.plan.tolerance * abs(again["values"])
-    slack = np.nan_to_num(np.clip(2 * again["errors"], _HARMLESS * allowed, allowed))
-    return np.allclose(again["values"], stored, rtol=rounding, atol=slack, equal_nan=True)
+    if solver.plan.sampling:
+        slack = _HARMLESS * again["errors"]
+    else:
+        allowed = solver.plan.tolerance * abs(again["values"])
+        slack = np.clip(2 * again["errors"], _HARMLESS * allowed, allowed)
+    # An optimum's cost is flat, so its claims may differ by far more between two devices.
+    kept = slice(1 if solver.plan.bounds else 0, None)
+    values, slack = again["values"][:, kept], np.nan_to_num(slack[:, kept])
+    return np.allclose(values, np.array(stored)[:, kept], rounding, slack, equal_nan=True)
 
 
 def _draft(journal: Journal) -> Path:
@@ -139,7 +152,7 @@ def _draft(journal: Journal) -> Path:
 
 
 def _publish(plan: SweepPlan, journal: Journal, target: Path, parquet: bool) -> SweepSummary:
-    summary, draft = SweepSummary(), _draft(journal)
+    summary, draft = SweepSummary(method=plan.method), _draft(journal)
 
     def rows() -> Iterator[dict[str, np.ndarray]]:
         for index in pieces(plan):
@@ -151,7 +164,7 @@ def _publish(plan: SweepPlan, journal: Journal, target: Path, parquet: bool) -> 
 
     with writing(target):
         try:
-            write_pieces(draft, parquet, rows())
+            write_pieces(draft, parquet, rows(), plan)
             if target.exists():
                 shutil.copymode(target, draft)
             os.replace(draft, target)
