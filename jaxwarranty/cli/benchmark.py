@@ -24,7 +24,7 @@ from jaxwarranty.cli.common import (
     set_up,
 )
 from jaxwarranty.cli.flags.benchmark import BenchmarkFlags
-from jaxwarranty.cli.workloads import VERSION, WORKLOADS, Workload
+from jaxwarranty.cli.workloads import COMPARABLE_VERSIONS, VERSION, WORKLOADS, Workload
 from jaxwarranty.errors import InputError, suggestion
 from jaxwarranty.io.files import check_writable, note_input, write_whole
 from jaxwarranty.runtime.compile_cache import compiling_afresh
@@ -33,10 +33,13 @@ from jaxwarranty.solvers.result import Status
 FORMAT = 1
 _TIMES = "compile_seconds", "run_seconds"
 
-# Three runs are the fewest whose median sheds an outlier; quick ones go on for a second.
-_FEWEST_WARM_RUNS, _MOST_WARM_RUNS, _ENOUGH_SECONDS = 3, 200, 1.0
+# Three runs are the fewest whose median sheds an outlier; quick ones go on for half a second.
+_FEWEST_WARM_RUNS, _MOST_WARM_RUNS, _ENOUGH_SECONDS = 3, 200, 0.5
+# Batches grow by this factor: to the standard size, and on while they are so quick that the device
+# may still be idle.
+_GROWTH, _IDLE_SECONDS, _LARGEST_BATCH = 8, 0.1, 2**21
 _ALLOWED_IN_32_BIT = 1e-3  # the default tolerance in that precision
-_ABSURD_SECONDS = 1e9  # thirty years: a saved time beyond it means a damaged file
+_ABSURD = 1e12  # seconds, or points a second: a saved figure beyond it means a damaged file
 
 
 def benchmark(given: BenchmarkFlags) -> None:
@@ -72,8 +75,30 @@ def benchmark(given: BenchmarkFlags) -> None:
 
 
 def _measure(workload: Workload, precision: int) -> dict[str, Any]:
+    """A batch is timed at its standard size first, and then at others for its throughput."""
+    if workload.batch is None:
+        return {"description": workload.description} | _timed(workload, precision)
+    by_size = {workload.batch: _timed(workload, precision, workload.batch)}
+    size = 1
+    while size < workload.batch:
+        by_size[size] = _timed(workload, precision, size)
+        size *= _GROWTH
+    while by_size[size]["run_seconds"] < _IDLE_SECONDS and size < _LARGEST_BATCH:
+        size *= _GROWTH
+        by_size[size] = _timed(workload, precision, size)
+    throughput = [
+        {"batch": size, "points_a_second": size / timed["run_seconds"]} | timed
+        for size, timed in sorted(by_size.items())
+    ]
+    standard = by_size[workload.batch]
+    checked = next((timed for timed in by_size.values() if not timed["correct"]), standard)
+    verdict = {key: checked[key] for key in ("error", "allowed_error", "correct")}
+    return {"description": workload.description} | standard | verdict | {"throughput": throughput}
+
+
+def _timed(workload: Workload, precision: int, *size: int) -> dict[str, Any]:
     """The median of the warm runs; compiling is what the first run took beyond that."""
-    run, times = workload.prepare(), list[float]()
+    run, times = workload.prepare(*size), list[float]()
     while len(times) <= _FEWEST_WARM_RUNS or (
         sum(times[1:]) < _ENOUGH_SECONDS and len(times) <= _MOST_WARM_RUNS
     ):
@@ -81,12 +106,11 @@ def _measure(workload: Workload, precision: int) -> dict[str, Any]:
         answer = run()
         times.append(time.perf_counter() - start)
     warm = statistics.median(times[1:])
-    errors = np.atleast_1d(abs(np.asarray(answer, float) / workload.reference() - 1))
+    errors = np.atleast_1d(abs(np.asarray(answer, float) / workload.reference(*size) - 1))
     floor = _ALLOWED_IN_32_BIT if precision == 32 else 0.0
     allowed = np.broadcast_to(np.maximum(workload.allowed, floor), errors.shape)
-    worst = np.argmax(errors / allowed)  # a NaN comes first
+    worst = np.unravel_index(np.argmax(errors / allowed), errors.shape)  # a NaN comes first
     return {
-        "description": workload.description,
         "compile_seconds": max(times[0] - warm, 0.0),
         "run_seconds": warm,
         "runs": len(times) - 1,
@@ -120,10 +144,11 @@ def _read_run(path: Path, names: list[str]) -> dict[str, Any]:
     try:
         run = json_text.loads(path.read_bytes())
         versions = run["format"], run["workloads_version"]
-        usable = versions != (FORMAT, VERSION) or all(
-            type(entry[key]) in (int, float) and 0 <= entry[key] < _ABSURD_SECONDS
+        comparable = versions[0] == FORMAT and versions[1] in COMPARABLE_VERSIONS
+        usable = not comparable or all(
+            type(number) in (int, float) and 0 <= number < _ABSURD
             for entry in run["workloads"].values()
-            for key in _TIMES
+            for number in (*(entry[key] for key in _TIMES), _peak(entry))
         )
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from None
@@ -131,7 +156,7 @@ def _read_run(path: Path, names: list[str]) -> dict[str, Any]:
         usable = False
     if not usable:
         raise InputError(f"{path} is not a saved benchmark; make one with benchmark --output")
-    if versions != (FORMAT, VERSION):
+    if not comparable:
         raise InputError(
             f"{path} has format {versions[0]} and workloads version {versions[1]}, not {FORMAT} "
             f"and {VERSION}, so its times do not compare; run it again with this version"
@@ -139,6 +164,11 @@ def _read_run(path: Path, names: list[str]) -> dict[str, Any]:
     if not set(names) & set(run["workloads"]):
         raise InputError(f"{path} timed none of these workloads; choose others with --workload")
     return dict(run)
+
+
+def _peak(entry: dict[str, Any]) -> float:
+    """The most points a second at any size; 0 for what was not timed against its size."""
+    return max((size["points_a_second"] for size in entry.get("throughput", ())), default=0.0)
 
 
 def _compared(report: dict[str, Any], earlier: dict[str, Any]) -> dict[str, Any]:
@@ -152,6 +182,11 @@ def _compared(report: dict[str, Any], earlier: dict[str, Any]) -> dict[str, Any]
         }
         for name in shared
     }
+    for name in shared:
+        if (before := _peak(earlier["workloads"][name])) and (
+            now := _peak(report["workloads"][name])
+        ):
+            speedups[name]["throughput_speedup"] = now / before
     notes = [
         f"the earlier run had other {key}: {earlier.get(key)}"
         for key in ("hardware", "precision", "versions")
@@ -162,6 +197,8 @@ def _compared(report: dict[str, Any], earlier: dict[str, Any]) -> dict[str, Any]
         for name in shared
         if earlier["workloads"][name].get("correct") is not True
     ]
+    if alone := [name for name in report["workloads"] if name not in shared]:
+        notes.append(f"the earlier run did not time {', '.join(alone)}")
     return {"comparison": speedups, "notes": notes}
 
 
@@ -185,4 +222,24 @@ def _print_run(report: dict[str, Any]) -> None:
             ratios = report["comparison"].get(name, {})
             row += [figure(ratios.get(f"{x}_speedup", np.nan), 3) for x in ("compile", "run")]
     print_table(f"Workloads, version {VERSION}", header, [[k, *row] for k, row in rows.items()])
+    _print_throughput(report)
     print_remarks(report.get("notes", ()))
+
+
+def _print_throughput(report: dict[str, Any]) -> None:
+    columns = {
+        name: {size["batch"]: size["points_a_second"] for size in entry["throughput"]}
+        for name, entry in report["workloads"].items()
+        if "throughput" in entry
+    }
+    rows = [
+        [f"{size:,}", *(figure(column.get(size, np.nan), 3) for column in columns.values())]
+        for size in sorted({size for column in columns.values() for size in column})
+    ]
+    if rows and "comparison" in report:
+        ratios = (report["comparison"].get(name, {}) for name in columns)
+        rows.append(
+            ["peak speed-up", *(figure(x.get("throughput_speedup", np.nan), 3) for x in ratios)]
+        )
+    if rows:
+        print_table("Points a second", ["batch", *columns], rows)

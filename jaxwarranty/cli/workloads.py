@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxwarranty.decisions.sweep.sweep import sweep
+from jaxwarranty.model.cost import LinearCost
 from jaxwarranty.model.coverage import Interval, Rectangle
 from jaxwarranty.model.lifetimes.copulas import GumbelBarnett, LuBhattacharyya
 from jaxwarranty.model.lifetimes.distributions import Weibull
@@ -17,23 +18,27 @@ from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.result import Grid
 from jaxwarranty.solvers.solve import solve
 
-VERSION = 1
-"""Raise it with any change to a model, size or grid below: runs then no longer compare."""
+VERSION = 2
+COMPARABLE_VERSIONS = 1, 2
+"""A workload of one name is the same job in all of these. With any change to a model, size or grid
+below, raise the version, and either rename the workload or drop the older versions from here."""
 
 
 class Workload(NamedTuple):
     """`prepare()` gives a call with nothing compiled yet, whose answer should be `reference()`.
 
-    `allowed` is the relative error that passes in 64-bit. In 32-bit it is at least 1e-3.
+    Attributes:
+        allowed: the relative error that passes in 64-bit. In 32-bit it is at least 1e-3.
+        batch: the points of a batch's standard size. Both functions then take the size.
     """
 
     description: str
-    prepare: Callable[[], Callable[[], Any]]
-    reference: Callable[[], Any]
+    prepare: Callable[..., Callable[[], Any]]
+    reference: Callable[..., Any]
     allowed: Any
+    batch: int | None = None
 
 
-_AGES = np.linspace(0.5, 3, 4096)
 _ITEMS = 200_000
 
 _BAIK = Warranty(
@@ -54,6 +59,13 @@ _THESIS_SLOPES = -1.024, -1.365
 """By each degree: five-point differences of such simulations at steps of 0.1: ± 0.005."""
 
 
+_ONE_AXIS = Warranty(Weibull(2, 2.5), Interval(5), Kijima2(1.0), LinearCost(100))
+_DEGREES = (1 - np.cos(np.linspace(0, np.pi, 11))) / 2
+_CLAIMS = 9.8825, 8.8111, 6.9635, 5.4804, 4.4400, 3.7146, 3.2019, 2.8400, 2.5955, 2.4549, 2.4096
+"""Of `_ONE_AXIS` at those Chebyshev points, from a separate simulation of a million items on Sobol
+sequences: each to 1e-4 of itself."""
+
+
 def weibull_renewals(x: np.ndarray, shape: float, terms: int = 60) -> np.ndarray:
     """The renewal function at x = age / scale, by Smith and Leadbetter's power series.
 
@@ -68,9 +80,74 @@ def weibull_renewals(x: np.ndarray, shape: float, terms: int = 60) -> np.ndarray
     return np.polynomial.polynomial.polyval(-(x**shape), series)
 
 
-def _renewal_batch() -> Callable[[], Any]:
+def _ages(size: int) -> np.ndarray:
+    return np.linspace(3, 0.5, size)[::-1]
+
+
+def _renewal_batch(size: int) -> Callable[[], Any]:
     warranty = Warranty(Weibull(1.16, 2), Interval(3), Replace())
-    return lambda: sweep(warranty, {"coverage.age": _AGES}, grid=Grid(20)).claims
+    return lambda: sweep(warranty, {"coverage.age": _ages(size)}, grid=Grid(20)).claims
+
+
+def _two_axis_batch(size: int) -> Callable[[], Any]:
+    """The degrees are traced, so the program is that of any Kijima II repair."""
+    lifetime = Joint(Weibull(2, 1.4), Weibull(1.75, 1.5))
+    warranty = Warranty(lifetime, Rectangle(3, 4), Kijima2((0.0, 0.0)))
+    return lambda: sweep(warranty, {"coverage.age": _ages(size)}, grid=Grid(9)).claims
+
+
+def _two_axis_claims(size: int) -> np.ndarray:
+    """At degree 0 the axes are two independent Poisson processes, and the claims are the fewer of
+    their counts: Σₙ P(N₁ ≥ n) P(N₂ ≥ n)."""
+    from scipy.special import gammainc  # SciPy is slow to import
+
+    counts = np.arange(1, 40)[:, None]
+    return (gammainc(counts, (_ages(size) / 2) ** 1.4) * gammainc(counts, (4 / 1.75) ** 1.5)).sum(0)
+
+
+def _gradient_batch(size: int) -> Callable[[], Any]:
+    paths = "coverage.age", "lifetime.scale", "lifetime.shape"
+
+    def answer() -> np.ndarray:
+        table = sweep(_ONE_AXIS, {paths[0]: _ages(size) + 2}, gradients=paths, grid=Grid(20))
+        return np.stack([table.claims, *table.claims_gradient.values()], axis=1)
+
+    return answer
+
+
+def _renewal_slopes(size: int) -> np.ndarray:
+    """At degree 1 the process renews, so differences of the series give the slopes."""
+    step = 1e-4
+
+    def claims(moves: np.ndarray) -> np.ndarray:
+        return weibull_renewals((_ages(size) + 2 + moves[0]) / (2 + moves[1]), 2.5 + moves[2])
+
+    slopes = [(claims(move) - claims(-move)) / (2 * step) for move in step * np.eye(3)]
+    return np.stack([claims(np.zeros(3)), *slopes], axis=1)
+
+
+def _prices(size: int) -> np.ndarray:
+    """Of a degree. At each, the cost has a least inside the bounds and another at degree 1."""
+    return np.linspace(300, 400, size)
+
+
+def _optimum_batch(size: int) -> Callable[[], Any]:
+    def answer() -> np.ndarray:
+        axes, bounds = {"cost.per_degree": _prices(size)}, {"repair.degree": (0, 1)}
+        table = sweep(_ONE_AXIS, axes, optimize=bounds, grid=Grid(12))
+        return np.stack([table.cost, table.best["repair.degree"]], axis=1)
+
+    return answer
+
+
+def _least_costs(size: int) -> np.ndarray:
+    """By trying a thousand degrees, on a polynomial through the simulated claims."""
+    degrees = np.linspace(0, 1, 1001)
+    log_claims = np.polynomial.Chebyshev.fit(_DEGREES, np.log(_CLAIMS), len(_DEGREES) - 1)
+    prices = _prices(101)
+    costs = (100 + prices[:, None] * degrees) * np.exp(log_claims(degrees))
+    optima = costs.min(axis=1), degrees[costs.argmin(axis=1)]
+    return np.stack([np.interp(_prices(size), prices, column) for column in optima], axis=1)
 
 
 def _compiled(function: Callable[[Warranty], Any], warranty: Warranty) -> Callable[[], Any]:
@@ -102,10 +179,11 @@ def _simulation() -> Callable[[], Any]:
 
 WORKLOADS = {
     "renewal-batch": Workload(
-        f"one-axis renewal, a sweep of {len(_AGES):,} limits, 20 nodes",
+        "one-axis renewal, a sweep of 4,096 limits, 20 nodes",
         _renewal_batch,
-        lambda: weibull_renewals(_AGES / 1.16, 2),
+        lambda size: weibull_renewals(_ages(size) / 1.16, 2),
         1e-5,
+        batch=4096,
     ),
     "renewal-2d": Workload(
         "two-axis renewal, 27 nodes", lambda: _claims(_BAIK, 27), lambda: _BAIK_CLAIMS, 1e-5
@@ -122,5 +200,27 @@ WORKLOADS = {
     ),
     "simulation": Workload(
         f"the same by simulation of {_ITEMS:,} items", _simulation, lambda: _THESIS_CLAIMS, 4e-3
+    ),
+    "kijima-2d-batch": Workload(
+        "two-axis Kijima II, a sweep of 64 limits, 9 nodes",
+        _two_axis_batch,
+        _two_axis_claims,
+        1e-4,
+        batch=64,
+    ),
+    "gradient-batch": Workload(
+        "one-axis Kijima II with three slopes, a sweep of 512 limits, 20 nodes",
+        _gradient_batch,
+        _renewal_slopes,
+        [1e-5, 1e-4, 1e-4, 1e-3],
+        batch=512,
+    ),
+    # The cost is flat at its least, so the reference knows the degree less well.
+    "optimum-batch": Workload(
+        "the best one-axis Kijima II degree, a sweep of 512 prices, 12 nodes",
+        _optimum_batch,
+        _least_costs,
+        [5e-4, 5e-2],
+        batch=512,
     ),
 }

@@ -7,7 +7,16 @@ import typer
 
 from jaxwarranty.cli.flags.common import Device, Flags, Json, Precision
 
-NAMES = "renewal-batch", "renewal-2d", "kijima-2d", "kijima-2d-gradient", "simulation"
+NAMES = (
+    "renewal-batch",
+    "renewal-2d",
+    "kijima-2d",
+    "kijima-2d-gradient",
+    "simulation",
+    "kijima-2d-batch",
+    "gradient-batch",
+    "optimum-batch",
+)
 """Of the workloads, which cannot be imported without JAX."""
 
 
