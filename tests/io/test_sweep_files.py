@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxwarranty as jw
+from jaxwarranty.decisions.sweep.plan import plan_sweep
 from jaxwarranty.decisions.sweep.sweep import flat_columns, sweep
 from jaxwarranty.io.plots.sweep import plot_sweep
 from jaxwarranty.io.sweeps import stream as sweep_stream
@@ -190,3 +191,22 @@ def test_a_sweep_that_version_0_1_0_left_unfinished_resumes(tmp_path):
     stream_sweep(tmp_path / "out.csv", warranty, axes, progress=lambda *x: reports.append(x))
     assert reports[0] == (2, 4)
     assert read_sweep(tmp_path / "out.csv").cost == pytest.approx(sweep(warranty, axes).cost, 1e-6)
+
+
+def own_life(age, rates):
+    return -rates[0] * age
+
+
+RELEASED_MODELS = [
+    replace(MINIMAL, maintenance=jw.Periodic(1)),
+    replace(MINIMAL, repair=jw.Kijima1(jw.Zones((1, 3), (0.5,)))),
+    replace(MINIMAL, lifetime=jw.CustomLifetime(own_life, {"rates": np.ones(2)})),
+    replace(MINIMAL, lifetime=jw.CustomLifetime(own_life, {"rates": [1.0, 1.0]})),
+    jw.Warranty(jw.Joint(MINIMAL.lifetime, MINIMAL.lifetime, jw.Gaussian(0.5)), jw.Rectangle(3, 3)),
+]
+
+
+def test_fields_added_since_version_0_1_0_leave_its_fingerprints_alone():
+    plans = [plan_sweep(model, {"coverage.age": [1, 2]}) for model in RELEASED_MODELS]
+    released = ["7982f380", "9d288141", "8a504de1", "8a504de1", "7afb2df7"]
+    assert [plan.fingerprint[:8] for plan in plans] == released

@@ -32,9 +32,13 @@ _UNUSED_FIELDS = (
     (r"(Cost|Rebate)(\[\(.*?\)\], \[\*)(, None){5}", r"\1\2"),
     (r"(, (True|False)\)\], \[)None, ", r"\1"),
     (r", None, None(\]\)\))$", r"\1"),
+    (r"\[\('event',\)\]", "[()]"),
+    (r"(Zones)\[\(False,\)\]", r"\1[()]"),
+    (r"(Gaussian\[\(\)\], \[\*), None, None", r"\1"),
 )
-"""A cost's terms of payment, a coverage's `after`, and a warranty's maintenance and repair time.
-The fingerprint leaves them out where they are None, as format 1 was first written without them."""
+"""A cost's terms of payment; a coverage's `after`; a warranty's maintenance and repair time; a
+maintenance's `since`; `every` in zones; a Gaussian copula's third axis. The fingerprint leaves them
+out where they have their defaults, as unfinished sweeps were first stored without them."""
 
 
 class Sampling(NamedTuple):
@@ -76,8 +80,7 @@ class SweepPlan:
     @cached_property
     def fingerprint(self) -> str:
         """Differs between any two sweeps, but for the insides of a user's own functions."""
-        by_entry = jax.tree.map(_as_tuples, self.warranty)
-        structure = re.sub(r" at 0x\w+", "", str(jax.tree.structure(by_entry)))
+        structure = re.sub(r" at 0x\w+", "", str(jax.tree.structure(_as_tuples(self.warranty))))
         for unused, without in _UNUSED_FIELDS:
             structure = re.sub(unused, without, structure)
         settings: tuple[Any, ...]
@@ -307,8 +310,15 @@ def _check_bounds(warranty: Insured, bounds: Mapping[str, Any]) -> None:
         raise no_count from None
 
 
-def _as_tuples(leaf: Any) -> Any:
-    return tuple(map(_as_tuples, np.asarray(leaf))) if np.ndim(leaf) else leaf
+def _as_tuples(node: Any) -> Any:
+    """With a tuple for every list and array, so that its structure also tells their shapes."""
+
+    def entries_of(leaf: Any) -> Any:
+        if isinstance(leaf, list):
+            return _as_tuples(tuple(leaf))
+        return _as_tuples(np.asarray(leaf).tolist()) if np.ndim(leaf) else leaf
+
+    return jax.tree.map(entries_of, node, is_leaf=lambda inner: isinstance(inner, list))
 
 
 def _is_whole_part(warranty: Insured, path: str) -> bool:
