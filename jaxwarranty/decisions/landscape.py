@@ -72,14 +72,17 @@ def search_grid(insured: Insured) -> Grid:
     return Grid(_ONE_AXIS_NODES["traits" if any(x.lifetime.traits for x in widest) else "plain"])
 
 
-@jax.tree_util.register_static
+@partial(
+    jax.tree_util.register_dataclass, data_fields=["seed"], meta_fields=["items", "level", "fields"]
+)
 @dataclass(frozen=True)
 class Sampling:
-    """What stands for a grid where the figures are simulated."""
+    """What stands for a grid where the figures are simulated. Only the `fields` are read."""
 
     items: int
-    seed: int
+    seed: Array | np.uint32
     level: float | None
+    fields: tuple[str, ...]
 
     @property
     def tolerance(self) -> float:
@@ -92,7 +95,7 @@ class Sampling:
 
     def afresh(self) -> "Sampling":
         """Other random numbers, since a search makes the most of the luck in its own."""
-        return replace(self, seed=self.seed ^ 1)
+        return replace(self, seed=self.seed ^ np.uint32(2**31))
 
 
 class Solved(NamedTuple):
@@ -173,14 +176,18 @@ def _solved_spread(insured: Insured, tolerance: float, grid: Grid | None) -> Sol
 
 
 def _simulated(insured: Insured, _: float, sampling: Sampling) -> Solved:
-    result = simulate(insured, items=sampling.items, seed=sampling.seed)
-    fields = _TOTALS + _VARIANCES + RISKS * (sampling.level is not None)
-    rows = _by_component([*result.components.values(), result], fields)
-    xp = numpy_for(rows)
+    seed: Any = sampling.seed
+    result = simulate(insured, items=sampling.items, seed=seed, level=sampling.level)
+    # A figure that is not read is left out, since a slope that it lacks would spoil the others.
+    table = [
+        [getattr(row, x) if x in sampling.fields else 0.0 for x in SOURCES["simulation"].fields]
+        for row in (*result.components.values(), result)
+    ]
+    xp = numpy_for(table)
+    rows = xp.asarray(table, float)
     # Spreads do not add, so the last row holds what the components' sum lacks of the whole.
-    rows = xp.concatenate([rows[:-1], rows[-1:] - rows[:-1].sum(axis=0)])
-    missing = len(SOURCES["simulation"].fields) - len(fields)
-    return Solved(xp.pad(rows, ((0, 0), (0, missing))), result.status, sampling, result)
+    rest = rows[-1:] - xp.nan_to_num(rows[:-1], posinf=0).sum(axis=0)
+    return Solved(xp.concatenate([rows[:-1], rest]), result.status, sampling, result)
 
 
 SOURCES = {
@@ -281,7 +288,8 @@ class Landscape(NamedTuple):
         wanted = blank(self.source, self.warranty) != 0
         wanted[:, cost] = True
         figures, slopes = self.figures(rows, np.arange(rows.shape[1])[columns], wanted)
-        return figures[..., cost].sum(axis=1), slopes[:, :, cost].sum(axis=1)
+        slopes = np.nan_to_num(slopes[:, :, cost], posinf=0, neginf=0)
+        return figures[..., cost].sum(axis=1), slopes.sum(axis=1)
 
     def figures(
         self, rows: np.ndarray, columns: np.ndarray, wanted: np.ndarray, passes: int = 1
@@ -303,7 +311,7 @@ class Landscape(NamedTuple):
             solved = solved or piece._in_batches(distinct, own, wanted[members] & inside.any())
             figures[:, members], slopes[:, members, :, inside] = (x[which.ravel()] for x in solved)
         figures[~np.isfinite(figures)] = np.inf
-        return figures, np.nan_to_num(slopes, posinf=0, neginf=0)
+        return figures, slopes
 
     def _one_by_one(
         self, rows: np.ndarray, columns: np.ndarray, passes: int

@@ -56,7 +56,7 @@ def test_any_optimizer_finds_a_minimum_on_a_face(optimizer):
 @pytest.mark.parametrize("optimizer", [optax.sgd(1e-9), optax.set_to_zero(), optax.scale(0.1)])
 def test_an_optimizer_that_gets_nowhere_does_not_pass_for_converged(optimizer):
     end = descended(valley, jnp.array([0.9, 0.1]), (), optimizer)
-    assert end.best.stop == Stop.OUT_OF_STEPS
+    assert end.best.stop == Stop.UNFINISHED
 
 
 def test_a_curved_valley_is_followed():
@@ -76,6 +76,11 @@ def test_a_wall_and_a_kink_are_told_from_a_minimum():
         end = descended(terms, jnp.array([0.9])).best
         assert end.stop == stop
         assert end.point[0] == pytest.approx(0.4, abs=1e-4)
+
+
+def test_a_slope_that_cannot_be_had_does_not_pass_for_level():
+    end = descended(lambda x: [x[0] + jnp.sqrt(x[0] - x[0])], jnp.array([0.9])).best
+    assert end.stop == Stop.UNFINISHED
 
 
 def in_balls(point, curvature, centre, middles, radii):

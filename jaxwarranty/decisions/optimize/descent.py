@@ -57,7 +57,7 @@ class Stop(enum.IntEnum):
     LEVEL = 1
     KINK = 2
     WALL = 3
-    OUT_OF_STEPS = 4
+    UNFINISHED = 4
 
 
 class Settings(NamedTuple):
@@ -261,7 +261,9 @@ def step(
     first = descent.steps == 0
     finite = jnp.isfinite(new.rank)
     length = abs(new.point - old.point).max()
-    taken = finite & (first | _is_better(new, descent, length, settings))
+    # A slope that cannot be had must not pass for a level one.
+    blind = finite & jnp.isnan(jacobian).any()
+    taken = finite & (first | (~blind & _is_better(new, descent, length, settings)))
     best = _either(taken, new, old)
 
     def lagrangian(point: jax.Array) -> jax.Array:
@@ -293,9 +295,10 @@ def step(
     arrived = taken & short & jnp.where(feasible, steepness <= settings.level_slope, ~reachable)
     stalled = ~taken & (radius < jnp.maximum(settings.shortest_step, NEAR_A_WALL * walled))
     level = jnp.isfinite(best.rank) & (steepness <= _STILL_SLOPING * settings.level_slope)
-    stop = jnp.where(descent.steps + 1 >= settings.most_steps, Stop.OUT_OF_STEPS, Stop.MOVING)
+    stop = jnp.where(descent.steps + 1 >= settings.most_steps, Stop.UNFINISHED, Stop.MOVING)
     stop = jnp.where(stalled, jnp.where(walled, Stop.WALL, Stop.KINK), stop)
     stop = jnp.where(arrived | (stalled & level), Stop.LEVEL, stop)
+    stop = jnp.where(first & blind, Stop.UNFINISHED, stop)
     # A last, short step gains digits that are not worth another solution.
     point = jnp.where(arrived & ~walled, trial, best.point)
     return Descent(

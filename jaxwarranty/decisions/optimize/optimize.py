@@ -11,7 +11,7 @@ import numpy as np
 from jaxwarranty.decisions.components import split_path
 from jaxwarranty.decisions.draws import Saving, Tangent, saving_of
 from jaxwarranty.decisions.landscape import RISKS, SOURCES, Sampling
-from jaxwarranty.decisions.optimize.cautions import cautions
+from jaxwarranty.decisions.optimize.cautions import AT_DIVERGENCE, cautions, of_a_simulation
 from jaxwarranty.decisions.optimize.descent import Stop, check_optimizer
 from jaxwarranty.decisions.optimize.goal import ON_A_GRID, Constraint, Goal, NeedsSimulationError
 from jaxwarranty.decisions.optimize.refined import Search, alike
@@ -36,15 +36,10 @@ from jaxwarranty.model.paths import entries, get_path, plain_numbers
 from jaxwarranty.model.system import Insured
 from jaxwarranty.runtime.compile_cache import Static
 from jaxwarranty.runtime.threads import together
+from jaxwarranty.solvers.monte_carlo.simulate import Simulation, check_items
 from jaxwarranty.solvers.result import Grid, Result, Status
 from jaxwarranty.solvers.solve import as_grid, check_tolerance, default_tolerance, solve
 from jaxwarranty.solvers.support import check_insured, check_precision, choose_method
-
-_AT_DIVERGENCE = (
-    "the search was stopped where the expected claims become infinite, and not by a minimum of "
-    "the cost: just beyond these values an item may fail without end. Keep a margin, or set "
-    "max_claims on the coverage"
-)
 
 
 @jax.tree_util.register_dataclass
@@ -65,7 +60,8 @@ class Optimum(Result):
             warranty that comes nearest.
         settled: whether the search converged. If not, the status is `INACCURATE` or worse.
         at_divergence: whether it ended against values at which the claims become infinite.
-        method: "grid", or "simulation". Then the errors are standard errors, and `grid` is None.
+        simulation: where the `method` is "simulation", that of the best warranty on fresh random
+            numbers. The figures are then its own, with standard errors, and `grid` is None.
     """
 
     warranty: Insured
@@ -76,7 +72,12 @@ class Optimum(Result):
     constraints: tuple[Constraint, ...] = field(default=(), kw_only=True)
     settled: Any = field(default=True, kw_only=True, repr=False)
     at_divergence: Any = field(default=False, kw_only=True, repr=False)
-    method: str = static(default="grid", kw_only=True)
+    simulation: Simulation | None = field(default=None, kw_only=True, repr=False)
+
+    @property
+    def method(self) -> str:
+        """How the figures were found: "grid" or "simulation"."""
+        return "grid" if self.simulation is None else "simulation"
 
     @property
     def message(self) -> str:
@@ -94,13 +95,15 @@ class Optimum(Result):
         if self.status == Status.INACCURATE and not self.settled:
             return (
                 "The search did not converge, so better values may exist. Leave out optimizer= or "
-                "give it another rate; or, at a kink or a divergence, leave out grid=."
+                "give it another rate; at a kink or a divergence, leave out grid=; and see that "
+                "gradient gives a slope in each number that is searched."
             )
-        if self.method == "simulation" and self.status <= Status.INACCURATE:
-            unsure = "The simulation fell short; simulate the optimum's warranty to see why."
-            return unsure if self.status else "The figures are simulated, with standard errors."
+        if self.simulation is not None and self.status and self.simulation.message:
+            return f"{self.simulation.message[0].upper()}{self.simulation.message[1:]}."
+        if self.simulation is not None and not self.status and not self.at_divergence:
+            return "The figures are simulated, and their errors are standard errors."
         if self.status == Status.CONVERGED and self.at_divergence:
-            return f"{super().message} But {_AT_DIVERGENCE}."
+            return f"{super().message} But {AT_DIVERGENCE}."
         return super().message
 
 
@@ -172,7 +175,7 @@ def optimize(
     def goal_of(model: Insured) -> Goal:
         return _goal(model, method, long_run, objective, maximize, constraints)
 
-    if grid is not None or is_traced((warranty, over, objective, constraints)):
+    if grid is not None or is_traced((warranty, over, objective, constraints, seed)):
         check_values(warranty)
         goal = goal_of(warranty)
         fixed = _sampling(goal, items, seed, level) or _fixed_grid(grid)
@@ -200,8 +203,11 @@ def optimize(
         lambda: cautions(best.warranty, best, searched, crowded, tolerance),
         lambda: _saving(given, best, uncertainty, tolerance) if comparable else None,
     )
-    walled = best.at_divergence and best.status < Status.DIVERGES
-    return replace(best, warnings=(_AT_DIVERGENCE,) * walled + warnings, saving=saving)
+    if best.at_divergence and best.status < Status.DIVERGES:
+        warnings = AT_DIVERGENCE, *warnings
+    if best.simulation is not None:
+        warnings += of_a_simulation(best.simulation, bool(uncertainty and uncertainty.paths))
+    return replace(best, warnings=warnings, saving=saving)
 
 
 _NEEDS_A_GRID = (
@@ -230,13 +236,18 @@ def _goal(model: Insured, method: str | None, long_run: bool, *wishes: Any) -> G
     return Goal.of(model, ["simulation"], *wishes)
 
 
-def _sampling(goal: Goal, items: int, seed: int, level: float) -> Sampling | None:
+def _sampling(goal: Goal, items: int, seed: Any, level: float) -> Sampling | None:
     source, places = goal.read[0]
     if source != "simulation":
         return None
-    risky = any(SOURCES[source].fields[column] in RISKS for _, column in places)
-    items = whole_number("items", items, 2)
-    return Sampling(items, whole_number("seed", seed, 0), level if risky else None)
+    read = {"cost", *(SOURCES[source].fields[column] for _, column in places)}
+    words = (
+        seed.astype(np.uint32)
+        if is_traced(seed)
+        else np.uint32(whole_number("seed", seed, 0, 2**32 - 1))
+    )
+    risky = not read.isdisjoint(RISKS)
+    return Sampling(check_items(items), words, level if risky else None, tuple(sorted(read)))
 
 
 def _on_device(
@@ -262,7 +273,6 @@ def _on_device(
 
 def _optimum(reached: Reached, values: dict[str, Any]) -> Optimum:
     result = reached.result
-    simulated = not isinstance(result, Result)
     figures = {x.name: getattr(result, x.name, None) for x in fields(Result)}
     return Optimum(
         **figures | {"status": reached.status},  # type: ignore[arg-type]
@@ -272,7 +282,7 @@ def _optimum(reached: Reached, values: dict[str, Any]) -> Optimum:
         constraints=reached.constraints,
         settled=is_settled(reached.stop),
         at_divergence=reached.stop == Stop.WALL,
-        method="simulation" if simulated else "grid",
+        simulation=result if isinstance(result, Simulation) else None,
     )
 
 

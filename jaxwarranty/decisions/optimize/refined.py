@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.decisions.components import split_path, with_components
@@ -48,7 +49,6 @@ from jaxwarranty.decisions.optimize.search import (
 from jaxwarranty.decisions.optimize.space import Counts, Space, Variable
 from jaxwarranty.model.paths import as_row, entry_paths
 from jaxwarranty.model.system import Insured
-from jaxwarranty.numerics.polynomials import matmul
 from jaxwarranty.numerics.types import Array
 from jaxwarranty.runtime.compile_cache import kept_hastily
 from jaxwarranty.runtime.threads import each_of, together
@@ -100,12 +100,11 @@ def _placed(space: Space, point: jax.Array, counts: Counts) -> tuple[jax.Array, 
 def _goal_near(problem: Problem, values: jax.Array, figures: Figures, slopes: Figures) -> Any:
     """The terms, and their Jacobian in the `values`, from the figures and their slopes in those."""
 
-    def terms(moved: jax.Array) -> jax.Array:
-        change = moved - values
-        near = {name: rows + matmul(slopes[name], change) for name, rows in figures.items()}
-        return problem.goal.terms(problem.with_values(moved), near)
+    def terms(values: jax.Array, figures: Figures) -> jax.Array:
+        return problem.goal.terms(problem.with_values(values), figures)
 
-    return terms(values), jax.jacfwd(terms)(values)
+    exact, linear = jax.linearize(terms, values, figures)
+    return exact, jax.vmap(linear, -1, -1)(jnp.eye(len(values), dtype=values.dtype), slopes)
 
 
 def _terms_of(problem: Problem, values: np.ndarray, figures: Figures) -> np.ndarray:
@@ -146,7 +145,7 @@ class _Shared(NamedTuple):
         values = values.astype(float)
         figures, slopes = self._figures(values[None], sloped=True)
         terms, by_value = _goal_near(self.problem, values, *row_of((figures, slopes), 0))
-        jacobian = np.nan_to_num(np.array(by_value, float), posinf=0, neginf=0) @ by_point
+        jacobian = np.where(by_point.any(axis=1), np.array(by_value, float), 0) @ by_point
         return np.where(_all_finite(figures), np.array(terms, float), np.inf), jacobian
 
 
@@ -226,7 +225,7 @@ class Search(NamedTuple):
                 break
             insured, stops = self._each_alone(moved.warranty, own, fewest)
         else:
-            stops += [Stop.OUT_OF_STEPS] * bool(shared)
+            stops += [Stop.UNFINISHED] * bool(shared)
         result = solve(insured, tolerance=self.tolerance)
         status = max(
             result.status, Status.CONVERGED if is_settled(max(stops)) else Status.INACCURATE
@@ -518,4 +517,4 @@ def _polished(candidate: _Candidate, scales: Scales, settings: Settings) -> _Can
             slope = np.asarray(surface.linearised(minimum.point)[1][0])
         elif (radius := radius / 4) < 10 * shortest:
             return candidate._replace(minimum=minimum)
-    return candidate._replace(minimum=minimum._replace(stop=np.int32(Stop.OUT_OF_STEPS)))
+    return candidate._replace(minimum=minimum._replace(stop=np.int32(Stop.UNFINISHED)))

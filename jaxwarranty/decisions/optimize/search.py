@@ -360,7 +360,7 @@ class Reached(NamedTuple):
 
 
 def is_settled(stop: Any) -> Any:
-    return (stop != Stop.MOVING) & (stop != Stop.OUT_OF_STEPS)
+    return (stop != Stop.MOVING) & (stop != Stop.UNFINISHED)
 
 
 def solved(

@@ -100,7 +100,7 @@ def _best_minimum(problem: Problem, grid: Any, tolerance: float) -> tuple[Minimu
     best = row_of(minima, 0)
     # With one variable free, a point that no short step improves is a minimum, kink or not.
     alone = jnp.where(best.stop == Stop.WALL, len(space.low), (~best.held).sum()) <= 1
-    stop = jnp.where((best.stop == Stop.LEVEL) | alone, best.stop, Stop.OUT_OF_STEPS)
+    stop = jnp.where((best.stop == Stop.LEVEL) | alone, best.stop, Stop.UNFINISHED)
     return best._replace(stop=stop.astype(jnp.int32)), scales
 
 
@@ -162,19 +162,19 @@ def _trusted(minimum: Minimum) -> jax.Array:
     return jnp.where(minimum.stop == Stop.LEVEL, 1, jnp.nan)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@jax.custom_jvp
 def _solution(grid: Any, problem: Problem, minimum: Minimum) -> tuple[jax.Array, jax.Array]:
     """The best point and its constraints' prices."""
     return as_float(minimum.point), as_float(minimum.prices)
 
 
 @partial(_solution.defjvp, symbolic_zeros=True)
-def _solution_slopes(grid: Any, primals: Any, tangents: Any) -> Any:
-    problem, minimum = primals
+def _solution_slopes(primals: Any, tangents: Any) -> Any:
+    grid, problem, minimum = primals
     solution = _solution(grid, problem, minimum)
     size = len(minimum.point)
     free = jnp.concatenate([~minimum.held, minimum.prices > 0])
-    rebuilt, values, changes = _perturbed(problem, tangents[0])
+    rebuilt, values, changes = _perturbed(problem, tangents[1])
 
     def conditions(unknowns: jax.Array, values: list[jax.Array]) -> jax.Array:
         of_point = partial(_lagrangian, grid, rebuilt(values), prices=unknowns[size:])
@@ -206,7 +206,7 @@ def _inverse(matrix: jax.Array) -> jax.Array:
     return jnp.linalg.inv(matrix * scales + jnp.diag(as_float(~used))) * scales * used
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@jax.custom_jvp
 def _change_in_objective(
     grid: Any, problem: Problem, minimum: Minimum, point: jax.Array, prices: jax.Array
 ) -> jax.Array:
@@ -215,8 +215,8 @@ def _change_in_objective(
 
 
 @partial(_change_in_objective.defjvp, symbolic_zeros=True)
-def _envelope(grid: Any, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    problem, minimum, point, prices = primals
-    rebuilt, values, changes = _perturbed(problem, tangents[0])
+def _envelope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    grid, problem, minimum, point, prices = primals
+    rebuilt, values, changes = _perturbed(problem, tangents[1])
     change = jax.jvp(lambda x: _lagrangian(grid, rebuilt(x), point, prices)[0], [values], [changes])
-    return _change_in_objective(grid, *primals), change[1] * _trusted(minimum)
+    return _change_in_objective(*primals), change[1] * _trusted(minimum)
