@@ -20,6 +20,7 @@ from jaxwarranty.decisions.components import with_components
 from jaxwarranty.io.study.goal import goal_of
 from jaxwarranty.model.tables import to_dict
 from jaxwarranty.runtime.threads import side_by_side
+from jaxwarranty.solvers.monte_carlo.simulate import RISK_FIELDS
 from jaxwarranty.solvers.result import Status
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 def optimize(given: OptimizeFlags) -> None:
     from jaxwarranty.decisions.compare import alternatives
+    from jaxwarranty.decisions.landscape import fresh
     from jaxwarranty.decisions.optimize.optimize import optimize
 
     with (
@@ -42,12 +44,23 @@ def optimize(given: OptimizeFlags) -> None:
                 tolerance=given.tolerance,
                 starts=given.starts,
                 uncertainty=None if goal else study.uncertainty,
+                method=given.method,
+                items=given.items,
+                seed=given.seed,
                 **goal,
             )
         # Other strategies are compared by cost alone, and need not meet a constraint.
         named = _unserviced(best) | study.strategies
-        rivals = start(lambda: {} if goal else alternatives(best.warranty, named, given.tolerance))
-        found = None if goal.get("long_run") else results.influences(study, best.warranty, best)
+        simulated = best.simulation is not None
+        how = (
+            given.tolerance,
+            "simulation" if simulated else None,
+            given.items,
+            int(fresh(given.seed)),
+        )
+        rivals = start(lambda: {} if goal else alternatives(best.warranty, named, *how))
+        solved = not (simulated or goal.get("long_run"))
+        found = results.influences(study, best.warranty, best) if solved else None
         with working("Solving the other strategies"):
             others = rivals()
     savings = {name: float(row.result.cost - best.cost) for name, row in others.items()}
@@ -59,7 +72,11 @@ def optimize(given: OptimizeFlags) -> None:
             "savings": savings,
             "objective": best.objective,
             "constraints": [constraint._asdict() for constraint in best.constraints],
+            "method": best.method,
+            "settled": best.settled,
         }
+        if best.simulation is not None and best.simulation.level is not None:
+            keys |= {name: getattr(best.simulation, name) for name in ("level", *RISK_FIELDS)}
         keys |= {"strategies": results.strategy_keys(others)}
         if study.uncertainty:
             keys["chance_of_saving"], keys["saving_interval"] = best.saving or (None, None)
@@ -69,7 +86,12 @@ def optimize(given: OptimizeFlags) -> None:
         results.print_model(study)
         print_values(best)
         each = "a unit of time" if goal.get("long_run") else "an item"
-        results.print_totals("With these values", best, each=each)
+        if best.simulation is None:
+            results.print_totals("With these values", best, each=each)
+        else:
+            title = f"With these values, in a fresh simulation of {given.items:,} items"
+            results.print_totals(title, best, "standard error")
+            results.print_risk(best.simulation)
         if goal:
             print_goal(best, goal)
         rows = [

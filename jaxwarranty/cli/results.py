@@ -56,6 +56,23 @@ def print_totals(
     print_components(result, error)
 
 
+def print_risk(result: "Simulation") -> None:
+    if result.level is None:
+        return
+    rows = [
+        (
+            name,
+            figure(x.cost_quantile, 5),
+            figure(x.cost_quantile_error, 2),
+            figure(x.cost_cvar, 5),
+            figure(x.cost_cvar_error, 2),
+        )
+        for name, x in [("an item", result), *result.components.items()]
+    ]
+    header = "", "quantile", "standard error", "mean beyond it (CVaR)", "standard error"
+    print_table(f"Cost at the level {100 * result.level:g}%", header, rows)
+
+
 def print_components(result: Any, error: str = "numerical error") -> None:
     rows = []
     for name, share in cost_shares(result).items():

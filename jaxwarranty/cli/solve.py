@@ -23,7 +23,6 @@ from jaxwarranty.solvers.solve import solve as solve_warranty
 
 if TYPE_CHECKING:
     from jaxwarranty.decisions.compare import Strategy
-    from jaxwarranty.solvers.monte_carlo.simulate import Simulation
 
 
 def solve(given: SolveFlags) -> None:
@@ -70,8 +69,7 @@ def simulate(given: SimulateFlags) -> None:
     else:
         results.print_model(study)
         results.print_totals(f"Simulation of {given.items:,} items", result, "standard error")
-        if given.level is not None:
-            _print_risk(result, given.level)
+        results.print_risk(result)
         for name, own in (result.components or {"": result}).items() if given.paths else ():
             columns = (column.tolist() for column in own.paths)
             rows = [[str(item), *map(figure, rest)] for item, *rest in zip(*columns, strict=True)]
@@ -79,21 +77,6 @@ def simulate(given: SimulateFlags) -> None:
         cautions = [result.message] if result.message and not result.status else []
         print_remarks(study.notes, [*study.warnings, *cautions])
     finish(result.status, result.message)
-
-
-def _print_risk(result: "Simulation", level: float) -> None:
-    rows = [
-        (
-            name,
-            figure(x.cost_quantile, 5),
-            figure(x.cost_quantile_error, 2),
-            figure(x.cost_cvar, 5),
-            figure(x.cost_cvar_error, 2),
-        )
-        for name, x in [("an item", result), *result.components.items()]
-    ]
-    header = "", "quantile", "standard error", "mean beyond it (CVaR)", "standard error"
-    print_table(f"Cost at the level {100 * level:g}%", header, rows)
 
 
 def compare(given: CompareFlags) -> None:

@@ -49,7 +49,10 @@ BATCH = 8
 INSIDE = 1e-30
 """Moves a number off 0, so that a cost such as √degree shows its true, steep slope."""
 
-_ITEMS_TO_SCAN = 4096
+_ROUGHER = 16
+_FEWEST_ITEMS = 2048
+_FEWEST_IN_A_TAIL = 100
+"""A rough sample has four times the standard errors, but enough items to show a valley."""
 
 _LOOSEST_SPREAD = 1e-3
 """The default tolerance of `distribution`, whose error is that of its worst entry."""
@@ -90,12 +93,19 @@ class Sampling:
         return 4 * self.items**-0.5
 
     def rough(self) -> "Sampling":
-        """Enough items to tell where a valley lies."""
-        return replace(self, items=min(self.items, _ITEMS_TO_SCAN))
+        tail = (
+            1 if self.level is None or not 0 < self.level < 1 else min(self.level, 1 - self.level)
+        )
+        fewest = max(_FEWEST_ITEMS, round(_FEWEST_IN_A_TAIL / tail))
+        return replace(self, items=min(self.items, max(self.items // _ROUGHER, fewest)))
 
     def afresh(self) -> "Sampling":
-        """Other random numbers, since a search makes the most of the luck in its own."""
-        return replace(self, seed=self.seed ^ np.uint32(2**31))
+        return replace(self, seed=fresh(self.seed))
+
+
+def fresh(seed: Any) -> Any:
+    """Of other random numbers, since a search makes the most of the luck in its own."""
+    return seed ^ np.uint32(2**31)
 
 
 class Solved(NamedTuple):

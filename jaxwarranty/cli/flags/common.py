@@ -16,6 +16,14 @@ Device = Annotated[
     str | None,
     typer.Option(metavar="cpu|gpu|tpu", help="Where to compute.", show_default="the best"),
 ]
+Method = Annotated[
+    str | None,
+    typer.Option(
+        metavar="grid|simulation", help="How to solve.", show_default="a grid, if there is one"
+    ),
+]
+Items = Annotated[int, typer.Option(help="How many items a simulation follows.")]
+Seed = Annotated[int, typer.Option(help="Fixes a simulation's random numbers.")]
 Precision = Annotated[int, typer.Option(metavar="32|64", help="Bits in a number.")]
 
 

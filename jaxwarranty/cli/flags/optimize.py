@@ -4,7 +4,17 @@ from typing import Annotated
 
 import typer
 
-from jaxwarranty.cli.flags.common import Device, Flags, Json, Precision, StudyPath, Tolerance
+from jaxwarranty.cli.flags.common import (
+    Device,
+    Flags,
+    Items,
+    Json,
+    Method,
+    Precision,
+    Seed,
+    StudyPath,
+    Tolerance,
+)
 
 
 class OptimizeFlags(Flags):
@@ -12,7 +22,10 @@ class OptimizeFlags(Flags):
 
     path: StudyPath
     tolerance: Tolerance = None
-    starts: Annotated[int, typer.Option(help="How many points descend at once.")] = 4
+    starts: Annotated[int, typer.Option(help="The most points that descend; more scan closer.")] = 4
+    method: Method = None
+    items: Items = 200_000
+    seed: Seed = 0
     json: Json = False
     device: Device = None
     precision: Precision = 64

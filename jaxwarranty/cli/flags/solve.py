@@ -4,7 +4,17 @@ from typing import Annotated
 
 import typer
 
-from jaxwarranty.cli.flags.common import Device, Flags, Json, Precision, StudyPath, Tolerance
+from jaxwarranty.cli.flags.common import (
+    Device,
+    Flags,
+    Items,
+    Json,
+    Method,
+    Precision,
+    Seed,
+    StudyPath,
+    Tolerance,
+)
 
 
 class SolveFlags(Flags):
@@ -31,8 +41,8 @@ class SimulateFlags(Flags):
     """The same by Monte Carlo, with standard errors: an independent check."""
 
     path: StudyPath
-    items: Annotated[int, typer.Option(help="How many items to follow.")] = 100_000
-    seed: Annotated[int, typer.Option(help="Fixes the random numbers.")] = 0
+    items: Items = 100_000
+    seed: Seed = 0
     paths: Annotated[int, typer.Option(help="List every claim of this many items.")] = 0
     level: Annotated[
         float | None,
@@ -54,14 +64,9 @@ class CompareFlags(Flags):
             help="Cost of the item first sold.", show_default="a claim's, under the first strategy"
         ),
     ] = None
-    method: Annotated[
-        str | None,
-        typer.Option(
-            metavar="grid|simulation", help="How to solve.", show_default="a grid, if there is one"
-        ),
-    ] = None
-    items: Annotated[int, typer.Option(help="How many items a simulation follows.")] = 100_000
-    seed: Annotated[int, typer.Option(help="Fixes a simulation's random numbers.")] = 0
+    method: Method = None
+    items: Items = 100_000
+    seed: Seed = 0
     json: Json = False
     device: Device = None
     precision: Precision = 64

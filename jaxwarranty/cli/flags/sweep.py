@@ -5,7 +5,17 @@ from typing import Annotated
 
 import typer
 
-from jaxwarranty.cli.flags.common import Device, Flags, Json, Precision, StudyPath, Tolerance
+from jaxwarranty.cli.flags.common import (
+    Device,
+    Flags,
+    Items,
+    Json,
+    Method,
+    Precision,
+    Seed,
+    StudyPath,
+    Tolerance,
+)
 
 
 class SweepFlags(Flags):
@@ -33,14 +43,9 @@ class SweepFlags(Flags):
             metavar="PNG", help="Draw the cost, or the best values, over one or two axes."
         ),
     ] = None
-    method: Annotated[
-        str | None,
-        typer.Option(
-            metavar="grid|simulation", help="How to solve.", show_default="a grid, if there is one"
-        ),
-    ] = None
-    items: Annotated[int, typer.Option(help="How many items a simulation follows.")] = 100_000
-    seed: Annotated[int, typer.Option(help="Fixes a simulation's random numbers.")] = 0
+    method: Method = None
+    items: Items = 100_000
+    seed: Seed = 0
     tolerance: Tolerance = None
     json: Json = False
     device: Device = None

@@ -75,6 +75,11 @@ _MINIMA_APART = 0.02
 _MISLEADING = 3e-3
 """A search grid that is off by more at its own minimum is replaced by a finer one."""
 
+_TOO_NOISY = 5e-3
+"""A cost is flat at its minimum, so a sample with this relative error finds it to about 0.05%."""
+
+_MOST_SIMULATED_SERVICES = 160
+
 _RIVAL = 4
 """Another minimum is solved too if it lies within so many of the search grid's errors."""
 
@@ -252,14 +257,18 @@ class Search(NamedTuple):
     def _together(
         self, insured: Insured, variables: Sequence[Variable], fewest: Fewest, goal: Goal
     ) -> Reached:
-        def attempt(grid: Grid, _: Any) -> _Pass:
+        def attempt(grid: Grid | Sampling, _: Any) -> _Pass:
+            steps = grid.steps if isinstance(grid, Grid) else _MOST_SIMULATED_SERVICES
             counted = goal.sources[0] != "long run"
-            schedules = schedules_of(insured, variables, fewest, grid.steps) if counted else []
+            schedules = schedules_of(insured, variables, fewest, steps) if counted else []
             space = Space.of(variables, schedules)
             problem = Problem(insured, space, goal, self.optimizer, self.starts)
             return _Pass.of(problem, grid, self.sampling, self.tolerance)
 
-        last = refine(search_grid(insured), attempt, lambda passes: passes[-1].finer())[-1]
+        first: Grid | Sampling = self.sampling or search_grid(insured)
+        if self.sampling is not None and goal.is_cost and not goal.names:
+            first = self.sampling.rough()
+        last = refine(first, attempt, lambda passes: passes[-1].finer())[-1]
         best = last.best()
         minimum = best.candidate.minimum
         slack = self.tolerance if self.sampling is None else self.sampling.tolerance
@@ -273,9 +282,12 @@ def alike(one: Insured, other: Insured, tolerance: float) -> bool:
 
 
 class _Pass(NamedTuple):
-    """The search on one grid: its distinct minima in order, and the first of them confirmed."""
+    """The search on one grid: its distinct minima in order, and the first of them confirmed.
 
-    grid: Grid
+    Under simulation, the `grid` is the sample that is searched, and `sampling` the one asked for.
+    """
+
+    grid: Any
     sampling: Sampling | None
     tolerance: float
     settings: Settings
@@ -285,12 +297,10 @@ class _Pass(NamedTuple):
 
     @classmethod
     def of(
-        cls, problem: Problem, grid: Grid, sampling: Sampling | None, tolerance: float
+        cls, problem: Problem, grid: Any, sampling: Sampling | None, tolerance: float
     ) -> "_Pass":
-        settings = problem.settings(sampling or grid, tolerance)
-        surface: Any = _Shared(problem, grid)
-        if sampling is not None:
-            surface = Whole(problem, sampling, sampling.rough())
+        settings = problem.settings(grid, tolerance)
+        surface: Any = Whole(problem, grid, grid.rough()) if sampling else _Shared(problem, grid)
         if problem.space.schedules:
             candidates, scales = _over_counts(surface, settings)
         else:
@@ -300,7 +310,8 @@ class _Pass(NamedTuple):
                 lambda: surface.linearised(problem.given_point()),
             )
             candidates = [_Candidate(row_of(minima, i), surface) for i in range(len(minima.rank))]
-        candidates = _distinct(candidates, problem.starts, _MINIMA_APART)
+        apart = _STARTS_APART if sampling else _MINIMA_APART
+        candidates = _distinct(candidates, problem.starts, apart)
         if sampling is None:
             candidates[0] = _polished(candidates[0], scales, settings)
         first = _confirmed(candidates[0], tolerance, sampling and sampling.afresh())
@@ -312,18 +323,29 @@ class _Pass(NamedTuple):
         sizes = self.scales.stretch(self.first.terms)
         return np.nan_to_num(abs(self.first.gap) / np.r_[sizes, sizes[1:]]).max()
 
-    def finer(self) -> Grid | None:
+    def finer(self) -> Grid | Sampling | None:
         used = self.grid
+        if self.sampling is not None:
+            return self.sampling if used.items < self.sampling.items and self._in_doubt() else None
         schedules = self.first.candidate.surface.problem.space.schedules
         if schedules and used.steps < MOST_STEPS and is_crowded(self.first.model, used.steps):
             return Grid(used.nodes, 4 * used.steps)
-        if self.sampling is not None or self.misled < _MISLEADING:
+        if self.misled < _MISLEADING:
             return None
         needed = self.first.grid
         ladder = [x for x in rungs(most_axes(self.first.model)) if x > 1.5 * used.nodes]
         nodes = max(min([*ladder, needed.nodes]), used.nodes)
         finer = Grid(nodes, max(needed.steps, used.steps))
         return None if finer == used else finer
+
+    def _in_doubt(self) -> bool:
+        """Whether a rough sample's noise could have cost much, or have chosen the wrong minimum."""
+        result = self.first.sources["simulation"].result
+        noise = (
+            result.cost_error / (abs(result.cost) or 1) * (result.items / self.grid.items) ** 0.5
+        )
+        ranks = [candidate.minimum.rank for candidate in self.candidates]
+        return noise > _TOO_NOISY or any(rank < ranks[0] + 2 * noise for rank in ranks[1:])
 
     def best(self) -> _Confirmed:
         if self.sampling is not None or self.first.status >= Status.DIVERGES:

@@ -9,7 +9,8 @@ from jaxwarranty.io.study.study import Study, naming
 
 def goal_of(study: Study) -> dict[str, Any]:
     """The keywords of `optimize` that the table stands for; none without it."""
-    table = study.settings("goal", ["minimize", "maximize", "at_least", "at_most", "long_run"])
+    keys = ["minimize", "maximize", "at_least", "at_most", "long_run", "level"]
+    table = study.settings("goal", keys)
     if not table:
         return {}
     with naming(study.path):
@@ -30,7 +31,7 @@ def goal_of(study: Study) -> dict[str, Any]:
         "maximize": key == "maximize",
         "constraints": constraints,
         "long_run": table.get("long_run", False),
-    }
+    } | ({"level": table["level"]} if "level" in table else {})
 
 
 def _numbers(study: Study, table: Any, key: str, example: str) -> dict[str, float]:
