@@ -58,7 +58,9 @@ def slopes_against_value():
 
 def memory():
     for items in (100_000, 100_000_000):
-        lowered = jax.jit(jax.grad(cost), static_argnums=1).lower(MODELS["one-axis Kijima II"], items)
+        lowered = jax.jit(jax.grad(cost), static_argnums=1).lower(
+            MODELS["one-axis Kijima II"], items
+        )
         print(f"all slopes of {items:,} items: {working_memory(lowered.compile()) / 1e6:.1f} MB")
 
 
@@ -80,7 +82,9 @@ def against_release(folder):
     for name, (answer, seconds) in now.items():
         old_answer, old_seconds = before[name]
         change = abs(answer / old_answer - 1)
-        print(f"{name}: {seconds / old_seconds:.2f}× the release's time; costs differ by {change:.0e}")
+        print(
+            f"{name}: {seconds / old_seconds:.2f}× the release's time; costs differ by {change:.0e}"
+        )
 
 
 def main():

@@ -235,7 +235,7 @@ def _row(inputs: tuple[jax.Array, jax.Array], wanted: jax.Array, what: Static, g
     structure, source = what.value
     numbers, present = inputs
 
-    def solution() -> tuple[jax.Array, jax.Array]:
+    def solution() -> tuple[Array, jax.Array]:
         figures, pull = jax.vjp(
             lambda row: SOURCES[source].on_grid(structure.unflatten(row), grid), numbers + INSIDE
         )
@@ -292,7 +292,9 @@ class Landscape(NamedTuple):
         """Shaped (rows,), and infinite where there is none."""
         return self(rows, [])[0]
 
-    def __call__(self, rows: np.ndarray, columns: Any = slice(None)) -> tuple[Array, np.ndarray]:
+    def __call__(
+        self, rows: np.ndarray, columns: Any = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray]:
         """`costs`, and their slopes in the `columns`."""
         cost = SOURCES[self.source].fields.index("cost")
         wanted = blank(self.source, self.warranty) != 0

@@ -34,17 +34,18 @@ def test_the_main_job(command):
     run = command("optimize", ROOT / "examples" / "automobile-component.toml", "--json")
     found = run.json
     assert (run.code, found["status"]) == (0, "converged")
-    assert found["best"] == {"repair.degree": 0}
+    assert found["best"]["repair.degree"] == pytest.approx(0.345, abs=0.005)
     assert jw.from_dict(found["warranty"]).lifetime.copula.delta == pytest.approx(0.6012, abs=1e-4)
-    assert found["cost"] == pytest.approx(100 * found["claims"], rel=1e-4)
-    assert found["savings"]["always replace"] > 0.05 * found["cost"]
+    price = 100 + 2 * 6 * found["best"]["repair.degree"] ** 2
+    assert found["cost"] == pytest.approx(price * found["claims"], rel=1e-4)
+    assert all(saving > 0.01 * found["cost"] for saving in found["savings"].values())
     assert found["strategies"]["always replace"]["claims"] < found["claims"]
     assert found["cost_interval"][0] < found["cost"] < found["cost_interval"][1]
     assert 0.5 < found["chance_of_saving"] < 0.975
     assert found["saving_interval"][0] < 0 < found["saving_interval"][1]
     assert "failures only" in found["warnings"][0]
     shown = command("optimize", ROOT / "examples" / "automobile-component.toml").out
-    phrases = "Make the minimal repair", "beats today's", "always minimal", "numerical error"
+    phrases = "undo 35% of the wear", "beats today's", "always minimal", "numerical error"
     assert all(words in shown for words in phrases)
 
 

@@ -18,23 +18,23 @@ POISSON = jw.Warranty(jw.Exponential(1), jw.Interval(5), jw.Replace(), jw.Linear
 
 STUDY = """
 [lifetime]
-type = "weibull"
-scale = 2
-shape = 2
+type = "exponential"
+scale = 1
 [coverage]
 type = "interval"
 age = 5
-[repair]
-type = "intensity-reduction"
-degree = 0.5
 [cost]
 type = "linear"
 fixed = 100
-per_degree = 170
+[optimize]
+"lifetime.scale" = [1, 2]
+[goal]
+minimize = "cost_cvar"
+level = 0.9
 """
 
 
-def test_a_model_with_no_grid_is_optimised_and_measured_afresh(command):
+def test_a_model_with_no_grid_is_optimised_and_measured_afresh():
     """Under a Weibull of shape 2, intensity reduction is Kijima II."""
     reduction = replace(KIJIMA, repair=jw.IntensityReduction(0.5))
     best = jw.optimize(reduction, DEGREE, items=50_000)
@@ -44,11 +44,16 @@ def test_a_model_with_no_grid_is_optimised_and_measured_afresh(command):
     assert abs(best.cost - true) < 4 * best.cost_error
     assert best.cost != jw.simulate(best.warranty, items=50_000).cost
 
+
+def test_the_command_simulates_for_a_risk(command):
+    """Every claim costs 100, so the least risk comes with the fewest claims."""
     Path("study.toml").write_text(STUDY)
-    printed = command("optimize", "study.toml", "--items", 50_000, "--json").json
-    assert (printed["method"], printed["cost"]) == ("simulation", best.cost)
-    assert printed["savings"]["always replace"] > 0
-    assert "standard error" in command("optimize", "study.toml", "--items", 50_000).out
+    printed = command("optimize", "study.toml", "--items", 2000, "--json").json
+    assert (printed["method"], printed["best"]) == ("simulation", {"lifetime.scale": 2})
+    assert printed["objective"] == printed["cost_cvar"]
+    assert abs(printed["objective"] - 100 * poisson_cvar(2.5, 0.9)) < 4 * printed["cost_cvar_error"]
+    shown = command("optimize", "study.toml", "--items", 2000).out
+    assert all(words in shown for words in ("fresh simulation", "standard error", "CVaR"))
 
 
 def poisson_cvar(mean, level):

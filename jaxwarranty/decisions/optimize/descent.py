@@ -199,13 +199,13 @@ def _transformation(optimizer: Any) -> "optax.GradientTransformationExtraArgs":
 def _update(
     optimizer: Any,
     memory: list[jax.Array],
-    point: jax.Array,
-    slope: jax.Array,
-    value: jax.Array,
+    point: Array,
+    slope: Array,
+    value: Array,
     value_fn: Callable[[jax.Array], jax.Array],
 ) -> tuple[jax.Array, list[jax.Array]]:
     transformation = _transformation(optimizer)
-    state = jax.tree.structure(transformation.init(point)).unflatten(memory)
+    state = jax.tree.unflatten(jax.tree.structure(transformation.init(point)), memory)
     update, state = transformation.update(
         slope, state, point, value=value, grad=slope, value_fn=value_fn
     )
@@ -245,8 +245,8 @@ def start(point: Array, scales: Scales, settings: Settings, optimizer: Any = Non
 
 def step(
     descent: Descent,
-    terms: jax.Array,
-    jacobian: jax.Array,
+    terms: Array,
+    jacobian: Array,
     scales: Scales,
     settings: Settings,
     optimizer: Any = None,
@@ -260,7 +260,7 @@ def step(
     new = _measured(descent, terms, jacobian, scales, settings)
     first = descent.steps == 0
     finite = jnp.isfinite(new.rank)
-    length = abs(new.point - old.point).max()
+    length = jnp.abs(new.point - old.point).max()
     # A slope that cannot be had must not pass for a level one.
     blind = finite & jnp.isnan(jacobian).any()
     taken = finite & (first | (~blind & _is_better(new, descent, length, settings)))
@@ -289,7 +289,7 @@ def step(
     trial = _inside(best.point, move)
     walled = jnp.where(taken, descent.walled, ~finite)
 
-    steepness = abs(best.free_slope).max()
+    steepness = jnp.abs(best.free_slope).max()
     short = abs(move).max() < settings.shortest_step
     feasible = shortfall(best.tamed) <= settings.allowance
     arrived = taken & short & jnp.where(feasible, steepness <= settings.level_slope, ~reachable)
@@ -320,7 +320,7 @@ def _either(condition: jax.Array, one: Any, other: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
 
 
-def _inside(point: jax.Array, move: jax.Array) -> jax.Array:
+def _inside(point: Array, move: jax.Array) -> jax.Array:
     """The point after the move, exactly on a bound if it ends within rounding of one."""
     moved = point + move
     near = by_precision(1e-10, 1e-6)
@@ -328,7 +328,7 @@ def _inside(point: jax.Array, move: jax.Array) -> jax.Array:
 
 
 def _measured(
-    descent: Descent, terms: jax.Array, jacobian: jax.Array, scales: Scales, settings: Settings
+    descent: Descent, terms: Array, jacobian: Array, scales: Scales, settings: Settings
 ) -> Minimum:
     point = descent.trial
     tamed = scales.tamed(terms)
@@ -348,7 +348,7 @@ def _measured(
     multipliers = jnp.maximum(multipliers, 0) * in_force
     return Minimum(
         point=point,
-        rank=rank_of(tamed, settings.allowance),  # type: ignore[arg-type]
+        rank=rank_of(tamed, settings.allowance),
         tamed=tamed,
         slopes=slopes,
         free_slope=-downhill,
@@ -368,7 +368,7 @@ def _is_better(new: Minimum, descent: Descent, length: jax.Array, settings: Sett
         return tamed[0] + (pressure**2).sum() / (2 * _PENALTY)
 
     # Near the end a grid's values are rougher than its slopes, so a flatter slope outweighs them.
-    flatter = abs(new.free_slope).max() < abs(old.free_slope).max() / 2
+    flatter = jnp.abs(new.free_slope).max() < jnp.abs(old.free_slope).max() / 2
     roughness = settings.level_slope * (length + settings.shortest_step * _STILL_SLOPING)
     better = merit(new.tamed) <= merit(old.tamed) + flatter * roughness
     if not len(old.multipliers):
@@ -401,7 +401,7 @@ def _move(
         slacks=slacks,
         most=jnp.where(best.multipliers > 0, 0, jnp.inf),
     )
-    left = slacks + (best.slopes[1:] * move).sum(axis=1)
+    left = as_float(slacks) + (best.slopes[1:] * move).sum(axis=1)
     return move, uphill, left <= settings.allowance, (left >= -settings.allowance).all()
 
 

@@ -209,10 +209,11 @@ class Goal:
             aim = _one_number(traced("the objective", objective))
         else:
             traced("the objective", aim := _weighted_sum(objective))
-        rows = []
+        rows: list[tuple[str, bool, Sides]] = []
         for name, at_most, given in _comparisons(() if constraints is None else constraints):
             program = traced(name, given)
-            rows.append((name, *(_sides(name, program) if at_most is None else (at_most, given))))
+            at_most, sides = _sides(name, program) if at_most is None else (at_most, given)
+            rows.append((name, at_most, sides))
         return cls(
             objective=aim,
             comparisons=tuple(sides for _, _, sides in rows),

@@ -7,7 +7,8 @@ programs with `solve`. The constants were chosen by trial. Distances are in the 
 import itertools
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from operator import attrgetter
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -97,12 +98,12 @@ _TILTS = 0.01, 0.05, 0.2, 0.6, 1.5
 
 
 @kept_hastily
-def _placed(space: Space, point: jax.Array, counts: Counts) -> tuple[jax.Array, jax.Array]:
-    return space.values(point, counts), jax.jacfwd(space.values)(point, counts)
+def _placed(space: Space, point: Array, counts: Counts) -> tuple[jax.Array, jax.Array]:
+    return space.values(jnp.asarray(point), counts), jax.jacfwd(space.values)(point, counts)
 
 
 @kept_hastily
-def _goal_near(problem: Problem, values: jax.Array, figures: Figures, slopes: Figures) -> Any:
+def _goal_near(problem: Problem, values: Array, figures: Figures, slopes: Figures) -> Any:
     """The terms, and their Jacobian in the `values`, from the figures and their slopes in those."""
 
     def terms(values: jax.Array, figures: Figures) -> jax.Array:
@@ -165,7 +166,7 @@ class _Tilted(NamedTuple):
     grid: Grid | Sampling
     counts: Counts
     plain: Surface
-    centre: np.ndarray
+    centre: Array
     offset: np.ndarray
     tilt: np.ndarray
 
@@ -183,6 +184,26 @@ class _Candidate(NamedTuple):
 
     minimum: Minimum
     surface: Any
+
+    @property
+    def point(self) -> Array:
+        return self.minimum.point
+
+    @property
+    def rank(self) -> float:
+        return float(self.minimum.rank)
+
+
+class _Seed(NamedTuple):
+    """A point that has been ranked, and has not yet descended."""
+
+    point: Array
+    rank: float
+    surface: Any
+
+
+Ranked = TypeVar("Ranked", _Candidate, _Seed)
+_by_rank = attrgetter("rank")
 
 
 class _Confirmed(NamedTuple):
@@ -344,7 +365,7 @@ class _Pass(NamedTuple):
         noise = (
             result.cost_error / (abs(result.cost) or 1) * (result.items / self.grid.items) ** 0.5
         )
-        ranks = [candidate.minimum.rank for candidate in self.candidates]
+        ranks = [candidate.rank for candidate in self.candidates]
         return noise > _TOO_NOISY or any(rank < ranks[0] + 2 * noise for rank in ranks[1:])
 
     def best(self) -> _Confirmed:
@@ -365,7 +386,7 @@ class _Pass(NamedTuple):
         result = next(iter(confirmed.sources.values())).result
         doubt = result.cost_error / abs(result.cost) if result.status != Status.CONVERGED else 0
         beyond = missing * (missing > self.settings.allowance)
-        return beyond, missing > 0, tamed[0] + np.nan_to_num(float(doubt))
+        return float(beyond), bool(missing > 0), float(tamed[0] + np.nan_to_num(float(doubt)))
 
     def _tilt(self, confirmed: _Confirmed) -> np.ndarray:
         """The slopes of the gap, in the variables that it could move."""
@@ -396,7 +417,7 @@ class _Pass(NamedTuple):
         tilt = self._tilt(confirmed)
         seen = [confirmed]
         for _ in range(_MOST_CORRECTIONS if constrained else int(tilt.any())):
-            point = confirmed.candidate.minimum.point
+            point = confirmed.candidate.point
             where = surface.problem, surface.grid, surface.counts
             tilted = _Tilted(*where, surface, point, confirmed.gap, tilt)
             moved = descend(tilted, point, self.scales, self.settings)
@@ -404,7 +425,7 @@ class _Pass(NamedTuple):
                 break
             seen.append(confirmed := _confirmed(_Candidate(moved, surface), self.tolerance))
             slacks = self.scales.tamed(confirmed.terms)[1:]
-            surprise = abs(slacks - moved.tamed[1:]).max(initial=0)
+            surprise = np.abs(slacks - moved.tamed[1:]).max(initial=0)
             if confirmed.status >= Status.DIVERGES:
                 break
             if surprise < self.settings.allowance and (slacks >= 0).all():
@@ -417,7 +438,7 @@ def _confirmed(
 ) -> _Confirmed:
     minimum, surface = candidate
     problem = surface.problem
-    values = np.array(_placed(problem.space, minimum.point, surface.counts)[0], float)
+    values = np.asarray(_placed(problem.space, minimum.point, surface.counts)[0]).astype(float)
     model = problem.with_values(_as_given(problem.space, values))
     sources = solved(problem.goal, model, tolerance, grid)
     terms = _terms_of(problem, values, {name: source.figures for name, source in sources.items()})
@@ -435,23 +456,15 @@ def _as_given(space: Space, values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _distinct(candidates: list[_Candidate], count: int, distance: float) -> list[_Candidate]:
+def _distinct(places: Sequence[Ranked], count: int, distance: float) -> list[Ranked]:
     """The best `count` that lie apart; and at least one, even if it has no finite answer."""
-    kept: list[_Candidate] = []
-    for candidate in sorted(candidates, key=lambda x: x.minimum.rank):
-        minimum, surface = candidate
-        alike = [x.minimum.point for x in kept if x.surface.counts == surface.counts]
-        near = any(abs(point - minimum.point).max() < distance for point in alike)
-        if len(kept) < count and not near and (np.isfinite(minimum.rank) or not kept):
-            kept.append(candidate)
+    kept: list[Ranked] = []
+    for place in sorted(places, key=_by_rank):
+        others = [x.point for x in kept if x.surface.counts == place.surface.counts]
+        near = any(np.abs(point - place.point).max() < distance for point in others)
+        if len(kept) < count and not near and (np.isfinite(place.rank) or not kept):
+            kept.append(place)
     return kept
-
-
-class _Place(NamedTuple):
-    """A point that was only ranked. It stands for a `Minimum` until it descends."""
-
-    point: np.ndarray
-    rank: float
 
 
 def _over_counts(surface: Any, settings: Settings) -> tuple[list[_Candidate], Scales]:
@@ -474,25 +487,24 @@ def _over_counts(surface: Any, settings: Settings) -> tuple[list[_Candidate], Sc
     scans = {counts: surface._replace(counts=counts).scan(x) for counts, x in places.items()}
     scales = scales_of(np.hstack(list(scans.values())))
 
-    def ranked(counts: Counts, points: np.ndarray, terms: Any = None) -> list[Any]:
-        own = surface._replace(counts=counts)
-        ranks = rank_of(
-            scales.tamed(own.scan(points) if terms is None else terms), settings.allowance
-        )
-        return [_Candidate(_Place(*pair), own) for pair in zip(points, ranks, strict=True)]  # type: ignore[arg-type]
+    def ranked(counts: Counts, points: np.ndarray, terms: Array | None = None) -> list[_Seed]:
+        counted = surface._replace(counts=counts)
+        tamed = scales.tamed(counted.scan(points) if terms is None else terms)
+        ranks = rank_of(tamed, settings.allowance).tolist()
+        return [_Seed(point, rank, counted) for point, rank in zip(points, ranks, strict=True)]
 
-    def beside(candidate: _Candidate) -> list[_Candidate]:
-        point = at_likely_places(schedules, candidate.minimum.point)
-        near = neighbours(schedules, candidate.surface.counts)
-        return sorted((ranked(x, point[None])[0] for x in near), key=lambda x: x.minimum.rank)
+    def beside(place: _Seed | _Candidate) -> list[_Seed]:
+        point = at_likely_places(schedules, place.point)
+        near = neighbours(schedules, place.surface.counts)
+        return sorted((ranked(counts, point[None])[0] for counts in near), key=_by_rank)
 
-    def climbed(candidate: _Candidate) -> _Candidate:
-        while (near := beside(candidate)) and near[0].minimum.rank < candidate.minimum.rank:
-            candidate = near[0]
-        return candidate
+    def climbed(seed: _Seed) -> _Seed:
+        while (near := beside(seed)) and near[0].rank < seed.rank:
+            seed = near[0]
+        return seed
 
-    def descended(seed: _Candidate) -> _Candidate:
-        return seed._replace(minimum=descend(seed.surface, seed.minimum.point, scales, settings))
+    def descended(seed: _Seed) -> _Candidate:
+        return _Candidate(descend(seed.surface, seed.point, scales, settings), seed.surface)
 
     scanned = [x for counts in every for x in ranked(counts, places[counts], scans[counts])]
     seeds = _distinct(scanned, problem.starts, _STARTS_APART)
@@ -501,7 +513,7 @@ def _over_counts(surface: Any, settings: Settings) -> tuple[list[_Candidate], Sc
     while seeds:
         candidates += each_of(descended, seeds)
         tried = {candidate.surface.counts for candidate in candidates}
-        near = beside(min(candidates, key=lambda x: x.minimum.rank))[: max(problem.starts, 2)]
+        near = beside(min(candidates, key=_by_rank))[: max(problem.starts, 2)]
         seeds = [seed for seed in near if seed.surface.counts not in tried]
     return candidates, scales
 
@@ -517,7 +529,7 @@ def _polished(candidate: _Candidate, scales: Scales, settings: Settings) -> _Can
     if minimum.stop not in (Stop.KINK, Stop.WALL) or size == 1 or not np.isfinite(minimum.rank):
         return candidate
 
-    def best_of(points: np.ndarray) -> Minimum:
+    def best_of(points: Array) -> Minimum:
         points = np.clip(points, 0, 1)
         tamed = scales.tamed(surface.scan(points))
         ranks = rank_of(tamed, settings.allowance)
@@ -539,4 +551,4 @@ def _polished(candidate: _Candidate, scales: Scales, settings: Settings) -> _Can
             slope = np.asarray(surface.linearised(minimum.point)[1][0])
         elif (radius := radius / 4) < 10 * shortest:
             return candidate._replace(minimum=minimum)
-    return candidate._replace(minimum=minimum._replace(stop=np.int32(Stop.UNFINISHED)))
+    return candidate._replace(minimum=minimum._replace(stop=np.array(Stop.UNFINISHED)))

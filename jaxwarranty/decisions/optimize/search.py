@@ -10,6 +10,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
@@ -131,7 +132,7 @@ _terms = kept(Problem.terms)
 
 
 @kept
-def _linearised(problem: Problem, point: jax.Array, grid: Grid, counts: Counts) -> Any:
+def _linearised(problem: Problem, point: Array, grid: Grid | Sampling, counts: Counts) -> Any:
     def twice(point: jax.Array) -> tuple[jax.Array, jax.Array]:
         return (problem.terms(point, grid, counts),) * 2
 
@@ -179,7 +180,7 @@ def row_of(rows: State, index: Any) -> State:
 
 
 @kept_hastily
-def _start(point: jax.Array, scales: Scales, settings: Settings, optimizer: Static) -> Descent:
+def _start(point: Array, scales: Scales, settings: Settings, optimizer: Static) -> Descent:
     return start(point, scales, settings, optimizer.value)
 
 
@@ -191,11 +192,8 @@ def _step(
     if line is None:
         return step(descent, terms, jacobian, scales, settings)
     problem, grid, counts = line
-    return step(
-        *(descent, terms, jacobian, scales, settings),
-        optimizer=problem.optimizer,
-        terms_at=lambda point: problem.terms(point, grid, counts),
-    )
+    terms_at = partial(problem.terms, grid=grid, counts=counts)
+    return step(descent, terms, jacobian, scales, settings, problem.optimizer, terms_at)
 
 
 def descend(

@@ -35,6 +35,7 @@ from jaxwarranty.decisions.optimize.space import Space
 from jaxwarranty.model.part import is_valid
 from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.numerics.polynomials import matmul
+from jaxwarranty.numerics.types import Array
 from jaxwarranty.runtime.compile_cache import Static, kept
 from jaxwarranty.runtime.devices import lockstep
 from jaxwarranty.solvers.grid.components import grid_for, most_axes
@@ -80,9 +81,8 @@ def _one_at_a_time(function: Callable[[Any], Any], argument: Any) -> Any:
         return jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves)
 
     inputs = jax.lax.stop_gradient((list(traced.consts), jax.tree.leaves(argument)))
-    return jax.tree.structure(shape).unflatten(
-        (run if lockstep() else sequential_vmap(run))(*inputs)
-    )
+    outputs = (run if lockstep() else sequential_vmap(run))(*inputs)
+    return jax.tree.unflatten(jax.tree.structure(shape), outputs)
 
 
 def _best_minimum(problem: Problem, grid: Any, tolerance: float) -> tuple[Minimum, Scales]:
@@ -114,8 +114,8 @@ def _each_alone(problem: Problem, grid: Grid, tolerance: float) -> tuple[Minimum
     for name, own in slots.items():
         warranty = system.components[name]
         paths = tuple(split_path(space.paths[slot])[1] for slot in own)
-        bounds = (x[np.array(own)] for x in (space.low, space.high, space.magnitude))
-        piece = Space(*bounds, paths=paths, owners=tuple(range(len(own))))
+        low, high, magnitude = (x[np.array(own)] for x in (space.low, space.high, space.magnitude))
+        piece = Space(low, high, magnitude, paths, owners=tuple(range(len(own))))
         small = replace(problem, model=warranty, space=piece, goal=Goal.of(warranty))
         leaves, structure = jax.tree.flatten(small)
         kind = structure, tuple(map(jnp.shape, leaves)), grid_for(warranty, system, grid)
@@ -136,7 +136,7 @@ def _each_alone(problem: Problem, grid: Grid, tolerance: float) -> tuple[Minimum
 
 def _lagrangian(
     grid: Any, problem: Problem, point: jax.Array, prices: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[jax.Array, Array]:
     """With the slacks."""
     figures = with_slacks(problem.terms(point, grid))
     return figures[0] - (prices * figures[1:]).sum(), figures[1:]
@@ -147,12 +147,12 @@ def _perturbed(
 ) -> tuple[Callable[[list[jax.Array]], Problem], list[jax.Array], list[jax.Array]]:
     """The problem as a function of only those numbers that move; their values; their tangents."""
     leaves, structure = jax.tree.flatten(problem)
-    changes = structure.flatten_up_to(tangents)
+    changes = jax.tree.leaves(tangents)
     moved = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
     def rebuilt(values: list[jax.Array]) -> Problem:
         new = dict(zip(moved, values, strict=True))
-        return structure.unflatten([new.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     return rebuilt, [leaves[i] for i in moved], [changes[i] for i in moved]
 
