@@ -65,6 +65,21 @@ def _interpolation_jvp(
     return weights, slopes * tangents[0][..., None]
 
 
+def mass_below(x: jax.Array, points: Nodes, terms: int) -> jax.Array:
+    """The weights, along a new last axis, that turn masses on `points` into the mass below `x`.
+
+    The masses are a quadrature rule for some smooth density on [0, 1]. They give its first `terms`
+    Legendre coefficients, and that series is integrated.
+    """
+    legendre = np.polynomial.legendre
+    nodes = lobatto_nodes(terms + 1)
+    coefficients = legendre.legvander(2 * np.array(points) - 1, terms - 1) * (
+        np.arange(terms) + 0.5
+    )
+    at_nodes = legendre.legval(2 * np.array(nodes) - 1, legendre.legint(coefficients.T, lbnd=-1))
+    return matmul(interpolation(x, nodes), as_float(at_nodes.T))
+
+
 @cache
 def by_parts(count: int) -> np.ndarray:
     """Turns S at 0, the Gauss nodes and 1 into the probability that each Gauss node carries.

@@ -17,6 +17,7 @@ from jaxwarranty.model.rules import Point
 from jaxwarranty.model.system import Insured, System
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.elementary import as_float
+from jaxwarranty.numerics.polynomials import mass_below
 from jaxwarranty.runtime.compile_cache import kept, kept_hastily
 from jaxwarranty.runtime.threads import each_of
 from jaxwarranty.solvers.grid.chain import Chain
@@ -39,16 +40,22 @@ from jaxwarranty.solvers.result import Grid, Status
 from jaxwarranty.solvers.solve import (
     MOST_STEPS,
     as_grid,
+    as_status,
     check_tolerance,
     coarser_grid,
     ladder,
     solve,
+    with_spoilt_slopes,
 )
 from jaxwarranty.solvers.support import check_insured, largest_limit
 
 _SAFETY = 4
 """The multiple of the change from the coarser grid that is stated as the error. It is above that
 of the totals, since a single point has no other errors to average with."""
+
+_SPARE_TERMS = 2
+"""The gap nodes resolve a density's series to so many more terms than their own number. In trials
+on 9 to 28 nodes, each further term added more error than it removed."""
 
 
 class Curve(NamedTuple):
@@ -90,8 +97,13 @@ def _judged(fine: Any, coarse: Any, tolerance: float, status: Any) -> tuple[list
 
 
 def _refined(
-    compute: Callable[[Grid], Any], warranty: Insured, tolerance: float, grid: Grid | int | None
+    compute: Callable[[Grid], Any],
+    warranty: Insured,
+    tolerance: float,
+    grid: Grid | int | None,
+    points: Point = (),
 ) -> _Refined:
+    """`points` are the other inputs of `compute`."""
     tolerance = check_tolerance(tolerance)
     totals = solve(warranty, tolerance=tolerance, grid=grid)
     grids = [totals.grid if grid is None else as_grid(grid)]
@@ -102,13 +114,12 @@ def _refined(
     def attempt(used: Grid, earlier: list[_Refined]) -> _Refined:
         if earlier:
             coarse, fine = earlier[-1].values, compute(used)
-        elif is_traced(totals.status):
+        elif is_traced((warranty, points, totals.status)):  # a trace holds for one thread only
             coarse, fine = map(compute, (coarser_grid(most_axes(warranty), used), used))
         else:
             fine, coarse = each_of(compute, (used, coarser_grid(most_axes(warranty), used)))
-        errors, status = _judged(fine, coarse, tolerance, totals.status)
-        fine = without_false_slopes(fine, warranty)
-        return _Refined(fine, errors, status if is_traced(status) else Status(int(status)), used)
+        errors, status = _judged(*jax.lax.stop_gradient((fine, coarse)), tolerance, totals.status)
+        return _Refined(without_false_slopes(fine, warranty), errors, as_status(status), used)
 
     def enough(found: list[_Refined]) -> bool:
         return is_traced(found[-1].status) or found[-1].status != Status.INACCURATE
@@ -142,6 +153,25 @@ def _claims_below(chain: Chain, points: Point, measure: jax.Array, scale: Any) -
         return _weighted((moves.weight, each(partial(move, age), *starts)))
 
     return jax.lax.map(at, points[0])
+
+
+def _claims_at(chain: Chain, points: Point, measure: jax.Array) -> jax.Array:
+    """The mass of `measure` whose position lies below each combination of `points`.
+
+    The positions have a smooth density, so this converges much faster than `_claims_below`, whose
+    chances have a kink at each point. Only one axis can afford the nodes that such a kink takes.
+    """
+    along, across = map(len, chain.nodes)
+    masses = measure.reshape((along, across) * len(points))
+    masses = masses.sum(axis=tuple(range(1, masses.ndim, 2)))
+    terms = min(along, chain.sizes.gaps + _SPARE_TERMS)
+    for axis, limits in enumerate(points):
+        own = jax.tree.map(lambda x, axis=axis: x[axis % len(x), 0], chain.axes(chain.bounds[0]))
+        inside = limits < own.span
+        unit = own.positions.to_unit(jnp.where(inside, limits, own.span / 2), own.span)
+        weights = mass_below(jnp.where(inside, unit, 1), chain.nodes[0], terms)
+        masses = jnp.tensordot(masses, weights * (limits > 0)[:, None], (0, 1), precision="highest")
+    return jnp.where(masses < 0, 0, masses)
 
 
 @kept
@@ -178,11 +208,17 @@ def _all_at_once(warranty: Warranty, ages: jax.Array, usages: jax.Array, grid: G
     def in_chain(points: Point, horizon: jax.Array, chain: Chain) -> jax.Array:
         process, (_, first) = chain.process, chain.first()
         total = _claims_below(chain, points, chain.unit_measure(), None)
+        smooth = process.axes > 1 and not process.renewing and len(chain.bounds) == 1
         if process.is_stationary and not process.claim_limit:
             visits, _ = occupation(chain, chain.step(), first, PASSES_A_STEP * grid.steps)
+            if smooth:
+                return total + _claims_at(chain, points, visits - first)
             return total + _claims_below(chain, points, visits, 1.0)
 
         def add(total: jax.Array, turn: Turn) -> jax.Array:
+            if smooth:
+                following = turn.step.transport(dense=False)(turn.measure)
+                return total + _claims_at(chain, points, following)
             return total + _claims_below(chain, points, turn.measure, turn.scale)
 
         return claim_by_claim(chain, first, grid.steps, horizon, add, total)[0]
@@ -229,6 +265,11 @@ def _as_points(values: Any, name: str) -> jax.Array:
     return points
 
 
+def _with_probes(points: jax.Array) -> jax.Array:
+    """Two grids may agree at a lone point by chance, but hardly at these as well."""
+    return jnp.append(points, jax.lax.stop_gradient(points.max()) * as_float([0.7, 0.85]))
+
+
 def curve(
     warranty: Insured,
     ages: Any,
@@ -250,10 +291,15 @@ def curve(
     if usages is not None and any(w.lifetime.axes == 1 for w in warranty.components.values()):
         raise InputError("this lifetime has no usage axis; leave usages out")
     points = _as_points(ages, "ages"), _as_points(jnp.inf if usages is None else usages, "usages")
+    asked = tuple(slice(len(x)) for x in points)
+    if most_axes(warranty) > 1 and not warranty.competes:
+        points = _with_probes(points[0]), points[1] if usages is None else _with_probes(points[1])
     (claims,), (error,), status, grid = _refined(
-        partial(_total_curve, warranty, *points), warranty, tolerance, grid
+        partial(_total_curve, warranty, *points), warranty, tolerance, grid, points
     )
-    claims = jnp.where(status >= Status.DIVERGES, jnp.nan, claims)
+    claims = with_spoilt_slopes(
+        jnp.where(status >= Status.DIVERGES, jnp.nan, claims[asked]), warranty
+    )
     return Curve(claims[:, 0] if usages is None else claims, error, status, grid)
 
 
@@ -342,5 +388,8 @@ def distribution(
     status = jnp.maximum(status, jnp.where(is_cut_off(last), Status.INACCURATE, 0))
     chances, claims, cost = values
     claims, cost = (jnp.where(status == Status.DIVERGES, jnp.inf, x) for x in (claims, cost))
-    status = status if is_traced(status) else Status(int(status))
-    return Distribution._make([jnp.clip(chances, 0, 1), claims, cost, *errors, status, found])
+    figures: Any = (jnp.clip(chances, 0, 1), claims, cost)
+    figures = with_spoilt_slopes(
+        [jnp.where(status == Status.INVALID, jnp.nan, x) for x in figures], warranty
+    )
+    return Distribution._make([*figures, *errors, as_status(status), found])

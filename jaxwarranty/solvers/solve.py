@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.part import check_values, is_traced
-from jaxwarranty.model.paths import Structure
+from jaxwarranty.model.paths import Structure, as_row
 from jaxwarranty.model.system import Insured, System
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.runtime.compile_cache import kept
@@ -37,6 +37,8 @@ from jaxwarranty.solvers.grid.slopes import first_order_change, values_under_gra
 from jaxwarranty.solvers.refinement import climb, refine
 from jaxwarranty.solvers.result import Grid, Result, Status
 from jaxwarranty.solvers.support import check_hooks, check_insured, check_precision, check_supported
+
+Figures = TypeVar("Figures")
 
 MOST_STEPS = 2560
 """The default `Grid.steps`, quadrupled three times."""
@@ -158,16 +160,42 @@ def _on_grid(warranty: Warranty, grid: Grid, tolerance: float) -> Result:
     return as_result(warranty, method(warranty, grid, tolerance), grid)
 
 
+def as_status(status: jax.Array) -> Any:
+    """A `Status`, unless it is traced."""
+    return status if is_traced(status) else Status(np.asarray(status).item())
+
+
+def with_spoilt_slopes(figures: Figures, insured: Insured) -> Figures:
+    """The same values; but one that is not finite has no finite slope, in any number of the model.
+
+    A clip or a choice on the way could otherwise leave a slope of 0, which looks like an optimum.
+    """
+    return _spoilt(figures, insured) if is_traced(insured) else figures
+
+
+@kept
+def _spoilt(figures: Figures, insured: Insured) -> Figures:
+    numbers = as_row(insured)
+    one = 1 + (numbers - jax.lax.stop_gradient(numbers)).sum()
+
+    def spoilt(figure: jax.Array) -> jax.Array:
+        finite = jnp.isfinite(figure)
+        return jnp.where(finite, figure, jax.lax.stop_gradient(jnp.where(finite, 0, figure)) * one)
+
+    return jax.tree.map(spoilt, figures)
+
+
 def as_result(insured: Insured, estimate: Estimate, grid: Grid) -> Result:
+    status = as_status(estimate.status)
+    if is_traced(status) or status >= Status.DIVERGES:
+        figures = {name: getattr(estimate, name) for name in ("claims", "cost", "services")}
+        estimate = estimate._replace(**with_spoilt_slopes(figures, insured))
     upkeep = {} if estimate.services is None else {"services": estimate.services}
     if isinstance(insured, Warranty) and insured.repair_time is not None:
         upkeep["downtime"] = estimate.claims * insured.repair_time.mean
-    if isinstance(estimate.status, jax.core.Tracer):
-        return Result(*estimate[:4], estimate.status, estimate[5], grid, **upkeep)  # type: ignore[arg-type]
-    status = Status(np.asarray(estimate.status).item())
-    if status == Status.INVALID:
+    if status is Status.INVALID:
         check_values(insured)
-    if status == Status.INACCURATE and not insured.competes:
+    if status is Status.INACCURATE and not insured.competes:
         for warranty in insured.components.values():
             check_hooks(warranty)
     return Result(*estimate[:4], status, estimate[5], grid, **upkeep)  # type: ignore[arg-type]

@@ -106,16 +106,31 @@ def invert(
     `lean`, if that is given: the same map in a form that is cheaper to differentiate.
     """
 
-    def forward(_: Callable, first: jax.Array) -> tuple[jax.Array, Ending]:
-        return _series(carry, first, passes, share)
+    # The ending rides behind the unknowns. As `has_aux`, JAX would batch it even where no input is
+    # batched, and `jacfwd` would then fail on whatever depends on it, such as a status.
+    def packed(x: jax.Array, rest: Any) -> jax.Array:
+        return jnp.concatenate([x.ravel(), *map(jnp.ravel, rest)])
 
-    def backward(_: Callable, last: jax.Array) -> tuple[jax.Array, Ending]:
+    def unpacked(row: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return row[: first.size].reshape(first.shape), row[first.size :]
+
+    def product(row: jax.Array) -> jax.Array:
+        x, rest = unpacked(row)
+        return packed(x - (lean or carry)(x), [rest])
+
+    def forward(_: Callable, row: jax.Array) -> jax.Array:
+        return packed(*_series(carry, unpacked(row)[0], passes, share))
+
+    def backward(_: Callable, row: jax.Array) -> jax.Array:
+        last = unpacked(row)[0]
         transposed = jax.linear_transpose(carry, last)
-        return _series(lambda x: transposed(x)[0], last, passes, share)
+        return packed(*_series(lambda x: transposed(x)[0], last, passes, share))
 
-    return jax.lax.custom_linear_solve(
-        lambda x: x - (lean or carry)(x), first, forward, backward, has_aux=True
-    )
+    blank = jnp.zeros(PROBES + len(Ending._fields) - 1, first.dtype)
+    row = jax.lax.custom_linear_solve(product, packed(first, [blank]), forward, backward)
+    total, rest = unpacked(row)
+    rest = jax.lax.stop_gradient(rest)
+    return total, Ending(rest[:PROBES], *rest[PROBES:])
 
 
 def occupation(chain: Chain, step: Step, first: jax.Array, passes: int) -> tuple[jax.Array, Ending]:
