@@ -337,10 +337,11 @@ def is_valid(node: Part) -> jax.Array:
 
 
 def per_axis(value: PerAxis, axes: int) -> tuple[Number, ...]:
-    """One number for each axis."""
+    """One number for each axis. An array of another length is a stack of draws, for all axes."""
     if isinstance(value, tuple):
         return value * axes if len(value) == 1 else value
-    return tuple(jnp.broadcast_to(value, (axes,))) if jnp.ndim(value) else (value,) * axes
+    listed = jnp.shape(value) in ((1,), (axes,))
+    return tuple(jnp.broadcast_to(value, (axes,))) if listed else (value,) * axes
 
 
 def check_axes(value: PerAxis, axes: int, name: str) -> None:

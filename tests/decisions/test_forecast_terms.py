@@ -8,6 +8,7 @@ from scipy import integrate, stats
 
 import jaxwarranty as jw
 from jaxwarranty.decisions.forecast.unit import unit_law
+from jaxwarranty.fitting.uncertainty import Uncertainty
 
 SCALE, SHAPE, LIMIT, DEGREE = 2.0, 2.5, 3.0, 0.4
 PLAIN = jw.Warranty(
@@ -197,3 +198,23 @@ def test_services_by_usage_agree_with_solve_and_with_simulation(repair):
 def test_first_failures_refuse_an_extended_cover():
     with pytest.raises(jw.InputError, match="set max_claims"):
         jw.forecast(EXTENDED, units(), counting="first-failures")
+
+
+def test_countless_services_are_refused_at_once():
+    plan = jw.Periodic(1e-9, cost=jw.LinearCost(1))
+    warranty = jw.Warranty(jw.Weibull(2, 2), jw.Interval(3), jw.Minimal(), maintenance=plan)
+    fleet = jw.Claims(age=[0.5, 2.0], failed=[0, 0])
+    with pytest.raises(jw.InputError, match="maintenance gives a unit more than 5,000 services"):
+        jw.forecast(warranty, fleet)
+
+
+@pytest.mark.slow
+def test_a_fitted_degree_is_drawn_within_what_a_menu_offers():
+    menu = jw.MenuCost((0, 0.6), (100, 150))
+    warranty = jw.Warranty(jw.Weibull(2, 2), jw.Interval(3), jw.Kijima2(0.5), menu)
+    uncertainty = Uncertainty(("repair.degree",), np.array([[0.1**2]]))
+    degrees = uncertainty.draw(warranty, 1000)["repair.degree"]
+    assert 0.59 < degrees.max() <= 0.6 + 1e-6
+    ahead = jw.forecast(warranty, sales=[1], period=3, uncertainty=uncertainty)
+    assert ahead.expected_cost == pytest.approx(float(jw.solve(warranty).cost), rel=1e-3)
+    assert np.isfinite(ahead.cost.high).all()

@@ -28,6 +28,7 @@ from jaxwarranty.decisions.forecast.pieces import Piece, added, pieces_of, subsy
 from jaxwarranty.decisions.forecast.process import ClaimProcess, process_of
 from jaxwarranty.decisions.forecast.result import Forecast
 from jaxwarranty.decisions.forecast.schedule import schedule_of
+from jaxwarranty.decisions.forecast.timetable import check_service_counts
 from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.claims import Claims
 from jaxwarranty.fitting.delays import Delays
@@ -124,6 +125,8 @@ def forecast(
             model, rows, schedule, reporting, delays.sale, not reported_outside, serviced
         )
         schedule = schedule.fitted_to(coverages_of(model), units.least_ages())
+        if len(units.units.age):
+            check_service_counts(model, units, float(schedule.edges[-1]))
         pieces: list[Piece] = []
         try:
             for component in model.components.values():

@@ -8,6 +8,7 @@ from jaxwarranty.decisions.forecast.arrays import NARROW, in_blocks
 from jaxwarranty.decisions.forecast.coins import replaces_by_chance
 from jaxwarranty.decisions.forecast.fleet import Fleet
 from jaxwarranty.decisions.forecast.rates import extreme_rates
+from jaxwarranty.errors import InputError
 from jaxwarranty.model.maintenance import Maintenance, is_inside
 from jaxwarranty.model.system import Insured
 from jaxwarranty.model.warranty import Warranty
@@ -19,13 +20,37 @@ MOST_ON_LATTICE, _MOST, _MOST_TOSSED = 16, 64, 6
 both double with each that tosses a coin. Beyond these numbers simulation is quicker."""
 
 
+MOST_EVENTS = 5000
+"""The claims and services that a simulation follows one unit through, at some milliseconds each."""
+
+
+def _rates_of(warranty: Warranty, fleet: Fleet) -> np.ndarray:
+    if warranty.lifetime.has_rate:
+        return np.geomspace(*extreme_rates(warranty, fleet), 256)
+    return np.ones(1)
+
+
+def check_service_counts(model: Insured, fleet: Fleet, horizon: float) -> None:
+    """Raise if most units pass more dates by the `horizon` than any method can follow."""
+    for name, warranty in model.components.items():
+        if warranty.maintenance is None or scheduled_count(warranty, fleet) <= _MOST:
+            continue
+        rates = _rates_of(warranty, fleet)
+        age = warranty.maintenance.due(MOST_EVENTS, rates)
+        covered = is_inside(warranty.coverage.share_priced(age, age * rates))
+        if np.mean(covered & (age <= fleet.units.age.max() + horizon)) > 0.5:
+            where = f"components.{name}." if name else ""
+            raise InputError(
+                f"{where}maintenance gives a unit more than {MOST_EVENTS:,} services, which is "
+                "more than a forecast follows; space them further apart, or check their unit"
+            )
+
+
 def scheduled_count(warranty: Warranty, fleet: Fleet) -> int:
     """The most services that the schedule puts inside the cover of any of the fleet's units."""
     if warranty.maintenance is None:
         return 0
-    rates = np.ones(1)
-    if warranty.lifetime.has_rate:
-        rates = np.geomspace(*extreme_rates(warranty, fleet), 256)
+    rates = _rates_of(warranty, fleet)
     inside = in_blocks(_inside, warranty, np.zeros((1, _MOST + 1)), rates, NARROW)
     return int(inside.sum(axis=1).max())
 

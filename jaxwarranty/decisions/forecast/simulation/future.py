@@ -26,10 +26,9 @@ from jaxwarranty.decisions.forecast.simulation.lanes import (
 from jaxwarranty.decisions.forecast.simulation.past import Today
 from jaxwarranty.decisions.forecast.simulation.services import is_by, wait_for_service
 from jaxwarranty.decisions.forecast.simulation.steps import Luck, Steps, take
+from jaxwarranty.decisions.forecast.timetable import MOST_EVENTS
 from jaxwarranty.solvers.monte_carlo.events import paid_claims
 from jaxwarranty.solvers.result import Status
-
-_MOST_EVENTS = 5000
 
 
 class Payments(NamedTuple):
@@ -50,7 +49,7 @@ def future_payments(
     warranty, which, today = steps.warranty, np.flatnonzero(start.chance > 0), lanes.sample.age
     item, left = take(start.item, which), np.full(len(which), np.nan)
     watch, limit = new_watch(item), warranty.claim_limit or np.inf
-    for number in range(_MOST_EVENTS):
+    for number in range(MOST_EVENTS):
         if not which.size:
             return
         stream = uniforms((FIRST, SECOND)[number] if number < 2 else EVEN_STREAMS + number)
@@ -83,7 +82,7 @@ def future_payments(
         which, item, watch, left = take((which, found.item, found.watch, left), goes_on)
     raise NoAnswer(
         Status.INACCURATE,
-        f"A unit was still covered after {_MOST_EVENTS:,} claims and services. Set max_claims on "
+        f"A unit was still covered after {MOST_EVENTS:,} claims and services. Set max_claims on "
         "the coverage, or service less often.",
     )
 
