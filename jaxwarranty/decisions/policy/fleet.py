@@ -94,10 +94,8 @@ def _least_costs(warranty: Warranty, plans: Any, steps: Steps, hidden: Static) -
 
 
 def least_costs(warranty: Warranty, plans: tuple[Offers, Offers], steps: Steps) -> ByRate:
-    """The best policy over `plans[1]`, for the rates that some items have."""
-    hidden = Static(has_hidden_factors(warranty))
-    rows = jax.device_get(_least_costs(warranty, plans, steps, hidden))
-    return jax.tree.map(lambda column: column[rows.share > 0], rows)
+    """The best policy over `plans[1]`, with zeros for the rates that no item has."""
+    return _least_costs(warranty, plans, steps, Static(has_hidden_factors(warranty)))
 
 
 @kept

@@ -10,13 +10,14 @@ import numpy as np
 
 from jaxwarranty.decisions.components import has_free_degree
 from jaxwarranty.decisions.policy.constant import Ranges, degree_of, levels_of
-from jaxwarranty.decisions.policy.fleet import ROUNDS, least_cost_slopes, least_costs
+from jaxwarranty.decisions.policy.fleet import ROUNDS, ByRate, least_cost_slopes, least_costs
 from jaxwarranty.decisions.policy.ladder import Attempt, Slopes, Solved
 from jaxwarranty.decisions.policy.obstacles import has_hidden_factors, with_degree
 from jaxwarranty.decisions.policy.rule import ByIdentity
 from jaxwarranty.decisions.policy.tabulated import Tables, TabulatedRepairs, TabulatedServices
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.maintenance import SKIP
+from jaxwarranty.model.part import is_traced, per_axis
 from jaxwarranty.model.repair import Kijima2
 from jaxwarranty.model.traits import Traits
 from jaxwarranty.model.warranty import Warranty
@@ -38,6 +39,12 @@ _RARE = 1e-5
 
 _USUAL_WORK, _MOST_WORK = 3e7, 3e9
 """States times degrees: for the third grid if that is enough, and for any. About 2e-8 s each."""
+
+_FEWER_STATES = "fewer service dates, a lower max_claims or none, or kijima-2 in place of kijima-1"
+
+_STEPS_A_NODE = 9
+"""Steps in time for each node of a user's grid. With as many dates as nodes, the coarsest of its
+three grids then keeps four points in each stretch."""
 
 _OVERHEAD = 6
 """The work in a state beside the choice, in degrees."""
@@ -109,17 +116,19 @@ class InSteps(NamedTuple):
     def _plans(self, rung: Rung) -> tuple[Offers, Offers]:
         """The constant plan, repeated to the length of the offers; and the offers."""
         count, services = rung.in_degree + 1, np.array([SKIP])
-        repair = np.ravel(degree_of(self.constant.repair))[0]
+        xp: Any = jnp if is_traced(self.warranty) else np
+        repair = per_axis(degree_of(self.constant.repair), 1)[0]
         repairs = levels_of(self.warranty, self.ranges.repairs, count, repair)[:, 0]
         service = SKIP
         if (maintenance := self.warranty.maintenance) is not None:
             if (constant := self.constant.maintenance) is not None:
-                service = np.ravel(degree_of(constant.repair))[0]
+                service = per_axis(degree_of(constant.repair), 1)[0]
             offered = max(service, self.ranges.services[0])
-            services = np.append(SKIP, levels_of(maintenance, self.ranges.services, count, offered))
+            services = xp.append(SKIP, levels_of(maintenance, self.ranges.services, count, offered))
         if max(len(repairs), len(services)) > _MOST_OFFERS:
             raise InputError(f"a best policy takes menus of up to {_MOST_OFFERS - 1} entries")
-        return Offers(repair + 0 * repairs, service + 0 * services), Offers(repairs, services)
+        offers = Offers(xp.asarray(repairs), xp.asarray(services))
+        return Offers(repair + 0 * offers.repairs, service + 0 * offers.services), offers
 
     def _at(self, rung: Rung) -> tuple[Warranty, tuple[Offers, Offers], Steps]:
         return self.warranty, self._plans(rung), Steps(rung.in_time, self.dates, rung.traits)
@@ -139,17 +148,36 @@ class InSteps(NamedTuple):
             first += 1
         ladder = [rung for rung in _RUNGS[first:] if self._work(rung) <= _MOST_WORK]
         if len(ladder) < 3:
+            raise InputError(f"this best policy has too many states; use {_FEWER_STATES}")
+        return ladder
+
+    def ladder_to(self, nodes: int) -> Sequence[Rung]:
+        ends = 2 * (self.dates + 1)
+        finest = _STEPS_A_NODE * (max(nodes, self.dates) + 1)
+        ladder = [
+            Rung(round(share * finest) - ends, min(count, _RUNGS[-1].in_degree), count // 2 + 2)
+            for share in (4 / 9, 2 / 3, 1)
+            for count in [round(share * nodes)]
+        ]
+        if self._work(ladder[-1]) > _MOST_WORK:
             raise InputError(
-                "this best policy has too many states; use fewer service dates, a lower "
-                "max_claims or none, or kijima-2 in place of kijima-1"
+                f"this best policy has too many states; use a smaller grid, {_FEWER_STATES}"
             )
         return ladder
 
+    def _totals(self, rows: ByRate) -> Solved:
+        doubt = abs(rows.cost * rows.timeline.cut_off).sum()
+        bound = rows.bound.sum() if has_hidden_factors(self.warranty) else None
+        return Solved(rows.cost.sum(), doubt, None, bound)
+
     def solved(self, size: Rung) -> Solved:
-        rows = least_costs(*self._at(size))
-        doubt = float(abs(rows.cost[rows.timeline.cut_off]).sum())
-        bound = float(rows.bound.sum()) if has_hidden_factors(self.warranty) else None
-        return Solved(float(rows.cost.sum()), doubt, rows, bound)
+        rows = jax.device_get(least_costs(*self._at(size)))
+        rows = jax.tree.map(lambda column: column[rows.share > 0], rows)
+        return jax.tree.map(float, self._totals(rows))._replace(table=rows)
+
+    def traced(self, size: Rung, slopes: bool) -> Solved:
+        inputs = self._at(size)
+        return self._totals(least_costs(*(inputs if slopes else jax.lax.stop_gradient(inputs))))
 
     def decided(self, attempt: Attempt) -> Warranty:
         warranty, (_, offers), steps = self._at(attempt.size)

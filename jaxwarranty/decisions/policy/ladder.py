@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
+import jax.numpy as jnp
 import numpy as np
 
+from jaxwarranty.model.part import is_traced
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.runtime.threads import each_of
 from jaxwarranty.solvers.refinement import refine
@@ -22,10 +24,10 @@ class Solved(NamedTuple):
         bound: the cost if each item's hidden factors were known; None if it has none.
     """
 
-    cost: float
-    doubt: float
+    cost: Any
+    doubt: Any
     table: Any
-    bound: float | None = None
+    bound: Any = None
 
 
 class Attempt(NamedTuple):
@@ -48,7 +50,13 @@ class Problem(Protocol):
     def ladder(self, tolerance: float) -> Sequence[Any]:
         """Three sizes that are always needed, and the finer ones that can be afforded."""
 
+    def ladder_to(self, nodes: int) -> Sequence[Any]:
+        """Three sizes, of which the finest stands for a grid of so many `nodes`."""
+
     def solved(self, size: Any) -> Solved: ...
+
+    def traced(self, size: Any, slopes: bool) -> Solved:
+        """`solved` inside a compiled program, with no table. Only with `slopes` has it any."""
 
     def decided(self, attempt: Attempt) -> Warranty:
         """The warranty under the policy."""
@@ -56,17 +64,22 @@ class Problem(Protocol):
     def slopes(self, attempts: list[Attempt]) -> Slopes: ...
 
 
-def refined(problem: Problem, tolerance: float) -> list[Attempt]:
-    ladder = problem.ladder(tolerance)
+def error_of(costs: Sequence[Any], doubt: Any) -> Any:
+    """From three grids. Kinks make the convergence uneven, so the earlier change has a say too."""
+    xp: Any = jnp if is_traced((costs, doubt)) else np
+    before, last = abs(xp.diff(xp.asarray(costs)))
+    error = xp.maximum(1.5 * last, before / 2) + doubt
+    return xp.where(xp.isfinite(error), error, np.inf)
+
+
+def refined(problem: Problem, ladder: Sequence[Any], tolerance: float) -> list[Attempt]:
     first = ladder[2::-1]  # the slowest starts first
     ready = dict(zip(first, each_of(problem.solved, first), strict=True))
 
     def attempt(size: Any, earlier: list[Attempt]) -> Attempt:
         solved = ready.get(size) or problem.solved(size)
-        # Kinks make the convergence uneven, so the change before the last has a say too.
-        changes = abs(np.diff([*(x.solved.cost for x in earlier[-2:]), solved.cost]))
-        known = len(changes) == 2 and np.isfinite(changes).all()
-        error = max(1.5 * changes[1], changes[0] / 2) + solved.doubt if known else np.inf
+        costs = [*(x.solved.cost for x in earlier[-2:]), solved.cost]
+        error = error_of(costs, solved.doubt) if len(costs) == 3 else np.inf
         return Attempt(size, solved, float(error))
 
     def finer(done: list[Attempt]) -> Any:

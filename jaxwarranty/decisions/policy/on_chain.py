@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.decisions.policy.constant import degree_of, levels_of
@@ -12,14 +13,18 @@ from jaxwarranty.decisions.policy.ladder import ROUGH, Attempt, Slopes, Solved
 from jaxwarranty.decisions.policy.obstacles import with_degree
 from jaxwarranty.decisions.policy.rule import Cheapest
 from jaxwarranty.model.warranty import Warranty
-from jaxwarranty.solvers.grid.bellman import least_cost, least_cost_slopes
-from jaxwarranty.solvers.grid.sizes import Sizes
+from jaxwarranty.solvers.grid.bellman import differentiable_cost, least_cost, least_cost_slopes
+from jaxwarranty.solvers.grid.process import Process
+from jaxwarranty.solvers.grid.sizes import Sizes, check_memory
 
 _MOST_WORK = 1e11
 """Multiplications in one pass, beyond which refinement stops."""
 
 _LADDERS = {1: (8, 12, 18, 27, 40, 60), 2: (6, 8, 11, 14, 18)}
 """The nodes to try in turn, by the repair's axes."""
+
+_STRIDES = {1: 1.5, 2: 1.3}
+"""The ratios between those nodes."""
 
 
 class OnChain(NamedTuple):
@@ -33,7 +38,7 @@ class OnChain(NamedTuple):
         """Degrees on each axis, one column an axis, and the rows of them that may be combined."""
         axes, degree = self.warranty.repair_axes, degree_of(self.constant.repair)
         count = 2 * nodes if axes == 1 else nodes // 2 + 1
-        levels = levels_of(self.constant, self.bounds, count, degree, axes)
+        levels = levels_of(self.warranty, self.bounds, count, degree, axes)
         if self.warranty.cost.menu is None and isinstance(degree, tuple) and len(degree) > 1:
             return levels, np.array(list(itertools.product(range(len(levels)), repeat=axes)))
         return levels, np.tile(np.arange(len(levels))[:, None], axes)
@@ -48,7 +53,7 @@ class OnChain(NamedTuple):
 
     def _at(self, nodes: int) -> tuple[Warranty, Any, Sizes]:
         levels, pairs = self._offers(nodes)
-        return self.warranty, np.take_along_axis(levels, pairs, axis=0), self._sizes(nodes)
+        return self.warranty, levels[pairs, np.arange(pairs.shape[1])], self._sizes(nodes)
 
     def _work(self, nodes: int) -> float:
         warranty, offers, sizes = self._at(nodes)
@@ -61,6 +66,21 @@ class OnChain(NamedTuple):
         axes = self.warranty.repair_axes
         ladder = _LADDERS[axes][2 if axes == 1 and tolerance < ROUGH else 0 :]
         return [*ladder[:3], *(nodes for nodes in ladder[3:] if self._work(nodes) <= _MOST_WORK)]
+
+    def ladder_to(self, nodes: int) -> Sequence[int]:
+        check_memory(Process(self.warranty), nodes)
+        stride = _STRIDES[self.warranty.repair_axes]
+        middle = round(nodes / stride)
+        return round(middle / stride), middle, nodes
+
+    def traced(self, size: int, slopes: bool) -> Solved:
+        warranty, degrees, sizes = self._at(size)
+        if slopes:
+            cost, settled = differentiable_cost(warranty, degrees, sizes)
+        else:
+            cost, table = least_cost(*jax.lax.stop_gradient((warranty, degrees)), sizes)
+            settled = table.settled
+        return Solved(cost, jnp.where(settled.all(), 0, jnp.inf), None)
 
     def solved(self, size: int) -> Solved:
         cost, table = jax.device_get(least_cost(*self._at(size)))

@@ -40,6 +40,10 @@ class Policy:
         lower_bound: if items differ in ways that the policy cannot see, the cost of the best
             policy that could. No rule costs less, whatever it learns from an item's record.
         groups: with `by`, each group's policy. Only these have a `warranty` to simulate.
+
+    With a `grid` it is a pytree, whose `cost`, `cost_error`, `status`, `lower_bound` and
+    `component_costs` are arrays that may be traced. The rest is worked out on first use, and needs
+    one concrete policy.
     """
 
     warranty: Insured = field(repr=False)

@@ -4,7 +4,6 @@ V(s) = Σ_q p(q | s) · min over degrees d of [charge(s, x_q, d) + V(repair(s, x
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -183,20 +182,31 @@ def least_cost(warranty: Warranty, degrees: jax.Array, sizes: Sizes) -> tuple[ja
     return _mixed(warranty, sizes, solve)
 
 
+def differentiable_cost(
+    warranty: Warranty, degrees: jax.Array, sizes: Sizes, fee: Number = 0.0
+) -> tuple[jax.Array, jax.Array]:
+    """`least_cost`, with the slopes of the minimum; and whether each iteration settled.
+
+    `fee` must be 0. The slope in it, as a charge on each claim, is the policy's number of claims.
+    """
+
+    def solve(process: Process) -> tuple[jax.Array, jax.Array]:
+        frozen_new, frozen = decisions(*jax.lax.stop_gradient((process, degrees)), 0.0, sizes)
+        tables, settled = iterate(frozen, no_cost(process, sizes))
+        new, step = decisions(process, degrees, fee, sizes)
+        choice = frozen_new.best(tables[0])[1]
+        return new.follow(choice, _with_derivatives(step, frozen, tables)).sum(), settled
+
+    return _mixed(warranty, sizes, solve)
+
+
 @kept
 def least_cost_slopes(
     warranty: Warranty, degrees: jax.Array, sizes: Sizes
 ) -> tuple[Warranty, jax.Array]:
-    """The gradient of `least_cost`, and the policy's claims: the slope in a fee on each claim."""
-
-    def solve(fee: jax.Array, process: Process) -> tuple[jax.Array, None]:
-        frozen_new, frozen = decisions(jax.lax.stop_gradient(process), degrees, 0.0, sizes)
-        tables, _ = iterate(frozen, no_cost(process, sizes))
-        new, step = decisions(process, degrees, fee, sizes)
-        choice = frozen_new.best(tables[0])[1]
-        return new.follow(choice, _with_derivatives(step, frozen, tables)).sum(), None
+    """The gradient of `least_cost`, and the policy's claims."""
 
     def cost(warranty: Warranty, fee: jax.Array) -> jax.Array:
-        return _mixed(warranty, sizes, partial(solve, fee))[0]
+        return differentiable_cost(warranty, degrees, sizes, fee)[0]
 
     return jax.grad(cost, argnums=(0, 1))(warranty, 0.0)
