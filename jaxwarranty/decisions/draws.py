@@ -6,7 +6,7 @@ of noise where the guess is good. So a hundred solutions serve for any number of
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -38,9 +38,14 @@ _GOOD_DRAW = 0.01
 
 
 @lru_cache(maxsize=2)
-def _slopes(structure: Structure, numbers: tuple, grid: Grid, _: float) -> tuple[float, np.ndarray]:
+def _slopes(
+    structure: Structure, numbers: tuple, columns: tuple, grid: Grid, _: float
+) -> tuple[float, np.ndarray]:
     """Kept, as the interval and the saving both ask. The last argument tells the precision."""
-    (cost,), (slopes,) = Landscape(structure.unflatten(numbers), grid)(np.array([numbers]))
+    landscape = Landscape(structure.unflatten(numbers), grid)
+    (cost,), (some,) = landscape(np.array([numbers]), list(columns))
+    slopes = np.zeros(len(numbers))
+    slopes[list(columns)] = some
     return float(cost), slopes
 
 
@@ -53,12 +58,14 @@ class Tangent(NamedTuple):
     slopes: np.ndarray
 
     @classmethod
-    def at(cls, insured: Insured, result: Result) -> "Tangent":
+    def at(cls, insured: Insured, result: Result, paths: Collection[str] = ()) -> "Tangent":
+        """Given `paths`, the slopes in all other numbers are left at 0."""
         landscape = Landscape(insured, search_grid(insured))
         numbers, solved = landscape.numbers, float(result.cost)
         if not abs(float(landscape.costs(numbers[None])[0]) - solved) <= _GOOD_SLOPES * abs(solved):
             landscape = Landscape(insured, result.grid)
-        model = Structure.of(insured), tuple(numbers.tolist())
+        columns = tuple(i for path, i in landscape.columns.items() if path in paths or not paths)
+        model = Structure.of(insured), tuple(numbers.tolist()), columns
         return cls(landscape, result, *_slopes(*model, landscape.grid, default_tolerance()))
 
     def rows(self, draws: Mapping[str, np.ndarray], count: int) -> np.ndarray:

@@ -311,5 +311,5 @@ def _saving(
         return None
     if alike(given, best.warranty, tolerance):
         return None
-    today = Tangent.at(given, solve(given, tolerance=tolerance))
+    today = Tangent.at(given, solve(given, tolerance=tolerance), uncertainty.paths)
     return saving_of(today, Tangent.at(best.warranty, best), uncertainty)

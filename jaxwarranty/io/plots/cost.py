@@ -104,7 +104,7 @@ def _by_component(best: "Optimum", variables: list[Variable], ax: Axes) -> Axes:
     landscape, miss = _landscape(best)
     lines, shares = [], np.linspace(0, 1, 21)
     for variable, colour in zip(shown, SERIES, strict=False):
-        marks = variable.low + shares * (variable.high - variable.low)
+        marks = np.linspace(float(variable.low), float(variable.high), len(shares))
         costs, (spot,) = _costs(landscape, [variable], [marks])
         places = marks if len(kinds) == 1 else shares
         lines += ax.plot(places, costs, color=colour, linewidth=2)
