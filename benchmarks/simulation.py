@@ -29,7 +29,7 @@ MODELS = {
 }
 
 
-def least_cpu_seconds(*calls, rounds=5):
+def least_cpu_seconds(*calls, rounds=3):
     """Of warm runs that take turns, so that a busy spell slows them alike."""
 
     def once(call):

@@ -5,7 +5,7 @@ user's own rule, repair or cost compares with something. Derivatives miss a jump
 by reading the program of one event, and following each number to the comparisons that it reaches.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from jaxwarranty.model.paths import Structure
+from jaxwarranty.model.repair.base import Item
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.elementary import CONTINUOUS
 from jaxwarranty.solvers.monte_carlo.engine import DRAWN, SLOTS, Job, draw_event, new_items
@@ -73,7 +74,7 @@ def _follow(program: Jaxpr, inputs: list[_Reach], continuous: bool = False) -> l
         if _in_scope(equation, DRAWN):
             continue
         given = read(equation.invars)
-        called = next(_calls(equation), None)
+        called = _called(equation)
         if called is not None:
             results = _follow(called, given, continuous or _in_scope(equation, CONTINUOUS))
         else:
@@ -85,16 +86,17 @@ def _follow(program: Jaxpr, inputs: list[_Reach], continuous: bool = False) -> l
     return read(program.outvars)
 
 
-def _calls(equation: JaxprEqn) -> Iterator[Jaxpr]:
+def _called(equation: JaxprEqn) -> Jaxpr | None:
     """The program that it runs once on its inputs, if that is what it does."""
     if equation.primitive.name not in _LOOPS:
         for program in jaxprs_in_params(equation.params):
             sizes = len(program.invars), len(program.outvars)
             if sizes == (len(equation.invars), len(equation.outvars)):
-                yield program
+                return program
+    return None
 
 
-def _first_item(warranty: Warranty) -> Any:
+def _first_item(warranty: Warranty) -> Item:
     item = new_items(warranty, jax.random.split(jax.random.key(0), 1))
     return item._replace(memory=Simulator(warranty, SLOTS[0]).first_memory(item))
 
@@ -103,13 +105,12 @@ def _first_item(warranty: Warranty) -> Any:
 def roles(structure: Structure, competes: bool) -> Roles:
     """What each number of a warranty of this structure does to a history whose gaps are held."""
 
-    def event(warranty: Warranty, item: Any) -> tuple[Any, ...]:
+    def event(warranty: Warranty, item: Item) -> tuple[Any, ...]:
         job = Job(warranty, None, np.uint32(0), None, SLOTS[0], scored=True, competes=competes)
         happening, _, log_likelihood = draw_event(job, item, jax.random.split(jax.random.key(0), 1))
-        edge = () if follows_cover(warranty, item, competes) else happening[1:4]
-        # Failure modes race for the earliest age.
-        race = jnp.argmin(happening.position[0]) if competes else ()
-        return happening.mended.item, log_likelihood, happening.cost, edge, race
+        held = follows_cover(warranty, item, competes)
+        edge = () if held else (happening.covered, happening.paid)
+        return happening.mended.item, log_likelihood, happening.cost, edge
 
     shapes = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in structure.shapes]
     warranty = structure.tree.unflatten(shapes)

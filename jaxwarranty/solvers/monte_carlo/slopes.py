@@ -48,8 +48,8 @@ _MOST_BEND = np.array([25.0, 25.0, 4.0, 25.0])
 """The second difference of each value that counts as straight, in squared steps times its mean. At
 25, the slope of a power errs by under 0.1%. Services go as 1 / interval, whose bend is 2."""
 
-_WIDER, _LARGEST_STEP = 10.0, 1e3
-"""From a number that is 0, steps grow so until one is felt. The last suits limits of a million."""
+_WIDER = 10.0
+"""From a number that is 0, the step grows so until it is felt, up to that of a cover's limit."""
 
 _FELT = _STEP / _WIDER
 """The share of the claims that such a step must touch, so that the next is still of usual size."""
@@ -189,6 +189,7 @@ def _differences(
     share = _STEP * jnp.minimum((_STEP_ITEMS / count) ** 0.2, 2.0)
     # The cover must not gain or lose a service on both sides at once.
     share = jnp.minimum(share, 0.25 / (1 + base.moments.mean[:, SERVICES].max()))
+    longest = as_row([x.coverage.limits for x in insured.components.values()]).max()
     group_sizes = (count - jnp.arange(GROUPS) + GROUPS - 1) // GROUPS
 
     def mean_and_error(groups: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -225,6 +226,8 @@ def _differences(
             steady = jnp.where(base.risk.on_atom, steady, figures[:, _QUANTILE])
             figures = figures.at[:, _QUANTILE].set(steady)
         _, errors = mean_and_error(jnp.tensordot(weights, by_group, 1, precision="highest"))
+        # If the step touched no item, the slope is still unsure by one claim.
+        errors = jnp.hypot(errors, base.moments.mean[-1] / base.groups[CLAIMS].sum() / 2)
         reach = 2 * stencil[0] ** 2 / (stencil[1] - stencil[0])
         bend, noise = mean_and_error((by_group[1] - by_group[0]) * reach)
         allowed = (_MOST_BEND * share**2 + by_precision(0, 1e-5)) * abs(base.moments.mean[-1])
@@ -233,7 +236,7 @@ def _differences(
         # A number that is 0 tells nothing of its unit, and its step may be too short to be felt.
         touched = jnp.any(by_group != 0, axis=(0, 1)).sum()
         enough = jnp.minimum(_FELT * base.groups[CLAIMS].sum(), GROUPS / 2)
-        unfelt = (row[place] == 0) & (touched < enough) & (step < _LARGEST_STEP)
+        unfelt = (row[place] == 0) & (touched < enough) & (step * _WIDER <= share * longest)
         widen = valid & unfelt & moved(place, stencil * step * _WIDER)[1]
         return _Trial(
             stencil=last.stencil + ~widen,
@@ -250,7 +253,8 @@ def _differences(
             return is_needed & (trial.stencil < len(_STENCILS)) & ~trial.settled & ~trial.forgot
 
         none, no = Slopes(jnp.zeros_like(base.figures), jnp.zeros(2)), jnp.bool(False)
-        first = _Trial(jnp.int32(0), share * spans[place], none, no, no)
+        # A threshold of 0 is a corner, since no age lies below it, so the side above comes first.
+        first = _Trial(jnp.int32(row[place] == 0), share * spans[place], none, no, no)
         last = jax.lax.while_loop(goes_on, partial(try_next, place), first)
         return jax.tree.map(lambda x: jnp.where(last.settled, x, jnp.nan), last.slopes), last.forgot
 
@@ -307,7 +311,7 @@ def _estimate_jvp(
     insured, seed = primals
     leaves = jax.tree.leaves(tangents[0])
     moves = [not isinstance(leaf, SymbolicZero) for leaf in leaves]
-    wanted = np.flatnonzero(np.repeat(moves, [math.prod(leaf.shape) for leaf in leaves]))
+    wanted = np.flatnonzero(np.repeat(moves, [math.prod(np.shape(leaf)) for leaf in leaves]))
     result = simulate_with_slopes(plan, _once_only(insured), seed, items, wanted)
     estimates = _estimates(result._replace(slopes=None))
     return estimates, _changes(estimates, result.slopes, list(compress(leaves, moves)))
