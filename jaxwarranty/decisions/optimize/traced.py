@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero
 
 from jaxwarranty.decisions.components import split_path
-from jaxwarranty.decisions.landscape import Sampling
+from jaxwarranty.decisions.landscape import Sampling, search_grid
 from jaxwarranty.decisions.optimize.descent import Minimum, Scales, Stop, with_slacks
 from jaxwarranty.decisions.optimize.goal import Goal
 from jaxwarranty.decisions.optimize.search import (
@@ -33,6 +33,7 @@ from jaxwarranty.decisions.optimize.search import (
 )
 from jaxwarranty.decisions.optimize.space import Space
 from jaxwarranty.model.part import is_valid
+from jaxwarranty.model.system import Insured
 from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.numerics.polynomials import matmul
 from jaxwarranty.numerics.types import Array
@@ -41,6 +42,8 @@ from jaxwarranty.runtime.devices import lockstep
 from jaxwarranty.solvers.grid.components import grid_for, most_axes
 from jaxwarranty.solvers.result import Grid
 from jaxwarranty.solvers.solve import coarser_grid
+
+Tree = TypeVar("Tree")
 
 _FEWEST_TO_SCAN = 7
 """Fewer nodes than this may not show where a valley lies."""
@@ -56,7 +59,7 @@ def optimum_on(problem: Problem, grid: Grid | Sampling, tolerance: Static) -> Re
     sound = is_valid(jax.lax.stop_gradient(problem.model))
     model = problem.with_values(problem.space.values(point) * jnp.where(sound, 1, jnp.nan))
     check = grid.afresh() if isinstance(grid, Sampling) else grid
-    sources = solved(goal, model, tolerance.value, check)
+    sources = _in_turn(lambda x: solved(goal, x[0], tolerance.value, x[1]), (model, check))
     terms = goal.terms(model, {name: source.figures for name, source in sources.items()})
     change = float(goal.signs[0]) * _change_in_objective(check, problem, minimum, point, prices)
     slack = grid.tolerance if isinstance(grid, Sampling) else tolerance.value
@@ -85,18 +88,35 @@ def _one_at_a_time(function: Callable[[Any], Any], argument: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shape), outputs)
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _in_turn(function: Callable[[Any], Any], argument: Any) -> Any:
+    """`_one_at_a_time` with slopes, so that a batch's memory does not grow with its size."""
+    return _one_at_a_time(function, argument)
+
+
+@partial(_in_turn.defjvp, symbolic_zeros=True)
+def _in_lockstep(function: Callable[[Any], Any], primals: Any, tangents: Any) -> Any:
+    rebuilt, values, changes = _perturbed(primals[0], tangents[0])
+    return jax.jvp(lambda moved: function(rebuilt(moved)), [values], [changes])
+
+
+def _scan_grid(model: Insured, grid: Grid | Sampling) -> Grid | Sampling:
+    """One rung down, or two where that leaves at least the grid of a search to a tolerance."""
+    if isinstance(grid, Sampling):
+        return grid.rough()
+    below = coarser_grid(most_axes(model), grid)
+    lowest = max(coarser_grid(most_axes(model), below).nodes, search_grid(model).nodes)
+    return replace(grid, nodes=min(max(min(below.nodes, lowest), _FEWEST_TO_SCAN), grid.nodes))
+
+
 def _best_minimum(problem: Problem, grid: Any, tolerance: float) -> tuple[Minimum, Scales]:
     """Where the search ends, with only the fields that serve afterwards."""
     space = problem.space
     apart = len(problem.model.components) > 1 and not problem.model.competes
     if apart and problem.goal.is_least_cost and len(space.paths) == len(space.low):
         return _each_alone(problem, grid, tolerance)
-    if isinstance(grid, Sampling):
-        rough: Grid | Sampling = grid.rough()
-    else:
-        rough = coarser_grid(most_axes(problem.model), grid)
-        rough = replace(grid, nodes=min(max(rough.nodes, _FEWEST_TO_SCAN), grid.nodes))
-    minima, scales = search(Whole(problem, grid, rough), problem.settings(grid, tolerance))
+    surface = Whole(problem, grid, _scan_grid(problem.model, grid))
+    minima, scales = search(surface, problem.settings(grid, tolerance))
     best = row_of(minima, 0)
     # With one variable free, a point that no short step improves is a minimum, kink or not.
     alone = jnp.where(best.stop == Stop.WALL, len(space.low), (~best.held).sum()) <= 1
@@ -143,14 +163,14 @@ def _lagrangian(
 
 
 def _perturbed(
-    problem: Problem, tangents: Problem
-) -> tuple[Callable[[list[jax.Array]], Problem], list[jax.Array], list[jax.Array]]:
-    """The problem as a function of only those numbers that move; their values; their tangents."""
-    leaves, structure = jax.tree.flatten(problem)
+    tree: Tree, tangents: Tree
+) -> tuple[Callable[[list[jax.Array]], Tree], list[jax.Array], list[jax.Array]]:
+    """The tree as a function of only those numbers that move; their values; their tangents."""
+    leaves, structure = jax.tree.flatten(tree)
     changes = jax.tree.leaves(tangents)
     moved = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
-    def rebuilt(values: list[jax.Array]) -> Problem:
+    def rebuilt(values: list[jax.Array]) -> Tree:
         new = dict(zip(moved, values, strict=True))
         return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
 
