@@ -144,7 +144,8 @@ _estimate_at_once = kept(_estimate)
 
 
 def _method(warranty: Warranty, grid: Grid) -> Callable[[Warranty, Grid, float], Estimate]:
-    small = warranty.lifetime.axes == 1 and grid.nodes <= _SMALL_GRID
+    lifetime = warranty.lifetime
+    small = lifetime.axes == 1 and not lifetime.traits and grid.nodes <= _SMALL_GRID
     return _estimate_at_once if small else _estimate
 
 

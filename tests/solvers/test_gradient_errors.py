@@ -6,7 +6,7 @@ import pytest
 from random_warranties import cases
 
 import jaxwarranty as jw
-from jaxwarranty.solvers.grid.slopes import _backward_slopes, all_slopes
+from jaxwarranty.solvers.grid.slopes import _backward_compiled_hastily, all_slopes
 
 MINIMAL = jw.Warranty(jw.Weibull(2.0, 3.0), jw.Interval(4.0), jw.Minimal(), jw.LinearCost(10.0))
 EXACT = {"lifetime.scale": -120, "lifetime.shape": 80 * np.log(2), "coverage.age": 60}
@@ -24,7 +24,9 @@ def test_the_slopes_of_a_closed_form_lie_within_their_errors():
 @pytest.mark.slow
 def test_the_backward_pass_gives_the_same_slopes():
     grid = jw.Grid(12)
-    assert np.array(_backward_slopes(MINIMAL, grid)) == pytest.approx(all_slopes(MINIMAL, grid))
+    assert np.array(_backward_compiled_hastily(MINIMAL, grid)) == pytest.approx(
+        all_slopes(MINIMAL, grid)
+    )
 
 
 @pytest.mark.slow

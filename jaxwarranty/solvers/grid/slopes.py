@@ -33,6 +33,9 @@ _LEAST_WORK = 10_000
 """A call takes as long as so many entries."""
 
 
+_PASSES_IN_A_BACKWARD = 3
+"""A hasty backward pass runs for about as long as so many forward ones."""
+
 _UNDER_GRAD = 3
 """Under a user's `jax.grad`, the backward pass gets XLA's defaults, and compiles so much longer."""
 
@@ -96,10 +99,13 @@ def forward_slopes(models: Sequence[Insured], columns: Any, grid: Grid) -> np.nd
     return found.reshape(len(models), len(columns), -1)
 
 
-@kept
 def _backward_slopes(insured: Insured, grid: Grid) -> jax.Array:
     totals, pull = jax.vjp(lambda model: evaluate(model, grid).totals, insured)
     return jax.lax.map(lambda seed: as_row(pull(seed)), jnp.eye(len(totals), dtype=totals.dtype)).T
+
+
+_backward_compiled_well = kept(_backward_slopes)
+_backward_compiled_hastily = kept_hastily(_backward_slopes)
 
 
 def all_slopes(insured: Insured, grid: Grid) -> np.ndarray:
@@ -109,7 +115,10 @@ def all_slopes(insured: Insured, grid: Grid) -> np.ndarray:
         found = forward_slopes([insured], columns, grid)
         if found is not None and np.isfinite(found).all():
             return found[0, :, :2].astype(float)
-    return np.array(_backward_slopes(insured, grid), float)
+    # It runs once or twice, so on a small grid the wait is all in the compiling.
+    brief = is_quicker_forward(insured, grid, _PASSES_IN_A_BACKWARD)
+    backward = _backward_compiled_hastily if brief else _backward_compiled_well
+    return np.array(backward(insured, grid), float)
 
 
 def values_under_grad(insured: Insured, grid: Grid) -> Any:
