@@ -99,6 +99,7 @@ from .model.lifetimes.weibull_copulas import LuBhattacharyyaOdds as LuBhattachar
 from .model.lifetimes.weibull_copulas import LuBhattacharyyaProduct as LuBhattacharyyaProduct
 from .model.lifetimes.weibull_copulas import MarshallOlkin as MarshallOlkin
 from .model.lifetimes.weibull_copulas import Sarkar as Sarkar
+from .model.maintenance import AfterFailures as AfterFailures
 from .model.maintenance import AgeReplacement as AgeReplacement
 from .model.maintenance import AtAges as AtAges
 from .model.maintenance import Periodic as Periodic
@@ -122,6 +123,7 @@ from .model.repair_time import RandomRepairTime as RandomRepairTime
 from .model.rules import ByAge as ByAge
 from .model.rules import ByClaim as ByClaim
 from .model.rules import Failure as Failure
+from .model.rules import RandomDegree as RandomDegree
 from .model.rules import Rule as Rule
 from .model.rules import Zones as Zones
 from .model.system import System as System

@@ -96,7 +96,7 @@ def fit(
         builder = Builder(rows, len(requests))
         parts = [builder.component(name, own) for name, own in requests.items()]
         for own in (component.model for component in parts):
-            check_followed("fit", own.lifetime, own.repair, own.maintenance)
+            check_followed("fit", own.lifetime, own.maintenance)
         check_shared(parts)
         delays = delays_for(claims, lag, along_age=not any(part.is_joint for part in parts))
         rows, parts, notes, more = _as_recorded(with_calendar(rows, delays), parts)

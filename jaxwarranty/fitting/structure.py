@@ -137,6 +137,7 @@ class Builder:
         maintenance, free = maintenance_of(
             given, None if is_schedule(given) else self.usual_schedule
         )
+        maintenance.check_axes(1)
         if maintenance.follows_usage and not lifetime.has_rate:
             raise InputError(
                 "maintenance.usage needs a usage-rate or accelerated lifetime; use one, or give "

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.cost import Cost, LinearCost
-from jaxwarranty.model.part import POSITIVE, Number, Part, number, part, setting
+from jaxwarranty.model.part import POSITIVE, Number, Part, number, part, setting, whole_number
 from jaxwarranty.model.repair import Repair, Replace
 from jaxwarranty.model.rules import STATE, Failure, Rule
 from jaxwarranty.numerics.elementary import as_float
@@ -45,9 +45,11 @@ class Maintenance(Part):
 
     Facts for the solvers:
         restarts: a repair that renews the item starts the wait for the next service afresh.
+        follows_failures: services fall due `after_failure`, and at no age.
     """
 
     restarts: ClassVar[bool] = False
+    follows_failures: ClassVar[bool] = False
     repair: Repair = part(Repair, default=Replace(), kw_only=True)
     cost: Cost = part(Cost, default=LinearCost(), kw_only=True)
     since: Literal["event", "service"] = setting(default="event", kw_only=True)
@@ -56,12 +58,12 @@ class Maintenance(Part):
         repair, name = self.repair, type(self).__name__
         if not isinstance(self.since, str) or self.since not in ("event", "service"):
             raise InputError(f'{name}.since must be "event" or "service", not {self.since!r}')
-        if not (repair.follows_rule and repair.keeps_scale):
+        if not (repair.follows_rule and (repair.keeps_scale or repair.renews)):
             raise InputError(
-                f"{name}.repair must take back virtual age; use replace, minimal, kijima-1, "
-                "kijima-2 or brown-proschan"
+                f"{name}.repair must take back virtual age or rescale the life; use replace, "
+                "minimal, kijima-1, kijima-2, brown-proschan or quasi-renewal"
             )
-        if not (repair.rule.reads_only(*STATE) or repair.rule.lottery or self.may_skip):
+        if not (repair.rule.reads_only(*STATE, "chance") or repair.rule.lottery or self.may_skip):
             raise InputError(
                 f"{name}.repair needs a plain degree, or a rule that declares what it reads and "
                 "has no zones, such as by-claim or by-age"
@@ -70,8 +72,14 @@ class Maintenance(Part):
             raise InputError(f"{name}.cost cannot be a rebate, since a service ends no cover")
         if self.restarts and self.may_skip:
             raise InputError(f"{name} cannot skip a service; use periodic or at-ages")
-        repair.check_axes(1, 1)
-        self.cost.check_axes(1)
+
+    def check_axes(self, repair_axes: int) -> None:
+        """Raise unless its degrees and prices suit a lifetime with so many repair axes."""
+        try:
+            self.repair.check_axes(repair_axes, repair_axes)
+            self.cost.check_axes(repair_axes)
+        except InputError as error:
+            raise InputError(f"maintenance: {error}") from None
 
     @property
     def may_skip(self) -> bool:
@@ -88,8 +96,6 @@ class Maintenance(Part):
 
     def degree_at(self, date: Failure, claims: Number) -> Number:
         """The degree of the service that is due, or `SKIP`. `date.number` counts the dates."""
-        if self.spans_failures:
-            raise InputError('simulate does not treat services with since = "service"; use solve')
         if isinstance(rule := self.repair.rule, Discretion):
             return rule.decide(date, claims)
         return self.repair.choose(date)[0][0]
@@ -109,6 +115,10 @@ class Maintenance(Part):
 
         It is infinite beyond the last. No repair is taken to have restarted the wait.
         """
+        raise NotImplementedError
+
+    def after_failure(self, number: Number) -> jax.Array:
+        """The failure whose repair the `number`-th service follows; infinite beyond the last."""
         raise NotImplementedError
 
     def turning_rates(self) -> tuple[Number, ...]:
@@ -171,3 +181,44 @@ class AtAges(Maintenance, kind="at-ages"):
     def due(self, number: Number, rate: Number | None = None) -> jax.Array:
         ages = jnp.append(jnp.sort(jnp.atleast_1d(as_float(self.ages))), jnp.inf)
         return ages[jnp.minimum(jnp.asarray(number, int), len(ages)) - 1]
+
+
+class AfterFailures(Maintenance, kind="after-failures"):
+    """A service right after the repair of `every` so many failures, or of those with `numbers`.
+
+    >>> third_time_new = jw.AfterFailures(every=3, cost=jw.LinearCost(250))
+    """
+
+    follows_failures = True
+    every: int | None = setting(default=None)
+    numbers: tuple[int, ...] | None = setting(default=None)
+
+    def check_structure(self) -> None:
+        if (self.every is None) == (self.numbers is None):
+            raise InputError("AfterFailures needs either every or numbers; give one of them")
+        if self.every is not None:
+            object.__setattr__(self, "every", whole_number("AfterFailures.every", self.every, 1))
+        elif isinstance(self.numbers, tuple | list) and self.numbers:
+            numbers = {whole_number("AfterFailures.numbers", x, 1) for x in self.numbers}
+            object.__setattr__(self, "numbers", tuple(sorted(numbers)))
+        else:
+            raise InputError(f"AfterFailures.numbers must be a list, not {self.numbers!r}")
+        super().check_structure()
+        if self.repair.removes == "last gap" and self.since == "event":
+            raise InputError(
+                'AfterFailures needs since = "service" for kijima-1, as no time has passed since '
+                "the failure; add it, or use kijima-2"
+            )
+
+    @property
+    def most_services(self) -> int | None:
+        return None if self.numbers is None else len(self.numbers)
+
+    def due(self, number: Number, rate: Number | None = None) -> jax.Array:
+        return jnp.full(jnp.shape(number), jnp.inf)
+
+    def after_failure(self, number: Number) -> jax.Array:
+        if self.every is not None:
+            return as_float(number) * float(self.every)
+        numbers = as_float([*map(float, self.numbers or ()), jnp.inf])
+        return numbers[jnp.minimum(jnp.asarray(number, int), len(numbers)) - 1]

@@ -1,12 +1,14 @@
 """Rules that pick a repair's degree. What the degree then does is the repair's business."""
 
 from collections.abc import Collection
+from contextlib import nullcontext
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxwarranty.errors import InputError
+from jaxwarranty.model.lifetimes.base import Univariate
 from jaxwarranty.model.part import (
     NON_NEGATIVE,
     REAL,
@@ -16,10 +18,11 @@ from jaxwarranty.model.part import (
     PerAxis,
     check_axes,
     number,
+    part,
     per_axis,
     setting,
 )
-from jaxwarranty.numerics.elementary import as_float
+from jaxwarranty.numerics.elementary import CONTINUOUS, as_float
 
 Point = tuple[Number, ...]
 """One number, or one array of numbers, for each axis."""
@@ -225,6 +228,30 @@ class Zones(Rule, kind="zones"):
         chosen = (zone > (0 if self.every else failure.zone)) & (zone <= len(self.degrees))
         degrees = _look_up(self.degrees, zone - 1, len(failure.gap))
         return tuple(jnp.where(chosen, degree, 0.0) for degree in degrees), zone
+
+
+class RandomDegree(Rule, kind="random-degree"):
+    """Each repair draws its degree afresh from `distribution`, and uses it on every axis.
+
+    It is clipped to the repair's range.
+
+    >>> uneven = jw.Kijima2(degree=jw.RandomDegree(jw.Uniform(0.2, 0.9)))
+    """
+
+    reads = ("chance",)
+    distribution: Univariate = part(Univariate)
+
+    def check_structure(self) -> None:
+        if self.distribution.traits or self.distribution.may_never_fail:
+            raise InputError(
+                "RandomDegree.distribution must be a plain one-axis lifetime whose values are all "
+                "finite, such as uniform or lognormal"
+            )
+
+    def choose(self, failure: Failure) -> tuple[Point, Number]:
+        with nullcontext() if self.distribution.has_plateau else jax.named_scope(CONTINUOUS):
+            degree = self.distribution.inverse_hazard(-jnp.log1p(-as_float(failure.chance)))
+        return (degree,) * len(failure.gap), failure.zone
 
 
 class Coin(Rule):

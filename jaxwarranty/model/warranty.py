@@ -54,10 +54,11 @@ class Warranty(Part):
         self.cost.check_axes(self.repair_axes)
 
     def _check_maintenance(self, maintenance: Maintenance) -> None:
-        if self.repair_axes > 1:
+        maintenance.check_axes(self.repair_axes)
+        if self.repair_axes > 1 and (self.lifetime.may_never_fail or maintenance.may_skip):
             raise InputError(
-                "maintenance needs an item whose usage follows from its age; use a one-axis, "
-                "usage-rate or accelerated lifetime"
+                "maintenance on a joint lifetime needs items that all fail in the end, and skips "
+                "no service; use a one-axis, usage-rate or accelerated lifetime"
             )
         if maintenance.follows_usage and not self.lifetime.has_rate:
             raise InputError(

@@ -59,6 +59,27 @@ def _counting(warranty: Warranty) -> str | None:
     return _claim_limit(warranty) or by_number
 
 
+def _simulated_only(lifetime: Lifetime, maintenance: Maintenance | None) -> str | None:
+    """What only the simulation of a new item treats."""
+    if lifetime.repair_axes > 1 and lifetime.traits:
+        return "frailty on a joint lifetime"
+    if maintenance is None:
+        return None
+    effect = maintenance.repair
+    if lifetime.repair_axes > 1:
+        return "maintenance on a joint lifetime"
+    if maintenance.follows_failures:
+        return f"{_name(maintenance)} maintenance"
+    if not effect.keeps_scale or _draws_degrees(effect):
+        return f"services by {_repairs(effect)}"
+    return None
+
+
+def _draws_degrees(repair: Repair) -> bool:
+    """Whether the degree follows chance, and is not one of a few."""
+    return "chance" in (repair.rule.reads or ()) and not repair.rule.lottery
+
+
 def _undeclared(warranty: Warranty) -> str | None:
     repair, rule = warranty.repair, warranty.repair.rule
     for region in (warranty.coverage, warranty.coverage.after):
@@ -84,6 +105,10 @@ def _obstacle(warranty: Warranty) -> str | None:
     limit = _claim_limit(warranty)
     if is_bathtub_strategy(repair):
         return f"the {_repairs(repair)} under a renewing cover" if renewing else None
+    if obstacle := _simulated_only(warranty.lifetime, warranty.maintenance):
+        return obstacle
+    if (form := warranty.lifetime.copula_form) and len(form[0]) > form[1].max_grid_axes:
+        return f"the {_name(form[1])} copula on three axes"
     if renewing and not limit and warranty.lifetime.frailty_variance is not None:
         return "frailty under a renewing cover with no claim limit, where the mean may be infinite"
     if repair.renews:
@@ -170,15 +195,21 @@ def _obstacle_to_competing(warranty: Warranty) -> str | None:
     return f"competing modes whose first claim is priced by {_repairs(repair)}"
 
 
-def check_followed(
-    verb: str, lifetime: Lifetime, repair: Repair | None, maintenance: Maintenance | None
-) -> None:
-    """Raise for parts that only a new item's solvers treat, and not those that follow histories."""
+def not_followed(verb: str, lifetime: Lifetime, maintenance: Maintenance | None) -> str | None:
+    """The refusal of a `verb` that follows items from a known past, for parts that it cannot."""
+    if obstacle := _simulated_only(lifetime, maintenance):
+        return f"{verb} does not treat {obstacle}; use simulate"
     if maintenance is not None and maintenance.spans_failures:
-        raise InputError(
-            f'{verb} does not treat services with since = "service"; use solve or simulate, or '
-            "kijima-2 services"
+        return (
+            f'{verb} does not treat services with since = "service"; use solve, simulate or '
+            "optimize, or kijima-2 services"
         )
+    return None
+
+
+def check_followed(verb: str, lifetime: Lifetime, maintenance: Maintenance | None) -> None:
+    if refusal := not_followed(verb, lifetime, maintenance):
+        raise InputError(refusal)
 
 
 def check_insured(insured: Insured) -> None:

@@ -316,9 +316,9 @@ def test_long_run_doubts_an_item_that_ages_without_end():
     ("call", "remedy"),
     [
         (lambda: jw.Periodic(), "needs an age, a usage"),
-        (lambda: jw.Periodic(1, repair=jw.QuasiRenewal(0.9)), "must take back virtual age"),
+        (lambda: jw.Periodic(1, repair=jw.IntensityReduction(0.9)), "must take back virtual age"),
         (lambda: changed(schedule={"usage": 15}), "needs a usage-rate"),
-        (lambda: changed(lifetime=jw.Joint(LIFE, LIFE, jw.Independent())), "use a one-axis"),
+        (lambda: changed(lifetime=jw.Joint(LIFE, jw.Defective(0.5, LIFE))), "use a one-axis"),
         (lambda: changed(coverage=jw.Interval(1, renewing=True)), "set renewing to false"),
         (lambda: jw.solve(changed(repair=jw.QuasiRenewal(0.9))), "use simulate"),
         (lambda: jw.solve(changed(repair_time=jw.FixedRepairTime(0.1))), "use simulate"),

@@ -79,12 +79,18 @@ def test_replacing_every_failure_in_a_region(warranty, grid, regions):
 
 
 @pytest.mark.slow
-def test_simulate_and_forecast_replace_every_failure_in_a_region():
+def test_simulate_replaces_every_failure_in_a_region():
     warranty = replacing_between(1.0, 3.5)
     assert jw.from_dict(jw.to_dict(warranty)) == warranty
     mean, error = drawn_costs(1.0, 3.5, (5,))
     drawn = jw.simulate(warranty, items=100_000)
     assert drawn.cost == pytest.approx(mean, abs=4 * np.hypot(error, drawn.cost_error))
+
+
+@pytest.mark.exhaustive
+def test_forecast_replaces_every_failure_in_a_region():
+    warranty = replacing_between(1.0, 3.5)
+    mean, error = drawn_costs(1.0, 3.5, (5,))
     ahead = jw.forecast(warranty, sales=[1], period=1, periods=5)
     assert ahead.cost.expected.sum() == pytest.approx(mean, abs=4 * error)
 

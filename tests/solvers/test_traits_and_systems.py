@@ -205,7 +205,7 @@ def test_a_short_path_reaches_every_component():
         (lambda: jw.System({}), "one or more names"),
         (lambda: jw.System({"pump": WEAR}), "components.pump must be a Warranty"),
         (lambda: jw.Joint(jw.Frailty(1, WEAR), WEAR), "age must be a plain lifetime"),
-        (lambda: jw.Frailty(1, jw.Joint(WEAR, WEAR)), "one-axis or usage-rate"),
+        (lambda: jw.Frailty(1, jw.CustomLifetime(lambda t, u: -t - u, axes=2)), "joint or lee"),
         (lambda: jw.Frailty(1, jw.Frailty(1, WEAR)), "'frailty' twice"),
         (lambda: jw.Groups(("a", "b"), (1,)), "factors needs 2 entries"),
         (lambda: jw.Groups(("a",), (1,), acts_on="shape"), "hazard or scale"),

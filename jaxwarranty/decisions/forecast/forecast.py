@@ -95,7 +95,7 @@ def forecast(
     if not isinstance(warranty, Warranty | System):
         raise InputError(f"forecast takes a Warranty or a System, not {type(warranty).__name__}")
     for own in warranty.components.values():
-        check_followed("forecast", own.lifetime, own.repair, own.maintenance)
+        check_followed("forecast", own.lifetime, own.maintenance)
     if not isinstance(uncertainty, Uncertainty | None):
         raise InputError("uncertainty must be a fit's or a study's uncertainty")
     if not isinstance(delays := Delays() if delays is None else delays, Delays):

@@ -10,6 +10,7 @@ from jaxwarranty.model.maintenance import Maintenance
 from jaxwarranty.model.repair import Repair
 from jaxwarranty.model.traits import Discrete
 from jaxwarranty.model.warranty import Warranty
+from jaxwarranty.solvers.support import not_followed
 
 _MOST_CLAIMS = 200
 """Each claim number has a table of its own."""
@@ -53,8 +54,6 @@ def _obstacle_to_services(warranty: Warranty, maintenance: Maintenance) -> str |
             "age-replacement use periodic with a short interval, and it will skip the dates at "
             "which the item is still young"
         )
-    if with_degree(maintenance, 0.5).spans_failures:
-        return 'a best policy does not treat services with since = "service"; use optimize'
     if not (_is_plain(warranty.repair) and _is_plain(maintenance.repair)):
         return (
             "under maintenance, a best policy needs kijima-1, kijima-2, minimal or replace, both "
@@ -102,6 +101,8 @@ def _obstacle_to_terms(warranty: Warranty) -> str | None:
 
 def obstacle_to_policy(warranty: Warranty) -> str | None:
     """Why this warranty can have no best policy, if it cannot."""
+    if refusal := not_followed("a best policy", warranty.lifetime, warranty.maintenance):
+        return refusal
     if warranty.maintenance is not None:
         if obstacle := _obstacle_to_services(warranty, warranty.maintenance):
             return obstacle

@@ -98,9 +98,11 @@ def can_explain_repeats(repair: Repair) -> bool:
 
 def check_histories(rows: Rows, repair: Repair | None) -> None:
     if repair is not None and not can_explain_repeats(repair):
+        drawn = " with random degrees" * ("chance" in (repair.rule.reads or ()))
         raise InputError(
-            f"repeated claims cannot be fitted under the {repair.kind} repair; use kijima-1, "
-            "kijima-2 or quasi-renewal, or give no repair to fit first failures alone"
+            f"repeated claims cannot be fitted under the {repair.kind} repair{drawn}; use a fixed "
+            "degree of kijima-1, kijima-2 or quasi-renewal, or give no repair to fit first "
+            "failures alone"
         )
     demand = "a failure before a unit's later rows needs an exact age, so age_upper must be empty"
     refuse(rows.has_interval & ~rows.last, demand, rows.upper, rows.row)

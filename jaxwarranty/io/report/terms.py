@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxwarranty.io import words
-from jaxwarranty.model.maintenance import AtAges, Maintenance
+from jaxwarranty.model.maintenance import AfterFailures, AtAges, Maintenance
 from jaxwarranty.model.warranty import Warranty
 
 _MOST_AGES = 12
@@ -18,6 +18,10 @@ def schedule_words(maintenance: Maintenance, age: str = "age", usage: str = "usa
     if isinstance(maintenance, AtAges):
         ages = [words.amount(x) for x in np.sort(np.array(maintenance.ages, ndmin=1))]
         return f"at {age} {words.listed(ages, _MOST_AGES)}"
+    if isinstance(maintenance, AfterFailures):
+        if maintenance.numbers is None:
+            return f"after every {maintenance.every} failures"
+        return f"after failure {words.listed([*map(str, maintenance.numbers)], _MOST_AGES)}"
     waits = [
         f"{words.amount(words.rounded_up(float(wait)))} of {name}"
         for field, name in (("age", age), ("usage", usage))

@@ -148,7 +148,15 @@ class Lifetime(Part):
         if traits.hazard is None and traits.scale is None:
             return plain
         hazard, scale = (1.0 if x is None else x for x in traits[1:])
-        return Adjusted(plain.margin(0), hazard, scale)
+        return plain.adjusted(hazard, scale)
+
+    def adjusted(self, factor: Number, scale: Number) -> "Lifetime":
+        """With these factors on the hazard and on the scale of each margin."""
+        if self.axes > 1:
+            raise InputError(
+                f"{type(self).__name__} has no margins for a frailty to act on; use joint or lee"
+            )
+        return Adjusted(self.margin(0), factor, scale)
 
     def survival(self, *point: Number) -> jax.Array:
         """S(t, u) = P(T > t, U > u)."""

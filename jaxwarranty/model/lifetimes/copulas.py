@@ -1,7 +1,8 @@
 """Copulas. They join survival functions, and are written on cumulative hazards hᵢ = −log Sᵢ."""
 
+from collections.abc import Iterator
 from functools import reduce
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +20,20 @@ class Copula(Part):
     """
 
     max_axes: ClassVar[int] = 2
+    max_grid_axes: ClassVar[int] = 3
+    """On more, each value is an integral that no grid can afford."""
     regular: ClassVar[bool] = True
     """Whether the likelihood is smooth in the parameters."""
     singular: ClassVar[bool] = False
     """Whether some failures lie on a curve, where there is no density."""
     premises: ClassVar = {"hazard_given_failure": ("joint_hazard",)}
+
+    def check_axes(self, axes: int) -> None:
+        """Raise if it has numbers for an axis that the lifetime lacks."""
+
+    def constraints_on(self, axes: int) -> Iterator[tuple[Any, str]]:
+        """The `constraints` that hold when it joins so many axes."""
+        return iter(())
 
     def joint_hazard(self, *hazards: Number) -> jax.Array:
         """−log S from the margins' cumulative hazards.

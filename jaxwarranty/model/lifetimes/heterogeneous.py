@@ -1,5 +1,6 @@
 """Fleets whose units differ by factors that each keeps through every repair."""
 
+from dataclasses import replace
 from functools import reduce
 from typing import TYPE_CHECKING, Any
 
@@ -40,7 +41,9 @@ class Heterogeneous(Univariate):
 
     def check_structure(self) -> None:
         if self._inner.repair_axes > 1:
-            raise InputError(f"{self.kind} needs a one-axis or usage-rate lifetime inside it")
+            if [trait.name for trait in self.own_traits()] != [FRAILTY]:
+                raise InputError(f"{self.kind} needs a one-axis or usage-rate lifetime inside it")
+            jax.eval_shape(lambda inner: inner.adjusted(1.0, 1.0), self.core)  # which may refuse
         names = [trait.name for trait in self.traits]
         if twice := [name for name in names if names.count(name) > 1]:
             raise InputError(f"this lifetime has '{twice[0]}' twice; keep one, or rename a column")
@@ -105,6 +108,8 @@ class Heterogeneous(Univariate):
 
     @property
     def _averaged(self) -> Lifetime:
+        if self.repair_axes > 1:
+            return _AveragedJoint(self)
         return _AveragedByRate(self.rate, self) if self.has_rate else _Averaged(self)
 
     def cumulative_hazard(self, age: Number) -> jax.Array:
@@ -145,6 +150,26 @@ class _Averaged(Univariate):
         return self.fleet.hazard_given(age, None)
 
 
+class _AveragedJoint(Lifetime):
+    carries = ("fleet",)
+    fleet: Heterogeneous = part(Heterogeneous)
+
+    @property
+    def axes(self) -> int:
+        return self.fleet.axes
+
+    def margin(self, axis: int) -> Univariate:
+        inner: dict[str, Any] = {"lifetime": self.fleet.core.margin(axis)}
+        return replace(self.fleet, **inner)
+
+    def log_survival(self, *point: Number) -> jax.Array:
+        factors, weights = self.fleet.traits[0].law.nodes(0)
+        core = self.fleet.core
+        hazards = -jax.vmap(lambda z: core.adjusted(z, 1.0).log_survival(*point))(factors)
+        log_weights = jnp.log(weights + 1e-30).reshape(-1, *[1] * (hazards.ndim - 1))
+        return log_mean_survival(log_weights, hazards)
+
+
 class _AveragedByRate(RateLifetime):
     carries = ("fleet",)
     fleet: Heterogeneous = part(Heterogeneous)
@@ -157,6 +182,7 @@ class Frailty(Heterogeneous, kind="frailty"):
     """H(t | z) = z · H_lifetime(t), for a gamma factor z of mean 1 that the item keeps for life.
 
     So an item that has failed is likely to fail again, even after a replacement of the part.
+    On a joint lifetime, z multiplies the hazard of every margin, and the copula stays as it is.
 
     >>> lemons = jw.Frailty(variance=2, lifetime=jw.Exponential(1))
     >>> round(float(lemons.survival(4.0)), 4)

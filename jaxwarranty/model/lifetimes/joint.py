@@ -1,13 +1,26 @@
 """Lifetimes on two or three axes."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.lifetimes.base import Lifetime, Univariate
 from jaxwarranty.model.lifetimes.copulas import Copula, Independent
-from jaxwarranty.model.part import POSITIVE, Number, number, part
+from jaxwarranty.model.part import POSITIVE, Number, children, number, part
 from jaxwarranty.numerics.special import by_precision, within
+
+
+def _with_adjusted_parts(lifetime: Lifetime, factor: Number, scale: Number) -> Lifetime:
+    inner: dict[str, Any] = {
+        name: child.adjusted(factor, scale)
+        for name, child in children(lifetime)
+        if isinstance(child, Univariate)
+    }
+    return replace(lifetime, **inner)
 
 
 class Joint(Lifetime, kind="joint"):
@@ -25,8 +38,15 @@ class Joint(Lifetime, kind="joint"):
         if self.axes > self.copula.max_axes:
             raise InputError(
                 f"the {self.copula.kind} copula joins two axes only; "
-                "with cycles, use independent or lu-bhattacharyya"
+                "with cycles, use independent, lu-bhattacharyya or gaussian"
             )
+        self.copula.check_axes(self.axes)
+
+    def constraints(self) -> Iterator[tuple[Any, str]]:
+        return self.copula.constraints_on(self.axes)
+
+    def adjusted(self, factor: Number, scale: Number) -> Lifetime:
+        return _with_adjusted_parts(self, factor, scale)
 
     @property
     def margins(self) -> tuple[Univariate, ...]:
@@ -75,6 +95,9 @@ class Lee(Lifetime, kind="lee"):
     @property
     def axes(self) -> int:
         return 2
+
+    def adjusted(self, factor: Number, scale: Number) -> Lifetime:
+        return _with_adjusted_parts(self, factor, scale)
 
     def log_survival(self, *point: Number) -> jax.Array:
         age, usage = point

@@ -24,6 +24,10 @@ class Logbook(NamedTuple):
         downtime: the time that it has spent in repair.
         unpaid: how many of its failures fell in the cover that comes before.
         extended: whether that cover has ended.
+        older: on each axis, what is left of the virtual age that the last service left; None
+            unless services count from there.
+        open_since: on each usage axis of a serviced joint lifetime, the age over which usage has
+            grown that is not yet in the position; else None.
     """
 
     services: Any
@@ -31,6 +35,8 @@ class Logbook(NamedTuple):
     downtime: Any
     unpaid: Any
     extended: Any
+    older: Point | None = None
+    open_since: Point | None = None
 
 
 class Item(NamedTuple):

@@ -25,10 +25,10 @@ class QuasiRenewal(GapScaling, kind="quasi-renewal"):
     degree: PerAxis | Rule = number(POSITIVE, depth=1, rule=True)
 
     def check_structure(self) -> None:
-        if {"zone", "phase", "chance"} & set(self.rule.reads or ()):
+        if {"zone", "phase"} & set(self.rule.reads or ()) or self.rule.lottery:
             raise InputError(
-                "QuasiRenewal.degree takes by-claim or by-age rules only, since it has no "
-                "minimal repair; use kijima-1 or kijima-2"
+                "QuasiRenewal.degree takes by-claim, by-age or random-degree rules only, since it "
+                "has no minimal repair; use kijima-1 or kijima-2"
             )
 
 
