@@ -42,7 +42,7 @@ _SAFETY = 2.5
 
 def _changes_with_time(priced: Warranty | Maintenance) -> str | None:
     rule, cost = priced.repair.rule, priced.cost
-    if not (rule.settles_at == 1 or rule.lottery or rule.reads_only("virtual", "gap")):
+    if not (rule.settles_at == 1 or rule.lottery or rule.reads_only("virtual", "gap", "chance")):
         return "degrees that follow the age or the claim's number"
     if cost.age_trend is not None or cost.inflation is not None:
         return "age_trend or inflation"

@@ -74,13 +74,13 @@ def _of_two(known: int, hazards: Sequence[Number], rho: Number) -> jax.Array:
     spread = _spread(rho)
     score = (b - rho * a) / spread
     if known == 1:
-        return hazards[0] + normal_hazard(score)
+        return as_float(hazards[0] + normal_hazard(score))
     return as_float(hazards[0] + hazards[1] + jnp.log(spread) + (score - b) * (score + b) / 2)
 
 
 def _partial_correlation(second: Number, third: Number, between: Number) -> jax.Array:
     """That `between` two normals, given a first with which they have the other two."""
-    return (between - second * third) / (_spread(second) * _spread(third))
+    return as_float((between - second * third) / (_spread(second) * _spread(third)))
 
 
 def _given_first(known: int, hazards: Sequence[Number], rhos: Sequence[Number]) -> jax.Array:
@@ -90,7 +90,11 @@ def _given_first(known: int, hazards: Sequence[Number], rhos: Sequence[Number]) 
     third = (c - rhos[1] * a) / _spread(rhos[1])
     partial = _partial_correlation(*rhos)
     if known == 1:
-        return hazards[0] + _of_two(0, (normal_hazard(second), normal_hazard(third)), partial)
+        # Or else XLA repeats all that leads up to here at each node of Plackett's integral.
+        *rest, partial = jax.lax.optimization_barrier(
+            (normal_hazard(second), normal_hazard(third), partial)
+        )
+        return hazards[0] + _of_two(0, rest, partial)
     score = (third - partial * second) / _spread(partial)
     pair = _of_two(2, hazards[:2], rhos[0])
     if known == 2:
@@ -115,10 +119,12 @@ def _of_three(hazards: Sequence[jax.Array], rhos: Sequence[jax.Array]) -> jax.Ar
 
         first, *others = led(hazards, (0, 1, 2), (1, 0, 2), (2, 0, 1))
         ordered = led(rhos, (0, 1, 2), (0, 2, 1), (1, 2, 0))
-        levels, log_weights = (
-            x.reshape(-1, *[1] * first.ndim) for x in over_levels(tanh_sinh(_NODES))
+        levels, log_weights = over_levels(tanh_sinh(_NODES))
+        log_weights = log_weights.reshape(-1, *[1] * first.ndim)
+        rest = jax.lax.map(
+            lambda level: _given_first(1, (first + level, *others), ordered) - (first + level),
+            levels,
         )
-        rest = _given_first(1, (first + levels, *others), ordered) - (first + levels)
         return jnp.where(first > 0, first - log_mean_survival(log_weights, rest), sum(hazards))
 
     # The first coordinate of a new item is drawn along the age axis, where S is the margin's.
@@ -127,7 +133,9 @@ def _of_three(hazards: Sequence[jax.Array], rhos: Sequence[jax.Array]) -> jax.Ar
 
 
 @_of_three.defjvp
-def _of_three_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[jax.Array, ...]:
+def _of_three_jvp(
+    primals: tuple[Any, Any], tangents: tuple[Any, Any]
+) -> tuple[jax.Array, jax.Array]:
     """In closed form, which spares the integral's derivative. Plackett's identity gives ρ's."""
     hazards, rhos = primals
     total = _of_three(hazards, rhos)

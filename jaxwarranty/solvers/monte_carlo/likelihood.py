@@ -22,11 +22,16 @@ from jaxwarranty.solvers.monte_carlo.item import Simulator
 
 
 def spell_log_likelihood(simulator: Simulator, item: Item, gap: Point, failed: Any) -> jax.Array:
-    """The log density of a failure after `gap`, or the log chance of outliving `gap`."""
+    """The log density of a failure after `gap`, or the log chance of outliving `gap`.
+
+    On several axes, `failed` may be None if every spell ends in a failure.
+    """
     before = simulator.hazard_ahead(item, item.survived)
     if len(gap) > 1:
         lifetime, point = simulator.lifetime(item), item.virtual_after(gap)
         density = lifetime.log_density(*point) - sum(map(jnp.log, item.scale))
+        if failed is None:  # the survival can be far dearer than the density
+            return before + density
         return before + jnp.where(failed, density, lifetime.log_survival(*point))
     length = as_float(gap[0])
     after, hazard = jax.jvp(
@@ -36,7 +41,7 @@ def spell_log_likelihood(simulator: Simulator, item: Item, gap: Point, failed: A
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _spells(slots: int, warranty: Warranty, item: Item, gap: Point, failed: jax.Array) -> jax.Array:
+def _spells(slots: int, warranty: Warranty, item: Item, gap: Point, failed: Any) -> jax.Array:
     return spell_log_likelihood(Simulator(warranty, slots), item, gap, failed)
 
 
@@ -108,7 +113,7 @@ def held_gap(
     gap = tuple(x * jnp.exp(stretch) for x, stretch in zip(drawn, log_stretches, strict=True))
     spells = partial(_spells, simulator.slots, warranty, item)
     if axes > 1:
-        return gap, spells(gap, jnp.ones(gap[0].shape, bool)) + sum(log_stretches)
+        return gap, spells(gap, None) + sum(log_stretches)
 
     # What would have come after the cover or the next service plays no part, and only adds noise.
     horizon = as_float(jnp.inf)
