@@ -217,3 +217,55 @@ def test_what_cannot_be_traced_is_refused_by_name(model, over, options, words):
 
     with pytest.raises(jw.InputError, match=words):
         jax.jit(best)(100.0)
+
+
+def linear_hazard(age, c):
+    return -jnp.stack([age, age**2], axis=-1) @ c
+
+
+SERVICED = replace(poisson(2.0), maintenance=jw.Periodic(1, cost=jw.LinearCost(32)))
+TWO = jw.System({"a": poisson(1.0), "b": poisson(2.0)})
+LONGEST = {"objective": "coverage.age", "maximize": True}
+AGE = {"coverage.age": (0.5, 20)}
+
+
+@pytest.mark.parametrize(
+    ("model", "over", "goal", "right"),
+    [
+        pytest.param(
+            SERVICED,
+            {"maintenance.age": (0.2, 8)},
+            {"long_run": True},
+            (32 / 25) ** 0.5,
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            TWO, AGE, LONGEST | {"constraints": {"cost": (0, 500)}}, 2, marks=pytest.mark.slow
+        ),
+        pytest.param(
+            replace(TWO, competing=True),
+            AGE,
+            LONGEST | {"constraints": {"claims": (None, 0.5)}},
+            (np.log(2) / 1.25) ** 0.5,
+            marks=pytest.mark.exhaustive,
+        ),
+        pytest.param(
+            replace(poisson(), lifetime=jw.Exponential(1), repair=jw.Replace()),
+            AGE,
+            LONGEST | {"constraints": {"cost_sd": (None, 200)}},
+            4,
+            marks=pytest.mark.exhaustive,
+        ),
+        pytest.param(
+            replace(poisson(), lifetime=jw.CustomLifetime(linear_hazard, {"c": np.ones(2)})),
+            {"lifetime.parameters.c": (0.1, 1)},
+            {"objective": lambda r: r.claims + (1 / r.warranty.lifetime.parameters["c"]).sum()},
+            [5**-0.5, 0.2],
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_other_goals_and_models_are_traced_whole(model, over, goal, right):
+    best = jax.jit(lambda model: jw.optimize(model, over, **goal, grid=16, tolerance=1e-2))(model)
+    assert best.status == jw.Status.CONVERGED
+    assert np.asarray(*best.best.values()) == pytest.approx(right, rel=1e-3)
