@@ -170,7 +170,9 @@ def _claims_at(chain: Chain, points: Point, measure: jax.Array) -> jax.Array:
         inside = limits < own.span
         unit = own.positions.to_unit(jnp.where(inside, limits, own.span / 2), own.span)
         weights = mass_below(jnp.where(inside, unit, 1), chain.nodes[0], terms)
-        masses = jnp.tensordot(masses, weights * (limits > 0)[:, None], (0, 1), precision="highest")
+        masses = jnp.tensordot(
+            masses, weights * (as_float(limits)[:, None] > 0), (0, 1), precision="highest"
+        )
     return jnp.where(masses < 0, 0, masses)
 
 

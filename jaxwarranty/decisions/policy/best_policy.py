@@ -292,11 +292,11 @@ class PolicyOnGrid(Policy):
             )
         return _concrete_policy(self._insured, self._request)
 
-    warranty = property(lambda self: self._concrete.warranty)  # type: ignore[assignment]
-    best_constant = property(lambda self: self._concrete.best_constant)  # type: ignore[assignment]
-    best_constant_cost = property(lambda self: self._concrete.best_constant_cost)  # type: ignore[assignment]
-    notes = property(lambda self: self._concrete.notes)  # type: ignore[assignment]
-    _differentiate = property(lambda self: self._concrete._differentiate)  # type: ignore[assignment]
+    warranty = property(lambda self: self._concrete.warranty)
+    best_constant = property(lambda self: self._concrete.best_constant)
+    best_constant_cost = property(lambda self: self._concrete.best_constant_cost)
+    notes = property(lambda self: self._concrete.notes)
+    _differentiate = property(lambda self: self._concrete._differentiate)
 
 
 def _policy_on_grid(insured: Insured, request: Request) -> Policy:

@@ -17,7 +17,7 @@ from jaxwarranty.decisions.policy.rule import ByIdentity
 from jaxwarranty.decisions.policy.tabulated import Tables, TabulatedRepairs, TabulatedServices
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.maintenance import SKIP
-from jaxwarranty.model.part import is_traced, per_axis
+from jaxwarranty.model.part import Number, is_traced, per_axis
 from jaxwarranty.model.repair import Kijima2
 from jaxwarranty.model.traits import Traits
 from jaxwarranty.model.warranty import Warranty
@@ -119,11 +119,11 @@ class InSteps(NamedTuple):
         xp: Any = jnp if is_traced(self.warranty) else np
         repair = per_axis(degree_of(self.constant.repair), 1)[0]
         repairs = levels_of(self.warranty, self.ranges.repairs, count, repair)[:, 0]
-        service = SKIP
+        service: Number = SKIP
         if (maintenance := self.warranty.maintenance) is not None:
             if (constant := self.constant.maintenance) is not None:
                 service = per_axis(degree_of(constant.repair), 1)[0]
-            offered = max(service, self.ranges.services[0])
+            offered = max(float(service), self.ranges.services[0])
             services = xp.append(SKIP, levels_of(maintenance, self.ranges.services, count, offered))
         if max(len(repairs), len(services)) > _MOST_OFFERS:
             raise InputError(f"a best policy takes menus of up to {_MOST_OFFERS - 1} entries")
