@@ -59,14 +59,3 @@ def test_errors_hold_when_elementary_functions_round_as_an_old_tpu_may(tpu, monk
     misses = abs(np.array([x.claims for x in found]) - weibull_renewals(ages / 1.16, 2))
     assert misses.max() > 1e-4
     assert (misses <= np.array([x.claims_error for x in found])).all()
-
-
-@pytest.mark.slow
-def test_a_32_bit_program_for_a_tpu_holds_no_64_bit_number():
-    lifetime = jw.Joint(jw.Weibull(2, 1.5), jw.Weibull(3, 2))
-    warranty = jw.Warranty(lifetime, jw.Rectangle(5, 6), jw.QuasiRenewal(0.9))
-    with jax.enable_x64(False):
-        traced = jax.jit(lambda w: jw.solve(w, grid=5).status).trace(warranty)
-        text = traced.lower(lowering_platforms=("tpu",)).as_text()
-    assert "complex<f32>" in text
-    assert "f64" not in text

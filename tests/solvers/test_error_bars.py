@@ -119,8 +119,12 @@ LOWERED = ENGINES | {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", LOWERED)
-def test_value_and_gradient_lower_for_accelerators(name):
-    both = jax.jit(jax.value_and_grad(lambda warranty: jw.solve(warranty, grid=7).cost))
+def test_every_engine_lowers_for_accelerators(name):
+    def cost_and_status(warranty):
+        result = jw.solve(warranty, grid=7)
+        return result.cost, result.status
+
+    both = jax.jit(jax.value_and_grad(cost_and_status, has_aux=True))
     with jax.enable_x64(False):
         exported = jax.export.export(both, platforms=["cuda", "tpu"])(LOWERED[name])
     text = exported.mlir_module()

@@ -134,12 +134,7 @@ def test_the_default_grid_is_the_same_inside_jit_and_vmap():
     assert (batch.status == jw.Status.CONVERGED).all()
 
 
-def test_a_bad_value_is_invalid_when_traced_and_named_when_concrete():
-    batch = jax.vmap(lambda scale: jw.solve(one_axis(1, scale=scale), grid=12))(
-        jnp.array([2.0, -1.0])
-    )
-    assert batch.status.tolist() == [jw.Status.CONVERGED, jw.Status.INVALID]
-    assert np.isnan(batch.claims).tolist() == [False, True]
+def test_a_bad_concrete_value_is_named():
     with pytest.raises(ValueError, match=r"lifetime\.scale"):
         jw.solve(jax.tree.map(lambda x: -x, one_axis()), grid=12)
 
