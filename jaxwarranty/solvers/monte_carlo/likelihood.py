@@ -4,6 +4,7 @@ A history is a run of spells. Each starts at the sale, a repair or a service, an
 or is cut short. The slope of a simulation is that of this likelihood, with the spells held fixed.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -111,7 +112,10 @@ def held_gap(
     # The value is exactly 0, so the histories are those of a simulation without slopes.
     log_stretches = [jnp.log(x) - jax.lax.stop_gradient(jnp.log(x)) for x in lengths]
     gap = tuple(x * jnp.exp(stretch) for x, stretch in zip(drawn, log_stretches, strict=True))
-    spells = partial(_spells, simulator.slots, warranty, item)
+    # A backward pass pays only where the hazard is a sum over an item's memory.
+    spells: Callable[[Point, jax.Array], jax.Array] = partial(spell_log_likelihood, simulator, item)
+    if warranty.repair.reshapes_hazard:
+        spells = partial(_spells, simulator.slots, warranty, item)
     if axes > 1:
         return gap, spells(gap, None) + sum(log_stretches)
 
