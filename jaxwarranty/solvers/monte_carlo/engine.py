@@ -286,7 +286,7 @@ def _advance(
     """Takes each lane through its next event. Also says which items are done, and how."""
     warranty, old, limit = job.warranty, lanes.item, job.warranty.claim_limit
     found, gap, log_likelihood = draw_event(job, old, keys)
-    if log_likelihood is not None:
+    if log_likelihood is not None and lanes.log_likelihood is not None:
         log_likelihood += lanes.log_likelihood
     new, cost, upkeep = found.mended.item, jnp.where(found.paid, found.cost, 0), lanes.upkeep
     claimed = found.paid & ~jnp.asarray(found.is_service)

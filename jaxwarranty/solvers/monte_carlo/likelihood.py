@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from jaxwarranty.model.lifetimes.base import Lifetime
-from jaxwarranty.model.part import children
+from jaxwarranty.model.part import Number, children
 from jaxwarranty.model.repair.base import Item
 from jaxwarranty.model.rules import Point
 from jaxwarranty.model.warranty import Warranty
@@ -113,14 +113,14 @@ def held_gap(
     log_stretches = [jnp.log(x) - jax.lax.stop_gradient(jnp.log(x)) for x in lengths]
     gap = tuple(x * jnp.exp(stretch) for x, stretch in zip(drawn, log_stretches, strict=True))
     # A backward pass pays only where the hazard is a sum over an item's memory.
-    spells: Callable[[Point, jax.Array], jax.Array] = partial(spell_log_likelihood, simulator, item)
+    spells: Callable[..., jax.Array] = partial(spell_log_likelihood, simulator, item)
     if warranty.repair.reshapes_hazard:
         spells = partial(_spells, simulator.slots, warranty, item)
     if axes > 1:
         return gap, spells(gap, None) + sum(log_stretches)
 
     # What would have come after the cover or the next service plays no part, and only adds noise.
-    horizon = as_float(jnp.inf)
+    horizon: Number = jnp.inf
     if coverage.has_boxes and not competes:
         horizon = lengths[0] - (0.0 if coverage.renewing else item.position[0])
     if warranty.maintenance is not None:

@@ -221,7 +221,8 @@ def _on_the_host(
         kept.append(Paths(*(column[np.hstack(paid)[stream, claims.item]] for column in claims)))
     if isinstance(insured, System):
         kept.append(merged(kept))
-    figures, errors = (*moments.mean.T, *moments.variance.T[:2]), ()
+    figures = *moments.mean.T, *moments.variance.T[:2]
+    errors: tuple[Array, ...] = ()
     with np.errstate(invalid="ignore"):  # an endless item's cost is infinite
         if level is not None:
             tail = risk(np.hstack(costs), level)

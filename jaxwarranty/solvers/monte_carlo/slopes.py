@@ -22,7 +22,7 @@ from jaxwarranty.model.system import Insured
 from jaxwarranty.numerics.special import by_precision
 from jaxwarranty.runtime.compile_cache import kept
 from jaxwarranty.solvers.monte_carlo.engine import Fate
-from jaxwarranty.solvers.monte_carlo.figures import CLAIMS, SERVICES
+from jaxwarranty.solvers.monte_carlo.figures import CLAIMS, SERVICES, Array
 from jaxwarranty.solvers.monte_carlo.jumps import roles
 from jaxwarranty.solvers.monte_carlo.likelihood import is_smooth
 from jaxwarranty.solvers.monte_carlo.traced import (
@@ -144,8 +144,8 @@ def _merged(
         (differences, merge.differenced, by_difference),
     ):
         if slopes is not None:
-            places = np.flatnonzero(has)
-            places = jnp.where(chosen[places] & usable, places, count)
+            offered = np.flatnonzero(has)
+            places = jnp.where(chosen[offered] & usable, offered, count)
             merged = Slopes(
                 merged.figures.at[places].set(slopes.figures, mode="drop"),
                 merged.errors.at[places].set(slopes.errors, mode="drop"),
@@ -273,8 +273,8 @@ class Estimates(NamedTuple):
 
     figures: tuple[jax.Array, ...]
     risk_errors: tuple[jax.Array, ...]
-    endless: jax.Array
-    worst: jax.Array
+    endless: Array
+    worst: Array
 
 
 @kept
