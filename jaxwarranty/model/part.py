@@ -137,7 +137,7 @@ def _equal(one: Part, other: object) -> Any:
     if type(one) is not type(other):
         return NotImplemented
     (leaves, structure), (others, its_structure) = map(jax.tree.flatten, (one, other))
-    if structure != its_structure:
+    if structure != its_structure:  # type: ignore[operator]
         return False
     return all(a is b or np.array_equal(a, b) for a, b in zip(leaves, others, strict=True))
 

@@ -283,7 +283,7 @@ def _assigned_array(array: Any, index: tuple[int, ...], value: Any, name: str) -
 def _with_branches(node: Any, new: Mapping[str, Any]) -> Any:
     """An unchecked copy of a part or a container, with some of what it holds replaced."""
     structure = jax.tree.structure(node, is_leaf=lambda inner: inner is not node)
-    return structure.unflatten([new.get(key, child) for key, child in branches(node)])
+    return jax.tree.unflatten(structure, [new.get(key, child) for key, child in branches(node)])
 
 
 def _constructed(node: Any, before: Any) -> Any:
