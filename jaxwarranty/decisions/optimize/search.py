@@ -48,7 +48,7 @@ State = TypeVar("State")
 
 USUAL_STARTS = 4
 
-_MESH = {1: 17, 2: 7}
+_MESH = {1: 17, 2: 5}
 """Points along each side of the scan, by the number of variables, for the usual starts."""
 
 _SCAN_A_VARIABLE = 16
