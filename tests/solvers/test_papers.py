@@ -156,7 +156,7 @@ def test_optimize_finds_the_best_degree_of_the_mesh():
     (row,) = rows_of("samatli", "7.4", sizes="2.96", prices="1 1")
     warranty = replace(samatli_warranty(row), cost=jw.LinearCost(1.0, 1.0))
     optimum = jw.optimize(warranty, {"repair.degree": (0.5, 1)})
-    assert optimum.best["repair.degree"] == pytest.approx(float(row["best"]), abs=0.02)
+    assert optimum.best["repair.degree"] == pytest.approx(papers.numbers(row["best"]), abs=0.02)
 
 
 @pytest.mark.slow
