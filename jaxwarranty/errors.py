@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from typing import Self
 
-Fact = str | float | list[str] | None
+Fact = str | float | list[str] | list[int] | None
 
 
 class InputError(ValueError):

@@ -4,6 +4,7 @@ import datetime
 import re
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -178,3 +179,24 @@ def test_a_doubtful_amount_suggests_the_columns_that_give_it(read, columns, paid
     (warning,) = read(text, **FLEET).warnings
     claims = read(text, amount=re.search(r'--amount "(.*?)"', warning)[1], **FLEET)
     assert (claims.amount[claims.failed].tolist(), claims.warnings) == ([paid], ())
+
+
+@pytest.mark.parametrize(("slips", "reading"), [(0, 1), (1, 1), (14, 1), (1, 40_000_000)])
+def test_an_odd_odometer_is_named_and_read_as_unknown(slips, reading):
+    random = np.random.default_rng(0)
+    age = random.uniform(0.05, 3, 600)
+    usage = np.round(age * 20_000 * random.lognormal(0, 0.45, age.size))
+    usage[100 : 100 + slips] = reading
+    claims = read_claims({"age": age, "odometer": usage})
+    assert np.flatnonzero(np.isnan(claims.usage)).tolist() == list(range(100, 100 + slips))
+    np.testing.assert_array_equal(claims.usage[100 + slips :], usage[100 + slips :])
+    named = [x.fields["rows"] for x in claims.warnings if x.code == "odd-usages"]
+    assert [len(rows) for rows in named] == [slips] * bool(slips)
+
+
+@pytest.mark.parametrize("law", ["lognormal", "uniform", "exponential"])
+def test_widely_spread_rates_are_no_slips(law):
+    random = np.random.default_rng(1)
+    age = random.uniform(0.05, 3, 2000)
+    claims = read_claims({"age": age, "odometer": age * getattr(random, law)(size=age.size)})
+    assert not np.isnan(claims.usage).any()

@@ -10,7 +10,7 @@ from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.claims import BLANKS, Claims
 from jaxwarranty.io.claims.cells.table import Table, listed
 from jaxwarranty.io.claims.columns.covariates import asked_for, only_units
-from jaxwarranty.io.claims.doubts.plausible import implausible
+from jaxwarranty.io.claims.doubts.plausible import drop_odd_usages, implausible
 from jaxwarranty.io.claims.doubts.unread import unread
 from jaxwarranty.io.claims.faults import read_past_faults
 from jaxwarranty.io.claims.layouts import tallies
@@ -158,8 +158,9 @@ def _finish(rows: FileRows, tables: list[Table], options: ReadOptions) -> Claims
     flags = {"service": rows["event"] == Event.SERVICE, "retired": rows["event"] == Event.RETIRED}
     services = f", {flags['service'].sum():,} services" * bool(flags["service"].any())
     notes.append(f"in all: {failures:,.0f} failures{services} and {survivors:,.0f} survivors")
-    warnings = [warning for table in tables for warning in table.warnings]
-    warnings += implausible(rows) + unread(rows, tables, options)
+    doubts = implausible(rows) + unread(rows, tables, options)
+    drop_odd_usages(rows, tables[0])
+    warnings = [warning for table in tables for warning in table.warnings] + doubts
     columns: dict[str, Any] = {n: values for n, values in rows.columns.items() if n in BLANKS}
     columns |= {name: values for name, values in flags.items() if values.any()}
     day = rows.export_day

@@ -5,6 +5,7 @@ import numpy as np
 from jaxwarranty.errors import Remark
 from jaxwarranty.fitting.claims import DAYS_IN
 from jaxwarranty.io.claims.cells.dates import as_days, spelled
+from jaxwarranty.io.claims.cells.table import Table
 from jaxwarranty.io.claims.options import give
 from jaxwarranty.io.claims.rows import Event, FileRows
 
@@ -18,6 +19,40 @@ _ENOUGH_FAILURES, _UNRELATED = 20, 0.3
 # None comes where this many are expected twice in a billion, which leaves room for uneven batches.
 _SURELY_SOME = 20
 _MONTH = 31  # days; a date may be known only to its month
+# In logarithms of usage over age. The fences are in the readings' own standard deviations. A
+# lognormal rate passes the near one twice in a billion, and one that is uniform from 0 passes the
+# far one once in 10,000.
+_ENOUGH_READINGS, _NEAR_FENCE, _FAR_FENCE = 20, 6.0, 12.0
+_WIDE_GAP, _LEAST_ODD = np.log(8), np.log(20)
+
+
+def drop_odd_usages(rows: FileRows, table: Table) -> None:
+    """A reading whose rate lies far apart from all others is a slip, and one such bends a fit."""
+    with np.errstate(all="ignore"):
+        logs = np.log(rows["usage"] / np.fmax(rows["age"], rows["age_upper"]))
+    if (read := np.flatnonzero(np.isfinite(logs))).size < _ENOUGH_READINGS:
+        return
+    low, middle, high = np.quantile(logs[read], [0.25, 0.5, 0.75])
+    deviation = (high - low) / 1.349
+    odd = np.zeros(len(rows), bool)
+    for side in (-1, 1):
+        distance = side * (logs - middle)
+        steps = np.unique(np.maximum(distance[read], 0))
+        apart = (np.diff(steps, prepend=0) > _WIDE_GAP) & (steps > _NEAR_FENCE * deviation)
+        apart = (apart | (steps > _FAR_FENCE * deviation)) & (steps > _LEAST_ODD)
+        odd[read] |= distance[read] >= steps[apart].min(initial=np.inf)
+    if not odd.any():
+        return
+    places = np.unique(rows["row"][odd & (rows["row"] >= 0)])
+    where = f": see {table.where(table.at(places))}" if places.size else ""
+    table.warn(
+        "odd-usages",
+        f"{table.name}: usages that are over 20 times too low or too high for their age, against "
+        f"the other rows, are read as unknown ({odd.sum():,}){where}. Correct them if you can.",
+        count=odd.sum(),
+        rows=table.rows[places].tolist(),
+    )
+    rows["usage"] = np.where(odd, np.nan, rows["usage"])
 
 
 def implausible(rows: FileRows) -> list[str]:
