@@ -1,6 +1,7 @@
 """The command that turns an export into a reserve, with the evidence for it."""
 
 import textwrap
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from jaxwarranty.cli.backtest import backtest_keys
@@ -42,11 +43,12 @@ def analyze(given: AnalyzeFlags) -> None:
         counting=given.counting,
         period=period_of(given.period),
         periods=given.periods,
-        lag=lag_of(claims, given.lag, given.sale_lag),
+        lag=partial(lag_of, reporting=given.lag, sale=given.sale_lag),
         prices=prices,
         confidence=given.confidence,
         seed=given.seed,
         progress=show_step,
+        as_of=given.as_of,
     )
     written = []
     if given.output:
@@ -120,6 +122,7 @@ def _print(found: "Analysis", written: list[str]) -> None:
     if "periods" in found.settings:
         title += f" in the next {amount(own.ends[-1], 3)} {found.claims.age_unit or 'of age'}"
         title += "" if own.dates is None else f", up to {own.dates[-1]}"
+    title += f", as of {found.data['as_of']}" if "as_of" in found.data else ""
     print_table(title, (*header, "claims", header[2])[columns], rows)
     if found.priced:
         print(f"Reserve that is enough with {level} confidence: {amount(own.reserve)}\n")

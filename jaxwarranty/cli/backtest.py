@@ -1,5 +1,6 @@
 """The command that tests forecasts from earlier dates."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from jaxwarranty.cli.common import figure, print_json, print_remarks, print_table, set_up
@@ -32,9 +33,10 @@ def backtest(given: BacktestFlags) -> None:
         cuts=given.cut or None,
         months=given.months,
         counting=given.counting,
-        lag=lag_of(claims, given.lag, given.sale_lag),
+        lag=partial(lag_of, reporting=given.lag, sale=given.sale_lag),
         seed=given.seed,
         progress=show_step,
+        as_of=given.as_of,
     )
     if given.json:
         print_json(backtest_keys(found) | {"warnings": claims.warnings, "notes": claims.notes})
@@ -56,5 +58,10 @@ def backtest(given: BacktestFlags) -> None:
 
 
 def backtest_keys(found: "Backtest") -> dict[str, Any]:
-    trials = [trial._asdict() | {"held": trial.held} for trial in found.trials]
-    return {"trials": trials, "drift": found.drift, "message": found.message}
+    trials = [
+        trial._asdict()
+        | {"held": trial.held, "claims_held": trial.held, "cost_held": trial.cost_held}
+        for trial in found.trials
+    ]
+    drifts = {"drift": found.drift, "price_drift": found.price_drift}
+    return {"trials": trials, **drifts, "message": found.message}

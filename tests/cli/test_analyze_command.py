@@ -24,6 +24,7 @@ def test_backtest_prints_each_cut(command):
     (trial,) = run.json["trials"]
     assert (run.code, trial["cut"], trial["until"]) == (0, "2025-06-30", "2025-12-31")
     assert trial["claims_low"] < trial["claims"] < trial["claims_high"]
+    assert trial["cost_held"] == (trial["cost_low"] <= trial["actual_cost"] <= trial["cost_high"])
     assert "2025-06-30" in command(*arguments, "--cut", "2025-06-30").out
 
 
@@ -61,3 +62,33 @@ def test_the_study_that_analyze_writes_gives_its_expected_cost(command):
     assert set(again) == set(found["forecast"])
     assert again["expected_cost"] == pytest.approx(found["outstanding"]["cost"], rel=1e-3)
     assert not any("no component" in text for text in again["warnings"])
+
+
+@pytest.mark.slow
+def test_as_of_answers_as_the_cut_file_does_and_so_does_its_study(command):
+    """These claims have no ids, and all of them count."""
+    random, today, cut = np.random.default_rng(0), np.datetime64("2025-12-31"), "2024-12-31"
+    sold = today - random.integers(0, 1000, 6000).astype("m8[D]")
+    owner = sold[: sold.size // 4]
+    repaired = owner + np.ceil(1095 * random.random(owner.size) ** 0.5).astype("m8[D]")
+    for name, end in (("all", today), ("cut", np.datetime64(cut))):
+        rows = [f"{a},{b}\n" for a, b in zip(owner, repaired, strict=True) if b <= end]
+        Path(f"{name}.csv").write_text("sale_date,repair_date\n" + "".join(rows))
+        days, counts = np.unique(sold[sold <= end], return_counts=True)
+        rows = [f"{day},{count}\n" for day, count in zip(days, counts, strict=True)]
+        Path(f"{name}-sales.csv").write_text("sale_date,quantity\n" + "".join(rows))
+    flags = *LIMITS, "--counting", "all-claims", "--json"
+    whole = "all.csv", "--sales", "all-sales.csv", "--export-date", today, *flags
+    then = command("analyze", *whole, "--as-of", cut, "-o", "study.toml").json
+    same = command(
+        "analyze", "cut.csv", "--sales", "cut-sales.csv", "--export-date", cut, *flags
+    ).json
+    assert then["outstanding"] == pytest.approx(same["outstanding"], rel=1e-6)
+    assert then["warnings"] == same["warnings"] == []
+
+    (trial,) = command("backtest", *whole, "--cut", cut).json["trials"]
+    said = [then["forecast"][f"cumulative_claims{end}"][3] for end in ("", "_low", "_high")]
+    assert [trial[f"claims{end}"] for end in ("", "_low", "_high")] == pytest.approx(said, rel=0.02)
+    again = command("forecast", "study.toml", "--json").json
+    assert again["expected_cost"] == pytest.approx(then["outstanding"]["cost"], rel=1e-3)
+    assert again["warnings"] == []

@@ -3,20 +3,24 @@
 from dataclasses import replace
 
 import fleets
+import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxwarranty as jw
 from jaxwarranty.decisions.analyze import chosen
+from jaxwarranty.decisions.analyze.analyze import CELL_ERROR
+from jaxwarranty.decisions.analyze.backtest import Drift, Miss, Past
 from jaxwarranty.decisions.analyze.cells import cells_of, exposure
-from jaxwarranty.decisions.analyze.drift import Drift, Miss
 from jaxwarranty.decisions.analyze.lives import LIVES
-from jaxwarranty.decisions.analyze.outlook import by_repair_date
+from jaxwarranty.decisions.analyze.outlook import outlook_of
 from jaxwarranty.decisions.analyze.parts import pooled
 from jaxwarranty.decisions.analyze.screen import screen
-from jaxwarranty.decisions.analyze.terms import terms_of
-from jaxwarranty.decisions.analyze.widen import _judged_again
+from jaxwarranty.decisions.analyze.terms import horizon_of, terms_of
+from jaxwarranty.decisions.forecast.result import Liability
+from jaxwarranty.fitting.claims import BLANKS
+from jaxwarranty.fitting.export import Export
 from jaxwarranty.model.lifetimes.base import Lifetime
 from jaxwarranty.model.tables import part_from_table
 
@@ -65,6 +69,20 @@ def screened(claims, coverage=COVER):
     return dict(zip(ledger.parts, screen(ledger, 3.0), strict=True))
 
 
+def outlook(claims, coverage=COVER, counting=None, lag=None, period=None, periods=None):
+    terms = terms_of(claims, coverage, counting, lag)
+    return outlook_of(terms, horizon_of(terms, period, periods), 0)
+
+
+def outstanding(claims, **options):
+    """The figures of `analyze`, which it has before it fits the repairs."""
+    seen = outlook(claims, **options)
+    slots = seen.slots()
+    futures = Past(seen.terms, 0, None).backtest(seen)[1].futures(seen, slots)
+    ends = np.quantile(np.sum(futures, axis=2), [0.025, 0.975], axis=1)
+    return Liability(*np.c_[seen.expected(slots).sum(axis=(1, 2)), ends.T].ravel())
+
+
 def known_on(claims, day):
     """The export as it would have been made on that day."""
     claims = claims.take((claims.sale_date <= day) & ~(claims.report_date > day))
@@ -101,8 +119,7 @@ def test_the_screen_finds_each_life_and_the_one_part_of_a_worse_plant():
     assert lives == {"pump": "weibull", "fan": "exponential", "screen": "defective"}
     assert parts["pump"].best.slope == pytest.approx(2.5, abs=0.2)
     assert [[e.column.name for e in part.effects] for part in parts.values()] == [["plant"], [], []]
-    outlook = by_repair_date(list(parts.values()), np.array([3.0]), 400, np.random.default_rng(0))
-    assert outlook.centre.sum() == pytest.approx(to_come, rel=0.1)
+    assert outlook(claims).slots().claims[0].sum() == pytest.approx(to_come, rel=0.1)
 
 
 def test_a_late_bad_batch_is_not_taken_for_early_failures():
@@ -110,8 +127,7 @@ def test_a_late_bad_batch_is_not_taken_for_early_failures():
     (fan,) = screened(claims).values()
     assert [effect.column.name for effect in fan.effects] == ["sale_month"]
     assert fan.best.slope == pytest.approx(1, abs=0.08)
-    outlook = by_repair_date([fan], np.array([3.0]), 10, np.random.default_rng(0))
-    assert outlook.centre.sum() == pytest.approx(to_come, rel=0.15)
+    assert outlook(claims).slots().claims[0].sum() == pytest.approx(to_come, rel=0.15)
 
 
 @pytest.mark.parametrize(
@@ -185,10 +201,125 @@ def test_a_back_test_uses_only_what_was_known_at_its_cut():
     blind = claims.take(~(claims.report_date > cut))
     (same,) = jw.backtest(blind, COVER, cuts=[cut], months=6).trials
     assert (same.actual_claims, same.claims) == (0, pytest.approx(trial.claims, rel=1e-3))
-    # And it is what an export of that day would have given.
-    ledgers = [terms_of(x, COVER, None, None).ledger for x in (claims, known_on(claims, cut))]
-    rates = [screen(x, 0.5)[1].best.x for x in (ledgers[0].before(365), ledgers[1])]
-    assert rates[0] == pytest.approx(rates[1], abs=0.01)
+
+
+def test_an_export_as_of_a_day_is_the_export_of_that_day():
+    claims, cut = fleet({"pump": 0.6, "fan": 0.2}, lag=40)[0], np.datetime64("2024-12-31")
+    then, same = Export(claims).as_of(cut), known_on(claims, cut)
+    assert then.export_date == cut
+    for name, column in same.columns().items():
+        np.testing.assert_array_equal(getattr(then, name), column, err_msg=name)
+
+
+def test_a_unit_that_failed_or_was_retired_later_was_running_then():
+    sold = np.datetime64("2025-01-01") + np.array([0, 0, 0, 0, 200])
+    age = np.array([50, 150, 150, 40, 164])
+    claims = jw.Claims(
+        age,
+        failed=[1, 1, 0, 0, 0],
+        retired=[0, 0, 1, 1, 0],
+        usage=[5, 15, 15, 4, 16],
+        sale_date=sold,
+        export_date=TODAY,
+        age_unit="days",
+    )
+    then = Export(claims).as_of(sold[0] + np.timedelta64(100, "D"))
+    assert then.age.tolist() == [50, 100, 100, 40]
+    assert (then.failed.tolist(), then.retired.tolist()) == ([1, 0, 0, 0], [0, 0, 0, 1])
+    np.testing.assert_array_equal(then.usage, [5, np.nan, np.nan, 4])
+
+
+def test_a_back_test_has_the_interval_that_the_drift_known_then_gave():
+    def keep(part, day, *_):
+        return np.where(day > -500, 1, 0.5)
+
+    claims, cut = fleet({"fan": 2.0}, days=1300, keep=keep)[0], np.datetime64("2024-12-31")
+    (trial,) = jw.backtest(claims, COVER, cuts=[cut]).trials
+    said = outstanding(known_on(claims, cut), period="month", periods=12)
+    assert (trial.claims, trial.cost) == pytest.approx((said.claims, said.cost), rel=1e-3)
+    ends = trial.claims_low, trial.claims_high, trial.cost_low, trial.cost_high
+    assert ends == pytest.approx((*said[1:3], *said[4:]), rel=0.03)
+    assert trial.claims_high > 1.5 * trial.claims_low
+
+
+def test_a_given_lag_holds_on_earlier_days_without_report_dates():
+    claims, lag = fleet({"pump": 0.5, "fan": 0.3}, lag=60)[0], jw.Exponential(60 / YEAR)
+    dated, undated = (outstanding(x, lag=lag) for x in (claims, replace(claims, report_date=None)))
+    assert undated == pytest.approx(dated, rel=0.05)
+
+
+@pytest.mark.parametrize("part", ["fan", "engine"])
+@pytest.mark.parametrize("days_ago", [40, 500])
+def test_one_dear_claim_raises_only_the_high_end_of_the_cost(part, days_ago):
+    claims = fleet({"fan": 0.25}, units=3000)[0]
+    row = np.argmin(abs((TODAY - claims.date).astype(int) - days_ago) + 1000 * ~claims.failed)
+    amount, component = claims.amount.copy(), claims.component.copy()
+    amount[row], component[row] = 40_000, part
+    usual, dear = map(outstanding, (claims, replace(claims, amount=amount, component=component)))
+    assert dear[:3] == pytest.approx(usual[:3], rel=0.03)
+    assert 0.97 * usual.cost_low < dear.cost_low < 1.1 * usual.cost_low
+    assert dear.cost_high > 2 * usual.cost_high
+
+
+def without_ids(claims):
+    """As a reader gives claims that name no unit: each takes a unit of its sale date out."""
+    kept, spare = np.ones(claims.age.size, bool), {}
+    for row in np.flatnonzero(~claims.failed):
+        spare.setdefault(claims.sale_date[row], []).append(row)
+    for day in claims.sale_date[claims.failed]:
+        kept[spare[day].pop()] = False
+    return replace(claims, unit=None, covariates={}).take(kept)
+
+
+def test_units_run_on_after_claims_that_have_no_ids():
+    claims, to_come = fleet({"pump": 0.25, "fan": 0.15}, units=40_000)
+    unlinked = outstanding(without_ids(claims), counting="all-claims")
+    assert unlinked.claims == pytest.approx(outlook(claims).slots().claims[0].sum(), rel=0.005)
+    assert unlinked.claims_low < to_come < unlinked.claims_high
+
+
+def lives(units=6000, scale=2.0):
+    """One dated row a unit, under a Weibull life of shape 2."""
+    random = np.random.default_rng(0)
+    life, run = np.ceil(YEAR * scale * random.weibull(2, units)), random.integers(1, 900, units)
+    dates = {"sale_date": TODAY - run.astype("m8[D]"), "export_date": TODAY, "age_unit": "years"}
+    return jw.Claims(np.minimum(life, run) / YEAR, failed=life <= run, **dates)
+
+
+@pytest.mark.parametrize("counting", ["first-failures", "all-claims"])
+def test_counts_in_cells_give_the_closed_form(counting):
+    """Most of these units fail, so first failures are far fewer than their hazard."""
+    claims = lives() if counting == "first-failures" else fleet({"pump": 1.0})[0]
+    seen = outlook(claims, period=0.5)
+    table, ages = seen.parts[0].best.table(), claims.age[~claims.failed, None]
+    assert (table["type"], seen.parts[0].effects) == ("weibull", ())
+    hazard = (np.minimum(ages + seen.horizon.schedule.edges, 3) / table["scale"]) ** table["shape"]
+    so_far = -np.exp(hazard[:, :1] - hazard) if counting == "first-failures" else hazard
+    exact = np.diff(so_far.sum(axis=0)).cumsum()
+    assert seen.slots().claims[0, 0, :-1].cumsum() == pytest.approx(exact, rel=CELL_ERROR)
+
+
+def test_first_failures_never_outnumber_the_units():
+    claims = lives(300, scale=1.0)
+    whole, running = outstanding(claims), (~claims.failed).sum()
+    assert 0.95 * running < whole.claims_low <= whole.claims_high <= running
+
+
+def test_units_that_are_not_sold_yet_have_their_whole_cover_to_come():
+    claims, to_come = fleet({"pump": 0.5}, units=20_000)
+    random, units = np.random.default_rng(0), claims.unit.max() + 1
+    shipped = claims.sale_date - random.exponential(90, units).astype("m8[D]")[claims.unit]
+    # The units that wait today, if they have been shipped at the rate of the sales.
+    waited = random.exponential(90, stock := round(units / 900 * 90)).astype("m8[D]")
+    sold = replace(claims, ship_date=shipped, covariates={})
+    more = {"age": waited.astype(int) / YEAR, "failed": False, "unit": units + np.arange(stock)}
+    more |= {"ship_date": TODAY - waited, "date": TODAY}
+    columns = {
+        name: np.r_[column, np.broadcast_to(more.get(name, BLANKS[name]), stock)]
+        for name, column in sold.columns().items()
+    }
+    seen = outlook(replace(sold, **columns))
+    assert seen.slots().claims[0].sum() == pytest.approx(to_come + 0.5 * stock, rel=0.06)
 
 
 def test_drift_is_learnt_from_the_misses():
@@ -209,8 +340,9 @@ def test_the_screen_is_near_the_exact_predictive_law_under_heavy_censoring():
     """With a flat prior that law holds 4 to 36 claims."""
     ages = np.r_[(np.arange(15) + 0.5) / 15, 1]
     claims = jw.Claims(ages, failed=ages < 1, count=[1] * 15 + [5000])
-    parts, random = list(screened(claims, jw.Interval(2)).values()), np.random.default_rng(0)
-    drawn = by_repair_date(parts, np.array([1.0]), 4000, random).drawn.sum(axis=(1, 2))
+    terms = terms_of(claims, jw.Interval(2), None, None)._replace(needs_histories=False)
+    seen, random = outlook_of(terms, horizon_of(terms, 1.0, 1), 0), np.random.default_rng(0)
+    drawn = seen.slots().claims[1:].sum(axis=(1, 2)).repeat(4)
     assert np.quantile(random.poisson(drawn), [0.025, 0.975]) == pytest.approx(
         [4, 36], rel=0.2, abs=2
     )
@@ -228,12 +360,6 @@ def test_one_row_a_unit_is_forecast_by_its_first_failures():
     assert whole.cost == whole.claims
     assert not found.priced
     assert "default drift" in found.backtest.message
-
-    # The numerical error is judged against these intervals, and not against chance alone.
-    own = replace(found.forecast, status=jw.Status.INACCURATE)
-    coarse = own.cumulative_cost._replace(error=own.cumulative_cost.expected)
-    assert _judged_again(own).status == jw.Status.CONVERGED
-    assert _judged_again(replace(own, cumulative_cost=coarse)).status == jw.Status.INACCURATE
 
 
 @pytest.mark.slow
@@ -254,6 +380,28 @@ def test_an_export_of_several_parts_with_late_reports_and_a_season():
     assert winter > 2 * summer
     assert "seasonal" in found.components["fan"].summary
     assert "seasonal" not in found.components["pump"].summary
+    assert not found.warnings
+
+    # The model as it is saved gives the same forecast, and so does its function of the numbers.
+    saved = jw.forecast(
+        found.warranty, claims, delays=found.fit.delays, factors=found.factors, **found.settings
+    )
+    assert [x["level"] for x in found.factors if "swing" not in x] == pytest.approx([1], abs=0.03)
+    assert saved.expected_cost == pytest.approx(whole.cost, rel=1e-3)
+    assert saved.cost.expected[:8] == pytest.approx(own.cost.expected[:8], rel=0.03)
+    assert own.expected_for(found.warranty).cost == pytest.approx(own.cost.expected)
+
+
+@pytest.mark.slow
+def test_the_forecast_has_slopes_in_the_numbers_of_its_model():
+    found = jw.analyze(fleet({"fan": 0.5}, units=2000)[0], COVER)
+
+    def claims(scale):
+        model = jw.with_values(found.warranty, {"components.fan.lifetime.scale": scale})
+        return found.forecast.expected_for(model).claims.sum()
+
+    scale = found.warranty.components["fan"].lifetime.scale
+    assert jax.grad(claims)(scale) == pytest.approx(-found.outstanding.claims / scale)
 
 
 @pytest.mark.slow
@@ -308,6 +456,10 @@ def test_the_screen_stands_in_where_the_full_fit_fails(monkeypatch):
         (lambda claims: jw.analyze(claims, COVER, counting="all"), "first-failures"),
         (lambda claims: jw.analyze(claims, COVER, period="week"), "month, quarter or year"),
         (lambda claims: jw.analyze(claims, COVER, prices={"fun": 5}), "fan"),
+        (lambda claims: jw.analyze(claims, COVER, as_of="June"), "such as 2024-12-31"),
+        (lambda claims: jw.analyze(claims, COVER, as_of="2026-01-01"), "after the export date"),
+        (lambda claims: jw.analyze(claims, COVER, as_of="2020-01-01"), "a later as_of"),
+        (lambda claims: jw.analyze(replace(claims, age_unit=None), as_of=TODAY), "--age-unit"),
         (lambda claims: jw.backtest(claims, COVER, cuts=["31.12.24"]), "such as 2024-12-31"),
         (lambda claims: jw.backtest(claims, COVER, cuts=["2026-01-01"]), "before the export"),
         (lambda claims: jw.backtest(claims, COVER, cuts=["2020-01-01"]), "choose another cut"),
@@ -329,4 +481,4 @@ def test_a_second_mode_that_few_claims_show_keeps_a_usual_shape():
     (part,) = found.warranty.components.values()
     assert max(mode.shape for mode in part.lifetime.baseline.lifetimes) < 4.5
     assert found.outstanding.cost_low < export.still_to_pay < found.outstanding.cost_high
-    assert any("wide open" in warning for warning in found.warnings)
+    assert any(warning.code == "wide-open" for warning in found.warnings)

@@ -8,6 +8,7 @@ import typer
 from jaxwarranty.cli.flags.common import Json
 from jaxwarranty.cli.flags.reading import (
     AgeLimit,
+    AsOf,
     Counting,
     File,
     Lag,
@@ -25,6 +26,7 @@ class AnalyzeFlags(ReadingFlags):
     age_limit: AgeLimit = None
     usage_limit: UsageLimit = None
     counting: Counting = None
+    as_of: AsOf = None
     period: Annotated[
         str | None,
         typer.Option(metavar="month|quarter|year|AGE", help="Of the calendar, or a length in age."),

@@ -7,6 +7,7 @@ import typer
 from jaxwarranty.cli.flags.common import Json
 from jaxwarranty.cli.flags.reading import (
     AgeLimit,
+    AsOf,
     Counting,
     File,
     Lag,
@@ -24,6 +25,7 @@ class BacktestFlags(ReadingFlags):
     age_limit: AgeLimit = None
     usage_limit: UsageLimit = None
     counting: Counting = None
+    as_of: AsOf = None
     cut: Annotated[
         list[str] | None,
         typer.Option(metavar="DATE", help="A day to forecast from.", show_default="up to six"),

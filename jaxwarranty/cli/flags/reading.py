@@ -26,6 +26,9 @@ Lag = Annotated[
 SaleLag = Annotated[
     float | None, typer.Option(metavar="MEAN", help="The mean lag from shipment to sale.")
 ]
+AsOf = Annotated[
+    str | None, typer.Option(metavar="DATE", help="Answer as if the export had ended on this day.")
+]
 Seed = Annotated[int, typer.Option(help="Of the random numbers.")]
 
 

@@ -1,34 +1,41 @@
 """From an export to the cost still to pay, with the evidence for it."""
 
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from jaxwarranty.decisions.analyze import remarks, words
 from jaxwarranty.decisions.analyze.alerts import find_alerts
-from jaxwarranty.decisions.analyze.chosen import Chosen, fit_chosen
-from jaxwarranty.decisions.analyze.drift import Drift
-from jaxwarranty.decisions.analyze.outlook import by_repair_date
+from jaxwarranty.decisions.analyze.backtest import Drifts, Past
+from jaxwarranty.decisions.analyze.chosen import check_with_seasons
+from jaxwarranty.decisions.analyze.outlook import Outlook, expected_by_part, outlook_of
 from jaxwarranty.decisions.analyze.repairs import advise_repairs, checked_prices
 from jaxwarranty.decisions.analyze.result import Analysis, Choice
-from jaxwarranty.decisions.analyze.screen import PartScreen, screen
-from jaxwarranty.decisions.analyze.seasons import YEAR
-from jaxwarranty.decisions.analyze.terms import Terms, terms_of
-from jaxwarranty.decisions.analyze.trials import HORIZON, run_trials, usual_cuts
-from jaxwarranty.decisions.analyze.widen import Factors, expected_by_part, price_factors, widened
-from jaxwarranty.decisions.forecast.forecast import forecast
+from jaxwarranty.decisions.analyze.terms import horizon_of, terms_of
+from jaxwarranty.decisions.forecast.field import fleet_of
+from jaxwarranty.decisions.forecast.figures import Figures, forecast_of
+from jaxwarranty.decisions.forecast.forecast import counted
+from jaxwarranty.decisions.forecast.lags import reporting_of
+from jaxwarranty.decisions.forecast.moments import CLAIMS, COST, spans
 from jaxwarranty.decisions.forecast.result import Forecast
-from jaxwarranty.decisions.forecast.schedule import nearest_calendar_period, schedule_of
-from jaxwarranty.errors import Remark
+from jaxwarranty.decisions.forecast.seasons import Season
 from jaxwarranty.fitting.claims import Claims
+from jaxwarranty.fitting.rows import rows_of
 from jaxwarranty.fitting.uncertainty import normal_score
-from jaxwarranty.model.coverage import Coverage, Interval
+from jaxwarranty.model.coverage import Coverage
 from jaxwarranty.model.part import whole_number
+from jaxwarranty.model.system import Insured
+from jaxwarranty.runtime.blas import one_blas_thread
+from jaxwarranty.runtime.precision import in_64_bit
 from jaxwarranty.runtime.threads import side_by_side
+from jaxwarranty.solvers.result import Status
 
-_DRAWS = 2000
+CELL_ERROR = 0.01
+"""The relative error allowed for counting in cells. The tests hold it against closed forms."""
 
 
 def analyze(
@@ -43,6 +50,7 @@ def analyze(
     confidence: float = 0.95,
     seed: int = 0,
     progress: Callable[[str], None] | None = None,
+    as_of: Any = None,
 ) -> Analysis:
     """Choose a model for each part, test it on the past, and forecast all that is still to pay.
 
@@ -52,145 +60,145 @@ def analyze(
         counting: "all-claims" or "first-failures"; by default the second only if no unit was
             watched after a failure.
         period, periods: as for `forecast`; by default, until the last cover ends.
-        lag: as for `fit`.
+        lag: as for `fit`; or a function that gives it from the claims known on a day.
         prices: what a full renewal costs beyond a minimal repair, for all parts or for each.
         confidence: of the intervals, and of the reserve.
         progress: is called with a few words as each step begins.
+        as_of: a date, such as "2024-12-31". The answer is then that of an export made on that day.
 
     Raises:
         FitError: the data hold no failures.
     """
     normal_score(confidence)
-    random = np.random.default_rng(seed := whole_number("seed", seed, 0, 2**64 - 1))
+    seed = whole_number("seed", seed, 0, 2**64 - 1)
     progress = progress or (lambda _: None)
-    terms = terms_of(claims, coverage, counting, lag)
-    ledger, reach = terms.ledger, _reach(terms, period, periods)
-    checked_prices(prices, ledger.parts)
+    terms = terms_of(claims, coverage, counting, lag, as_of)
+    horizon = horizon_of(terms, period, periods)
+    checked_prices(prices, terms.ledger.parts)
 
     progress("Weighing the models of each part")
-    parts = dict(zip(ledger.parts, screen(ledger, reach.ahead), strict=True))
-    seasonal = any(part.season for part in parts.values())
-    tested, drift = run_trials(ledger, usual_cuts(ledger), HORIZON, seasonal, random, progress)
-    progress("Fitting the chosen model to every unit")
-    chosen = fit_chosen(terms, parts)
-    warranty = chosen.warranty(reach.coverage, terms.repeats)
-    progress("Forecasting")
-    settings: dict[str, Any] = {
-        "counting": "first-failures" if ledger.single else "all-claims",
-        "period": reach.period,
-        "periods": reach.periods,
+    with one_blas_thread():
+        outlook = outlook_of(terms, horizon, seed)
+        tested, drifts = Past(terms, seed, progress).backtest(outlook)
+    progress("Fitting the repairs to every unit's history")
+    chosen = outlook.chosen
+    with side_by_side() as start:  # The advice mostly compiles, which another core can do.
+        advice = start(lambda: advise_repairs(chosen.weighed, horizon.coverage, prices))
+        progress("Forecasting, and checking the model")
+        forecast = _forecast(outlook, drifts, confidence)
+        check_with_seasons(chosen.fit, outlook.parts)
+        notes, warnings = remarks.about_fit(chosen.fit)
+        progress("Looking for alerts, and pricing the repairs")
+        alerts = find_alerts(terms.units, terms.coverage, terms.delays)
+        repairs = advice()
+    warnings += [*terms.warnings, *horizon.warnings, *chosen.warnings]
+    warnings += [*remarks.about_forecast(forecast, tested, outlook.parts), *forecast.warnings]
+    settings = {
+        "counting": terms.counting,
+        "period": horizon.period,
+        "periods": horizon.periods,
         "confidence": confidence,
     }
-    with side_by_side() as start:  # The advice mostly compiles, which another core can do.
-        advice = start(lambda: advise_repairs(chosen.weighed, reach.coverage, prices))
-        found = forecast(
-            warranty,
-            terms.claims,
-            reported_outside=ledger.watched != ledger.limits,
-            seed=seed,
-            delays=terms.delays,
-            **settings,
-        )
-        if found.outcomes is not None:
-            found = _with_doubts(found, terms, chosen, parts, drift, random)
-        progress("Looking for alerts, and pricing the repairs")
-        alerts, repairs = find_alerts(claims, terms.coverage, terms.delays), advice()
-    found = replace(
-        found, notes=tuple(x for x in found.notes if Remark.of(x).code != "chance-alone")
-    )
-    notes, warnings = remarks.about_fit(chosen.fit, seasonal)
-    warnings += [*terms.warnings, *reach.warnings, *chosen.warnings]
-    warnings += [*remarks.about_forecast(found, tested, list(parts.values())), *found.warnings]
+    data = {
+        "as_of": None if as_of is None else str(terms.given.export_date),
+        "repaired_units": terms.unlinked,
+    }
     return Analysis(
-        forecast=found,
-        components=_choices(terms, chosen, parts, found),
+        forecast=forecast,
+        components=_choices(outlook, forecast),
         backtest=tested,
         alerts=alerts,
         repairs=repairs,
-        reasons=tuple(words.fleet_reasons(terms, chosen, list(parts.values()))),
+        reasons=tuple(words.fleet_reasons(terms, chosen, outlook.parts)),
         warnings=tuple(dict.fromkeys(warnings)),
-        notes=tuple(dict.fromkeys((*notes, *ledger.notes, *found.notes))),
-        warranty=warranty,
+        notes=tuple(dict.fromkeys((*notes, *terms.ledger.notes, *forecast.notes))),
+        warranty=chosen.warranty,
         fit=chosen.fit,
         claims=terms.claims,
         coverage=terms.coverage,
-        priced=any(own.cost is not None for own in chosen.fit.components.values()),
+        priced=any(part.cost is not None for part in chosen.fit.components.values()),
         settings={key: value for key, value in settings.items() if value is not None},
+        data={key: value for key, value in data.items() if value},
+        _factors=partial(_factors, outlook),
     )
 
 
-class _Reach(NamedTuple):
-    """What is forecast. Where no cover was given, one stands in that outlasts the periods."""
-
-    coverage: Coverage
-    period: float | str | None
-    periods: int | None
-    ahead: float
-    warnings: list[str]
-
-
-def _reach(terms: Terms, period: Any, periods: Any) -> _Reach:
-    claims, ledger, cover, warnings = terms.claims, terms.ledger, terms.coverage, []
-    if cover is not None and period is None and periods is None:
-        period = nearest_calendar_period([cover], claims)
-    if cover is None and periods is None:
-        if period is None:
-            dated = claims.export_date is not None and claims.age_unit is not None
-            period = "month" if dated else float(f"{ledger.oldest / 24:.1g}")
-        periods = {"quarter": 4, "year": 1}.get(period, 12) if isinstance(period, str) else 12
-        warnings.append(
-            Remark(
-                "no-age-limit",
-                "There is no age limit, so the figures are for all failures, and only up to the "
-                "last period's end. Give the warranty's limit (--age-limit), or how far to look "
-                "(--period and --periods).",
-            )
-        )
-    schedule = schedule_of([cover or Interval(1.0)], claims, None, period, periods, "start")
-    ahead = float(schedule.edges[-1]) if periods else ledger.limits[0]
-    if cover is None:
-        cover = Interval(float(f"{1.1 * (claims.age.max() + ahead):.2g}"))
-    return _Reach(cover, period, periods, ahead, warnings)
-
-
-def _with_doubts(
-    found: Forecast,
-    terms: Terms,
-    chosen: Chosen,
-    parts: dict[str, PartScreen],
-    drift: Drift,
-    random: np.random.Generator,
-) -> Forecast:
-    assert found.outcomes is not None
-    ledger, names, ends = terms.ledger, list(found.components) or [""], found.ends
-    # Without dates, nothing ties age to the calendar, so the whole forecast counts as a year.
-    years = ends / ends[-1] if terms.claims.export_date is None else ends * ledger.days / YEAR
-    waited = 0.0 if ledger.reporting is None else float(ledger.reporting.quantile(0.9))
-    days = np.r_[-waited, 0, ends] * ledger.days
-    waves = [
-        own.mean_over(days) if (own := parts[n].season) else np.ones(days.size - 1) for n in names
-    ]
-    # In both, the unreported claims come first in time but have the last slot.
-    factors = Factors(
-        np.roll(waves, -1, axis=1),
-        np.roll(drift.factors(np.r_[0, years], len(found.outcomes.claims), random), -1, axis=1),
-        price_factors(chosen.fit, names, ends, _DRAWS, random),
+def _forecast(outlook: Outlook, drifts: Drifts, confidence: float) -> Forecast:
+    terms, schedule = outlook.terms, outlook.horizon.schedule
+    slots = outlook.slots()
+    expected = outlook.expected(slots)
+    futures = drifts.futures(outlook, slots)
+    levels = [(1 - confidence) / 2, (1 + confidence) / 2, confidence]
+    low, high, enough = np.quantile(spans(np.array(futures)), levels, 2, method="inverted_cdf")
+    figures = Figures(
+        components=expected.swapaxes(0, 1),
+        status=Status.CONVERGED,
+        message="The numerical error is small against the intervals.",
+        outcomes=futures,
+        impossible=0.0,
+        services=None,
+        error=CELL_ERROR * spans(expected.sum(axis=1)),
+        low=low,
+        high=high,
+        enough=enough,
     )
-    outlook = by_repair_date([parts[name] for name in names], ends, _DRAWS, random)
-    most = ledger.size.sum() - ledger.failures.weight.sum() if ledger.single else np.inf
-    return widened(found, outlook, factors, most, random)
+    model = counted(outlook.chosen.warranty, terms.counting)
+    reporting = reporting_of(terms.delays.reporting, terms.claims.age.max(), outlook.seed, False)
+    with in_64_bit():  # For its account of the units that are left in the field.
+        field = fleet_of(model, rows_of(terms.claims), schedule, reporting, terms.delays.sale, True)
+    forecast = replace(
+        forecast_of(figures, model, schedule, confidence),
+        method="counts",
+        notes=(*field.notes, *schedule.notes),
+        warnings=field.warnings,
+        _function=partial(_expected_for, outlook, expected.sum(axis=1)),
+    )
+    if not terms.needs_histories:
+        return forecast
+    source = outlook.by_histories
+    if source.outcomes is None:
+        return source
+    return replace(forecast, method=source.method, exact=source.exact, warnings=source.warnings)
 
 
-def _choices(
-    terms: Terms,
-    chosen: Chosen,
-    parts: dict[str, PartScreen],
-    found: Forecast,
-) -> dict[str, Choice]:
-    choices, (claims, costs) = {}, expected_by_part(found).sum(axis=2).tolist()
-    for name, count, cost in zip(found.components or [""], claims, costs, strict=True):
-        part, fitted = parts[name], chosen.fit.components[name]
-        known, lives = part.failures, [own.life.name for own in part.candidates]
+def _expected_for(outlook: Outlook, expected: np.ndarray, model: Insured) -> Any:
+    """The (claims or cost, slots) figures, moved as the units' own forecast moves with `model`."""
+    with ThreadPoolExecutor(1) as pool:  # Another thread is outside any trace of the caller's.
+        source = pool.submit(lambda: outlook.by_histories).result()
+    if source._function is None:
+        source.expected_for(model)  # which says why there is none
+    assert source._function is not None
+    return source._function(model) * _ratio(expected, expected_by_part(source).sum(axis=1))
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return np.divide(top, bottom, out=np.ones_like(top), where=bottom > 1e-9)
+
+
+def _factors(outlook: Outlook) -> list[dict[str, Any]]:
+    """The level is the forecast's cost over that which the units' histories give."""
+    reported = outlook.expected(outlook.slots()).sum(axis=2)
+    saved = expected_by_part(outlook.by_histories).sum(axis=2)
+    ratios = _ratio(reported, saved)
+    tables = []
+    for index, part in enumerate(outlook.parts):
+        season = part.season or Season(1.0, 1.0, 0.0)
+        level = season.level * ratios[COST if saved[COST, index] > 0 else CLAIMS, index]
+        table: dict[str, Any] = {"part": part.name} if part.name else {}
+        table["level"] = round(float(level), 5)
+        if part.season:
+            table |= {"swing": round(season.swing, 4), "peak": round(season.peak, 2)}
+        tables += [table] * (table["level"] != 1 or "swing" in table)
+    return tables
+
+
+def _choices(outlook: Outlook, forecast: Forecast) -> dict[str, Choice]:
+    terms, choices = outlook.terms, {}
+    claims, costs = expected_by_part(forecast).sum(axis=2).tolist()
+    for part, count, cost in zip(outlook.parts, claims, costs, strict=True):
+        name, known = part.name, part.failures
+        fitted = outlook.chosen.fit.components[name]
+        lives = [candidate.life.name for candidate in part.candidates]
         choices[name] = Choice(
             parts=terms.members[name],
             known_claims=float(known.weight.sum()),

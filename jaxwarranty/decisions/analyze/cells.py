@@ -65,7 +65,7 @@ def cells_of(ledger: Ledger, ahead: float) -> ExposureCells:
         ages = np.r_[
             ends[np.searchsorted(ends, ages).clip(0, ends.size - 1)], ages[ages > ends[-1]]
         ]
-    now, _, end, _ = ledger.timings
+    now, _, end = ledger.timings
     last = min(np.minimum(now + ahead, end).max(), ledger.watched[0])
     if last > oldest:
         steps = min(np.log(last / oldest) / np.log(_FUTURE_GROWTH), _MOST_FUTURE_BINS)
@@ -95,7 +95,7 @@ def exposure(
 
     F is the chance that a claim is reported within that time if `reported`, and else 1.
     """
-    now, entry, end, _ = (column[:, None] for column in ledger.timings)
+    now, entry, end = (column[:, None] for column in ledger.timings)
     ages = np.clip(cells.ages, entry, np.maximum(np.minimum(end, now + ahead), entry))
     if not reported or ledger.reporting is None:
         return np.diff(ages)
@@ -108,6 +108,6 @@ def running_total(
     ledger: Ledger, cells: ExposureCells, rate: np.ndarray, times: np.ndarray
 ) -> np.ndarray:
     """(timings, times): a unit's failures by each time from today, at this rate in each bin."""
-    now, entry, end, _ = (column[:, None] for column in ledger.timings)
+    now, entry, end = (column[:, None] for column in ledger.timings)
     ages = np.maximum(np.minimum(now + times, end), entry)
     return np.interp(ages, cells.ages, np.r_[0, np.cumsum(rate * np.diff(cells.ages))])

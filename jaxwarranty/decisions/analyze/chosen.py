@@ -9,6 +9,8 @@ from jaxwarranty.decisions.analyze.lives import DEFECTIVE, EXPONENTIAL, Table
 from jaxwarranty.decisions.analyze.screen import PartScreen
 from jaxwarranty.decisions.analyze.terms import Terms
 from jaxwarranty.errors import Remark
+from jaxwarranty.fitting.checks.cells import day_numbers
+from jaxwarranty.fitting.checks.verdict import check_fit
 from jaxwarranty.fitting.component import POOL, prefix_of
 from jaxwarranty.fitting.errors import FitError
 from jaxwarranty.fitting.fit import Fit, fit
@@ -37,27 +39,46 @@ _SAME_DAY_SHARE = 0.02
 class Chosen(NamedTuple):
     """`weighed` has every repair and frailty that was tried, and `fit` only those shown."""
 
+    warranty: Insured
     fit: Fit
     weighed: Fit
     tried_frailty: bool
     warnings: list[str]
 
-    def warranty(self, coverage: Coverage, repeats: bool) -> Insured:
-        """Where units go on after a claim, a part with no repair was cured, and claims once."""
-        once = replace(coverage, max_claims=1)
-        model = self.fit.warranty(
-            {
-                n: once if repeats and not x.repair else coverage
-                for n, x in self.fit.components.items()
-            }
-        )
-        return replace(model, competing=False) if repeats and isinstance(model, System) else model
+
+def fit_chosen(terms: Terms, screens: list[PartScreen], coverage: Coverage) -> Chosen:
+    kept, weighed, tried_frailty, warnings = _weighed(terms, {part.name: part for part in screens})
+    # Where units go on after a claim, a part with no repair was cured, and claims once.
+    once = replace(coverage, max_claims=1)
+    warranty = kept.warranty(
+        {
+            n: once if terms.repeats and not x.repair else coverage
+            for n, x in kept.components.items()
+        }
+    )
+    if (terms.repeats or terms.unlinked) and isinstance(warranty, System):
+        warranty = replace(warranty, competing=False)
+    return Chosen(warranty, kept, weighed, tried_frailty, warnings)
 
 
-def fit_chosen(terms: Terms, parts: dict[str, PartScreen]) -> Chosen:
+def check_with_seasons(fitted: Fit, screens: list[PartScreen]) -> None:
+    """Makes its checks those of the forecast's model, which has the seasons too."""
+    ledger = screens[0].ledger
+    if ledger.today is None or not any(part.season for part in screens):
+        return
+    today = float(day_numbers(np.asarray(ledger.today))) + 0.5
+
+    def seasons(days: np.ndarray) -> np.ndarray:
+        times = np.minimum(days - today, 0) / ledger.days
+        return np.array([part.season_over(times) for part in screens])
+
+    vars(fitted)["checks"] = check_fit(fitted, seasons)
+
+
+def _weighed(terms: Terms, parts: dict[str, PartScreen]) -> tuple[Fit, Fit, bool, list[str]]:
     repairs = {name: _repair_to_try(name, part) for name, part in parts.items()}
     if not terms.repeats:
-        repairs = dict.fromkeys(parts)
+        repairs = dict.fromkeys(parts, MINIMAL if terms.unlinked else None)
     units = terms.ledger.failures.unit
     frailty = terms.repeats and units.size - np.unique(units).size >= FEWEST_FOR_FRAILTY
     try:
@@ -68,7 +89,7 @@ def fit_chosen(terms: Terms, parts: dict[str, PartScreen]) -> Chosen:
         }
         frail = frailty and _score(weighed, f"{prefix_of(min(parts))}lifetime.variance") > CLEAR
         same = (kept, frail) == (repairs, frailty)
-        return Chosen(weighed if same else _fitted(terms, parts, kept, frail), weighed, frailty, [])
+        return weighed if same else _fitted(terms, parts, kept, frail), weighed, frailty, []
     except FitError as error:
         plain = {name: own and MINIMAL for name, own in repairs.items()}
         found = _fitted(terms, parts, plain, False, held=True)
@@ -77,7 +98,7 @@ def fit_chosen(terms: Terms, parts: dict[str, PartScreen]) -> Chosen:
             f"The chosen model could not be fitted to the units' histories ({error}). The shapes "
             "of its lives come from the counts by age instead, and repairs are taken as minimal.",
         )
-        return Chosen(found, found, False, [warning])
+        return found, found, False, [warning]
 
 
 def _repair_to_try(name: str, part: PartScreen) -> str | None:
@@ -129,6 +150,7 @@ def _fitted(
     return fit(
         terms.claims,
         coverage=terms.coverage,
+        competing=False if terms.unlinked else None,
         frailty=frailty,
         lag=terms.delays,
         cost=True,

@@ -1,21 +1,24 @@
-"""An export as cohorts of like units and a list of claims, which can be wound back to any day."""
+"""An export as cohorts of like units and a list of claims."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxwarranty.decisions.analyze.parts import Column, columns_of
+from jaxwarranty.decisions.forecast.lags import sale_lag_of
 from jaxwarranty.fitting.claims import DAYS_IN, Claims, levels
 from jaxwarranty.fitting.component import UNNAMED
-from jaxwarranty.fitting.delays import Delay, Delays, estimate_delays
+from jaxwarranty.fitting.delays import Delay, Delays
+from jaxwarranty.fitting.export import GOLDEN, is_dated
 from jaxwarranty.fitting.likelihood.observation import GOODWILL_SHARE
 from jaxwarranty.fitting.rows import Rows, rows_of
 from jaxwarranty.model.coverage import Coverage
 
 _FIRST_STEPS, _MOST_TIMINGS = 4000, 8000
 """Ages are rounded to one of so many steps, and more coarsely until no more timings differ."""
+_SALE_DATES = 13
 _DAY = np.timedelta64(1, "D")
 
 
@@ -27,8 +30,6 @@ class Timings(NamedTuple):
     entry: np.ndarray
     end: np.ndarray
     """When it was retired, or lost to a failure; infinite while it runs."""
-    told: np.ndarray
-    """When that end became known."""
 
 
 class Failures(NamedTuple):
@@ -45,7 +46,6 @@ class Failures(NamedTuple):
     amount: np.ndarray
     repaired: np.ndarray
     """Whole days before today."""
-    reported: np.ndarray
 
     def take(self, which: np.ndarray) -> "Failures":
         return jax.tree.map(lambda column: column[which], self)
@@ -61,7 +61,6 @@ class Ledger:
         watched: the limits beyond which failures went unrecorded.
         today: None unless every unit's course can be placed in the calendar.
         single: whether a failure takes its unit out of the fleet.
-        lag_given: whether `reporting` came from the user, so that it holds on earlier days too.
     """
 
     timings: Timings
@@ -76,7 +75,6 @@ class Ledger:
     age_unit: str | None
     single: bool
     reporting: Delay | None
-    lag_given: bool
     notes: list[str]
 
     @property
@@ -95,68 +93,32 @@ class Ledger:
         """The days since the first unit came under observation."""
         return round(float((self.timings.now - self.timings.entry).max() * self.days))
 
-    def before(self, days: int) -> "Ledger":
-        """What was known so many days ago."""
-        assert self.today is not None
-        now, entry, end, told = self.timings
-        now = now - days / self.days
-        known = self.failures.take(self.failures.reported >= days)
-        known = known._replace(repaired=known.repaired - days, reported=known.reported - days)
-        early = replace(
-            self,
-            timings=Timings(now, entry, np.where(told <= now + 0.5 / self.days, end, np.inf), told),
-            size=self.size * (now - entry > -0.5 / self.days)[self.timing],
-            failures=known,
-            today=self.today - days * _DAY,
-        )
-        if self.lag_given or self.reporting is None:
-            return early
-        return replace(early, reporting=early._estimated_lag())
-
-    def _estimated_lag(self) -> Delay | None:
-        own = self.failures
-        claims = Claims(
-            own.age,
-            count=own.weight,
-            date=self.today - own.repaired.astype(int) * _DAY,
-            report_date=self.today - own.reported.astype(int) * _DAY,
-            export_date=self.today,
-            age_unit=self.age_unit,
-        )
-        return estimate_delays(claims).reporting
-
 
 def ledger_of(
     claims: Claims,
     parts: list[str],
     coverage: Coverage | None,
     delays: Delays,
-    lag_given: bool,
     single: bool,
 ) -> Ledger:
     """With `single`, a unit's rows after its first failure are left out."""
     rows = rows_of(claims)
-    rows = rows.take(rows.first) if single else rows
+    rows, waited = _with_waits_for_sale(rows.take(rows.first) if single else rows, delays.sale)
     days = DAYS_IN[claims.age_unit or "days"]
     upper = np.fmax(rows.age, rows.upper)
     repaired = _days_ago(rows, rows.date)
     sold = _days_ago(rows, np.where(np.isnat(rows.sale_date), rows.ship_date, rows.sale_date))
     repaired = np.where(np.isnan(repaired), np.round(sold - upper * days), repaired)
-    reported = np.fmin(repaired, _days_ago(rows, rows.report_date))
+    upper = upper - waited
+    rows = rows._replace(age=np.maximum(rows.age - waited, 0.0))
 
     last, units = rows.last, rows.take(rows.last)
     ended = units.failed | units.retired
-    dated = np.isfinite(reported[rows.failed]).all() and np.isfinite(repaired[last][ended]).all()
     # A unit that ended at an unknown date is taken to have done so long ago.
-    since, told = (np.nan_to_num(x[last] / days, nan=upper.max()) for x in (repaired, reported))
+    since = np.nan_to_num(repaired[last] / days, nan=upper.max())
     now = upper[last] + np.where(ended, np.maximum(since, 0), 0.0)
-    if delays.sale is not None:
-        waiting = np.isnat(units.sale_date) & ~np.isnat(units.ship_date) & ~ended
-        now = now - waiting * np.mean(delays.sale.quantile((np.arange(20) + 0.5) / 20))
     end = np.where(ended, (units.age + upper[last]) / 2, np.inf)
-    timings, timing = _collapsed(
-        Timings(now, rows.entry[rows.first], end, np.where(ended, now - told, np.inf))
-    )
+    timings, timing = _collapsed(Timings(now, rows.entry[rows.first], end))
     columns, notes = columns_of(units)
     first, cohort = _distinct([timing, *(column.codes for column in columns)])
 
@@ -180,7 +142,6 @@ def ledger_of(
         rate=np.where(metered, own.usage / upper[kept], np.nan),
         amount=own.amount,
         repaired=repaired[kept],
-        reported=reported[kept],
     )
     return Ledger(
         timings=timings,
@@ -191,13 +152,37 @@ def ledger_of(
         parts=parts,
         limits=(age_limit, usage_limit),
         watched=watched,
-        today=claims.export_date if dated else None,
+        today=claims.export_date if is_dated(claims) else None,
         age_unit=claims.age_unit,
         single=single,
         reporting=delays.reporting,
-        lag_given=lag_given,
         notes=notes,
     )
+
+
+def _with_waits_for_sale(rows: Rows, sale: Delay | None) -> tuple[Rows, np.ndarray]:
+    """By row, a likely time from shipment to sale, where its ages count from the shipment.
+
+    Such units take the lag's quantiles in turn. A row of many is split, so that it takes several.
+    """
+    undated = np.isnat(rows.sale_date) & ~np.isnat(rows.ship_date)
+    if sale is None or not undated.any():
+        return rows, np.zeros(undated.size)
+    shipped = (
+        np.nan_to_num(_days_ago(rows, rows.ship_date)) / DAYS_IN[rows.claims.age_unit or "days"]
+    )
+    shipped = np.where(undated, rows.over_unit(np.maximum, rows.age), shipped)
+    silent = rows.first & ~rows.failed & ~np.isnat(rows.ship_date)
+    lag = sale_lag_of(sale, shipped[silent], rows.weight[silent], undated[silent])
+    if lag is None:
+        return rows, np.zeros(undated.size)
+    copies = np.where(undated & silent & (rows.weight > 1), _SALE_DATES, 1)
+    which = np.repeat(np.arange(copies.size), copies)
+    unit = np.cumsum(rows.first[which])
+    rows = rows.take(which)._replace(unit=unit, weight=(rows.weight / copies)[which])
+    ended = rows.failed | rows.retired
+    claimed = rows.over_unit(np.minimum, np.where(ended, np.fmax(rows.age, rows.upper), np.inf))
+    return rows, lag.lag_at(unit * GOLDEN % 1, shipped[which], claimed) * undated[which]
 
 
 def _days_ago(rows: Rows, dates: np.ndarray) -> np.ndarray:

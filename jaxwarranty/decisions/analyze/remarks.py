@@ -16,7 +16,7 @@ _YOUNG = 0.6
 """The share of the ages to be forecast that the data must reach, or the user is warned."""
 
 
-def about_fit(found: Fit, seasonal: bool) -> tuple[list[str], list[str]]:
+def about_fit(found: Fit) -> tuple[list[str], list[str]]:
     """Its notes and its warnings, less the remedies that an analysis has weighed already."""
     notes = [note for note in found.notes if Remark.of(note).code != "ages-past-cover"]
     warnings: list[str] = []
@@ -35,9 +35,6 @@ def about_fit(found: Fit, seasonal: bool) -> tuple[list[str], list[str]]:
                 "use fit with --maintenance kijima-2."
             )
             warnings.append(Remark("services-not-modelled", text, count=count))
-        elif remark.code == "misfit" and seasonal:
-            aside = "That check leaves out the seasons, for which the forecast does allow."
-            warnings.append(Remark("misfit", remark.without_remedy(), aside, **remark.fields))
         else:
             warnings.append(remark.without_remedy())
     return notes, warnings

@@ -1,5 +1,6 @@
 """What `analyze` and `backtest` return."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,8 +14,8 @@ from jaxwarranty.model.system import Insured
 class Trial(NamedTuple):
     """A forecast from what was known on the day `cut`, against what was reported by `until`.
 
-    It is for the units sold by the cut. Days are ISO text. The 95% intervals are the model's own,
-    with no allowance for drift. Without amounts, a claim costs 1.
+    It is for the units sold by the cut. Days are ISO text. The 95% intervals are those that
+    `analyze` would have given on that day. Without amounts, a claim costs 1.
     """
 
     cut: str
@@ -34,6 +35,11 @@ class Trial(NamedTuple):
         """Whether the interval of the claims holds the actual number."""
         return self.claims_low <= self.actual_claims <= self.claims_high
 
+    @property
+    def cost_held(self) -> bool:
+        """Whether the interval of the cost holds the actual cost."""
+        return self.cost_low <= self.actual_cost <= self.cost_high
+
 
 @dataclass(frozen=True)
 class Backtest:
@@ -44,11 +50,13 @@ class Backtest:
         drift: the standard deviation of the logarithm of the factor by which a year's claims miss
             the model, beyond its own interval. With no trials it is the default.
         message: the outcome in plain words.
+        price_drift: the same as `drift`, for the mean amount of a claim.
     """
 
     trials: tuple[Trial, ...]
     drift: float
     message: str
+    price_drift: float = 0.0
 
 
 class Choice(NamedTuple):
@@ -91,12 +99,13 @@ class Analysis:
         repairs: for each part, how thorough repairs are, and what more would be worth.
         reasons: the choices that concern the whole fleet, in sentences.
         warnings, notes: reasons to doubt the result, and the rules that were applied.
-        warranty: the chosen `Warranty` or `System`.
+        warranty: the chosen lives as a `Warranty` or `System`, with repairs and frailty.
         fit: its fit.
         claims: the data that it was fitted to, in which pooled parts bear their pool's name.
         coverage: the limits that were given; None if there were none.
         priced: whether the claims have amounts. If not, a claim costs 1.
         settings: the counting, periods and confidence, as a study's `[forecast]` table.
+        data: what a study's `[data]` needs beyond the reading options, such as `as_of`.
     """
 
     forecast: Forecast = field(repr=False)
@@ -113,6 +122,16 @@ class Analysis:
     coverage: Coverage | None = field(repr=False)
     priced: bool = field(repr=False)
     settings: dict[str, Any] = field(default_factory=dict, repr=False)
+    data: dict[str, Any] = field(default_factory=dict, repr=False)
+    _factors: Callable[[], list[dict[str, Any]]] = field(default=list, repr=False)
+
+    @property
+    def factors(self) -> list[dict[str, Any]]:
+        """Each part's season and level, with which `forecast` gives these figures from `warranty`.
+
+        The first use makes that forecast, which takes some seconds.
+        """
+        return self._factors()
 
     @property
     def outstanding(self) -> Liability:

@@ -12,14 +12,13 @@ import numpy as np
 from jaxwarranty.fitting.checks.cells import Periods, day_numbers, origin_days
 from jaxwarranty.fitting.claims import DAYS_IN
 from jaxwarranty.fitting.delays import Delay, Delays
+from jaxwarranty.fitting.export import GOLDEN
 from jaxwarranty.fitting.likelihood.calendar import unrecorded_share
 from jaxwarranty.fitting.likelihood.compact import groups_by
 from jaxwarranty.fitting.rows import Rows
 
 MOST_STEPS = 2000
 """A step is a day, or as many days as keep a table of steps by steps at a few million entries."""
-_GOLDEN = (5**0.5 - 1) / 2
-"""Its multiples fill the unit interval evenly, in any stretch of the units."""
 
 
 class Events(NamedTuple):
@@ -132,7 +131,7 @@ def _time_unsold(rows: Rows, ends: np.ndarray, sale: Delay | None) -> np.ndarray
     unsold = np.isnat(rows.sale_date) & ~np.isnat(rows.ship_date)
     unrecorded = unrecorded_share(rows._replace(unsold=unsold), sale)
     which = np.flatnonzero((unsold & rows.first & ~rows.failed)[rows.last])
-    sold, chance = sale.cdf(ends[which]), (np.arange(1, which.size + 1) * _GOLDEN) % 1
+    sold, chance = sale.cdf(ends[which]), (np.arange(1, which.size + 1) * GOLDEN) % 1
     share = chance * (sold + (1 - sold) / unrecorded)
     time[which] = np.where(share < sold, sale.quantile(np.minimum(share, sold)), ends[which])
     return np.minimum(time, ends)

@@ -13,7 +13,8 @@ from jaxwarranty.decisions.analyze.cells import ExposureCells, cells_of, exposur
 from jaxwarranty.decisions.analyze.ledger import Failures, Ledger
 from jaxwarranty.decisions.analyze.lives import lives_for
 from jaxwarranty.decisions.analyze.parts import Column
-from jaxwarranty.decisions.analyze.seasons import Season, season_of
+from jaxwarranty.decisions.analyze.seasons import season_of
+from jaxwarranty.decisions.forecast.seasons import Season
 from jaxwarranty.fitting.component import POOL
 
 EFFECT_GAIN = 3.0
@@ -83,10 +84,18 @@ class PartScreen:
     @cached_property
     def exposed(self) -> np.ndarray:
         """`past`, weighted by the season in which each timing went through each bin."""
-        if self.season is None:
+        if self.season is None or (today := self.ledger.today) is None:
             return self.past
         times = np.minimum(self.cells.ages - self.ledger.timings.now[:, None], 0)
-        return self.past * self.season.at((times[:, 1:] + times[:, :-1]) / 2 * self.ledger.days)
+        return self.past * self.season.at(
+            today, (times[:, 1:] + times[:, :-1]) / 2 * self.ledger.days
+        )
+
+    def season_over(self, times: np.ndarray) -> np.ndarray:
+        """Its season's mean factor between each two of these times from today."""
+        if self.season is None or (today := self.ledger.today) is None:
+            return np.ones(times.size - 1)
+        return self.season.mean_over(today, times * self.ledger.days)
 
     @cached_property
     def each(self) -> np.ndarray:

@@ -1,48 +1,20 @@
 """A yearly wave in a part's claims, where two years of data show one."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import fdtrc
 
 from jaxwarranty.decisions.analyze.cells import running_total
+from jaxwarranty.decisions.forecast.seasons import YEAR, Season, day_of_year
 from jaxwarranty.fitting.claims import DAYS_IN
 
 if TYPE_CHECKING:
     from jaxwarranty.decisions.analyze.screen import PartScreen
 
-YEAR = DAYS_IN["years"]
 FEWEST_MONTHS, LEVEL = 24, 0.002
 """The test must pass at this level, so that chance seldom gives any of a dozen parts a season."""
 _ITERATIONS = 8
-
-
-class Season(NamedTuple):
-    """The factor exp(a cos 2πy + b sin 2πy − c) at y years from today; c keeps the past's total."""
-
-    cosine: float
-    sine: float
-    offset: float
-
-    def at(self, days: np.ndarray) -> np.ndarray:
-        """The factor so many days from today."""
-        angle = 2 * np.pi * days / YEAR
-        return np.exp(self.cosine * np.cos(angle) + self.sine * np.sin(angle) - self.offset)
-
-    def mean_over(self, days: np.ndarray) -> np.ndarray:
-        """The mean factor between each two of these days from today."""
-        within = days[:-1, None] + np.diff(days)[:, None] * (np.arange(24) + 0.5) / 24
-        return self.at(within).mean(axis=1)
-
-    @property
-    def peak(self) -> float:
-        """The days from today to the next."""
-        return float(np.arctan2(self.sine, self.cosine) / (2 * np.pi) % 1 * YEAR)
-
-    @property
-    def swing(self) -> float:
-        """The peak over the trough."""
-        return float(np.exp(2 * np.hypot(self.cosine, self.sine)))
 
 
 def repairs_between(part: "PartScreen", days: np.ndarray) -> np.ndarray:
@@ -80,5 +52,8 @@ def season_of(part: "PartScreen") -> Season | None:
     score = wave @ np.linalg.solve(np.linalg.inv(information)[2:, 2:], wave) / dispersion
     if not fdtrc(2, freedom, score / 2) < LEVEL:
         return None
-    offset = np.log(np.average(np.exp(design[:, 2:] @ wave), weights=expected))
-    return Season(float(wave[0]), float(wave[1]), float(offset))
+    assert ledger.today is not None
+    # The level keeps the past's total.
+    level = 1 / np.average(np.exp(design[:, 2:] @ wave), weights=expected)
+    peak = day_of_year(ledger.today) + np.arctan2(wave[1], wave[0]) / (2 * np.pi) * YEAR
+    return Season(float(level), float(np.exp(2 * np.hypot(*wave))), float(peak % YEAR))

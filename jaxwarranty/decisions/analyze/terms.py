@@ -1,4 +1,4 @@
-"""The arguments that `analyze` and `backtest` share, checked and turned into a ledger."""
+"""A fleet at a date, as `analyze` and `backtest` take it, and how far to forecast it."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,12 +8,14 @@ import numpy as np
 
 from jaxwarranty.decisions.analyze.ledger import Ledger, ledger_of
 from jaxwarranty.decisions.analyze.parts import pooled
+from jaxwarranty.decisions.forecast.schedule import Schedule, nearest_calendar_period, schedule_of
 from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.claims import Claims
 from jaxwarranty.fitting.delays import Delays
 from jaxwarranty.fitting.errors import FitError
+from jaxwarranty.fitting.export import Export, as_day, lacks_histories, with_repaired_units
 from jaxwarranty.fitting.likelihood.calendar import delays_for
-from jaxwarranty.fitting.rows import rows_of
+from jaxwarranty.fitting.rows import Rows, rows_of
 from jaxwarranty.fitting.structure import as_coverage
 from jaxwarranty.model.coverage import Coverage, Interval
 
@@ -23,25 +25,93 @@ eighth power, chance brings them so close once in 18,000 times."""
 _FEWEST_TICKS, _YOUNG_SHARE = 15, 0.1
 """Usage over age tells a rate once the age is so many of the steps to which ages are rounded: half
 a step is then 3%. Where the steps are coarse, it must do from this share of the oldest claim on."""
+_SLIGHT = 0.1
+"""The share of what counts by age cannot hold up to which it is passed over. It is a judgement."""
 
 
 class Terms(NamedTuple):
-    """`claims` have their rare parts pooled, and `members` says which went into each name."""
+    """An export with its cover and its lags.
 
+    Attributes:
+        given, options: the claims at this date, and the user's coverage, counting and lag.
+        units: the same claims, with the units that run on after a claim that has no id.
+        claims: those to fit, in which rare parts are pooled.
+        members: the parts that each pooled name stands for.
+        repeats: whether there are repeated claims to learn from.
+        needs_histories: whether counts by age lose too much to give the forecast.
+    """
+
+    given: Claims
+    options: tuple[Any, str | None, Any]
+    units: Claims
     claims: Claims
     members: dict[str, tuple[str, ...]]
     coverage: Coverage | None
     delays: Delays
     ledger: Ledger
     repeats: bool
-    """Whether the model has repeated claims to learn from."""
+    needs_histories: bool
     warnings: list[str]
+
+    def of(self, claims: Claims) -> "Terms":
+        """Those of other claims, under the same options."""
+        return terms_of(claims, *self.options)
+
+    @property
+    def counting(self) -> str:
+        return "first-failures" if self.ledger.single else "all-claims"
+
+    @property
+    def unlinked(self) -> bool:
+        """Whether units run on after claims that cannot be told from other units'."""
+        return self.units is not self.given
 
 
 def terms_of(
-    claims: Claims, coverage: Coverage | Mapping[str, Any] | None, counting: str | None, lag: Any
+    claims: Claims,
+    coverage: Coverage | Mapping[str, Any] | None,
+    counting: str | None,
+    lag: Any,
+    as_of: Any = None,
 ) -> Terms:
-    rows, cover, warnings = rows_of(claims), as_coverage(coverage), []
+    rows = rows_of(claims)
+    if as_of is not None:
+        export = Export(claims, _delays(claims, lag).reporting)
+        return terms_of(export.as_of(as_day(as_of, "as_of")), coverage, counting, lag)
+    cover, warnings = _checked(rows, as_coverage(coverage), counting)
+    watched_on = not rows.first.all()
+    single = counting == "first-failures" or (counting is None and not watched_on)
+    units = with_repaired_units(claims) if not single and lacks_histories(claims) else claims
+    fitted, members = pooled(claims.take(rows.row[rows.first]) if single and watched_on else units)
+    fitted = _without_rough_rates(fitted)
+    delays = _delays(fitted, lag)
+    ledger = ledger_of(fitted, list(members), cover, delays, single)
+    if not ledger.failures.age.size:
+        raise FitError("no failure falls inside the cover; check the limits and the unit of age")
+    return Terms(
+        given=claims,
+        options=(coverage, counting, lag),
+        units=units,
+        claims=fitted,
+        members=members,
+        coverage=cover,
+        delays=delays,
+        ledger=ledger,
+        repeats=watched_on and not single,
+        needs_histories=_needs_histories(rows, ledger, delays),
+        warnings=warnings,
+    )
+
+
+def _delays(claims: Claims, lag: Any) -> Delays:
+    return delays_for(claims, lag(claims) if callable(lag) else lag, along_age=True)
+
+
+def _checked(
+    rows: Rows, cover: Coverage | None, counting: str | None
+) -> tuple[Coverage | None, list[str]]:
+    """The cover that the data can tell of, and warnings about it."""
+    warnings: list[str] = []
     if counting not in (None, "all-claims", "first-failures"):
         raise InputError(f"counting must be all-claims or first-failures, not {counting!r}")
     if cover is not None and (not cover.is_box or cover.renewing or cover.max_claims):
@@ -75,16 +145,58 @@ def terms_of(
                 usage=top,
             )
         )
-    watched_on = not rows.first.all()
-    single = counting == "first-failures" or (counting is None and not watched_on)
-    claims, members = pooled(claims.take(rows.row[rows.first]) if single and watched_on else claims)
-    claims = _without_rough_rates(claims)
-    delays = delays_for(claims, lag, along_age=True)
-    given = lag is not None and lag is not True
-    ledger = ledger_of(claims, list(members), cover, delays, given, single)
-    if not ledger.failures.age.size:
-        raise FitError("no failure falls inside the cover; check the limits and the unit of age")
-    return Terms(claims, members, cover, delays, ledger, watched_on and not single, warnings)
+    return cover, warnings
+
+
+def _needs_histories(rows: Rows, ledger: Ledger, delays: Delays) -> bool:
+    """Counts by age need each claim's age and date, and units whose failures leave their usage
+    rates as they were."""
+    failures = ledger.failures
+    vague = np.average(failures.upper - failures.age, weights=failures.weight) / ledger.oldest
+    unsold = rows.failed & np.isnat(rows.sale_date) & ~np.isnat(rows.ship_date)
+    unplaced = rows.items(unsold) / rows.items(rows.failed) * (delays.sale is not None)
+    thinned = ledger.single and (failures.rate > 0).any()
+    thinned *= failures.weight.sum() / ledger.size.sum()
+    truncated = np.isfinite(rows.truncation).any()
+    return bool(ledger.today is None or truncated or max(vague, unplaced, thinned) > _SLIGHT)
+
+
+class Horizon(NamedTuple):
+    """What is forecast. Where no cover was given, one stands in that outlasts the periods.
+
+    `period` and `periods` are the user's, or their defaults; `schedule` has the periods themselves.
+    """
+
+    coverage: Coverage
+    period: float | str | None
+    periods: int | None
+    schedule: Schedule
+    warnings: list[str]
+
+
+def horizon_of(terms: Terms, period: Any, periods: Any) -> Horizon:
+    claims, ledger, cover = terms.claims, terms.ledger, terms.coverage
+    warnings: list[str] = []
+    if cover is not None and period is None and periods is None:
+        period = nearest_calendar_period([cover], claims)
+    if cover is None and periods is None:
+        if period is None:
+            dated = claims.export_date is not None and claims.age_unit is not None
+            period = "month" if dated else float(f"{ledger.oldest / 24:.1g}")
+        periods = {"quarter": 4, "year": 1}.get(period, 12) if isinstance(period, str) else 12
+        warnings.append(
+            Remark(
+                "no-age-limit",
+                "There is no age limit, so the figures are for all failures, and only up to the "
+                "last period's end. Give the warranty's limit (--age-limit), or how far to look "
+                "(--period and --periods).",
+            )
+        )
+    schedule = schedule_of([cover or Interval(1.0)], claims, None, period, periods, "start")
+    if cover is None:
+        cover = Interval(float(f"{1.1 * (claims.age.max() + schedule.edges[-1]):.2g}"))
+    running = ledger.timings.now[np.isinf(ledger.timings.end)]
+    return Horizon(cover, period, periods, schedule.fitted_to([cover], running), warnings)
 
 
 def _ceiling(usage: np.ndarray) -> float | None:

@@ -9,6 +9,7 @@ from jaxwarranty.decisions.analyze.lives import WEIBULL, defect_share
 from jaxwarranty.decisions.analyze.parts import FEWEST_ALONE, MOST_PARTS
 from jaxwarranty.decisions.analyze.screen import PartScreen
 from jaxwarranty.decisions.analyze.terms import Terms
+from jaxwarranty.fitting.claims import DAYS_IN
 from jaxwarranty.fitting.component import POOL
 from jaxwarranty.fitting.found import Fitted
 from jaxwarranty.model.tables import to_dict
@@ -62,10 +63,8 @@ def reason_of(part: PartScreen, fitted: Fitted, repeats: bool) -> str:
             f"That is {part.weights[0]:.0%} probable; the interval also spans {', '.join(rivals)}."
         )
     sentences += [_effect(part, index) for index in range(len(part.effects))]
-    if (season := part.season) and (today := part.ledger.today) is not None:
-        month = calendar.month_name[
-            (today + round(season.peak)).astype("M8[M]").astype(int) % 12 + 1
-        ]
+    if season := part.season:
+        month = calendar.month_name[int(season.peak / DAYS_IN["months"]) + 1]
         sentences.append(f"Claims peak in {month}, at {season.swing:.1f} times their low season.")
     if repeats and fitted.repair is None:
         sentences.append("A repair cures the defect: hardly any unit claims for it twice.")

@@ -1,6 +1,7 @@
 """A fleet's claims and cost, period by period."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -28,6 +29,7 @@ from jaxwarranty.decisions.forecast.pieces import Piece, added, pieces_of, subsy
 from jaxwarranty.decisions.forecast.process import ClaimProcess, process_of
 from jaxwarranty.decisions.forecast.result import Forecast
 from jaxwarranty.decisions.forecast.schedule import schedule_of
+from jaxwarranty.decisions.forecast.seasons import factors_by_slot, scaled, seasons_of
 from jaxwarranty.decisions.forecast.timetable import check_service_counts
 from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.claims import Claims
@@ -66,6 +68,7 @@ def forecast(
     delays: Delays | None = None,
     method: str | None = None,
     serviced: bool = True,
+    factors: Sequence[Mapping[str, Any]] = (),
 ) -> Forecast:
     """The claims and cost to come from the units in the field and from planned sales.
 
@@ -86,6 +89,8 @@ def forecast(
         delays: a fit's lags from repair to report, and from shipment to sale.
         method: "recurrence" or "simulation"; by default the first, if it treats the model.
         serviced: false if the model's maintenance starts today, and the units have had none.
+        factors: on the claims and their cost. Each is a table with a `level`, or a season's `swing`
+            and `peak`, and in a system the `part`.
 
     >>> warranty = jw.Warranty(jw.Exponential(50), jw.Interval(3), jw.Minimal())
     >>> fleet = jw.Claims(age=[0.5, 2.0], failed=[0, 0], count=[1000, 500])
@@ -127,20 +132,25 @@ def forecast(
         schedule = schedule.fitted_to(coverages_of(model), units.least_ages())
         if len(units.units.age):
             check_service_counts(model, units, float(schedule.edges[-1]))
+        names = list(model.components)
+        scale, about_scale = factors_by_slot(seasons_of(factors, names), names, schedule, reporting)
         pieces: list[Piece] = []
+        ratios: np.ndarray | float = 1.0
         try:
             for component in model.components.values():
                 _refuse_divergence(component)
             if len(units.units.age):
                 pieces = pieces_of(model, units, schedule.edges, uncertainty, method, seed)
             estimate = added(model, pieces) if pieces else _nothing(model, schedule.periods)
+            if factors:
+                estimate, ratios = scaled(estimate, scale)
             figures = figures_of(estimate, most_claims(model, units), confidence, seed)
         except NoAnswer as error:
             figures = no_figures(error, len(model.components), schedule.periods)
     found = forecast_of(figures, model, schedule, confidence)
     computed = [piece.function is not None for piece in pieces]
     if pieces and all(computed):
-        function = partial(_expected_for, pieces, counting, Structure.of(model))
+        function = partial(_expected_for, pieces, counting, Structure.of(model), ratios)
         found = replace(
             found, exact=_is_formula(model, units), method="recurrence", _function=function
         )
@@ -149,7 +159,9 @@ def forecast(
     elif not len(units.units.age):
         found = replace(found, exact=True, method="recurrence")
     notes, warnings = _remarks(model, units, figures, pieces, uncertainty)
-    return replace(found, notes=(*units.notes, *schedule.notes, *notes), warnings=warnings)
+    return replace(
+        found, notes=(*units.notes, *schedule.notes, *about_scale, *notes), warnings=warnings
+    )
 
 
 def counted(model: Insured, counting: str) -> Insured:
@@ -190,12 +202,14 @@ def _nothing(model: Insured, periods: int) -> FleetMoments:
     return FleetMoments(components, none, Moments(none, none), None, 0.0, services)
 
 
-def _expected_for(pieces: list[Piece], counting: str, structure: Structure, model: Insured) -> Any:
+def _expected_for(
+    pieces: list[Piece], counting: str, structure: Structure, ratios: Any, model: Insured
+) -> Any:
     if isinstance(model, Warranty | System):
         model = counted(model, counting)
     if Structure.of(model) != structure:
         raise InputError("the model must differ from the one that was forecast in its numbers only")
-    return sum(x.function(subsystem(model, x.names)) for x in pieces if x.function)
+    return ratios * sum(x.function(subsystem(model, x.names)) for x in pieces if x.function)
 
 
 def _is_formula(model: Insured, fleet: Fleet) -> bool:

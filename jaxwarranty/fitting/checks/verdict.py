@@ -9,7 +9,7 @@ E · (1 + δ), it is noncentral with the parameter Σ E δ². A comparison fails
 even for a root-mean-square δ of `TOLERATED_MISFIT`.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
@@ -73,9 +73,14 @@ def misfit_warnings(found: "Fit") -> tuple[str, ...]:
     return found.checks.warnings if rows.items(rows.failed) >= FEWEST_CLAIMS else ()
 
 
-def check_fit(found: "Fit") -> Checks:
-    """Compare a fit with the data that it was fitted to."""
+def check_fit(found: "Fit", seasons: Callable[[np.ndarray], np.ndarray] | None = None) -> Checks:
+    """Compare a fit with the data that it was fitted to.
+
+    `seasons` gives the (components, periods) factors on the claims between days from 1970.
+    """
     counts, names = Counts(found), list(found.components)
+    if seasons and counts.cells.periods:
+        counts.by_period[EXPECTED, :, :-1] *= seasons(counts.cells.periods.starts)
     fitted = int(found._count > 0)
     tested = []
     for by, spans, table in _lines(counts):

@@ -16,7 +16,7 @@ from jaxwarranty.io.study.study import Study, reporting_limits
 
 _FLEET = ["ages", "counts", "usages"]
 _OPTIONS = ["sales", "period", "periods", "sold_at", "counting", "confidence", "seed", "method"]
-_OPTIONS += ["serviced"]
+_OPTIONS += ["serviced", "factors"]
 
 
 def forecast_study(study: Study, *, by_calendar: bool = False, **overrides: Any) -> Forecast:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxwarranty.errors import InputError, Remark, suggestion
 from jaxwarranty.fitting.delays import Delays
+from jaxwarranty.fitting.export import Export, as_day, lacks_histories, with_repaired_units
 from jaxwarranty.fitting.uncertainty import Uncertainty
 from jaxwarranty.io.claims.options import ReadOptions
 from jaxwarranty.io.files import note_input, write_whole
@@ -32,7 +33,7 @@ DATA_PATHS = ("file", "sales", "set_aside")
 """The keys of `[data]` that name files, from the study's folder. The last is written, not read."""
 
 _RELEASED_MISFIT = "The model does not describe the data"
-_OBSERVED = ("coverage", "maintenance")
+_OBSERVED = ("coverage", "maintenance", "as_of", "repaired_units")
 """The keys of `[data]` that say how its units were watched and kept, and not how to read it."""
 
 
@@ -77,7 +78,13 @@ class Study:
         options = {key: value for key, value in self.tables["data"].items() if key not in _OBSERVED}
         options |= _data_files(self.path, self.tables, DATA_PATHS)
         repaired = any(".repair." in f".{gap}" for gap in Draft(self.tables).gaps)
-        return read_claims(options.pop("file"), repaired=repaired, **options)
+        claims = read_claims(options.pop("file"), repaired=repaired, **options)
+        if "as_of" in (data := self.tables["data"]):
+            export = Export(claims, self.delays and self.delays.reporting)
+            claims = export.as_of(as_day(data["as_of"], "data.as_of"))
+        if data.get("repaired_units") and lacks_histories(claims):
+            claims = with_repaired_units(claims)
+        return claims
 
     @property
     def files(self) -> list[Path]:
