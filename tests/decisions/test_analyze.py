@@ -9,15 +9,14 @@ import pytest
 from scipy import stats
 
 import jaxwarranty as jw
-from jaxwarranty.decisions.analyze import chosen
+from jaxwarranty.decisions.analyze import histories
 from jaxwarranty.decisions.analyze.analyze import CELL_ERROR
 from jaxwarranty.decisions.analyze.backtest import Drift, Miss, Past
-from jaxwarranty.decisions.analyze.cells import cells_of, exposure
+from jaxwarranty.decisions.analyze.exposure import cells_of, exposure
 from jaxwarranty.decisions.analyze.lives import LIVES
 from jaxwarranty.decisions.analyze.outlook import outlook_of
-from jaxwarranty.decisions.analyze.parts import pooled
 from jaxwarranty.decisions.analyze.screen import screen
-from jaxwarranty.decisions.analyze.terms import horizon_of, terms_of
+from jaxwarranty.decisions.analyze.terms import horizon_of, pooled, terms_of
 from jaxwarranty.decisions.forecast.result import Liability
 from jaxwarranty.fitting.claims import BLANKS
 from jaxwarranty.fitting.export import Export
@@ -419,7 +418,7 @@ def test_a_defect_that_never_comes_back_is_cured():
 @pytest.mark.slow
 def test_a_part_with_few_claims_keeps_a_usual_shape():
     found = jw.analyze(fleet({"pump": 0.008, "fan": 0.3})[0], COVER)
-    assert 3 <= found.components["pump"].known_claims < chosen.FEWEST_FOR_SHAPE
+    assert 3 <= found.components["pump"].known_claims < histories.FEWEST_FOR_SHAPE
     assert "components.pump.lifetime.scale" in found.fit.parameters
     assert "components.pump.lifetime.shape" not in found.fit.parameters
     assert "leans on what is usual" in found.components["pump"].reason
@@ -441,8 +440,8 @@ def test_the_screen_stands_in_where_the_full_fit_fails(monkeypatch):
             raise jw.FitError("no maximum")
         return fitted(terms, parts, repairs, frailty, held)
 
-    fitted, (claims, to_come) = chosen._fitted, fleet({"pump": 0.4, "fan": 0.3})
-    monkeypatch.setattr(chosen, "_fitted", failing)
+    fitted, (claims, to_come) = histories._fitted, fleet({"pump": 0.4, "fan": 0.3})
+    monkeypatch.setattr(histories, "_fitted", failing)
     found = jw.analyze(claims, COVER)
     assert found.outstanding.claims == pytest.approx(to_come, rel=0.1)
     assert any("could not be fitted" in text for text in found.warnings)

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxwarranty.decisions.analyze import remarks, words
+from jaxwarranty.decisions.analyze import words
 from jaxwarranty.decisions.analyze.alerts import find_alerts
 from jaxwarranty.decisions.analyze.backtest import Drifts, Past
-from jaxwarranty.decisions.analyze.chosen import check_with_seasons
+from jaxwarranty.decisions.analyze.histories import check_with_seasons
 from jaxwarranty.decisions.analyze.outlook import Outlook, expected_by_part, outlook_of
 from jaxwarranty.decisions.analyze.repairs import advise_repairs, checked_prices
 from jaxwarranty.decisions.analyze.result import Analysis, Choice
@@ -87,12 +87,12 @@ def analyze(
         progress("Forecasting, and checking the model")
         forecast = _forecast(outlook, drifts, confidence)
         check_with_seasons(chosen.fit, outlook.parts)
-        notes, warnings = remarks.about_fit(chosen.fit)
+        notes, warnings = words.about_fit(chosen.fit)
         progress("Looking for alerts, and pricing the repairs")
         alerts = find_alerts(terms.units, terms.coverage, terms.delays)
         repairs = advice()
     warnings += [*terms.warnings, *horizon.warnings, *chosen.warnings]
-    warnings += [*remarks.about_forecast(forecast, tested, outlook.parts), *forecast.warnings]
+    warnings += [*words.about_forecast(forecast, tested, outlook.parts), *forecast.warnings]
     settings = {
         "counting": terms.counting,
         "period": horizon.period,
@@ -208,7 +208,7 @@ def _choices(outlook: Outlook, forecast: Forecast) -> dict[str, Choice]:
             share=cost / (sum(costs) or 1.0),
             family=lives[0],
             weights=dict(zip(lives, part.weights.round(4).tolist(), strict=True)),
-            effects={own.column.name: own.column.kind for own in part.effects},
+            effects={effect.column.name: effect.column.kind for effect in part.effects},
             summary=words.summary_of(part, fitted),
             reason=words.reason_of(part, fitted, terms.repeats),
         )

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from jaxwarranty.decisions.analyze.amounts import Amounts, amounts_of
-from jaxwarranty.decisions.analyze.cells import exposure, running_total
-from jaxwarranty.decisions.analyze.chosen import Chosen, fit_chosen
+from jaxwarranty.decisions.analyze.exposure import exposure, running_total
+from jaxwarranty.decisions.analyze.histories import Chosen, fit_chosen
 from jaxwarranty.decisions.analyze.screen import PartScreen, screen
 from jaxwarranty.decisions.analyze.terms import Horizon, Terms
 from jaxwarranty.decisions.forecast.forecast import forecast
@@ -123,7 +123,9 @@ class Outlook:
 
     def expected(self, slots: Slots) -> np.ndarray:
         """(claims or cost, parts, slots), under the chosen model."""
-        prices = [own.mean(usual) for own, usual in zip(self.amounts, slots.price[0], strict=True)]
+        prices = [
+            amounts.mean(usual) for amounts, usual in zip(self.amounts, slots.price[0], strict=True)
+        ]
         return np.stack([slots.claims[0], slots.claims[0] * prices])
 
     def futures(self, slots: Slots, claims_drift: np.ndarray, price_drift: np.ndarray) -> Outcomes:
@@ -224,9 +226,9 @@ def _claims(
     shuffled = np.concatenate(drawn, axis=1)[:, random.permutation(DRAWS)]
     recorded, paid = np.concatenate([np.array(part.rates)[:, None], shuffled], axis=1)
     tally = part.best.tally
-    shape = tally.by_batch + tally.likeness
+    shape = tally.by_batch + tally.gamma_shape
     factors = np.r_[[shape], random.gamma(shape, size=(DRAWS, shape.size))]
-    factors /= recorded @ tally.exposure.T + tally.likeness
+    factors /= recorded @ tally.exposure.T + tally.gamma_shape
     claims = np.transpose([((paid @ step.T) * factors).sum(axis=1) for step in exposures])
     by_bin = factors[0] @ exposures * paid[0]
     ages = by_bin @ (part.cells.ages[1:] + part.cells.ages[:-1]) / 2
@@ -258,14 +260,14 @@ def _first_failures(parts: list[PartScreen], claims: np.ndarray, edges: np.ndarr
     return claims * (failures / np.maximum(hazard, 1e-300))[:, None]
 
 
-def expected_by_part(found: Forecast) -> np.ndarray:
+def expected_by_part(ahead: Forecast) -> np.ndarray:
     """(claims or cost, parts, slots)"""
-    late = found.unreported
-    whole = Expected(found.claims.expected, found.cost.expected, late.claims, late.cost)
+    late = ahead.unreported
+    whole = Expected(ahead.claims.expected, ahead.cost.expected, late.claims, late.cost)
     return np.stack(
         [
-            [np.r_[own.claims, own.unreported_claims], np.r_[own.cost, own.unreported_cost]]
-            for own in found.components.values() or [whole]
+            [np.r_[part.claims, part.unreported_claims], np.r_[part.cost, part.unreported_cost]]
+            for part in ahead.components.values() or [whole]
         ],
         axis=1,
     )

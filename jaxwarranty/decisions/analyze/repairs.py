@@ -77,13 +77,13 @@ def advise_repairs(
     `prices` are what a full renewal costs beyond a minimal repair, for all parts or for each. The
     price is taken to rise evenly with the degree, through today's mean cost at today's degree.
     """
-    priced, intervals, found = checked_prices(prices, list(fit.components)), fit.intervals(), []
-    for name, own in fit.components.items():
-        if name != POOL and (degree := _todays_degree(own)) is not None:
+    priced, intervals, advised = checked_prices(prices, list(fit.components)), fit.intervals(), []
+    for name, fitted in fit.components.items():
+        if name != POOL and (degree := _todays_degree(fitted)) is not None:
             interval = intervals.get(f"{prefix_of(name)}repair.degree")
-            advice = _advice(name, own, degree, interval, coverage, priced.get(name))
-            found += [advice] if advice else []
-    return tuple(found)
+            advice = _advice(name, fitted, degree, interval, coverage, priced.get(name))
+            advised += [advice] if advice else []
+    return tuple(advised)
 
 
 def checked_prices(prices: Any, parts: list[str]) -> dict[str, float]:
@@ -105,13 +105,13 @@ def checked_prices(prices: Any, parts: list[str]) -> dict[str, float]:
     return {name: float(price) for name, price in given.items()}
 
 
-def _todays_degree(own: Fitted) -> float | None:
-    if own.repair is None or own.lifetime.repair_axes > 1:
+def _todays_degree(fitted: Fitted) -> float | None:
+    if fitted.repair is None or fitted.lifetime.repair_axes > 1:
         return None
-    if own.repair.as_old or own.repair.as_new:
-        return float(own.repair.as_new)
-    degree = vars(own.repair).get("degree")
-    return float(degree) if own.repair.removes and isinstance(degree, int | float) else None
+    if fitted.repair.as_old or fitted.repair.as_new:
+        return float(fitted.repair.as_new)
+    degree = vars(fitted.repair).get("degree")
+    return float(degree) if fitted.repair.removes and isinstance(degree, int | float) else None
 
 
 @kept_hastily
@@ -119,19 +119,21 @@ def _claims(warranty: Warranty, degree: Any, grid: Grid) -> jax.Array:
     """N and dN/dd; NaN if the grid has no answer."""
 
     def claims(degree: jax.Array) -> jax.Array:
-        found = evaluate(replace(warranty, repair=warranty.repair.with_degree(degree)), grid)
-        return jnp.where(found.unfinished <= NEGLIGIBLE * found.totals[0], found.totals[0], jnp.nan)
+        solved = evaluate(replace(warranty, repair=warranty.repair.with_degree(degree)), grid)
+        return jnp.where(
+            solved.unfinished <= NEGLIGIBLE * solved.totals[0], solved.totals[0], jnp.nan
+        )
 
     return jnp.stack(jax.jvp(claims, (degree,), (jnp.ones_like(degree),)))
 
 
-def _curve(own: Fitted, coverage: Coverage) -> Any:
+def _curve(fitted: Fitted, coverage: Coverage) -> Any:
     """N(d); None if it cannot be solved."""
-    if getattr(core := own.lifetime.core, "baseline", core).memoryless:
+    if getattr(core := fitted.lifetime.core, "baseline", core).memoryless:
         return np.ones_like
-    assert own.repair is not None
-    fixed = own.repair.as_old or own.repair.as_new
-    warranty = Warranty(own.lifetime, coverage, Kijima2(0.5) if fixed else own.repair)
+    assert fitted.repair is not None
+    fixed = fitted.repair.as_old or fitted.repair.as_new
+    warranty = Warranty(fitted.lifetime, coverage, Kijima2(0.5) if fixed else fitted.repair)
     with in_64_bit():
         grid = search_grid(warranty)
         values, slopes = np.array([_claims(warranty, degree, grid) for degree in _DEGREES]).T
@@ -145,16 +147,16 @@ def _curve(own: Fitted, coverage: Coverage) -> Any:
 
 def _advice(
     name: str,
-    own: Fitted,
+    fitted: Fitted,
     degree: float,
     interval: tuple[float, float] | None,
     coverage: Coverage,
     price: float | None,
 ) -> RepairAdvice | None:
-    if (claims := _curve(own, coverage)) is None:
+    if (claims := _curve(fitted, coverage)) is None:
         return None
     low, high = interval or (0.0, 1.0)
-    cost = float(getattr(own.cost, "fixed", 1.0))
+    cost = float(getattr(fitted.cost, "fixed", 1.0))
     today = np.r_[degree, np.linspace(low, high, 21)]
     kept_share = claims(np.minimum(today + STEP, 1.0)) / claims(today)
     kept_share = np.where(abs(kept_share - 1) < NEGLIGIBLE, 1.0, kept_share)
@@ -190,7 +192,7 @@ def _advice(
         )
         message += f" {_best(advice)}" if saving else ""
     else:
-        words = _today(advice, interval is not None), _worth(advice, cost if own.cost else None)
+        words = _today(advice, interval is not None), _worth(advice, cost if fitted.cost else None)
         message = " ".join([*words, *[_best(advice)] * (best is not None)])
     return advice._replace(message=message)
 

@@ -1,4 +1,4 @@
-"""Weighing the kinds of life, and the differences between units, for each part."""
+"""Weighing the kinds of life, the differences between units and the seasons, for each part."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,15 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import gammaln, softmax
+from scipy.special import fdtrc, gammaln, softmax
 
-from jaxwarranty.decisions.analyze.candidate import NO_BATCHES, Candidate, Tally
-from jaxwarranty.decisions.analyze.cells import ExposureCells, cells_of, exposure
-from jaxwarranty.decisions.analyze.ledger import Failures, Ledger
-from jaxwarranty.decisions.analyze.lives import lives_for
-from jaxwarranty.decisions.analyze.parts import Column
-from jaxwarranty.decisions.analyze.seasons import season_of
-from jaxwarranty.decisions.forecast.seasons import Season
+from jaxwarranty.decisions.analyze.exposure import (
+    Column,
+    ExposureCells,
+    Failures,
+    Ledger,
+    cells_of,
+    exposure,
+    running_total,
+)
+from jaxwarranty.decisions.analyze.lives import NO_BATCHES, Candidate, Tally, lives_for
+from jaxwarranty.decisions.forecast.seasons import YEAR, Season, day_of_year
+from jaxwarranty.fitting.claims import DAYS_IN
 from jaxwarranty.fitting.component import POOL
 
 EFFECT_GAIN = 3.0
@@ -22,7 +27,7 @@ EFFECT_GAIN = 3.0
 MOST_EFFECTS = 3
 WINDOW = 0.1
 """A life that is less probable than this share of the best is dropped (Occam's window)."""
-_LIKENESSES = np.geomspace(0.3, 1000, 22)
+_GAMMA_SHAPES = np.geomspace(0.3, 1000, 22)
 _MEANS = np.geomspace(0.5, 2, 15)
 """The gamma shapes, and the means, that are tried for a column's factors."""
 _TELLING_QUANTILE = 0.7
@@ -33,7 +38,7 @@ class ClassFactors(NamedTuple):
     """A column's factor for each of its classes, shrunk as draws from a gamma of this shape."""
 
     column: Column
-    likeness: float
+    gamma_shape: float
     factors: np.ndarray
 
 
@@ -112,25 +117,28 @@ class PartScreen:
         return sparse.csr_array((units, (codes, ledger.timing)), (count, len(self.past)))
 
     def tally(self) -> Tally:
-        own, share = self.failures, 1 / self.dispersion
-        by_batch, likeness = np.array([own.weight.sum()]), NO_BATCHES
+        failures, share = self.failures, 1 / self.dispersion
+        by_batch, gamma_shape = np.array([failures.weight.sum()]), NO_BATCHES
         if self.effects:
-            by_batch, likeness = self.actual(self.effects[-1].column), self.effects[-1].likeness
-        ages = (own.age + own.upper) / 2 if own.age.size else self.ledger.oldest
+            by_batch, gamma_shape = (
+                self.actual(self.effects[-1].column),
+                self.effects[-1].gamma_shape,
+            )
+        ages = (failures.age + failures.upper) / 2 if failures.age.size else self.ledger.oldest
         return Tally(
             self.cells,
             float(np.quantile(ages, _TELLING_QUANTILE)),
-            share * self.cells.counts(own),
-            share * self.cells.metered(own),
+            share * self.cells.counts(failures),
+            share * self.cells.metered(failures),
             share * (self.to_batches @ self.exposed),
             share * by_batch,
-            likeness,
+            gamma_shape,
         )
 
     def actual(self, column: Column) -> np.ndarray:
         """The claims in each of its classes."""
-        own = self.failures
-        return np.bincount(column.codes[own.cohort], own.weight, len(column.labels))
+        failures = self.failures
+        return np.bincount(column.codes[failures.cohort], failures.weight, len(column.labels))
 
     def refitted(self, count: int | None = None) -> "PartScreen":
         """With the first `count` candidates fitted again, or all of them, and then ranked."""
@@ -142,12 +150,12 @@ class PartScreen:
 
     def scattered(self) -> "PartScreen":
         """With the dispersion Σ (claims − expected)² / Σ expected, over all units."""
-        own, each = self.failures, self.each * self.factors()
-        _, first, counts = np.unique(own.unit, return_index=True, return_counts=True)
+        failures, each = self.failures, self.each * self.factors()
+        _, first, counts = np.unique(failures.unit, return_index=True, return_counts=True)
         if not (counts > 1).any():
             return self
-        squares = own.weight[first] @ (counts * (counts - 2 * each[own.cohort[first]]))
-        dispersion = (squares + self.ledger.size @ each**2) / own.weight.sum()
+        squares = failures.weight[first] @ (counts * (counts - 2 * each[failures.cohort[first]]))
+        dispersion = (squares + self.ledger.size @ each**2) / failures.weight.sum()
         return replace(self, dispersion=max(float(dispersion), 1.0))
 
     def effect_of(self, column: Column) -> tuple[float, ClassFactors]:
@@ -157,13 +165,13 @@ class PartScreen:
         actual = self.actual(column) / self.dispersion
         expected = np.bincount(column.codes, each, actual.size) / self.dispersion
         scale = actual.sum() / max(expected.sum(), 1e-300)
-        shape, mean = _LIKENESSES[:, None, None], _MEANS[:, None]
+        shape, mean = _GAMMA_SHAPES[:, None, None], _MEANS[:, None]
         gains = gammaln(actual + shape) - gammaln(shape) + actual * np.log(mean / shape)
         gains -= (actual + shape) * np.log1p(scale * expected * mean / shape)
         gains = gains.sum(axis=2) + actual.sum()
-        likeness = float(_LIKENESSES[gains.max(axis=1).argmax()])
-        factors = (actual + likeness) / (expected + likeness)
-        return float(gains.max()), ClassFactors(column, likeness, factors)
+        gamma_shape = float(_GAMMA_SHAPES[gains.max(axis=1).argmax()])
+        factors = (actual + gamma_shape) / (expected + gamma_shape)
+        return float(gains.max()), ClassFactors(column, gamma_shape, factors)
 
     def settled(self, count: int | None) -> "PartScreen":
         """With each effect estimated again given the others, and then the candidates."""
@@ -176,8 +184,8 @@ class PartScreen:
         if not here.effects:
             return here
         tally = here.best.tally
-        factors = (tally.by_batch + tally.likeness) / (
-            tally.exposure @ here.rates[0] + tally.likeness
+        factors = (tally.by_batch + tally.gamma_shape) / (
+            tally.exposure @ here.rates[0] + tally.gamma_shape
         )
         last = here.effects[-1]._replace(factors=factors)
         return replace(here, effects=(*here.effects[:-1], last))
@@ -207,12 +215,61 @@ def _screened(part: PartScreen) -> PartScreen:
     """Columns are taken one at a time, the most telling first."""
     part, left = part.refitted().scattered(), list(part.ledger.columns)
     while left and len(part.effects) < MOST_EFFECTS and part.failures.age.size:
-        gain, effect = max(map(part.effect_of, left), key=lambda found: found[0])
+        gain, effect = max(map(part.effect_of, left), key=lambda pair: pair[0])
         if gain < EFFECT_GAIN:
             break
         left = [column for column in left if column is not effect.column]
-        effects = sorted((*part.effects, effect), key=lambda own: len(own.column.labels))
+        effects = sorted((*part.effects, effect), key=lambda taken: len(taken.column.labels))
         part = replace(part, effects=tuple(effects))
         for _ in range(_SWEEPS):
             part = part.settled(1)
     return part.settled(None) if part.effects or part.dispersion > 1 else part
+
+
+# A yearly wave in a part's claims, where two years of data show one.
+
+FEWEST_MONTHS, LEVEL = 24, 0.002
+"""The test must pass at this level, so that chance seldom gives any of a dozen parts a season."""
+_ITERATIONS = 8
+
+
+def repairs_between(part: PartScreen, days: np.ndarray) -> np.ndarray:
+    """The repairs expected, reported or not, between each two of these days from today."""
+    ledger = part.ledger
+    units = np.bincount(ledger.timing, ledger.size * part.factors(), len(part.past))
+    return np.diff(units @ running_total(ledger, part.cells, part.rates[0], days / ledger.days))
+
+
+def season_of(part: PartScreen) -> Season | None:
+    """A Poisson regression of the claims in each month on a trend and a wave, with an F test."""
+    ledger, failures = part.ledger, part.failures
+    months = round(ledger.history / DAYS_IN["months"]) if ledger.today is not None else 0
+    if months < FEWEST_MONTHS or failures.weight.sum() < months:
+        return None
+    edges = np.round(np.arange(-months, 1) * DAYS_IN["months"])
+    middles = (edges[1:] + edges[:-1]) / 2
+    actual = np.histogram(-failures.repaired - 0.5, edges, weights=failures.weight)[0]
+    expected = repairs_between(part, edges)
+    if ledger.reporting is not None:
+        expected = expected * ledger.reporting.cdf(-middles / ledger.days)
+    seen = expected > 1e-6 * expected.sum()
+    actual, expected, years = actual[seen], expected[seen], middles[seen] / YEAR
+    if years.size < FEWEST_MONTHS - 1:
+        return None
+    angle = 2 * np.pi * years
+    design = np.c_[np.ones(years.size), years - years.mean(), np.cos(angle), np.sin(angle)]
+    slopes = np.zeros(4)
+    for _ in range(_ITERATIONS):
+        mean = expected * np.exp(design @ slopes)
+        information = (design.T * mean) @ design + 1e-9 * np.eye(4)
+        slopes += np.linalg.solve(information, design.T @ (actual - mean)).clip(-1, 1)
+    freedom, wave = years.size - 4, slopes[2:]
+    dispersion = max(((actual - mean) ** 2 / np.maximum(mean, 1)).sum() / freedom, 1.0)
+    score = wave @ np.linalg.solve(np.linalg.inv(information)[2:, 2:], wave) / dispersion
+    if not fdtrc(2, freedom, score / 2) < LEVEL:
+        return None
+    assert ledger.today is not None
+    # The level keeps the past's total.
+    level = 1 / np.average(np.exp(design[:, 2:] @ wave), weights=expected)
+    peak = day_of_year(ledger.today) + np.arctan2(wave[1], wave[0]) / (2 * np.pi) * YEAR
+    return Season(float(level), float(np.exp(2 * np.hypot(*wave))), float(peak % YEAR))

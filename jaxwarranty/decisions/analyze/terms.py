@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxwarranty.decisions.analyze.ledger import Ledger, ledger_of
-from jaxwarranty.decisions.analyze.parts import pooled
+from jaxwarranty.decisions.analyze.exposure import Ledger, ledger_of
 from jaxwarranty.decisions.forecast.schedule import Schedule, nearest_calendar_period, schedule_of
 from jaxwarranty.errors import InputError, Remark
-from jaxwarranty.fitting.claims import Claims
+from jaxwarranty.fitting.claims import Claims, levels
+from jaxwarranty.fitting.component import POOL, UNNAMED
 from jaxwarranty.fitting.delays import Delays
 from jaxwarranty.fitting.errors import FitError
 from jaxwarranty.fitting.export import Export, as_day, lacks_histories, with_repaired_units
@@ -215,3 +215,37 @@ def _without_rough_rates(claims: Claims) -> Claims:
         return claims
     young = claims.age < min(_FEWEST_TICKS * np.diff(ages).min(), _YOUNG_SHARE * ages[-1])
     return replace(claims, usage=np.where(young, np.nan, claims.column("usage")))
+
+
+# Which parts get a model of their own.
+
+FEWEST_ALONE, FEWEST_IF_COSTLY, COSTLY_SHARE = 15, 5, 0.05
+"""A part needs so many claims for a model of its own, or fewer if it has this share of the cost.
+They are judgements: 15 claims tell a Weibull shape to about a quarter."""
+MOST_PARTS = 12
+"""The costliest. Each adds to the time that an analysis takes."""
+
+
+def pooled(claims: Claims) -> tuple[Claims, dict[str, tuple[str, ...]]]:
+    """The claims with rare parts renamed to their pool, and the parts that each name stands for."""
+    failed = claims.column("failed") & (claims.column("count") > 0)
+    named, codes = levels(claims.column("component")[failed])
+    if not any(named):
+        return claims, {"": ()}
+    names, count = np.array([name or UNNAMED for name in named], object), claims.column("count")
+    counts = np.bincount(codes, count[failed])
+    costs = np.bincount(codes, np.nan_to_num(claims.column("amount") * count)[failed])
+    costs = costs if costs.sum() > 0 else counts
+    costly = (costs >= COSTLY_SHARE * costs.sum()) & (counts >= FEWEST_IF_COSTLY)
+    ranked = np.argsort(-costs, kind="stable")
+    alone = ranked[((counts >= FEWEST_ALONE) | costly)[ranked]][:MOST_PARTS]
+    labels = np.full(names.size, POOL, object)
+    labels[alone] = names[alone]
+    if (labels == POOL).sum() == 1:
+        labels = names
+    members = {label: tuple(names[labels == label]) for label in sorted(set(labels))}
+    if (labels == names).all():
+        return claims, members
+    component = claims.column("component").copy()
+    component[failed] = labels[codes]
+    return replace(claims, component=component), members

@@ -84,45 +84,47 @@ def _weighed(terms: Terms, parts: dict[str, PartScreen]) -> tuple[Fit, Fit, bool
     try:
         weighed = _fitted(terms, parts, repairs, frailty)
         kept = {
-            name: MINIMAL if own == GRADED and not _matters(weighed, name, parts[name]) else own
-            for name, own in repairs.items()
+            name: MINIMAL
+            if repair == GRADED and not _matters(weighed, name, parts[name])
+            else repair
+            for name, repair in repairs.items()
         }
         frail = frailty and _score(weighed, f"{prefix_of(min(parts))}lifetime.variance") > CLEAR
         same = (kept, frail) == (repairs, frailty)
         return weighed if same else _fitted(terms, parts, kept, frail), weighed, frailty, []
     except FitError as error:
-        plain = {name: own and MINIMAL for name, own in repairs.items()}
-        found = _fitted(terms, parts, plain, False, held=True)
+        plain = {name: repair and MINIMAL for name, repair in repairs.items()}
+        fallback = _fitted(terms, parts, plain, False, held=True)
         warning = Remark(
             "histories-not-fitted",
             f"The chosen model could not be fitted to the units' histories ({error}). The shapes "
             "of its lives come from the counts by age instead, and repairs are taken as minimal.",
         )
-        return found, found, False, [warning]
+        return fallback, fallback, False, [warning]
 
 
 def _repair_to_try(name: str, part: PartScreen) -> str | None:
     """None if a unit has no second claim on the part, because the first cured its defect."""
-    own = part.failures
-    again = np.diff(own.unit) == 0
+    failures = part.failures
+    again = np.diff(failures.unit) == 0
     pairs = part.ledger.size @ (part.each * part.factors()) ** 2 / 2
     curable = part.best.life.name == DEFECTIVE.name and pairs >= FEWEST_REPEATS
     if curable and again.sum() <= _CURED_SHARE * pairs:
         return None
-    same_day = (again & (np.diff(own.age) == 0)).sum() > _SAME_DAY_SHARE * own.age.size
+    same_day = (again & (np.diff(failures.age) == 0)).sum() > _SAME_DAY_SHARE * failures.age.size
     silent = part.best.life is EXPONENTIAL or max(pairs, again.sum()) < FEWEST_REPEATS
     return MINIMAL if silent or same_day or name == POOL else GRADED
 
 
-def _score(found: Fit, path: str) -> float:
-    error = found.standard_errors.get(path, np.inf)
-    return found.parameters.get(path, 0.0) / error if error > 0 else 0.0
+def _score(fitted: Fit, path: str) -> float:
+    error = fitted.standard_errors.get(path, np.inf)
+    return fitted.parameters.get(path, 0.0) / error if error > 0 else 0.0
 
 
-def _matters(found: Fit, name: str, part: PartScreen) -> bool:
+def _matters(fitted: Fit, name: str, part: PartScreen) -> bool:
     path = f"{prefix_of(name)}repair.degree"
-    wears = part.best.slope > _WEARS and found.parameters[path] > _NEGLIGIBLE_DEGREE
-    return wears or _score(found, path) > CLEAR
+    wears = part.best.slope > _WEARS and fitted.parameters[path] > _NEGLIGIBLE_DEGREE
+    return wears or _score(fitted, path) > CLEAR
 
 
 def _fitted(
@@ -142,7 +144,7 @@ def _fitted(
         else:  # A unit has one rate, so all parts must start from one law of it.
             rate = {"rate": commonest["rate"]} if "rate" in table else {}
             table = part_from_table(table | rate, Lifetime, "lifetime")
-        effects = {own.column.name: own.column.kind for own in part.effects}
+        effects = {effect.column.name: effect.column.kind for effect in part.effects}
         requests[name] = {"lifetime": table, "repair": repairs[name], "effects": effects or None}
     model = requests.get("") or {"components": requests}
     if "" in requests:
@@ -175,5 +177,5 @@ def _without_level(table: Table) -> Table:
             "baseline": _without_level(table["baseline"]),
         }
     if "lifetimes" in table:
-        return table | {"lifetimes": [_without_level(own) for own in table["lifetimes"]]}
+        return table | {"lifetimes": [_without_level(mode) for mode in table["lifetimes"]]}
     return {key: value for key, value in table.items() if key not in _LEVELS}
