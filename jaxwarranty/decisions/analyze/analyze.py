@@ -210,6 +210,6 @@ def _choices(outlook: Outlook, forecast: Forecast) -> dict[str, Choice]:
             weights=dict(zip(lives, part.weights.round(4).tolist(), strict=True)),
             effects={effect.column.name: effect.column.kind for effect in part.effects},
             summary=words.summary_of(part, fitted),
-            reason=words.reason_of(part, fitted, terms.repeats),
+            reason=words.reason_of(part, fitted, terms),
         )
     return dict(sorted(choices.items(), key=lambda item: -item[1].cost))

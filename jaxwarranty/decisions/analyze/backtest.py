@@ -204,7 +204,7 @@ class Past:
             self._outlooks[cut] = None
             if self.counted.items(self.export.known[self.counted.row] <= cut) >= FEWEST_KNOWN:
                 self.progress(f"Forecasting from {cut}")
-                with suppress(FitError):
+                with suppress(FitError, InputError):
                     terms = self.terms.of(self.export.as_of(cut))
                     outlook = self.outlook_of(terms, max(self.horizon, HORIZON))
                     if outlook.claims[0][:, outlook.edges[1:] > 0].any():

@@ -12,7 +12,7 @@ from jaxwarranty.fitting.claims import DAYS_IN, Claims, levels
 from jaxwarranty.fitting.component import UNNAMED
 from jaxwarranty.fitting.covariates import covariate, covariate_keys
 from jaxwarranty.fitting.delays import Delay, Delays
-from jaxwarranty.fitting.export import GOLDEN, is_dated
+from jaxwarranty.fitting.export import GOLDEN
 from jaxwarranty.fitting.likelihood.observation import GOODWILL_SHARE
 from jaxwarranty.fitting.rows import Rows, rows_of
 from jaxwarranty.model.coverage import Coverage
@@ -153,6 +153,7 @@ def ledger_of(
     coverage: Coverage | None,
     delays: Delays,
     single: bool,
+    dated: bool,
 ) -> Ledger:
     """With `single`, a unit's rows after its first failure are left out."""
     rows = rows_of(claims)
@@ -205,7 +206,7 @@ def ledger_of(
         parts=parts,
         limits=(age_limit, usage_limit),
         watched=watched,
-        today=claims.export_date if is_dated(claims) else None,
+        today=claims.export_date if dated else None,
         age_unit=claims.age_unit,
         single=single,
         reporting=delays.reporting,

@@ -139,7 +139,7 @@ def _fitted(
     commonest = max(parts.values(), key=lambda part: part.failures.age.size).best.table()
     for name, part in parts.items():
         table: Any = part.best.table()
-        if held or holds_shape(part):
+        if held or holds_shape(part, terms):
             table = _without_level(table)
         else:  # A unit has one rate, so all parts must start from one law of it.
             rate = {"rate": commonest["rate"]} if "rate" in table else {}
@@ -161,9 +161,10 @@ def _fitted(
     )
 
 
-def holds_shape(part: PartScreen) -> bool:
-    """Whether its shape stays at the screen's. A lone life in age has a maximum on any claims."""
-    alone = len(part.ledger.parts) == 1 and part.cells.nominal is None
+def holds_shape(part: PartScreen, terms: Terms) -> bool:
+    """Whether its shape stays at the screen's."""
+    # A lone life in age has a maximum on any claims, which serves if the forecast is to be its own.
+    alone = len(part.ledger.parts) == 1 and part.cells.nominal is None and terms.needs_histories
     few = part.failures.weight.sum() < FEWEST_FOR_SHAPE
     # Alone, the likelihood would fit a second mode to the last few claims, however steep that is.
     return (few and not alone) or (len(part.best.life.normals) > 1 and part.best.leans_on_prior)

@@ -13,7 +13,13 @@ from jaxwarranty.fitting.claims import Claims, levels
 from jaxwarranty.fitting.component import POOL, UNNAMED
 from jaxwarranty.fitting.delays import Delays
 from jaxwarranty.fitting.errors import FitError
-from jaxwarranty.fitting.export import Export, as_day, lacks_histories, with_repaired_units
+from jaxwarranty.fitting.export import (
+    Export,
+    as_day,
+    is_dated,
+    lacks_histories,
+    with_repaired_units,
+)
 from jaxwarranty.fitting.likelihood.calendar import delays_for
 from jaxwarranty.fitting.rows import Rows, rows_of
 from jaxwarranty.fitting.structure import as_coverage
@@ -85,7 +91,7 @@ def terms_of(
     fitted, members = pooled(claims.take(rows.row[rows.first]) if single and watched_on else units)
     fitted = _without_rough_rates(fitted)
     delays = _delays(fitted, lag)
-    ledger = ledger_of(fitted, list(members), cover, delays, single)
+    ledger = ledger_of(fitted, list(members), cover, delays, single, is_dated(claims))
     if not ledger.failures.age.size:
         raise FitError("no failure falls inside the cover; check the limits and the unit of age")
     return Terms(

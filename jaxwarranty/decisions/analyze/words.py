@@ -49,12 +49,12 @@ def summary_of(part: PartScreen, fitted: Fitted) -> str:
     )
 
 
-def reason_of(part: PartScreen, fitted: Fitted, repeats: bool) -> str:
+def reason_of(part: PartScreen, fitted: Fitted, terms: Terms) -> str:
     words, detail = _life(part, fitted)
     count = part.failures.weight.sum()
     text = f"Its {count:,.0f} claim{'s' * bool(count != 1)} best fit{'s' * bool(count == 1)}"
     sentences = [f"{text} {words} ({detail})."]
-    if holds_shape(part):
+    if holds_shape(part, terms):
         sentences.append("They leave its shape open, so it leans on what is usual for parts.")
     rivals = [
         f"{rival.life.words} ({weight:.0%})"
@@ -69,9 +69,9 @@ def reason_of(part: PartScreen, fitted: Fitted, repeats: bool) -> str:
     if season := part.season:
         month = calendar.month_name[int(season.peak / DAYS_IN["months"]) + 1]
         sentences.append(f"Claims peak in {month}, at {season.swing:.1f} times their low season.")
-    if repeats and fitted.repair is None:
+    if terms.repeats and fitted.repair is None:
         sentences.append("A repair cures the defect: hardly any unit claims for it twice.")
-    elif repeats and fitted.repair is not None:
+    elif terms.repeats and fitted.repair is not None:
         sentences.append(
             "Repairs are taken as minimal."
             if fitted.repair.as_old
