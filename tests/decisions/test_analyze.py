@@ -293,9 +293,32 @@ def test_counts_in_cells_give_the_closed_form(counting):
     table, ages = seen.parts[0].best.table(), claims.age[~claims.failed, None]
     assert (table["type"], seen.parts[0].effects) == ("weibull", ())
     hazard = (np.minimum(ages + seen.horizon.schedule.edges, 3) / table["scale"]) ** table["shape"]
-    so_far = -np.exp(hazard[:, :1] - hazard) if counting == "first-failures" else hazard
+    so_far = -np.exp(hazard[:, :1] - hazard)
+    if counting == "all-claims":
+        so_far = (relapse := seen.parts[0].relapse) * hazard - (1 - relapse) * np.exp(-hazard)
     exact = np.diff(so_far.sum(axis=0)).cumsum()
     assert seen.slots().claims[0, 0, :-1].cumsum() == pytest.approx(exact, rel=CELL_ERROR)
+
+
+def test_repairs_that_renew_a_part_slow_its_later_claims():
+    random, units = np.random.default_rng(0), 100_000
+    today = random.integers(1, 800, units) / YEAR
+    ages = np.cumsum(4 * random.weibull(2, (units, 5)), axis=1)
+    unit, turn = np.nonzero(ages < today[:, None])
+    rows = np.r_[unit, np.arange(units)]
+    claims = jw.Claims(
+        np.r_[ages[unit, turn], today],
+        failed=np.arange(rows.size) < unit.size,
+        unit=rows,
+        sale_date=TODAY - np.round(today * YEAR).astype("m8[D]")[rows],
+        export_date=TODAY,
+        age_unit="years",
+    )
+    seen = outlook(claims)
+    # Two lives of shape 2 end by a small age a third as often as two minimal repairs come.
+    # The 300 or so pairs tell that to 0.02.
+    assert seen.parts[0].relapse == pytest.approx(1 / 3, abs=0.07)
+    assert seen.slots().claims[0].sum() == pytest.approx((ages < 3).sum() - unit.size, rel=0.03)
 
 
 def test_first_failures_never_outnumber_the_units():

@@ -114,6 +114,7 @@ class Ledger:
         watched: the limits beyond which failures went unrecorded.
         today: None unless every unit's course can be placed in the calendar.
         single: whether a failure takes its unit out of the fleet.
+        linked: whether units were watched after their claims, so that repeats show.
     """
 
     timings: Timings
@@ -127,6 +128,7 @@ class Ledger:
     today: np.datetime64 | None
     age_unit: str | None
     single: bool
+    linked: bool
     reporting: Delay | None
     notes: list[str]
 
@@ -209,6 +211,7 @@ def ledger_of(
         today=claims.export_date if dated else None,
         age_unit=claims.age_unit,
         single=single,
+        linked=not rows.first.all(),
         reporting=delays.reporting,
         notes=notes,
     )

@@ -6,8 +6,9 @@ judgements. Those of the shapes hold about 0.4 to 4.5, the range that is usual f
 
 Claims in a cell are Poisson with the mean  u · exposure · h(t · r^γ) r^γ · g(r),  where g is the
 lognormal law of the usage rate r, and u is a gamma factor of mean 1 for each batch, integrated out.
-This describes the mean number of claims whatever the repairs and the frailty are; they only scatter
-the counts more, for which the counts and exposures are divided by their dispersion.
+Frailty only scatters the counts more, for which counts and exposures are divided by their
+dispersion. If a repair multiplies the hazard by ρ, the mean number of claims is ρ H + (1 − ρ)
+(1 − e^−H). That holds for any repair to second order in H, and h is its slope.
 """
 
 from collections.abc import Callable
@@ -210,6 +211,8 @@ class Tally(NamedTuple):
     """(batches,) claims."""
     gamma_shape: float = NO_BATCHES
     """The gamma shape of the batches' factors."""
+    relapse: float = 1.0
+    """The factor on a unit's hazard once it has been repaired."""
 
 
 @dataclass(frozen=True)
@@ -249,6 +252,8 @@ class Candidate:
             ages = ages * np.exp(exponent * (cells.rates[1:] + cells.rates[:-1]) / 2)
             shares = np.diff(ndtr((cells.rates - mu) / np.exp(log_sigma)))
         hazard = self.life.hazard(ages, *np.exp(numbers[:count]))
+        if (relapse := self.tally.relapse) < 1:
+            hazard = relapse * hazard - (1 - relapse) * np.expm1(-hazard)
         intensity = np.diff(hazard, axis=1, prepend=0.0) * shares / np.diff(cells.ages)[:, None]
         return np.fmin(np.fmax(intensity, _TINY), 1 / _TINY**0.5)
 
@@ -256,6 +261,15 @@ class Candidate:
         """(draws, bins) failures per unit of age: those that are recorded, and those paid for."""
         intensity, cells = self._intensity(x), self.tally.cells
         return (intensity * cells.watched).sum(axis=2), (intensity * cells.covered).sum(axis=2)
+
+    def mean_squares(self, exposure: np.ndarray) -> np.ndarray:
+        """For each row of (units, bins) exposure, the mean over the rates of its claims squared."""
+        cells, shares = self.tally.cells, np.ones(1)
+        if cells.nominal is not None:
+            mu, log_sigma = self.x[-2:]
+            shares = np.diff(ndtr((cells.rates - mu) / np.exp(log_sigma)))
+        by_rate = exposure @ (self._intensity(self.x[None])[0] * cells.watched)
+        return by_rate**2 @ (1 / np.maximum(shares, 1e-12))
 
     def _terms(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The log posterior; the log rate in each bin; the log share of each cell in its bin."""

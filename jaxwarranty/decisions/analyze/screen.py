@@ -32,6 +32,8 @@ _MEANS = np.geomspace(0.5, 2, 15)
 """The gamma shapes, and the means, that are tried for a column's factors."""
 _TELLING_QUANTILE = 0.7
 _SWEEPS = 3
+_PAIRS = 2.0
+"""Repairs count as minimal until more pairs of claims than so say otherwise."""
 
 
 class ClassFactors(NamedTuple):
@@ -49,6 +51,8 @@ class PartScreen:
     Attributes:
         past: (timings, bins) exposure, thinned by the chance of a report.
         dispersion: the variance of a unit's claims over their mean.
+        relapse: the factor on a unit's hazard once it has been repaired. Lemons repeat more and so
+            hide a repair's effect, which leaves the forecast of such a fleet a little high.
         effects: the last has the most classes. Its factors are integrated out, so that a late bad
             batch is not taken for early failures; those of the others are held fixed.
     """
@@ -60,6 +64,7 @@ class PartScreen:
     failures: Failures
     candidates: tuple[Candidate, ...] = ()
     dispersion: float = 1.0
+    relapse: float = 1.0
     effects: tuple[ClassFactors, ...] = ()
     season: Season | None = None
 
@@ -133,6 +138,7 @@ class PartScreen:
             share * (self.to_batches @ self.exposed),
             share * by_batch,
             gamma_shape,
+            self.relapse,
         )
 
     def actual(self, column: Column) -> np.ndarray:
@@ -157,6 +163,17 @@ class PartScreen:
         squares = failures.weight[first] @ (counts * (counts - 2 * each[failures.cohort[first]]))
         dispersion = (squares + self.ledger.size @ each**2) / failures.weight.sum()
         return replace(self, dispersion=max(float(dispersion), 1.0))
+
+    def repaired(self) -> "PartScreen":
+        """With the relapse: the pairs of claims on one unit, over those of minimal repairs."""
+        if not self.ledger.linked:
+            return self
+        failures = self.failures
+        _, first, counts = np.unique(failures.unit, return_index=True, return_counts=True)
+        pairs = failures.weight[first] @ (counts * (counts - 1)) / 2
+        squares = self.best.mean_squares(self.exposed)[self.ledger.timing]
+        minimal = self.ledger.size @ (squares * self.factors() ** 2) / 2
+        return replace(self, relapse=min(float((pairs + _PAIRS) / (minimal + _PAIRS)), 1.0))
 
     def effect_of(self, column: Column) -> tuple[float, ClassFactors]:
         """The log-likelihood that the column adds to the other effects, and its own effect."""
@@ -223,7 +240,8 @@ def _screened(part: PartScreen) -> PartScreen:
         part = replace(part, effects=tuple(effects))
         for _ in range(_SWEEPS):
             part = part.settled(1)
-    return part.settled(None) if part.effects or part.dispersion > 1 else part
+    part = part.repaired()
+    return part.settled(None) if part.effects or part.dispersion > 1 or part.relapse < 1 else part
 
 
 # A yearly wave in a part's claims, where two years of data show one.
