@@ -1,11 +1,12 @@
 """An export on the calendar: as it stood on an earlier day, and with its repaired units."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jaxwarranty.errors import InputError
+from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.claims import BLANKS, DAYS_IN, Claims
 from jaxwarranty.fitting.delays import Delay
 from jaxwarranty.fitting.rows import rows_of
@@ -148,6 +149,11 @@ def with_repaired_units(claims: Claims) -> Claims:
         "taken to run on, after a minimal repair, and any later claims of its to be in the file."
     )
     return replace(doubled, **columns, notes=(*claims.notes, note))  # type: ignore[arg-type]
+
+
+def of_repaired_units(warnings: Iterable[str]) -> tuple[str, ...]:
+    """A forecast's warnings, less that of lost units, which `with_repaired_units` has put back."""
+    return tuple(text for text in warnings if Remark.of(text).code != "failed-units-left-out")
 
 
 def _as_survivors(

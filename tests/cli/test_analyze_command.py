@@ -84,11 +84,12 @@ def test_as_of_answers_as_the_cut_file_does_and_so_does_its_study(command):
         "analyze", "cut.csv", "--sales", "cut-sales.csv", "--export-date", cut, *flags
     ).json
     assert then["outstanding"] == pytest.approx(same["outstanding"], rel=1e-6)
-    assert then["warnings"] == same["warnings"] == []
+    assert then["warnings"] == same["warnings"]
+    assert [row["code"] for row in then["warning_details"]] == ["young-fleet", "wide-open"]
 
     (trial,) = command("backtest", *whole, "--cut", cut).json["trials"]
     said = [then["forecast"][f"cumulative_claims{end}"][3] for end in ("", "_low", "_high")]
     assert [trial[f"claims{end}"] for end in ("", "_low", "_high")] == pytest.approx(said, rel=0.02)
     again = command("forecast", "study.toml", "--json").json
     assert again["expected_cost"] == pytest.approx(then["outstanding"]["cost"], rel=1e-3)
-    assert again["warnings"] == []
+    assert again["warnings"] == then["warnings"]

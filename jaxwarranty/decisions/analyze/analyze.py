@@ -24,6 +24,7 @@ from jaxwarranty.decisions.forecast.moments import CLAIMS, COST, spans
 from jaxwarranty.decisions.forecast.result import Forecast
 from jaxwarranty.decisions.forecast.seasons import Season
 from jaxwarranty.fitting.claims import Claims
+from jaxwarranty.fitting.export import of_repaired_units
 from jaxwarranty.fitting.rows import rows_of
 from jaxwarranty.fitting.uncertainty import normal_score
 from jaxwarranty.model.coverage import Coverage
@@ -86,6 +87,8 @@ def analyze(
         advice = start(lambda: advise_repairs(chosen.weighed, horizon.coverage, prices))
         progress("Forecasting, and checking the model")
         forecast = _forecast(outlook, drifts, confidence)
+        if terms.unlinked:
+            forecast = replace(forecast, warnings=of_repaired_units(forecast.warnings))
         check_with_seasons(chosen.fit, outlook.parts)
         notes, warnings = words.about_fit(chosen.fit)
         progress("Looking for alerts, and pricing the repairs")

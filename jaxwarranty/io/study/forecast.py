@@ -12,6 +12,7 @@ from jaxwarranty.decisions.forecast.schedule import amounts, nearest_calendar_pe
 from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.claims import Claims
 from jaxwarranty.fitting.delays import estimate_delays
+from jaxwarranty.fitting.export import of_repaired_units
 from jaxwarranty.io.study.study import Study, reporting_limits
 
 _FLEET = ["ages", "counts", "usages"]
@@ -51,6 +52,8 @@ def forecast_study(study: Study, *, by_calendar: bool = False, **overrides: Any)
             delays = estimate_delays(fleet)
             notes, warnings = list(delays.notes), [*warnings, *delays.warnings]
     found = forecast(study.warranty, fleet, uncertainty=study.uncertainty, delays=delays, **options)
+    if not columns and study.tables.get("data", {}).get("repaired_units"):
+        found = replace(found, warnings=of_repaired_units(found.warnings))
     return replace(found, notes=(*notes, *found.notes), warnings=(*found.warnings, *warnings))
 
 
