@@ -105,7 +105,7 @@ def _remarks(amount: np.ndarray, count: np.ndarray, unknown: float) -> tuple[lis
         "are credits, and lower the mean": count[amount < 0].sum(),
     }
     notes = [f"{number:,.0f} claims {text}" for text, number in counts.items() if number]
-    warnings = []
+    warnings: list[str] = []
     if unknown > count.sum():
         warnings.append(
             Remark(

@@ -112,7 +112,7 @@ class Export:
         )
         return replace(
             claims.take(kept),
-            **{name: column[kept] for name, column in columns.items()},  # type: ignore[arg-type]
+            **{name: column[kept] for name, column in columns.items()},
             export_date=day,
             notes=(*claims.notes, note),
         )
@@ -184,5 +184,5 @@ def _happened(claims: Claims) -> np.ndarray:
     origin = np.where(np.isnat(sold), claims.column("ship_date"), sold)
     days = np.round(_end_ages(claims) * DAYS_IN[str(claims.age_unit)]).astype("m8[D]")
     event = claims.column("failed") | claims.column("service") | claims.column("retired")
-    implied = np.where(event, origin + days, claims.export_date)  # type: ignore[arg-type]
+    implied = np.where(event, origin + days, claims.export_date)
     return np.minimum(np.where(np.isnat(date), implied, date), claims.export_date)  # type: ignore[arg-type]

@@ -200,7 +200,7 @@ def _by_component(
     order = list(requests)
     part[failed] = owners(names, order)[codes]
     unnamed = [name for name in names if name not in order]
-    missed = [
+    missed: list[str] = [
         Remark(
             "part-without-claims",
             f"No claim names the component '{name}'; {suggestion(name, unnamed)}",

@@ -23,7 +23,7 @@ class Prices(NamedTuple):
 def fit_prices(claims: Claims, names: Sequence[str], components: Sequence[str]) -> Prices:
     """For the `names` among all the `components`. The name "" stands for all claims together."""
     costs: dict[str, Cost] = {}
-    spreads, notes, warnings = [], [], []
+    spreads, notes, warnings = [], [], list[str]()
     if names and claims.amount is not None:
         paid = claims.take(claims.column("failed"))
         parts, codes = levels(paid.column("component"))

@@ -87,7 +87,8 @@ def _fitted(claims: Claims) -> Amounts:
     if usual.uncertainty is not None:
         places = [_NUMBERS.index(path) for path in usual.uncertainty.paths]
         covariance[np.ix_(places, places)] = usual.uncertainty.covariance
-        covariance /= np.outer(*[[cost.fixed, 1, 1]] * 2)
+        scales = np.array([float(cost.fixed), 1, 1])
+        covariance /= np.outer(scales, scales)
     numbers = float(cost.fixed), float(cost.age_trend or 0), float(cost.inflation or 0)
     amounts = Amounts(
         numbers, covariance, float(cost.variation or 0) ** 2, DEAR * common, count[~dear].sum()

@@ -153,7 +153,7 @@ class Followed(NamedTuple):
     """The claims that followed a cut. `part` is a place among the parts then; −1 for a new one."""
 
     part: np.ndarray
-    count: np.ndarray
+    weight: np.ndarray
     amount: np.ndarray
 
 
@@ -242,7 +242,7 @@ class Past:
         prices = expected[1] / np.maximum(expected[0], 1e-300)
         prices = np.r_[prices, np.average(prices, weights=expected[0] + 1e-300)]
         amounts = np.where(np.isnan(followed.amount), prices[followed.part], followed.amount)
-        actual = followed.count.sum(), followed.count @ amounts
+        actual = followed.weight.sum(), followed.weight @ amounts
         return Trial(
             str(cut),
             str(cut + np.timedelta64(days, "D")),
@@ -293,7 +293,7 @@ def _miss_in_claims(outlook: Outlook, slots: Slots, followed: Followed) -> tuple
     common = prices[order][np.searchsorted(claims[0, order].cumsum(), 0.9 * claims[0].sum())]
     prices = np.minimum(prices, DEAR * (common or np.inf))
     mean_price = float(np.average(prices, weights=claims[0] + 1e-300))
-    actual = followed.count @ np.r_[prices, mean_price][followed.part]
+    actual = followed.weight @ np.r_[prices, mean_price][followed.part]
     # Quantiles, because rival lives give the draws long tails.
     totals = np.quantile(claims[1:] @ prices, [0.025, 0.5, 0.975]) + mean_price / 2
     below, middle, above = np.log(totals)
@@ -312,9 +312,9 @@ def _miss_in_price(
     """The same for the usual claims' amounts; None if there were none."""
     ceilings = np.array([*(x.ceiling if x.usual else -np.inf for x in outlook.amounts), -np.inf])
     usual = followed.amount <= ceilings[followed.part]
-    counts = np.bincount(followed.part[usual], followed.count[usual], len(outlook.parts))
+    counts = np.bincount(followed.part[usual], followed.weight[usual], len(outlook.parts))
     prices = slots.summed()[1]
-    paid, expected = followed.count[usual] @ followed.amount[usual], prices @ counts
+    paid, expected = followed.weight[usual] @ followed.amount[usual], prices @ counts
     if not (paid > 0 and (expected > 0).all()):
         return None
     scatter = counts @ (prices[0] ** 2 * [x.scatter for x in outlook.amounts])

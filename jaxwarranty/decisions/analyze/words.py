@@ -166,7 +166,7 @@ def about_fit(fit: Fit) -> tuple[list[str], list[str]]:
 
 
 def about_forecast(forecast: Forecast, tested: Backtest, parts: list[PartScreen]) -> list[str]:
-    doubts, whole = [], forecast.outstanding
+    doubts, whole = list[str](), forecast.outstanding
     seen, needed = parts[0].ledger.oldest, parts[0].cells.ages[-1]
     if seen < _YOUNG * (needed := min(needed, parts[0].ledger.limits[0])):
         doubts.append(

@@ -146,7 +146,7 @@ def _summary(
     lifetime = approach.components[0].model.lifetime
     if approach.is_system or lifetime.frailty_variance is not None or lifetime.effects_by_column:
         covariance = widened(cast(Penalised, summit.surface), unknowns, summit, covariance)
-    warnings = [
+    warnings: list[str] = [
         Remark(
             "parameter-held",
             f"The data cannot tell {path}, so it is held at {value:.4g} and the intervals leave it "

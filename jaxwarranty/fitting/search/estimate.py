@@ -147,7 +147,7 @@ def doubts_about(
     """`rivals` are the ends of other climbs on this surface. The profile likelihood is probed in
     the coordinates that `probed` marks."""
     values = space.values(summit.x)
-    warnings = [
+    warnings: list[str] = [
         Remark(
             "on-bound",
             f"{summit.paths[index]} sits on its bound, {values[index]:g}; its interval is "

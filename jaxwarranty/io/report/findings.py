@@ -103,7 +103,7 @@ class Findings:
 
     @property
     def warnings(self) -> list[str]:
-        found = [
+        found: list[str] = [
             Remark(
                 "not-converged",
                 f"{name}: {option.result.status.name}. {option.result.message}",

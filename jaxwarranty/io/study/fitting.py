@@ -201,7 +201,7 @@ class Draft:
 
 def _unfitted_terms(model: Warranty | System, claims: Claims) -> list[str]:
     """Warnings of the terms that shape a claims file, and that the likelihood leaves out."""
-    parts, warnings = model.components.values(), []
+    parts, warnings = model.components.values(), list[str]()
     if any(own.cost.deductible for own in parts):
         warnings.append(
             Remark(

@@ -30,7 +30,7 @@ def forecast_study(study: Study, *, by_calendar: bool = False, **overrides: Any)
         options = {key: value for key, value in options.items() if key not in _FLEET}
     options |= overrides
     columns = {name: options.pop(name) for name in _FLEET if name in options}
-    fleet, warnings = _given_fleet(columns) if columns else study.claims, []
+    fleet, warnings = _given_fleet(columns) if columns else study.claims, list[str]()
     delays, notes = None, []
     if fleet is not None and not columns:
         watched, coverages = reporting_limits(study, fleet)[0], coverages_of(study.warranty)

@@ -80,7 +80,7 @@ class Study:
         repaired = any(".repair." in f".{gap}" for gap in Draft(self.tables).gaps)
         claims = read_claims(options.pop("file"), repaired=repaired, **options)
         if "as_of" in (data := self.tables["data"]):
-            export = Export(claims, self.delays and self.delays.reporting)
+            export = Export(claims, self.delays.reporting if self.delays else None)
             claims = export.as_of(as_day(data["as_of"], "data.as_of"))
         if data.get("repaired_units") and lacks_histories(claims):
             claims = with_repaired_units(claims)
@@ -216,8 +216,8 @@ def _service_warnings(model: Warranty | System, given: tuple[str, ...]) -> list[
             "unequal-discounts",
             f"claims are discounted at {claims:g} but services at {services:g}; if that is not "
             "meant, give maintenance.cost the same discount_rate",
-            claims=claims,
-            services=services,
+            claims=float(claims),
+            services=float(services),
         )
         for claims, services in sorted(pairs)
         if claims != services

@@ -103,7 +103,7 @@ def _cohorts(rows: FileRows) -> list[str]:
 
 def _codes(rows: FileRows) -> list[str]:
     """Stand-ins for "unknown", such as 99999, that were read as numbers."""
-    found = []
+    found: list[str] = []
     for name in ("age", "usage"):
         values = rows[name][~np.isnan(rows[name])]
         top = values.max(initial=0)
@@ -196,7 +196,7 @@ def _quiet_ends(rows: FileRows) -> list[str]:
         return np.maximum(later - total[np.searchsorted(days, start - age)], 0)
 
     share = rows["count"][claimed] / np.maximum(reaching(units, first, last), 1)
-    found = []
+    found: list[str] = []
     if (missing := share @ reaching(watched, -np.inf, first - _MONTH)) >= _SURELY_SOME:
         found.append(
             Remark(

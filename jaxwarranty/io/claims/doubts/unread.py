@@ -19,7 +19,7 @@ _NO_FAILURES = {"recall", "campaign", "field action", "service campaign", "pdi",
 
 def unread(rows: FileRows, tables: list[Table], options: ReadOptions) -> list[str]:
     """Warnings, each with its remedy. The last of the `tables` lists the units."""
-    found = []
+    found: list[str] = []
     for table in tables:
         idle = [name for name in table.columns if name not in table.used or name in rows.covariates]
         doubts = [*_no_failures(table, options), *_mixed_measures(table, idle)]
