@@ -1,10 +1,14 @@
-"""The errors and warnings that users are meant to read."""
+"""The errors, warnings and progress that users are meant to read."""
 
+import logging
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from typing import Self
 
 Fact = str | float | list[str] | list[int] | None
+
+progress = logging.getLogger("jaxwarranty")
+"""Told of each step that may take seconds, at the level INFO."""
 
 
 class InputError(ValueError):

@@ -1,6 +1,7 @@
 """Options and output that the commands share."""
 
 import json
+import logging
 import math
 import os
 import re
@@ -15,7 +16,7 @@ import jax
 import numpy as np
 import typer
 
-from jaxwarranty.errors import InputError, Remark
+from jaxwarranty.errors import InputError, Remark, progress
 from jaxwarranty.io.study.study import Study, naming, read_study
 from jaxwarranty.io.words import amount
 from jaxwarranty.runtime.cluster import join_cluster
@@ -98,8 +99,20 @@ def working(task: str) -> Iterator[None]:
         return
     from rich.console import Console
 
-    with Console(stderr=True).status(task):
-        yield
+    with Console(stderr=True).status(task) as status:
+
+        def show(record: logging.LogRecord) -> bool:
+            status.update(f"{task}: {record.getMessage()}")
+            return False  # the status line is its only outlet
+
+        level = progress.level
+        progress.setLevel(logging.INFO)
+        progress.addFilter(show)
+        try:
+            yield
+        finally:
+            progress.removeFilter(show)
+            progress.setLevel(level)
 
 
 def listed_numbers(text: str | None, name: str) -> float | list[float] | None:

@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxwarranty.errors import InputError
+from jaxwarranty.errors import InputError, progress
 from jaxwarranty.model.part import is_traced
 from jaxwarranty.runtime import cache_folder
 from jaxwarranty.runtime.memory_maps import make_room, when_full
@@ -187,6 +187,7 @@ class _Programs:
         with self.lock:
             if types not in self.by_types:
                 make_room()
+                progress.info("compiling or loading %s", self.function.__name__.lstrip("_"))
                 self.by_types[types], result = self._first_run(arguments, types)
                 return result
         return self.by_types[types](*arguments)

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
+from jaxwarranty.errors import progress
+
 Size = TypeVar("Size")
 Answer = TypeVar("Answer")
 
@@ -18,6 +20,7 @@ def refine(
     """
     answers = [attempt(size, [])]
     while (following := finer(answers)) is not None:
+        progress.info("refining, for attempt %d", len(answers) + 1)
         answers.append(attempt(following, answers))
     return answers
 

@@ -176,3 +176,10 @@ def test_units_out_of_cover_bring_nothing_and_untracked_failures_are_named():
 def test_bad_input_is_named(options, message):
     with pytest.raises(jw.InputError, match=message):
         forecast(MINIMAL, **options)
+
+
+def test_a_simulated_forecast_tells_its_progress_and_its_limit(caplog):
+    warranty = jw.Warranty(jw.Exponential(2), jw.Interval(3), jw.Minimal())
+    with caplog.at_level("INFO", "jaxwarranty"):
+        jw.forecast(warranty, sales=[10], period=3, method="simulation")
+    assert "simulating batch 2 of at most 128" in caplog.messages

@@ -19,6 +19,7 @@ from jaxwarranty.decisions.forecast.moments import (
 )
 from jaxwarranty.decisions.forecast.simulation.sampler import REPLICATES, Sampler
 from jaxwarranty.decisions.forecast.simulation.tally import Tally, tally
+from jaxwarranty.errors import progress
 from jaxwarranty.model.paths import set_paths
 from jaxwarranty.model.system import Insured
 
@@ -51,7 +52,9 @@ def by_simulation(
             ratios = np.full((1, 2, len(edges)), np.inf)
     size = REPLICATES
     while True:
-        batches += [tally(model, sampler.batch(i), edges) for i in range(len(batches), size)]
+        for index in range(len(batches), size):
+            progress.info("simulating batch %d of at most %d", index + 1, most)
+            batches.append(tally(model, sampler.batch(index), edges))
         means, variances, biases, impossible, services = map(np.array, zip(*batches, strict=True))
         components, variance = means.mean(axis=0), np.maximum(variances.mean(axis=0), 0)
         replicates = means.sum(axis=1).reshape(-1, REPLICATES, 2, len(edges)).mean(axis=0)
