@@ -176,6 +176,13 @@ def test_a_model_that_no_grid_treats_is_simulated(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_simulated_point_that_may_diverge_is_not_converged():
+    warranty = jw.Warranty(jw.Weibull(9, 2), jw.Interval(3), jw.QuasiRenewal(1))
+    table = jw.sweep(warranty, {"repair.degree": [0.9, 1]}, method="simulation", items=1000)
+    assert table.status.tolist() == [jw.Status.INACCURATE, jw.Status.CONVERGED]
+
+
+@pytest.mark.slow
 def test_a_simulation_has_gradients():
     axes = {"lifetime.scale": [2, -1], "cost.fixed": [10]}
     table = jw.sweep(MINIMAL, axes, method="simulation", items=20_000, gradients=True)

@@ -31,6 +31,7 @@ from jaxwarranty.solvers.grid.components import grid_for
 from jaxwarranty.solvers.grid.process import Process
 from jaxwarranty.solvers.grid.sizes import bytes_needed, memory_limit, work
 from jaxwarranty.solvers.grid.slopes import workers_for
+from jaxwarranty.solvers.monte_carlo.divergence import may_be_endless
 from jaxwarranty.solvers.monte_carlo.simulate import Simulation, simulate
 from jaxwarranty.solvers.refinement import climb
 from jaxwarranty.solvers.result import Grid, Status
@@ -363,6 +364,9 @@ class SimulationSolver(Solver):
         else:
             result = simulate(model, items=items, seed=seed)
             fields = {"status": result.status}
+        # A table has no room for `simulate`'s caution that the true mean may be infinite.
+        if may_be_endless(result.warranty if isinstance(result, Optimum) else model):
+            fields["status"] = max(fields["status"], Status.INACCURATE)
         if plan.gradients and result.status <= Status.INACCURATE:
             fields["slopes"] = self._slopes(model, items, seed)
         fields["values"] = result.claims, result.cost

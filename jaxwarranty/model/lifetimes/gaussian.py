@@ -94,7 +94,7 @@ def _given_first(known: int, hazards: Sequence[Number], rhos: Sequence[Number]) 
         *rest, partial = jax.lax.optimization_barrier(
             (normal_hazard(second), normal_hazard(third), partial)
         )
-        return hazards[0] + _of_two(0, rest, partial)
+        return _of_two(0, rest, partial) + hazards[0]
     score = (third - partial * second) / _spread(partial)
     pair = _of_two(2, hazards[:2], rhos[0])
     if known == 2:

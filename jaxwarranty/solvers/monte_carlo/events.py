@@ -189,7 +189,8 @@ def _service(
     book, effect, number = old.logbook, maintenance.repair, old.logbook.services + 1
     position = tuple(x + step for x, step in zip(old.position, passed, strict=True))
     dated = _dated(simulator, old, position)
-    virtual, gap, worn = old.virtual, passed, _scaled(passed, old)
+    gap: Point = passed
+    virtual, worn = old.virtual, _scaled(passed, old)
     if book.older is not None:
         virtual = book.older
         gap = worn = tuple(v - u + x for v, u, x in zip(old.virtual, virtual, worn, strict=True))
