@@ -7,8 +7,7 @@ from typing import Any
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.claims import Claims
-from jaxwarranty.fitting.covariates import Design, covariate_name
-from jaxwarranty.fitting.effects import MOST_LEVELS
+from jaxwarranty.fitting.covariates import MOST_LEVELS, Design, covariate_name
 
 
 def split(claims: Claims, key: str) -> dict[str, Claims]:

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxwarranty.fitting.effects import is_numeric
+from jaxwarranty.fitting.covariates import is_numeric
 from jaxwarranty.fitting.spec import Model
 from jaxwarranty.model.coverage import Coverage
 from jaxwarranty.model.paths import Structure, entries

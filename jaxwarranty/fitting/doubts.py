@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.component import Component
+from jaxwarranty.fitting.likelihood.joint import has_mass_on_curve
 from jaxwarranty.fitting.likelihood.kernels import Varied, cumulative_hazard
 from jaxwarranty.fitting.likelihood.observation import Observation
-from jaxwarranty.fitting.likelihood.singular import has_mass_on_curve
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.fitting.services import has_service_rows, recorded
 from jaxwarranty.model.lifetimes.base import Lifetime

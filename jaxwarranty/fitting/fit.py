@@ -12,15 +12,13 @@ from jaxwarranty.fitting.checks.shapes import shape_warnings
 from jaxwarranty.fitting.checks.verdict import misfit_warnings
 from jaxwarranty.fitting.claims import Claims, levels
 from jaxwarranty.fitting.component import POOL, UNNAMED, Component, owners
+from jaxwarranty.fitting.costs import fit_prices
 from jaxwarranty.fitting.families import prepared, tidied
 from jaxwarranty.fitting.found import Fit, Fitted, as_one_part
-from jaxwarranty.fitting.likelihood.apart import observe_apart
 from jaxwarranty.fitting.likelihood.calendar import delays_for, with_calendar
 from jaxwarranty.fitting.likelihood.compact import NO_PART
-from jaxwarranty.fitting.likelihood.extended import as_recorded
-from jaxwarranty.fitting.likelihood.observation import Observation, observe
-from jaxwarranty.fitting.likelihood.system import observe_system
-from jaxwarranty.fitting.prices import fit_prices
+from jaxwarranty.fitting.likelihood.observation import Observation, as_recorded, observe
+from jaxwarranty.fitting.likelihood.system import observe_apart, observe_system
 from jaxwarranty.fitting.rows import Rows, rows_of
 from jaxwarranty.fitting.search.estimate import Maximum
 from jaxwarranty.fitting.search.maximum import estimate

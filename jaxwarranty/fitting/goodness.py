@@ -1,5 +1,6 @@
 """Goodness of fit: a parametric bootstrap that refits in batches, where the data are one plain
-life a unit; and actual against expected claims for all others."""
+life a unit; and actual against expected claims for all others.
+"""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,11 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.errors import InputError, Remark
-from jaxwarranty.fitting.distances import cramer_von_mises, one_axis_distances
 from jaxwarranty.fitting.errors import FitError
 from jaxwarranty.fitting.fit import Fit
-from jaxwarranty.fitting.likelihood.spells import SpellKinds, Spells
-from jaxwarranty.fitting.likelihood.total import Likelihood, value_and_gradient
+from jaxwarranty.fitting.likelihood.joint import Likelihood, SpellKinds, Spells, value_and_gradient
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.fitting.search.coordinates import Search
 from jaxwarranty.fitting.search.newton import maximize
@@ -236,3 +235,34 @@ def _hazards(lifetime: Lifetime, point: tuple[jax.Array, ...]) -> list[jax.Array
     """Each margin's cumulative hazard, and on two axes the joint one."""
     margins = [lifetime.margin(axis).cumulative_hazard(x) for axis, x in enumerate(point)]
     return margins if len(point) == 1 else [*margins, -lifetime.log_survival(*point)]
+
+
+# Distances between data and a fitted lifetime. Each row of an array is one data set.
+
+
+def one_axis_distances(hazard: np.ndarray, failed: np.ndarray) -> np.ndarray:
+    """Kolmogorov–Smirnov's D and Anderson–Darling's A², from each item's cumulative hazard.
+
+    They compare the fit with the Kaplan–Meier curve up to the last age, if a survivor holds it.
+    Without survivors they are the usual statistics.
+    """
+    order = np.lexsort((~failed, hazard))
+    hazard, failed = (np.take_along_axis(x, order, axis=1) for x in (hazard, failed))
+    hazard, size = np.clip(hazard, 1e-300, 1e300), hazard.shape[1]
+    after = np.cumprod(1 - failed / np.arange(size, 0, -1), axis=1)
+    before, fitted = np.c_[np.ones(len(after)), after[:, :-1]], np.exp(-hazard)
+    largest = np.maximum(abs(before - fitted), abs(after - fitted)).max(axis=1)
+    # ∫ (F̂ − F)² / (F (1 − F)) dF = F̂² Δlog F + (1 − F̂)² ΔH − ΔF, on each step of F̂.
+    logs = np.log(-np.expm1(-hazard))
+    steps = (1 - before) ** 2 * np.diff(logs, prepend=0) + before**2 * np.diff(hazard, prepend=0)
+    tail = np.where(failed[:, -1], -logs[:, -1] - 1, fitted[:, -1] - 1)
+    return np.c_[largest, size * (steps.sum(axis=1) + tail)]
+
+
+def cramer_von_mises(age: np.ndarray, usage: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """S = Σ (F̂(tᵢ, uᵢ) − F(tᵢ, uᵢ))², where `fitted` holds F at the failures."""
+    below = [
+        np.mean((t <= t[:, None]) & (u <= u[:, None]), axis=1)
+        for t, u in zip(age, usage, strict=True)
+    ]
+    return np.sum((np.array(below) - fitted) ** 2, axis=1)

@@ -6,8 +6,7 @@ import numpy as np
 
 from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.component import Component
-from jaxwarranty.fitting.covariates import Design
-from jaxwarranty.fitting.effects import is_numeric
+from jaxwarranty.fitting.covariates import Design, is_numeric
 from jaxwarranty.fitting.likelihood.observation import Observation
 
 FEWEST_IN_REFERENCE = 5

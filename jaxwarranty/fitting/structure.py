@@ -11,7 +11,7 @@ import numpy as np
 from jaxwarranty.errors import InputError, suggestion
 from jaxwarranty.fitting import spec
 from jaxwarranty.fitting.component import Component
-from jaxwarranty.fitting.effects import COUNTED, Census, left_out_of
+from jaxwarranty.fitting.covariates import COUNTED, Census, left_out_of
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.fitting.search.unknowns import FIRST_VARIANCE
 from jaxwarranty.fitting.services import usual_schedule

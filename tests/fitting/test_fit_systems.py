@@ -9,7 +9,7 @@ import jaxwarranty as jw
 from jaxwarranty.fitting.delays import Delay, Delays
 from jaxwarranty.fitting.errors import FitError
 from jaxwarranty.fitting.search import ascent
-from jaxwarranty.fitting.search.tilted import Tilted
+from jaxwarranty.fitting.search.ascent import Tilted
 
 
 def warns(found, text):

@@ -12,15 +12,14 @@ from jaxwarranty.fitting.checks.exposure import (
     Counted,
     Stretches,
     along_age,
+    along_both_axes,
     design_of,
     fitted_components,
 )
-from jaxwarranty.fitting.checks.joint import along_both_axes
 from jaxwarranty.fitting.component import Component
 from jaxwarranty.fitting.covariates import Design
-from jaxwarranty.fitting.likelihood.calendar import longest_wait, unrecorded_share
+from jaxwarranty.fitting.likelihood.calendar import DelayRule, longest_wait, unrecorded_share
 from jaxwarranty.fitting.likelihood.compact import groups_by, sampled, with_conditions
-from jaxwarranty.fitting.likelihood.delayed import DelayRule
 from jaxwarranty.fitting.likelihood.items import Sale
 from jaxwarranty.fitting.likelihood.observation import Observation
 from jaxwarranty.fitting.rows import Rows

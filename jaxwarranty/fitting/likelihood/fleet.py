@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from jaxwarranty.fitting.likelihood.delayed import DelayRule
+from jaxwarranty.fitting.likelihood.calendar import DelayRule
 from jaxwarranty.fitting.likelihood.frailty import Mixed, mixed, mixed_twice
 from jaxwarranty.fitting.likelihood.items import Items
 from jaxwarranty.fitting.likelihood.shares import ComponentShare, RateShare, Terms, Unclaimed

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxwarranty.fitting.likelihood.calendar import NEGLIGIBLE, DelayRule
 from jaxwarranty.fitting.likelihood.compact import ANY_PART, NO_PART, groups_by
-from jaxwarranty.fitting.likelihood.delayed import NEGLIGIBLE, DelayRule
 from jaxwarranty.fitting.likelihood.kernels import blockwise, fastest_covered, share_used
 from jaxwarranty.fitting.rows import Rows, expanded
 from jaxwarranty.fitting.services import recorded

@@ -9,7 +9,7 @@ from jaxwarranty.fitting.claims import refuse
 from jaxwarranty.fitting.component import Component
 from jaxwarranty.fitting.errors import FitError
 from jaxwarranty.fitting.likelihood.compact import NO_PART
-from jaxwarranty.fitting.likelihood.limits import drawn_in, outside_of
+from jaxwarranty.fitting.likelihood.kernels import share_used
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.fitting.spec import Model
 from jaxwarranty.model.coverage import Coverage
@@ -331,3 +331,91 @@ def describe(
                 "accelerated lifetime, or leave the survivors' usage out.",
             )
         )
+
+
+# Rows against a coverage: which failures lie outside it, and where it leaves the survivors.
+
+
+def outside_of(rows: Rows, coverage: Coverage) -> np.ndarray:
+    """The failures that the coverage does not hold. An unknown usage is taken at its least."""
+    outside = _share_used(rows, coverage) > 1 + 1e-9
+    outside |= rows.has_interval & (rows.age >= _age_limit(rows, coverage))
+    # Ages that count from the shipment say too little.
+    outside &= ~rows.unsold
+    outside |= rows.earlier(rows.failed) >= (coverage.max_claims or np.inf)
+    return rows.failed & outside
+
+
+def drawn_in(rows: Rows, coverage: Coverage) -> Rows:
+    """Survivors beyond the edge, moved back to it along their rays."""
+    share = _share_used(rows, coverage)
+    beyond = ~rows.failed & (share > 1) & ~rows.unsold
+
+    def moved(column: np.ndarray) -> np.ndarray:
+        origin = _origin(rows, coverage, column)
+        edge = origin + (column - origin) / np.maximum(share, 1)
+        return np.where(beyond, np.maximum(edge, np.nan_to_num(rows.previous(column))), column)
+
+    limit = _age_limit(rows, coverage)
+    age = np.where(beyond & ~rows.has_usage, limit, moved(rows.age))
+    upper = np.where(rows.unsold, rows.upper, np.minimum(rows.upper, limit))
+    return rows._replace(
+        age=age,
+        usage=moved(rows.usage),
+        upper=np.where(upper > age, upper, np.nan),
+        entry=np.minimum(rows.entry, limit),
+    )
+
+
+def _origin(rows: Rows, coverage: Coverage, column: np.ndarray) -> np.ndarray:
+    """Where the cover last began."""
+    return np.nan_to_num(rows.previous(column)) * coverage.renewing
+
+
+def _age_limit(rows: Rows, coverage: Coverage) -> np.ndarray:
+    pace = float(coverage.share_used(1.0, 0.0))
+    return _origin(rows, coverage, rows.age) + (1 / pace if pace else np.inf)
+
+
+def _share_used(rows: Rows, coverage: Coverage) -> np.ndarray:
+    point = [np.nan_to_num(x - _origin(rows, coverage, x)) for x in (rows.age, rows.usage)]
+    return share_used(coverage, *point)
+
+
+# The file of an extended cover, which may show nothing of the cover before it.
+
+
+def shows_base(base: Coverage, age: np.ndarray, usage: np.ndarray) -> bool:
+    """Whether any of these failures surely lies inside the base cover. A usage may be NaN."""
+    known = (age > 0) & (~np.isnan(usage) | (base.axes == 1))
+    return bool((share_used(base, age[known], np.nan_to_num(usage[known])) < 1 - 1e-9).any())
+
+
+def as_recorded(component: Component, rows: Rows) -> tuple[Component, list[str], list[str]]:
+    """The component, whose coverage keeps its `after` only if the file starts there; notes;
+    warnings. `rows` are the failures under that coverage."""
+    coverage, lifetime, repair = (
+        component.coverage,
+        component.model.lifetime,
+        component.model.repair,
+    )
+    if coverage is None or (base := coverage.after) is None:
+        return component, [], []
+    if shows_base(base, np.fmax(rows.age, rows.upper), rows.usage):
+        whole = replace(coverage, after=None, max_claims=None)
+        note = "The file has failures inside the base cover, so it is taken to have all of them"
+        note += ", and those beyond max_claims." if coverage.max_claims else "."
+        return replace(component, coverage=whole), [note], []
+    if component.is_joint or base.axes > lifetime.axes or base.renewing or base.max_claims:
+        raise InputError(
+            "the file has no failures inside the base cover, and a fit can start where that ends "
+            "only for a cover of fixed length, under a one-axis or usage-rate lifetime with its "
+            "axes; add the base cover's claims to the file"
+        )
+    note = "The file has no failures inside the base cover, so units are watched from its end."
+    unseen = Remark(
+        "base-cover-unseen",
+        "The fit takes the repairs under the base cover, which the file does not show, as minimal. "
+        "If they were more thorough, the fitted life is too long: add those claims to the file.",
+    )
+    return component, [note], [unseen] * (repair is None or not repair.as_old)

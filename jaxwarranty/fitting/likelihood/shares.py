@@ -12,8 +12,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import logsumexp
 
+from jaxwarranty.fitting.likelihood.calendar import NEGLIGIBLE, DelayRule, Points, exposure_points
 from jaxwarranty.fitting.likelihood.compact import groups_by
-from jaxwarranty.fitting.likelihood.delayed import NEGLIGIBLE, DelayRule, Points, exposure_points
 from jaxwarranty.fitting.likelihood.history import History, Spans
 from jaxwarranty.fitting.likelihood.items import Items
 from jaxwarranty.fitting.likelihood.kernels import (

@@ -1,6 +1,7 @@
 """The last climb to a fleet's maximum, on all the data, and what can be said at the top."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import cast
 
@@ -9,25 +10,233 @@ import numpy as np
 
 from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.component import Component
+from jaxwarranty.fitting.likelihood.fleet import FleetLikelihood
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.fitting.search.approach import OF_A_SYSTEM, ROUGHLY, Approach
-from jaxwarranty.fitting.search.curvature import Summit
-from jaxwarranty.fitting.search.degrees import higher_point, widened
 from jaxwarranty.fitting.search.estimate import (
+    DROP,
     Maximum,
+    Summit,
+    Z,
     doubts_about,
     evaluated,
     finish,
     summit_of,
     uncertainty_at,
 )
-from jaxwarranty.fitting.search.shrinkage import Penalised, Prior
-from jaxwarranty.fitting.search.tilted import Tilted
 from jaxwarranty.fitting.search.unknowns import Unknowns
 from jaxwarranty.fitting.search.views import Views, sample_of
 from jaxwarranty.fitting.uncertainty import Uncertainty
 from jaxwarranty.model.lifetimes.base import Univariate
 from jaxwarranty.runtime.blas import one_blas_thread
+
+# A sample's likelihood, made to touch that of all the data at one point.
+#
+#     ℓ̃(x) = ℓ_sample(x) + [ℓ(a) − ℓ_sample(a)] + [∇ℓ(a) − ∇ℓ_sample(a)] · (x − a)
+#
+# The two agree in value and slope at the anchor a, and in curvature as far as the sample is fair.
+# So moving the anchor to the maximum of ℓ̃ a few times finds that of ℓ, for one pass over the data
+# each.
+
+
+class Tilted:
+    def __init__(self, whole: FleetLikelihood, sample: FleetLikelihood, x: np.ndarray) -> None:
+        self.whole, self.sample, self.work = whole, sample, sample.work
+        self._curvature: np.ndarray | None = None
+        self.anchor_at(x)
+
+    def anchor_at(self, x: np.ndarray) -> None:
+        self.anchor, self.gap = x, self.whole(x) - self.sample(x)
+        self._is_new = True
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return self.sample(x) + self.gap + np.r_[self.gap[1:] @ (x - self.anchor), 0 * x]
+
+    def value(self, x: np.ndarray) -> float:
+        return self.sample.value(x) + self.gap[0] + self.gap[1:] @ (x - self.anchor)
+
+    def information(self, x: np.ndarray, sides: Sequence[np.ndarray]) -> np.ndarray:
+        """A tilt leaves the curvature alone, so the first step from an anchor reuses it."""
+        if self._curvature is None or not self._is_new:
+            self._curvature = self.sample.information(x, sides)
+        self._is_new = False
+        return self._curvature
+
+
+# What keeps the factors of batches, and of groups with no claim, from following chance.
+#
+# The log factors b of one effect's batches are normal about 0 with standard deviation τ, the
+# `spread`. The fit maximises ℓ − |b|² / 2τ², and takes the τ at which Laplace's approximation of
+# ∫ exp(ℓ) N(b; 0, τ²) db is highest. Each batch is thus shrunk by how little data it has.
+
+
+FIRST_SPREAD = 0.2
+"""Where the search for a spread starts."""
+
+SPREADS = np.geomspace(0.005, 5.0, 700)
+"""The spreads that are tried, 1% apart. The least stands for none, and keeps a normal prior."""
+
+HALF_A_CLAIM = 0.5
+"""What a group with no claim is credited with, as by Jeffreys's prior for a Poisson rate."""
+
+
+@dataclass
+class Batch:
+    """One effect's batches: their coordinates, and their spread."""
+
+    span: np.ndarray
+    path: str
+    spread: float
+    fitted: bool
+    error: float = 0.0
+
+
+class Prior:
+    """log prior = pull · x − Σ precision · x² / 2."""
+
+    def __init__(self, unknowns: Unknowns, unclaimed: Sequence[str]) -> None:
+        """`unclaimed` are the paths of the factors of levels that have no claim."""
+        self.batches: list[Batch] = []
+        self.pull = np.zeros(len(unknowns.paths))
+        for own in unknowns.components:
+            for effect in own.fitted_effects:
+                if path := effect.spread_path:
+                    fitted = path in own.component.paths
+                    spread = FIRST_SPREAD if fitted else max(effect.effect.spread, SPREADS[0])
+                    self.batches.append(
+                        Batch(effect.span, own.component.prefix + path, spread, fitted)
+                    )
+                    continue
+                empty = [place for place in effect.span if unknowns.paths[place] in unclaimed]
+                self.pull[empty] = HALF_A_CLAIM if effect.acts_on == "hazard" else -HALF_A_CLAIM
+
+    @property
+    def precision(self) -> np.ndarray:
+        precision = np.zeros(self.pull.size)
+        for batch in self.batches:
+            precision[batch.span] = batch.spread**-2
+        return precision
+
+    def update(self, x: np.ndarray, inverse: np.ndarray) -> float:
+        """Moves each spread to its best value if ℓ is quadratic, from the maximum `x` and the
+        `inverse` of the information there. Returns the largest move, in standard errors."""
+        largest = 0.0
+        for batch in (batch for batch in self.batches if batch.fitted):
+            # What the data alone say of b, once the other numbers are integrated out.
+            variances, axes = np.linalg.eigh(inverse[np.ix_(batch.span, batch.span)])
+            sizes = np.maximum(1 / variances - batch.spread**-2, 0.0)
+            pulls, square = axes.T @ x[batch.span] / variances, SPREADS[:, None] ** 2
+            evidence = (
+                np.sum(pulls**2 * square / (1 + square * sizes) - np.log1p(square * sizes), 1) / 2
+            )
+            best, plausible = SPREADS[evidence.argmax()], SPREADS[evidence > evidence.max() - DROP]
+            batch.error = max(plausible[-1] - best, 0.01 * best) / Z
+            largest, batch.spread = (
+                max(largest, abs(best - batch.spread) / batch.error),
+                float(best),
+            )
+        return largest
+
+    def marginal(self, value: float, x: np.ndarray, information: np.ndarray) -> float:
+        """The log-likelihood with the batches integrated out, from the penalised maximum."""
+        shrunk = np.flatnonzero(precision := self.precision)
+        volume = np.linalg.slogdet(information[np.ix_(shrunk, shrunk)] / precision[shrunk])[1]
+        return float(value - self.pull @ x - volume / 2)
+
+
+class Penalised:
+    """A log-likelihood plus the log of a `prior`."""
+
+    def __init__(self, surface: FleetLikelihood | Tilted, prior: Prior) -> None:
+        self.surface, self.prior = surface, prior
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        pull, inward = self.prior.pull, self.prior.precision * x
+        return self.surface(x) + np.r_[(pull - inward / 2) @ x, pull - inward]
+
+    def value(self, x: np.ndarray) -> float:
+        return self.surface.value(x) + (self.prior.pull - self.prior.precision * x / 2) @ x
+
+    def information(self, x: np.ndarray, sides: Sequence[np.ndarray]) -> np.ndarray:
+        return self.surface.information(x, sides) + np.diag(self.prior.precision)
+
+
+# Repair degrees, in which the likelihood is far from quadratic.
+#
+# Few units claim twice, and a falling hazard has a cusp at virtual age 0. So a degree may have a
+# false peak near 1, or a sharp peak beside a long plateau. Both checks here start by moving one
+# component, which costs little however many there are.
+
+
+ACROSS = (0.0, 0.5, 0.9, 0.99, 1.0)
+"""Where in its range a degree is tried, in case it has stopped on a lower peak."""
+
+HIGHER = 0.01
+"""The gain for which the search starts again from there."""
+
+SHORT, STRETCH = 0.75, 1.3
+"""An interval whose end shows less than this share of the drop grows by this factor at a time."""
+
+
+def _degrees(unknowns: Unknowns) -> Iterator[tuple[int, np.ndarray]]:
+    """The coordinate of each repair's number that has two bounds, and those of its component."""
+    lower, upper = unknowns.bounds
+    for own in unknowns.components:
+        for place in own.core_span[len(own.lifetime.free) :]:
+            if np.isfinite(upper[place] - lower[place]):
+                yield place, own.span
+
+
+def higher_point(surface: Penalised, unknowns: Unknowns, summit: Summit) -> np.ndarray | None:
+    """A point above the summit that differs from it in degrees alone, if one is found."""
+    x, top = summit.x, summit.value
+    for place, _ in _degrees(unknowns):
+        for share in ACROSS:
+            trial = x.copy()
+            trial[place] = summit.lower[place] + share * (summit.upper - summit.lower)[place]
+            if trial[place] != summit.x[place] and (value := surface.value(trial)) > top + HIGHER:
+                x, top = trial, value
+    return None if x is summit.x else x
+
+
+def widened(
+    surface: Penalised, unknowns: Unknowns, summit: Summit, covariance: np.ndarray
+) -> np.ndarray:
+    """The covariance, with each degree's interval as long as the likelihood's longer side."""
+    wider, own = covariance.copy(), np.concatenate([own.span for own in unknowns.components])
+    shared = np.setdiff1d(np.flatnonzero(~summit.on_bound), own)
+    for place, span in _degrees(unknowns):
+        if summit.on_bound[place]:
+            continue
+        line, usual = np.zeros(summit.x.size), Z * np.sqrt(covariance[place, place])
+        # The component's other numbers follow the degree, with the shared ones held.
+        along = np.linalg.solve(covariance[np.ix_(shared, shared)], covariance[shared, place])
+        line[span] = covariance[span, place] - covariance[np.ix_(span, shared)] @ along
+        line /= line[place]
+        longest = max(_reach(surface, summit, side * line, place, covariance) for side in (-1, 1))
+        if longest > usual:
+            wider[place, place] += (longest**2 - usual**2) / Z**2
+    return wider
+
+
+def _reach(
+    surface: Penalised, summit: Summit, line: np.ndarray, place: int, covariance: np.ndarray
+) -> float:
+    """How far the interval reaches along the line, if that is beyond its usual end; else 0."""
+    room = abs((summit.upper if line[place] > 0 else summit.lower)[place] - summit.x[place])
+    distance = Z * np.sqrt(covariance[place, place])
+    x = np.clip(summit.x + distance * line, summit.lower, summit.upper)
+    if distance >= room or not summit.value - surface.value(x) < SHORT * DROP:
+        return 0.0
+    others = covariance * np.outer(~summit.on_bound, ~summit.on_bound)
+    others -= np.outer(others[place], others[place]) / others[place, place]
+    while (distance := distance * STRETCH) < room:
+        x[place] = summit.x[place] + distance * line[place]
+        drop, x = summit.profile(x, others)
+        if not drop < DROP:
+            break
+    return min(distance, room * (1 + 1e-6))  # so that rounding cannot keep it short of the bound
+
 
 LARGE, GUIDING = 400_000, 12_000
 """Beyond so many items × components, the search runs on a sample of about so many units with one

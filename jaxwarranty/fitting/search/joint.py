@@ -7,17 +7,20 @@ import numpy as np
 from jaxwarranty.errors import Remark
 from jaxwarranty.fitting.component import Component
 from jaxwarranty.fitting.delays import Delay
-from jaxwarranty.fitting.likelihood.calendar import longest_wait
+from jaxwarranty.fitting.likelihood.calendar import (
+    NEGLIGIBLE,
+    DelayRule,
+    exposure_points,
+    longest_wait,
+)
 from jaxwarranty.fitting.likelihood.compact import binned, collapsed, sampled, with_conditions
-from jaxwarranty.fitting.likelihood.delayed import NEGLIGIBLE, DelayRule, exposure_points
+from jaxwarranty.fitting.likelihood.joint import CHUNK, Likelihood
 from jaxwarranty.fitting.likelihood.observation import Observation
-from jaxwarranty.fitting.likelihood.spells import CHUNK
-from jaxwarranty.fitting.likelihood.total import Likelihood
 from jaxwarranty.fitting.rows import Rows, expanded
 from jaxwarranty.fitting.search.coordinates import Search
-from jaxwarranty.fitting.search.curvature import Surface
 from jaxwarranty.fitting.search.estimate import (
     Maximum,
+    Surface,
     best_of,
     doubts_about,
     evaluated,

@@ -11,8 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from jaxwarranty.fitting.component import Component
-from jaxwarranty.fitting.covariates import Design
-from jaxwarranty.fitting.effects import is_numeric
+from jaxwarranty.fitting.covariates import Design, is_numeric
 from jaxwarranty.fitting.likelihood.kernels import Upkeep, Varied
 from jaxwarranty.fitting.search.coordinates import Search
 from jaxwarranty.fitting.search.starts import Guess

@@ -6,7 +6,12 @@ import numpy as np
 
 from jaxwarranty.fitting.covariates import Design
 from jaxwarranty.fitting.delays import Delays
-from jaxwarranty.fitting.likelihood.calendar import longest_wait, unrecorded_share
+from jaxwarranty.fitting.likelihood.calendar import (
+    NEGLIGIBLE,
+    DelayRule,
+    longest_wait,
+    unrecorded_share,
+)
 from jaxwarranty.fitting.likelihood.compact import (
     ANY_PART,
     NO_PART,
@@ -15,7 +20,6 @@ from jaxwarranty.fitting.likelihood.compact import (
     sampled,
     with_conditions,
 )
-from jaxwarranty.fitting.likelihood.delayed import NEGLIGIBLE, DelayRule
 from jaxwarranty.fitting.likelihood.fleet import FleetLikelihood
 from jaxwarranty.fitting.likelihood.items import Items, Sale
 from jaxwarranty.fitting.rows import Rows
