@@ -1,7 +1,7 @@
 """How long does `fit` take on each layout of data and kind of model, beside another version?
 
     python benchmarks/fit_speed.py [FOLDER] [CASE ...]  # FOLDER holds the other version's package
-    python benchmarks/fit_speed.py gradient             # the likelihood's gradient over its value
+    python benchmarks/fit_speed.py gradient [CASE ...]  # the likelihood's gradient over its value
     python benchmarks/fit_speed.py record FILE          # the estimates, for the tests
 
 Times are CPU-seconds. A cold one is that of a fresh process with no stored programs, from its start
@@ -17,6 +17,7 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+import jax
 import numpy as np
 from system_fit import COVERAGE, LIFETIME, PARTS, Mode, fleet
 
@@ -186,8 +187,31 @@ def compare(folder=ROOT, *names):
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
+def gradient(*names):
+    jax.config.update("jax_enable_x64", True)
+    print("| case | value, ms | gradient over value |")
+    for name in names or CASES:
+        claims, options = (CASES | LARGE)[name]()
+        fit = jw.fit(claims, **options, check=False)
+        model = fit.warranty(options.get("coverage", jw.Interval(1e9)))
+
+        def at(values, model=model, claims=claims):
+            return jw.log_likelihood(jw.with_values(model, values), claims)
+
+        functions = jax.jit(at), jax.jit(jax.value_and_grad(at))
+        value, both = np.min([[seconds(f, fit.parameters) for f in functions] for _ in range(4)], 0)
+        print(f"| {name} | {1000 * value:.2g} | {both / value:.1f} |", flush=True)
+
+
+def seconds(function, argument, calls=10):
+    started = time.process_time()
+    for _ in range(calls):
+        jax.block_until_ready(function(argument))
+    return (time.process_time() - started) / calls
+
+
 if __name__ == "__main__":
-    verbs = {"record": record, "time": time_here}
+    verbs = {"record": record, "gradient": gradient, "time": time_here}
     if sys.argv[1:2] and sys.argv[1] in verbs:
         verbs[sys.argv[1]](*sys.argv[2:])
     else:

@@ -31,6 +31,7 @@ from .fitting.errors import FitError as FitError
 from .fitting.fit import Fit as Fit
 from .fitting.fit import fit as fit
 from .fitting.goodness import goodness_of_fit as goodness_of_fit
+from .fitting.log_likelihood import log_likelihood as log_likelihood
 from .fitting.ranking import rank_lifetimes as rank_lifetimes
 from .fitting.uncertainty import Uncertainty as Uncertainty
 from .io.claims.read import read_claims as read_claims

@@ -120,6 +120,8 @@ class Component:
     @cached_property
     def core_paths(self) -> dict[str, str]:
         """The free numbers but the rate's: from their paths in `core`."""
+        if not self.paths:
+            return {}
         factors = {self.variance_path, *jax.tree.leaves(self.effect_paths)}
         own = [path for path in self.numbers if path not in factors]
         pairs = zip((path for path, _, _ in entries(self.core)), own, strict=True)

@@ -7,11 +7,13 @@ import numpy as np
 from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.component import Component
 from jaxwarranty.fitting.likelihood.joint import has_mass_on_curve
-from jaxwarranty.fitting.likelihood.kernels import Varied, cumulative_hazard
+from jaxwarranty.fitting.likelihood.kernels import Varied
 from jaxwarranty.fitting.likelihood.observation import Observation
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.fitting.services import has_service_rows, recorded
+from jaxwarranty.fleet.fleet import new_hazard
 from jaxwarranty.model.lifetimes.base import Lifetime
+from jaxwarranty.model.traits import Traits
 
 FAR, FADING = 1e4, 0.7
 """A fit makes no sense if half the units outlive the oldest `FAR` times over, and only because the
@@ -133,7 +135,8 @@ def about_sense(component: Component, rows: Rows) -> list[str]:
         rate = np.median(rates) if rates.size else core.rate.quantile(0.5) if core.has_rate else 0  # type: ignore[attr-defined]
         varied = Varied(core, paths, "lifetime")
         values = varied.numbers[list(varied.free)]
-        now, far = varied.at_points(cumulative_hazard, values, ages, np.full(2, float(rate)))[:, 0]
+        traits = Traits(np.full(2, float(rate)) if core.has_rate else None)
+        now, far = varied.at_points(new_hazard, values, ages, traits)[:, 0]
     if far > np.log(2) or far > now * FAR**FADING:
         return []
     return [

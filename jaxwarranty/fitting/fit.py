@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from jaxwarranty.fitting.checks.verdict import misfit_warnings
 from jaxwarranty.fitting.claims import Claims, levels
 from jaxwarranty.fitting.component import POOL, UNNAMED, Component, owners
 from jaxwarranty.fitting.costs import fit_prices
+from jaxwarranty.fitting.delays import Delays
 from jaxwarranty.fitting.families import prepared, tidied
 from jaxwarranty.fitting.found import Fit, Fitted, as_one_part
 from jaxwarranty.fitting.likelihood.calendar import delays_for, with_calendar
@@ -90,23 +91,11 @@ def fit(
             raise InputError(f"{name} must be true or false, not {flag!r}")
     with in_64_bit():
         request = Request(lifetime, copula, repair, coverage, frailty, effects, maintenance)
-        rows, requests, warnings = _by_component(rows, request, components, competing)
+        rows, requests, warnings = by_component(rows, request, components, competing)
         builder = Builder(rows, len(requests))
         parts = [builder.component(name, own) for name, own in requests.items()]
-        for own in (component.model for component in parts):
-            check_followed("fit", own.lifetime, own.maintenance)
-        check_shared(parts)
-        delays = delays_for(claims, lag, along_age=not any(part.is_joint for part in parts))
-        rows, parts, notes, more = _as_recorded(with_calendar(rows, delays), parts)
+        seen, parts, delays, competing, notes, more = observed(rows, parts, lag, competing)
         warnings += more
-        if parts[0].name:
-            competing = (
-                len(parts) > 1 and bool(rows.first.all()) if competing is None else competing
-            )
-            together = observe_apart if any(part.is_joint for part in parts) else observe_system
-            seen = together(rows, parts, competing)
-        else:
-            seen = observe(rows, parts[0].model, parts[0].coverage, bool(parts[0].paths))
         parts = [_prepared(component, part, seen) for part, component in enumerate(parts)]
         check_shared(parts)
         found = estimate(parts, seen, delays)
@@ -145,7 +134,7 @@ def fit(
         components=results,
         cost=single and single.cost,
         delays=delays,
-        competing=bool(competing),
+        competing=competing,
         _count=found.freedom,
     )
     if check:  # Set in place, so that the result keeps the checks that it has made.
@@ -154,11 +143,37 @@ def fit(
     return result
 
 
+class Observed(NamedTuple):
+    """The rows as the likelihood takes them, and the components with the covers that they show."""
+
+    seen: Observation
+    components: list[Component]
+    delays: Delays
+    competing: bool
+    notes: list[str]
+    warnings: list[str]
+
+
+def observed(rows: Rows, parts: list[Component], lag: Any, competing: bool | None) -> Observed:
+    for model in (component.model for component in parts):
+        check_followed("fit", model.lifetime, model.maintenance)
+    check_shared(parts)
+    is_joint = any(part.is_joint for part in parts)
+    delays = delays_for(rows.claims, lag, along_age=not is_joint)
+    rows, parts, notes, warnings = _as_recorded(with_calendar(rows, delays), parts)
+    if parts[0].name:
+        competing = len(parts) > 1 and bool(rows.first.all()) if competing is None else competing
+        seen = (observe_apart if is_joint else observe_system)(rows, parts, competing)
+    else:
+        seen = observe(rows, parts[0].model, parts[0].coverage, bool(parts[0].paths))
+    return Observed(seen, parts, delays, bool(competing), notes, warnings)
+
+
 def _once(*lists: Sequence[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(text for texts in lists for text in texts))
 
 
-def _by_component(
+def by_component(
     rows: Rows, request: Request, components: Any, competing: bool | None
 ) -> tuple[Rows, dict[str, Request], list[str]]:
     """The rows with the number of each failure's component; what each is to be; and warnings."""

@@ -236,8 +236,8 @@ class _Component:
 #
 #     log q(p) = max log f(p, ·) − ½ log det(curvature in the others)
 #
-# That serves as it stands if it passes a check against f. Otherwise its draws are weighted by f /
-# q, and if too few then carry the weight, they are moved by Metropolis steps.
+# That serves as it stands if it passes a check against f. Otherwise its draws are weighted by
+# f / q, and if too few then carry the weight, they are moved by Metropolis steps.
 
 
 Density = Callable[[np.ndarray], np.ndarray]

@@ -1,5 +1,6 @@
 """What to fit: type names, study tables and parts, as a model and the paths that are free."""
 
+import copy
 import dataclasses
 import re
 from collections.abc import Iterator, Mapping
@@ -40,6 +41,12 @@ class Model(Part):
     lifetime: Lifetime = part(Lifetime)
     repair: Repair | None = part(Repair, default=None)
     maintenance: Maintenance | None = part(Maintenance, default=None)
+
+    def unrepaired(self) -> "Model":
+        """With no repair. The numbers are not checked, as they may stand in for traced ones."""
+        model = copy.copy(self)
+        object.__setattr__(model, "repair", None)
+        return model
 
 
 def left_out(table: Any, path: str = "lifetime") -> list[str]:

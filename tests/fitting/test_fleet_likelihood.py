@@ -8,7 +8,7 @@ from system_fit import COVERAGE, LIFETIME, PARTS, fleet
 
 import jaxwarranty as jw
 from jaxwarranty.fitting.delays import Delays
-from jaxwarranty.fitting.likelihood.fleet import FleetLikelihood
+from jaxwarranty.fitting.likelihood.surface import FleetLikelihood
 
 WEIBULL = {"type": "weibull", "scale": 2.0, "shape": 1.7}
 LAW = stats.weibull_min(1.7, scale=2.0)

@@ -19,16 +19,16 @@ import numpy as np
 from jaxwarranty.fitting.component import Component, prefix_of
 from jaxwarranty.fitting.covariates import Design, is_numeric
 from jaxwarranty.fitting.likelihood.calendar import DelayRule
-from jaxwarranty.fitting.likelihood.fleet import FleetLikelihood
 from jaxwarranty.fitting.likelihood.history import History, Spans
 from jaxwarranty.fitting.likelihood.items import Items, Sale
 from jaxwarranty.fitting.likelihood.joint import Spells, batches, gap_survival, no_claim
-from jaxwarranty.fitting.likelihood.kernels import cumulative_hazard
-from jaxwarranty.fitting.likelihood.shares import ComponentShare
+from jaxwarranty.fitting.likelihood.kernels import Replays
+from jaxwarranty.fitting.likelihood.surface import ComponentShare, FleetLikelihood
 from jaxwarranty.fitting.rows import Rows, expanded
 from jaxwarranty.fitting.search.starts import Guess
 from jaxwarranty.fitting.search.unknowns import Unknowns
 from jaxwarranty.fitting.spec import Model
+from jaxwarranty.fleet.replay import Instants
 from jaxwarranty.model.coverage import Coverage
 
 if TYPE_CHECKING:
@@ -126,28 +126,32 @@ def along_age(
     def counted(part: int) -> Iterator[Counted]:
         share = likelihood.shares[part]
         assert isinstance(share, ComponentShare)
-        frailty = -state.frailty.by_exposure if state.frailty and share.frail else 1.0
-        weight = np.where(abs(state.share) > LEAST_SHARE, state.weight * frailty, 0.0)
-        yield from _Histories(share, part, x).counted(weight, state.pair_weight, edges)
+        density, surviving, _ = state.slopes
+        matters = abs(surviving) > LEAST_SHARE * abs(items.weight[items.unit])
+        weight = np.where(matters, -state.by_exposure(share), 0.0)
+        yield from _Histories(share, part, x).counted(weight, density, edges)
 
     return list(map(counted, range(len(components))))
 
 
 class _Histories:
-    """One component's spells: those that end in events, then each item's last."""
+    """One component's spells: those in which it was watched, in order of item and age."""
 
     def __init__(self, share: ComponentShare, part: int, x: np.ndarray) -> None:
         items, unknowns = share.items, share.unknowns
-        self.items, self.part, self.lifetime = items, part, unknowns.lifetime
-        self.values, mend, _ = unknowns.values(x)
-        self.factor, self.scale = (
+        self.items = items
+        self.part = part
+        self.process = unknowns.process
+        self.values = unknowns.values(x)[0]
+        self.factor, scale = (
             np.exp(unknowns.log_factor(x, items.covariates, on)) for on in ("hazard", "scale")
         )
         history = History(items, part, unknowns.component, every=True)
-        spans = history.spans
-        spans = Spans(*(column[spans.stop > spans.start] for column in spans))
+        self.events = history.events
+        self.traits = share.traits(history.spans.owner, scale)
+        self.event = np.flatnonzero(history.spans.stop > history.spans.start)
+        spans = Spans(*(column[self.event] for column in history.spans))
         self.item, self.began = spans.owner, spans.origin
-        self.virtual, self.stretch = unknowns.states(mend, history.events)[spans.state, :, 0].T
         self.spells = self._stretches(spans)
         self.claimant = history.spans.owner[history.failures]
         claims = self._stretches(history.spans).take(history.failures)
@@ -160,11 +164,10 @@ class _Histories:
         return Stretches(*unit, items.today[item], spans.earlier, spans.start, spans.stop)
 
     def _hazard(self, spell: np.ndarray, age: np.ndarray) -> np.ndarray:
-        item = self.item[spell]
-        unit, gap = self.items.unit[item], age - self.began[spell]
-        age = (self.virtual[spell] + gap / self.stretch[spell]) / self.scale[unit]
-        found = self.lifetime.at_points(cumulative_hazard, self.values, age, self.items.rate[item])
-        return found[:, 0] * self.factor[unit]
+        """The cumulative hazard at these ages. The spells are in order."""
+        instants = Instants(self.event[spell], age - self.began[spell], np.zeros(age.size, bool))
+        readings = Replays(self.events, instants)(self.process, self.values, self.traits)
+        return readings[:, 0] * self.factor[self.items.unit[self.item[spell]]]
 
     def _rises(
         self, spell: np.ndarray, stretches: Stretches, edges: np.ndarray
@@ -254,7 +257,7 @@ def _by_row(
 def _hazard(model: Model, coverage: Coverage | None, spells: Spells, age: jax.Array) -> jax.Array:
     position = spells.age, spells.usage
     gaps = spells.age - spells.start_age, spells.usage - spells.start_usage
-    survival = gap_survival(model.lifetime.log_survival, model.repair, spells, position, gaps)
+    survival = gap_survival(model.lifetime, model.repair, spells, position, gaps)
     gap = age - spells.start_age
     if coverage is None:
         return -survival(gap, jnp.zeros_like(gap))

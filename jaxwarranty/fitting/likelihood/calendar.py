@@ -117,6 +117,7 @@ class DelayRule:
     """Gauss rules on any range of a delay, from its running moments ∫₀ˣ dᵏ dF(d), k = 0 … 3.
 
     A `rough` one gives each span of exposure a single point, which is enough to start a search.
+    The methods take NumPy's arrays or JAX's, and answer in kind.
     """
 
     def __init__(
@@ -130,18 +131,38 @@ class DelayRule:
         self.running = np.cumsum(mass * middles ** np.arange(4)[:, None], axis=1)
 
     def cdf(self, delay: np.ndarray) -> np.ndarray:
-        return np.where(np.isinf(delay), 1.0, np.interp(delay, self.grid, self.running[0]))
+        xp = delay.__array_namespace__()
+        return xp.where(xp.isinf(delay), 1.0, xp.interp(delay, self.grid, self.running[0]))
 
     def nodes(self, low: np.ndarray, high: np.ndarray, at_low: np.ndarray | float) -> np.ndarray:
         """[2, ranges, 2]: two delays in (low, high], and their chances. `at_low` is added there."""
+        xp = low.__array_namespace__()
         mass, *sums = (
-            np.interp(high, self.grid, row) - np.interp(low, self.grid, row) + at_low * low**k
+            xp.interp(high, self.grid, row) - xp.interp(low, self.grid, row) + at_low * low**k
             for k, row in enumerate(self.running)
         )
-        mean, square, cube = (total / np.maximum(mass, 1e-300) for total in sums)
+        mean, square, cube = (total / xp.where(mass > 0, mass, 1.0) for total in sums)
         *ends, share = two_nodes(mean, square - mean**2, cube - 3 * mean * square + 2 * mean**3)
-        delays = np.clip(np.stack(ends, axis=1), low[:, None], high[:, None])
-        return np.stack([delays, mass[:, None] * np.stack([share, 1 - share], axis=1)])
+        delays = xp.clip(xp.stack(ends, axis=1), low[:, None], high[:, None])
+        return xp.stack([delays, mass[:, None] * xp.stack([share, 1 - share], axis=1)])
+
+    def is_pending(self, since: np.ndarray) -> np.ndarray:
+        """Whether a claim made so long ago may still be missing."""
+        return self.cdf(since) < 1 - NEGLIGIBLE
+
+    def reported_to(
+        self, start: np.ndarray, stop: np.ndarray, today: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """[spans, 4]: ages up to which a span's claims are in by `today`, and their chances."""
+        xp = stop.__array_namespace__()
+        shortest, longest = xp.maximum(today - stop, 0.0), xp.asarray(today - start)
+        # Two ranges, because a falling hazard is steep at the span's start.
+        middle = (shortest + 3 * longest) / 4
+        middle = xp.where(self.cdf(longest) - self.cdf(middle) < SLIGHT, longest, middle)
+        ranges = self.nodes(shortest, middle, self.cdf(shortest)), self.nodes(middle, longest, 0.0)
+        delays, chances = xp.concatenate(ranges, axis=2)
+        ages = xp.clip(today[:, None] - delays, start[:, None], stop[:, None])
+        return ages, xp.where(chances > NEGLIGIBLE / 10, chances, 0.0)
 
 
 class Points(NamedTuple):
@@ -161,19 +182,12 @@ def exposure_points(
     `today` is the unit's age at the export, and infinite where every claim is in.
     """
     spans, ones = np.arange(start.size), np.ones(start.size)
-    late = np.zeros(start.size, bool) if lag is None else lag.cdf(today - stop) < 1 - NEGLIGIBLE
+    late = np.zeros(start.size, bool) if lag is None else lag.is_pending(today - stop)
     pieces = [(spans[~late], stop[~late], ones[~late])]
     if lag is not None and late.any():
-        now = today[late]
-        shortest, longest = np.maximum(now - stop[late], 0.0), now - start[late]
-        # Two ranges, because a falling hazard is steep at the span's start.
-        middle = (shortest + 3 * longest) / 4
-        middle = np.where(lag.cdf(longest) - lag.cdf(middle) < SLIGHT, longest, middle)
-        for low, high, more in ((shortest, middle, lag.cdf(shortest)), (middle, longest, 0.0)):
-            delays, chances = lag.nodes(low, high, more)
-            ages = np.clip(now[:, None] - delays, start[late, None], stop[late, None])
-            kept = chances > NEGLIGIBLE / 10
-            pieces.append((spans[late].repeat(2)[kept.ravel()], ages[kept], chances[kept]))
+        ages, chances = lag.reported_to(start[late], stop[late], today[late])
+        kept = chances > 0
+        pieces.append((spans[late][np.nonzero(kept)[0]], ages[kept], chances[kept]))
     span, age, weight = map(np.concatenate, zip(*pieces, strict=True))
     later, total = start > 0, np.bincount(span, weight, start.size)
     if lag is not None and lag.rough:

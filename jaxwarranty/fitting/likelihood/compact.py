@@ -125,10 +125,11 @@ def _on_nodes(rows: Rows, column: str | int, bins: int) -> Rows:
 
 def two_nodes(mean: np.ndarray, second: np.ndarray, third: np.ndarray) -> tuple[np.ndarray, ...]:
     """The Gauss rule with this mean and central moments: both nodes, and the lower's share."""
+    xp = mean.__array_namespace__()
     spread = second > 1e-12 * mean**2 + 1e-300  # less is rounding
-    lean = np.where(spread, third / np.where(spread, 2 * second, 1), 0.0)
-    half = np.sqrt(np.where(spread, second, 0.0) + lean**2)
-    share = np.where(spread, (1 + lean / np.where(spread, half, 1)) / 2, 1.0)
+    lean = xp.where(spread, third / xp.where(spread, 2 * second, 1), 0.0)
+    half = xp.sqrt(xp.where(spread, second, 0.0) + lean**2)
+    share = xp.where(spread, (1 + lean / xp.where(spread, half, 1)) / 2, 1.0)
     return mean + lean - half, mean + lean + half, share
 
 

@@ -1,39 +1,124 @@
-"""One component's events in each item, and the spells between them."""
+"""From items to a `Fleet`: each component's events, and the spells between them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.component import Component
+from jaxwarranty.fitting.covariates import Design, is_numeric
+from jaxwarranty.fitting.likelihood.calendar import NEGLIGIBLE, DelayRule, exposure_points
+from jaxwarranty.fitting.likelihood.compact import groups_by
 from jaxwarranty.fitting.likelihood.items import Items
 from jaxwarranty.fitting.rows import expanded
 from jaxwarranty.fitting.services import Services, scheduled
+from jaxwarranty.fleet.fleet import Fleet, Histories, Quiet, Units
+from jaxwarranty.fleet.replay import Events, Instants
+from jaxwarranty.model.coverage import Coverage
 from jaxwarranty.model.maintenance import Maintenance
+from jaxwarranty.model.repair import Repair
 from jaxwarranty.model.rules import Failure
+from jaxwarranty.runtime.compile_cache import Static
+
+_FAILURE, _SERVICE, _END = range(3)
+"""The kinds of event, in the order in which those of one age came."""
 
 
-class Events(NamedTuple):
-    """Failures and services, in order of item and age."""
+def fleet_of(
+    components: Sequence[Component], items: Items, design: Design, lag: DelayRule | None
+) -> Fleet:
+    quiet: dict[object, Quiet] = {}
+    histories = []
+    for part, component in enumerate(components):
+        effects = component.model.lifetime.effects_by_column
+        columns = {key: design.columns[key, is_numeric(x)] for key, x in effects.items()}
+        scaling = tuple(columns[key] for key, x in effects.items() if x.acts_on == "scale")
+        if (alike := (component.coverage, scaling)) not in quiet:
+            quiet[alike] = _quiet(items, *alike, lag)
+        covariates = {}
+        for key, column in columns.items():
+            values = items.covariates[:, column]
+            if column in design.levels:
+                values = effects[key].codes(design.levels[column])[values.astype(int)]
+            covariates[key] = values
+        history = History(items, part, component)
+        histories.append(_histories(history, items, lag, quiet[alike], covariates))
+    frail = [x.claims for x, c in zip(histories, components, strict=True) if c.frail]
+    claims = np.sum(frail, axis=0) if frail else None
+    weight = np.zeros(items.unit.size)
+    weight[items.starts] = items.weight
+    units = Units(
+        weight,
+        first=items.starts[items.unit] if items.starts.size < items.unit.size else None,
+        less=items.less if items.less.any() else None,
+        claims=claims,
+        counts=None if claims is None else np.arange(float(_rounded_up(claims.max() + 1, 64))),
+    )
+    return Fleet(tuple(histories), units, items.unit, items.log_weight, items.rates)
 
-    first: np.ndarray
-    """Whether it is its item's first."""
-    service: np.ndarray
-    number: np.ndarray
-    """Among the item's failures, or among its services; from 1."""
-    age: np.ndarray
-    usage: np.ndarray
-    gap: np.ndarray
-    """The time since the item's event before."""
+
+def _rounded_up(count: int, least: int) -> int:
+    """To one of a few sizes, so that compiled code serves other data too."""
+    return least if count <= least else _rounded_up(count, 2 * least)
+
+
+def _quiet(
+    items: Items, coverage: Coverage | None, columns: tuple[int, ...], lag: DelayRule | None
+) -> Quiet:
+    """`columns` are the covariates that act on the scale."""
+    stop = np.minimum(items.end, items.edge(coverage))
+    scaling = items.covariates[items.unit][:, list(columns)].T
+    kept, group = groups_by(stop, items.rate, items.today if lag else stop, *scaling)
+    like = kept[group]
+    # In the items' own order, so that large arrays are read in sequence.
+    kept = np.sort(kept)
+    start = np.minimum(items.beginning(coverage, kept), stop[kept])
+    points = exposure_points(start, stop[kept], items.today[kept], lag)
+    return Quiet(kept[points.span], points.age, points.weight, like)
+
+
+def _histories(
+    history: "History",
+    items: Items,
+    lag: DelayRule | None,
+    quiet: Quiet,
+    covariates: dict[str, np.ndarray],
+) -> Histories:
+    spans, failures = history.spans, history.failures
+    item = history.at[spans.owner]
+    age = spans.stop[failures]
+    # A rate that would put a claim inside the cover before an extended one is ruled out.
+    chance = 1.0 * (age >= spans.start[failures] * (1 - 1e-9))
+    if lag is not None:
+        chance *= lag.cdf(items.today[item[failures]] - age)
+    watched = np.flatnonzero(spans.stop > spans.start)
+    points = exposure_points(
+        spans.start[watched], spans.stop[watched], items.today[item[watched]], lag
+    )
+    event = np.r_[watched[points.span], failures]
+    order = np.argsort(event, kind="stable")
+    gap = np.r_[points.age, age] - spans.origin[event]
+    eventful = np.zeros(items.unit.size, bool)
+    eventful[history.at] = True
+    return Histories(
+        history.events,
+        item,
+        Instants(event[order], gap[order], claim=order >= points.age.size),
+        weight=np.r_[points.weight, np.ones(age.size)][order],
+        reported=np.r_[0 * points.weight, np.log(np.maximum(chance, NEGLIGIBLE))][order],
+        eventful=eventful,
+        claims=history.counts,
+        quiet=quiet,
+        covariates=covariates,
+    )
 
 
 class Spans(NamedTuple):
-    """The spell that ends in each event, then each item's last."""
+    """The spell that ends in each event."""
 
     owner: np.ndarray
     """The item's place in `History.at`."""
-    state: np.ndarray
-    """The state in which it began: 0 for new, else 1 + the event before."""
     earlier: np.ndarray
     """How many claims came before."""
     origin: np.ndarray
@@ -73,39 +158,33 @@ class History:
                 had = _by_schedule(maintenance, owner[renewed], age[renewed], end, items.rate[at])
             service = np.r_[service, np.ones(had.age.size, bool)]
             owner, age = np.r_[owner, had.owner], np.r_[age, had.age]
-            order = np.lexsort((service, age, owner))
-            owner, age, service = owner[order], age[order], service[order]
-        self._lay_out(items, owner, age, service, items.beginning(component.coverage, at), end)
+        # The end of observation closes each item's last spell.
+        kind = np.r_[1 * service, np.full(at.size, _END)]
+        owner, age = np.r_[owner, np.arange(at.size)], np.r_[age, end]
+        order = np.lexsort((kind, age, owner))
+        self._lay_out(
+            owner[order], age[order], kind[order], items.beginning(component.coverage, at)
+        )
+        repair = component.model.repair
+        if repair is not None and type(repair).first_memory is not Repair.first_memory:
+            slots = _rounded_up(counts.max(initial=0) + 1, 4)
+            self.events = self.events._replace(slots=Static(slots))
 
     def _lay_out(
-        self,
-        items: Items,
-        owner: np.ndarray,
-        age: np.ndarray,
-        service: np.ndarray,
-        begin: np.ndarray,
-        end: np.ndarray,
+        self, owner: np.ndarray, age: np.ndarray, kind: np.ndarray, begin: np.ndarray
     ) -> None:
-        """`begin` and `end` are by item `at`; the others by event."""
+        """`begin` is by item `at`; the others by event."""
         first, places = np.diff(owner, prepend=-1) != 0, np.arange(age.size)
         origin = np.where(first, 0.0, np.roll(age, 1))
         head = np.maximum.accumulate(places * first)
+        service = kind == _SERVICE
         served = np.cumsum(service) - service
         served -= served[head]
         earlier = places - head - served
-        number, usage = np.where(service, served, earlier) + 1, age * items.rate[self.at[owner]]
-        self.events = Events(first, service, number, age, usage, age - origin)
-        self.failures = np.flatnonzero(~service)
-        latest = _latest(np.bincount(owner, minlength=self.at.size))
-        owner, origin = np.r_[owner, np.arange(self.at.size)], np.r_[origin, np.r_[0, age][latest]]
-        self.spans = Spans(
-            owner,
-            np.r_[np.where(first, 0, places), latest],
-            np.r_[earlier, self.counts[self.at]],
-            origin,
-            np.maximum(origin, begin[owner]),
-            np.r_[age, end],
-        )
+        number = np.where(service, served, earlier) + 1
+        self.events: Events = Events(first, service, number, (age,), (age - origin,))
+        self.failures = np.flatnonzero(kind == _FAILURE)
+        self.spans = Spans(owner, earlier, origin, np.maximum(origin, begin[owner]), age)
 
 
 def _from_the_file(items: Items, services: Services, at: np.ndarray, end: np.ndarray) -> Services:

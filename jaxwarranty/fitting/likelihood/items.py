@@ -18,6 +18,8 @@ from jaxwarranty.fitting.likelihood.compact import ANY_PART, NO_PART, groups_by
 from jaxwarranty.fitting.likelihood.kernels import blockwise, fastest_covered, share_used
 from jaxwarranty.fitting.rows import Rows, expanded
 from jaxwarranty.fitting.services import recorded
+from jaxwarranty.fleet.fleet import Rates
+from jaxwarranty.fleet.replay import Column
 from jaxwarranty.model.coverage import Coverage
 from jaxwarranty.model.lifetimes.base import Univariate
 from jaxwarranty.model.traits import Continuous
@@ -44,15 +46,6 @@ class Sale(NamedTuple):
 
     lag: DelayRule
     unrecorded: float
-
-
-class Rates(NamedTuple):
-    """The usage rates that items have: first the known ones, then [sets, nodes] of nodes."""
-
-    values: np.ndarray
-    known: int
-    log_weights: np.ndarray
-    """[sets, nodes]: of the quadrature, less the log density of the law that placed the nodes."""
 
 
 class Items:
@@ -102,6 +95,8 @@ class Items:
         if law is not None:
             self._over_rates(rows, last, coverages, law, nodes)
         self._over_intervals(last, coverages)
+        if self.rates is not None:
+            self.rates = self.rates._replace(of_item=self.node)
         self.today = (last.age + last.since)[self.unit] - self.shift
         self.starts = np.flatnonzero(np.diff(self.unit, prepend=-1))
 
@@ -156,36 +151,24 @@ class Items:
         # The age turns a density of the rate into one of the usage, as a joint lifetime has.
         self.log_weight[known] -= np.log(age)
         self.node[known] = np.arange(told.size)
-        self.rates = Rates(told, told.size, np.zeros((0, 1)))
+        self.rates = Rates(told, np.zeros((0, 1)), np.zeros((0, 1)), self.node)
         if not known.all():
-            fastest, breaks = self._limits_on_rates(~known, last, coverages)
-            kept, group = groups_by(0 * fastest, *breaks.T)
-            nodes = blockwise(partial(_nodes, law, count), breaks[kept], size=64)
-            values, weights, log_densities = nodes.swapaxes(0, 1)
-            log_weights = np.where(
-                np.isfinite(log_densities), np.log(weights) - log_densities, -np.inf
-            )
-            self.rates = Rates(np.r_[told, values.ravel()], told.size, log_weights)
+            reaches = self._reaches(~known, last, coverages)
+            values, log_weights, group, possible = self._place(reaches, (~known).sum(), law, count)
+            self.rates = Rates(told, values, log_weights, self.node)
             self.node[~known] = told.size + group * values.shape[1]
-            weights = (weights * np.isfinite(log_weights))[group] * (
-                values[group] <= fastest[:, None]
-            )
-            possible = weights > LEAST_WEIGHT * weights.max(axis=1, keepdims=True)
-            # With no possible rate left, the slowest stands in, and its tiny weight tells.
-            possible[~possible.any(axis=1), 0] = True
             times = np.ones(known.size, int)
             times[~known] = possible.sum(axis=1)
             self._repeat(times)
             self.node[self.node >= told.size] += np.nonzero(possible)[1]
-        self.rate = self.rates.values[self.node]
+        self.rate = np.append(told, self.rates.nodes)[self.node]
 
-    def _limits_on_rates(
+    def _reaches(
         self, which: np.ndarray, last: Rows, coverages: Sequence[Coverage | None]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The highest rate at which the items' failures were covered; and [items, breaks], the
-        rates at which their likelihoods have a corner or a jump."""
-        unit, shift = self.unit[which], self.shift[which]
-        fastest, breaks = np.full(unit.size, np.inf), [np.zeros((unit.size, 0))]
+    ) -> dict[Coverage, np.ndarray]:
+        """For each coverage that limits usage, [2, items]: how long it must have lasted to hold
+        the items' last spells, and to hold their failures."""
+        unit, shift, reaches = self.unit[which], self.shift[which], {}
         for coverage in {c: None for c in coverages if c is not None and c.axes > 1}:
             under = [index for index, other in enumerate(coverages) if other == coverage]
             own = Failures(*(x[np.isin(self.failures.part, under)] for x in self.failures))
@@ -196,14 +179,29 @@ class Items:
             np.maximum.at(origin, own.unit, own.age * coverage.renewing)
             vague = last.has_interval & np.isin(last.part, [*under, ANY_PART])
             needed = np.maximum(needed, vague * (last.age - origin))
-            ages = [np.fmax(last.age, last.upper) - origin, needed]
-            ages = [np.maximum(age[unit] - shift, 0.0) for age in ages]
+            ages = np.array([np.fmax(last.age, last.upper) - origin, needed])
+            reaches[coverage] = np.maximum(ages[:, unit] - shift, 0.0)
+        return reaches
+
+    def _place(
+        self, reaches: dict[Coverage, np.ndarray], size: int, law: Univariate, count: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """For `size` items of unknown rate: the nodes and log weights of `Rates`, each item's set,
+        and which of that set's nodes are possible for it."""
+        fastest, corners = np.full(size, np.inf), [np.zeros((size, 0))]
+        for coverage, ages in reaches.items():
             at_end, at_claim = (blockwise(partial(fastest_covered, coverage), age) for age in ages)
             fastest = np.minimum(fastest, at_claim)
-            # A corner of the coverage counts only if the unit was watched long enough to reach it.
-            turning = np.maximum(np.array(coverage.turning_rates(), float), at_end[:, None])
-            breaks += [turning, at_end[:, None], *[at_claim[:, None]] * bool(ages[1].any())]
-        return fastest, np.sort(np.concatenate(breaks, axis=1), axis=1)
+            corners += corner_rates(coverage, at_end, at_claim if ages[1].any() else None)
+        breaks = np.sort(np.column_stack(corners), axis=1)
+        kept, group = groups_by(0 * fastest, *breaks.T)
+        nodes = blockwise(partial(rate_nodes, law, count), breaks[kept], size=64)
+        values, weights, log_weights = nodes.swapaxes(0, 1)
+        weights = (weights * np.isfinite(log_weights))[group] * (values[group] <= fastest[:, None])
+        possible = weights > LEAST_WEIGHT * weights.max(axis=1, keepdims=True)
+        # With no possible rate left, the slowest stands in, and its tiny weight tells.
+        possible[~possible.any(axis=1), 0] = True
+        return values, log_weights, group, possible
 
     def _over_intervals(self, last: Rows, coverages: Sequence[Coverage | None]) -> None:
         if not last.has_interval.any():
@@ -237,12 +235,24 @@ def _in_order_of_cells(rows: Rows, grouped: Sequence[int]) -> Rows:
     return rows._replace(unit=np.cumsum(rows.first) - 1)
 
 
+def corner_rates(coverage: Coverage, at_end: Column, at_claim: Column | None) -> list[Column]:
+    """The rates at which items' likelihoods have a corner or a jump, from the highest at which
+    their ends and their claims are covered."""
+    maximum = np.maximum if isinstance(at_end, np.ndarray) else jnp.maximum
+    # A corner of the coverage counts only if the unit was watched long enough to reach it.
+    turning = [maximum(rate, at_end) for rate in coverage.turning_rates()]
+    return [*turning, at_end] if at_claim is None else [*turning, at_end, at_claim]
+
+
 @quick_jit(1)
-def _nodes(law: Univariate, count: int, breaks: jax.Array) -> jax.Array:
-    """[sets, 3, nodes]: for each row of `breaks`, the law's nodes, weights and log densities."""
+def rate_nodes(law: Univariate, count: int, breaks: jax.Array) -> jax.Array:
+    """[sets, 3, nodes]: for each row of `breaks`, the law's nodes, their weights, and the logs of
+    those over the law's density."""
 
     def one(breaks: jax.Array) -> jax.Array:
         values, weights = Continuous(law).nodes(count, tuple(breaks))
-        return jnp.stack([values, weights, law.log_density(values)])
+        density = law.log_density(values)
+        log_weights = jnp.where(jnp.isfinite(density), jnp.log(weights) - density, -jnp.inf)
+        return jnp.stack([values, weights, log_weights])
 
     return jax.vmap(one)(breaks)

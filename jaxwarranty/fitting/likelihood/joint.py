@@ -9,12 +9,14 @@ import numpy as np
 
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.fitting.spec import Model
+from jaxwarranty.fleet.replay import Events, walk
 from jaxwarranty.model.coverage import Coverage, Triangle
 from jaxwarranty.model.lifetimes.base import Lifetime
 from jaxwarranty.model.part import Number
 from jaxwarranty.model.paths import Structure, as_row, entry_paths
 from jaxwarranty.model.repair import Repair
-from jaxwarranty.model.rules import Failure, Point
+from jaxwarranty.model.rules import Point
+from jaxwarranty.model.traits import Traits
 from jaxwarranty.runtime.compile_cache import quick_jit
 
 # Rows as spells, each from a sale or repair to a failure or the end of observation.
@@ -103,16 +105,20 @@ def log_where(mask: Number, value: Number) -> jax.Array:
 
 
 def gap_survival(
-    log_survival: Callable[..., jax.Array],
+    lifetime: Lifetime,
     repair: Repair | None,
     spells: Spells,
     position: Point,
     gaps: Point,
 ) -> Callable[..., jax.Array]:
     """log P(gap > x) = log S(v + x / s) − log S(v), with each spell's virtual age and scale."""
+    log_survival = lifetime.log_survival
     if repair is None:
         return log_survival
-    virtual, scale = _states(repair, spells.number, position, gaps)
+    first = spells.number == 1
+    events = Events(first, jnp.zeros_like(first), spells.number, position, gaps)
+    items = walk(lifetime, repair, None, events, Traits())
+    virtual, scale = items.virtual, items.scale
     at_start = log_survival(*virtual)
 
     def conditional(*gap: Number) -> jax.Array:
@@ -120,20 +126,6 @@ def gap_survival(
         return log_survival(*point) - at_start
 
     return conditional
-
-
-def _states(repair: Repair, number: Number, position: Point, gaps: Point) -> tuple[Point, Point]:
-    zero, one = jnp.zeros(()), jnp.ones(())
-    new = ((zero,) * len(gaps), (one,) * len(gaps), zero)
-
-    def step(state: Any, spell: Any) -> tuple[Any, Any]:
-        number, position, gap = spell
-        virtual, scale, zone = jax.tree.map(lambda a, b: jnp.where(number == 1, a, b), new, state)
-        degree, zone = repair.choose(Failure(number, position, virtual, gap, zone, zero))
-        after = tuple(map(repair.next_virtual, virtual, gap, degree))
-        return (after, tuple(map(repair.next_scale, scale, degree)), zone), (virtual, scale)
-
-    return jax.lax.scan(step, new, (number, position, gaps))[1]
 
 
 def along_age(log_beyond: Callable[[Number], jax.Array], spells: Spells, kinds: SpellKinds) -> Any:
@@ -154,7 +146,7 @@ def one_axis_terms(
     lifetime: Lifetime, repair: Repair | None, spells: Spells, kinds: SpellKinds
 ) -> Any:
     gaps = (spells.age - spells.start_age,)
-    survival = gap_survival(lifetime.log_survival, repair, spells, (spells.age,), gaps)
+    survival = gap_survival(lifetime, repair, spells, (spells.age,), gaps)
     return along_age(survival, spells, kinds)
 
 
@@ -167,7 +159,7 @@ def joint_terms(
 ) -> Any:
     used = spells.usage - spells.start_usage
     gaps = (spells.age - spells.start_age, used)
-    survival = gap_survival(lifetime.log_survival, repair, spells, (spells.age, spells.usage), gaps)
+    survival = gap_survival(lifetime, repair, spells, (spells.age, spells.usage), gaps)
 
     def at_usage(gap: Number) -> jax.Array:
         if not kinds.known:
@@ -226,7 +218,9 @@ def _boxes_left(coverage: Coverage, spells: Spells, gap: Number) -> tuple[Any, A
 # It serves joint lifetimes, and the bootstrap's batches of refits. See `surface` for all others.
 
 
-def _total(model: Model, coverage: Coverage | None, spells: Spells, kinds: SpellKinds) -> jax.Array:
+def spells_log_likelihood(
+    model: Model, coverage: Coverage | None, spells: Spells, kinds: SpellKinds
+) -> jax.Array:
     lifetime, repair = model.lifetime, model.repair if kinds.repeats else None
     if lifetime.axes > 1:
         terms = joint_terms(lifetime, repair, coverage, spells, kinds)
@@ -249,7 +243,7 @@ def value_and_gradient(
 
     def total(values: jax.Array) -> jax.Array:
         leaves = [values[free.index(i)] if i in free else numbers[i] for i in range(numbers.size)]
-        return _total(structure.unflatten(leaves), coverage, spells, kinds)
+        return spells_log_likelihood(structure.unflatten(leaves), coverage, spells, kinds)
 
     # Forward mode compiles a third faster, and reverse mode runs faster.
     differentiate = jax.jacfwd if spells.age.size <= SHORTEST else jax.grad

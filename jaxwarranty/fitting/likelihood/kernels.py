@@ -1,8 +1,6 @@
-"""The compiled pieces of the likelihood: a lifetime's hazard, and a repair's virtual ages.
+"""The stages of the likelihood on data of any length, with their slopes beside their values.
 
-Each is compiled once for a structure, on blocks of one length, and returns its slopes beside its
-value. All else is put together on the host, so a new mix of components, effects or data compiles
-nothing.
+Each is compiled once for a structure, on blocks that are padded to one shape.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,12 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxwarranty.fleet.fleet import replayed
+from jaxwarranty.fleet.replay import Column, Events, Instants
 from jaxwarranty.model.coverage import Coverage
-from jaxwarranty.model.part import Part, part
+from jaxwarranty.model.lifetimes.base import Univariate
+from jaxwarranty.model.part import Part
 from jaxwarranty.model.paths import Structure, as_row, entry_paths
-from jaxwarranty.model.repair import Repair
-from jaxwarranty.model.rules import Failure
-from jaxwarranty.numerics.elementary import slope
+from jaxwarranty.model.traits import Traits
+from jaxwarranty.numerics.special import by_precision
 from jaxwarranty.runtime.compile_cache import quick_jit
 
 BLOCK = 2048
@@ -27,58 +27,51 @@ LONG_BLOCK = 8 * BLOCK
 """For columns longer than this. A call costs as much as a short block's work, so they run about
 twice as fast, which repays compiling again."""
 
-Quantity = Callable[[Any, jax.Array, jax.Array], jax.Array]
-"""(lifetime, age, usage rate) → a value at each point."""
+Stage = Callable[..., jax.Array]
+"""(a part, data, …, traits) → a value at each point."""
 
 
-def cumulative_hazard(lifetime: Any, age: jax.Array, rate: jax.Array) -> jax.Array:
-    return (
-        lifetime.hazard_given(age, rate) if lifetime.has_rate else lifetime.cumulative_hazard(age)
-    )
-
-
-def log_hazard(lifetime: Any, age: jax.Array, rate: jax.Array) -> jax.Array:
-    return jnp.log(slope(lambda t: cumulative_hazard(lifetime, t, rate), age))
-
-
-def log_density(law: Any, value: jax.Array, _: jax.Array) -> jax.Array:
+def log_density(law: Univariate, value: jax.Array, _: Traits) -> jax.Array:
     return law.log_density(value)
 
 
-def blocks(*columns: np.ndarray, size: int = BLOCK) -> list[list[np.ndarray]]:
-    """The columns in equal blocks. The last block is filled up with copies of the last row."""
-    cut = [[x[start : start + size] for x in columns] for start in range(0, len(columns[0]), size)]
-    if cut and (short := size - len(cut[-1][0])):
-        cut[-1] = [np.concatenate([x, x[-1:].repeat(short, axis=0)]) for x in cut[-1]]
-    return cut
+def filled(column: Column, size: int, value: Any = None) -> np.ndarray:
+    """Lengthened to `size` with the `value`, or else with copies of its last row."""
+    result = np.empty((size, *column.shape[1:]), column.dtype)
+    result[: len(column)] = column
+    result[len(column) :] = column[-1] if value is None else value
+    return result
 
 
-def blockwise(kernel: Callable[..., Any], *columns: np.ndarray, size: int = BLOCK) -> np.ndarray:
+def _rows(columns: Any, span: slice, size: int) -> Any:
+    """These rows of a pytree of columns, `filled` to `size`."""
+    is_short = span.stop - span.start < size
+    return jax.tree.map(lambda x: filled(x[span], size) if is_short else x[span], columns)
+
+
+def blockwise(kernel: Callable[..., Any], *columns: Any, size: int = BLOCK) -> np.ndarray:
     """A compiled `kernel` on columns of any length but 0."""
-    results = [kernel(*block) for block in blocks(*columns, size=size)]
-    return np.concatenate(results)[: len(columns[0])]
+    length = len(columns[0])
+    spans = [slice(start, min(start + size, length)) for start in range(0, length, size)]
+    return np.concatenate([kernel(*_rows(columns, span, size)) for span in spans])[:length]
 
 
-class Upkeep(Part):
-    """What is done to an item at a failure, and at a service."""
+def cuts(edges: Sequence[np.ndarray], sizes: Sequence[int]) -> tuple[list[int], list[list[slice]]]:
+    """Blocks of whole groups: their size in each table, and each block's rows of each table.
 
-    repair: Repair | None = part(Repair, default=None)
-    service: Repair | None = part(Repair, default=None)
-
-    def after(self, event: Failure, scale: jax.Array, serviced: jax.Array) -> jax.Array:
-        """The virtual age, the scale and the zone after a failure, or if `serviced` a service."""
-        (virtual,), (gap,) = event.virtual, event.gap
-        state = jnp.array([virtual + gap, scale, event.zone])
-        if (repair := self.repair) is not None:
-            (degree,), zone = repair.choose(event)
-            after = repair.next_virtual(virtual, gap, degree), repair.next_scale(scale, degree)
-            state = jnp.array([*after, zone])
-        if (service := self.service) is not None:
-            (degree,), _ = service.choose(event)
-            virtual = service.next_virtual(virtual, gap / scale, degree)
-            after = virtual, jnp.ones(()) if service.as_new else scale
-            state = jnp.where(serviced, jnp.array([*after, event.zone]), state)
-        return state
+    `edges` are, for each table, where the groups begin and the last one ends. The least `sizes`
+    grow fourfold at a time until every group fits.
+    """
+    sizes = list(sizes)
+    while any(np.diff(x).max(initial=0) > size for x, size in zip(edges, sizes, strict=True)):
+        sizes = [4 * size for size in sizes]
+    blocks, start = [], 0
+    while start < edges[0].size - 1:
+        limits = zip(edges, sizes, strict=True)
+        stop = min(int(np.searchsorted(x, x[start] + size, "right")) - 1 for x, size in limits)
+        blocks.append([slice(x[start], x[stop]) for x in edges])
+        start = stop
+    return sizes, blocks
 
 
 class Varied:
@@ -97,75 +90,68 @@ class Varied:
     def part_at(self, values: np.ndarray) -> Any:
         return self.structure.unflatten(self.numbers_at(values).tolist())
 
+    def with_slopes(self, stage: Stage, values: np.ndarray) -> Callable[..., jax.Array]:
+        """The stage on one block, as [points, 1 + values]: its value, then its slope in each of
+        the `values`. If the traits have a scale, one more column has the slope in its log."""
+        return partial(_with_slopes, stage, self.structure, self.free, self.numbers_at(values))
+
     def at_points(
-        self, quantity: Quantity, values: np.ndarray, age: np.ndarray, rate: np.ndarray
+        self, stage: Stage, values: np.ndarray, age: np.ndarray, traits: Traits
     ) -> np.ndarray:
-        """[points, 2 + values]: the quantity, its slope in each value, and that in the age."""
+        """`with_slopes`, on any number of points."""
         if not age.size:
-            return np.zeros((0, 2 + values.size))
-        fixed = quantity, self.structure, self.free, self.numbers_at(values)
+            return np.zeros((0, 1 + values.size + (traits.scale is not None)))
         size = LONG_BLOCK if age.size > LONG_BLOCK else BLOCK
-        return blockwise(partial(_at_points, *fixed), age, rate, size=size)
-
-    def after_events(self, values: np.ndarray, events: Sequence[np.ndarray]) -> np.ndarray:
-        """[1 + events, 2, 1 + values]: the virtual age and the scale of a new item and after each
-        of `history.Events`, with their slopes. The part is an `Upkeep`."""
-        state, new = np.zeros((3, 1 + values.size)), np.zeros((1, 2, 1 + values.size))
-        new[0, 1, 0] = 1.0
-        results, numbers = [new], self.numbers_at(values)
-        for block in blocks(*events):
-            state, result = _after_events(self.structure, self.free, numbers, state, *block)
-            results.append(result)
-        return np.concatenate(results)[: 1 + events[0].size]
+        return blockwise(self.with_slopes(stage, values), age, traits, size=size)
 
 
-def moved(structure: Any, free: tuple[int, ...], numbers: jax.Array, steps: jax.Array) -> Any:
-    """The part whose `free` numbers have moved by `steps`."""
-    return structure.unflatten(
-        [
-            numbers[i] + steps[free.index(i)] if i in free else numbers[i]
-            for i in range(numbers.size)
+class Replays:
+    """`replay` on any number of histories, which it cuts into blocks. The instants must be in
+    order of event."""
+
+    def __init__(self, events: Events, instants: Instants) -> None:
+        starts = np.r_[np.flatnonzero(events.first), events.first.size]
+        # A spell is read at its start, at its end and for its claim, and a lag adds a few more.
+        sizes, spans = cuts([starts, np.searchsorted(instants.event, starts)], [BLOCK // 2, BLOCK])
+        self._size = sizes[0]
+        self._blocks = []
+        for of_events, of_instants in spans:
+            if count := of_instants.stop - of_instants.start:
+                block = _rows(instants, of_instants, sizes[1])
+                block = block._replace(event=block.event - of_events.start)
+                self._blocks.append((of_events, count, _rows(events, of_events, sizes[0]), block))
+
+    def __call__(self, process: Varied, values: np.ndarray, traits: Traits) -> np.ndarray:
+        """By instant, as `Varied.with_slopes` gives it. `traits` are by event."""
+        kernel = process.with_slopes(replayed, values)
+        results = [
+            (count, kernel(events, instants, _rows(traits, span, self._size)))
+            for span, count, events, instants in self._blocks
         ]
-    )
-
-
-def _with_slopes(function: Callable[[jax.Array], Any], count: int) -> Any:
-    """The value at 0 steps, then the slope in each step, along a new last axis."""
-    if not count:
-        return jax.tree.map(lambda value: value[..., None], function(jnp.zeros(0)))
-    slopes, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(jnp.zeros(count))
-    return jax.tree.map(lambda a, b: jnp.concatenate([a[..., None], b], axis=-1), value, slopes)
+        none = np.zeros((0, 1 + values.size + (traits.scale is not None)))
+        return np.concatenate([none, *(np.asarray(block)[:count] for count, block in results)])
 
 
 @quick_jit(0, 1, 2)
-def _at_points(
-    quantity: Quantity, structure: Any, free: tuple[int, ...], numbers: Any, age: Any, rate: Any
+def _with_slopes(
+    stage: Stage, structure: Structure, free: tuple[int, ...], numbers: jax.Array, *data: Any
 ) -> jax.Array:
-    def value(steps: jax.Array) -> jax.Array:
-        return quantity(moved(structure, free, numbers, steps), age + steps[-1], rate)
+    *columns, traits = data
 
-    return _with_slopes(value, len(free) + 1)
+    def moved(steps: jax.Array) -> jax.Array:
+        part = structure.unflatten(
+            number + steps[free.index(i)] if i in free else number
+            for i, number in enumerate(numbers)
+        )
+        if traits.scale is None:
+            return stage(part, *columns, traits)
+        return stage(part, *columns, traits._replace(scale=traits.scale * (1 + steps[-1])))
 
-
-@quick_jit(0, 1)
-def _after_events(
-    structure: Any, free: tuple[int, ...], numbers: Any, carried: Any, *events: Any
-) -> tuple[jax.Array, jax.Array]:
-    """`carried` [3, 1 + free] is the state (virtual age, scale, zone) at the last block's end."""
-
-    def states(steps: jax.Array) -> tuple[jax.Array, jax.Array]:
-        upkeep = moved(structure, free, numbers, steps)
-
-        def step(state: jax.Array, event: Any) -> tuple[jax.Array, jax.Array]:
-            first, service, number, *position, gap = event
-            virtual, scale, zone = jnp.where(first, jnp.array([0.0, 1.0, 0.0]), state)
-            failure = Failure(number, tuple(position), (virtual,), (gap,), zone, jnp.zeros(()))
-            state = upkeep.after(failure, scale, service)
-            return state, state[:2]
-
-        return jax.lax.scan(step, carried[:, 0] + carried[:, 1:] @ steps, events)
-
-    return _with_slopes(states, len(free))
+    still = jnp.zeros(len(free) + (traits.scale is not None))
+    if not still.size:
+        return moved(still)[:, None]
+    slopes, value = jax.jacfwd(lambda steps: (moved(steps),) * 2, has_aux=True)(still)
+    return jnp.concatenate([value[:, None], slopes], axis=1)
 
 
 def share_used(coverage: Coverage, age: np.ndarray, usage: np.ndarray) -> np.ndarray:
@@ -190,5 +176,5 @@ def fastest_covered(coverage: Coverage, age: jax.Array) -> jax.Array:
         covered = coverage.share_used(age, age * jnp.exp(middle)) <= 1 + 1e-12
         return jnp.where(covered, middle, low), jnp.where(covered, high, middle)
 
-    widest = jnp.full_like(age, 200.0)
+    widest = jnp.full_like(age, by_precision(200.0, 50.0))
     return jnp.exp(jax.lax.fori_loop(0, 52, halve, (-widest, widest))[0])

@@ -44,7 +44,7 @@ class Observation:
 
     def applied_to(self, component: Component, part: int) -> Component:
         """With the coverage that ended its observation, and with its repair only if that shows."""
-        model = component.model if self.of(part).repeats else replace(component.model, repair=None)
+        model = component.model if self.of(part).repeats else component.model.unrepaired()
         return replace(component, model=model, coverage=self.coverages[part])
 
     @property
@@ -61,6 +61,7 @@ def observe(rows: Rows, model: Model, coverage: Coverage | None, fitting: bool) 
     if seen.repeats and repair is None:
         _keep_first_failures(seen)
     elif seen.repeats and repair is not None:
+        check_histories(seen.rows, model)
         _prepare_histories(seen, lifetime, repair)
     if coverage is not None and not seen.rows.failed.all():
         _end_at_coverage(seen, lifetime, coverage)
@@ -91,19 +92,27 @@ def begin(rows: Rows, lifetime: Lifetime, fitting: bool) -> Observation:
     return seen
 
 
-def can_explain_repeats(repair: Repair) -> bool:
-    """Whether a unit's history alone tells its virtual age and scale."""
-    return not repair.reshapes_hazard and "chance" not in (repair.rule.reads or ())
+def can_explain_repeats(repair: Repair, lifetime: Lifetime) -> bool:
+    """Whether a unit's history alone tells its hazard."""
+    on_two_axes = repair.reshapes_hazard and lifetime.repair_axes > 1
+    return not on_two_axes and "chance" not in (repair.rule.reads or ())
 
 
-def check_histories(rows: Rows, repair: Repair | None) -> None:
-    if repair is not None and not can_explain_repeats(repair):
-        drawn = " with random degrees" * ("chance" in (repair.rule.reads or ()))
-        raise InputError(
-            f"repeated claims cannot be fitted under the {repair.kind} repair{drawn}; use a fixed "
-            "degree of kijima-1, kijima-2 or quasi-renewal, or give no repair to fit first "
-            "failures alone"
-        )
+def check_histories(rows: Rows, model: Model) -> None:
+    if (repair := model.repair) is not None:
+        if not can_explain_repeats(repair, model.lifetime):
+            drawn = " with random degrees" * ("chance" in (repair.rule.reads or ()))
+            raise InputError(
+                f"repeated claims cannot be fitted under the {repair.kind} repair{drawn}; use a "
+                "fixed degree of kijima-1, kijima-2 or quasi-renewal, or give no repair to fit "
+                "first failures alone"
+            )
+        if repair.reshapes_hazard and model.maintenance is not None:
+            raise InputError(
+                f"a service takes back virtual age, which the {repair.kind} repair does not "
+                "follow; use kijima-1 or kijima-2 at failures"
+            )
+        repair.check_lifetime(model.lifetime)
     demand = "a failure before a unit's later rows needs an exact age, so age_upper must be empty"
     refuse(rows.has_interval & ~rows.last, demand, rows.upper, rows.row)
 
@@ -246,7 +255,6 @@ def _keep_first_failures(seen: Observation) -> None:
 
 def _prepare_histories(seen: Observation, lifetime: Lifetime, repair: Repair) -> None:
     rows, paired = seen.rows, lifetime.repair_axes > 1
-    check_histories(rows, repair)
     if paired:
         demand = "usage must be at least that of the unit's claim before"
         refuse(rows.usage < rows.previous(rows.usage), demand, rows.usage, rows.row)

@@ -48,7 +48,7 @@ def observe_system(rows: Rows, components: Sequence[Component], competing: bool)
     rows = seen.rows
     if seen.repeats:
         for component in components:
-            rules.check_histories(rows, component.model.repair)
+            rules.check_histories(rows, component.model)
         rules.tell_of_ends(seen, rows)
     rules.tell_of_other_parts(seen, rows)
 

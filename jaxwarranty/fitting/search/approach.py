@@ -16,8 +16,8 @@ import numpy as np
 from jaxwarranty.fitting.component import Component
 from jaxwarranty.fitting.errors import Undetermined
 from jaxwarranty.fitting.likelihood.compact import binned, collapsed
-from jaxwarranty.fitting.likelihood.fleet import FleetLikelihood
 from jaxwarranty.fitting.likelihood.items import Items
+from jaxwarranty.fitting.likelihood.surface import FleetLikelihood
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.fitting.search.estimate import best_of, explore, finish, summit_of
 from jaxwarranty.fitting.search.newton import Peaks

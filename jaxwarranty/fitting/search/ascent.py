@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.component import Component
-from jaxwarranty.fitting.likelihood.fleet import FleetLikelihood
+from jaxwarranty.fitting.likelihood.surface import FleetLikelihood
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.fitting.search.approach import OF_A_SYSTEM, ROUGHLY, Approach
 from jaxwarranty.fitting.search.estimate import (

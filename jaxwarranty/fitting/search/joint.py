@@ -57,21 +57,31 @@ def estimate_joint(
     component: Component, guesses: list[Guess], seen: Observation, lag: Delay | None
 ) -> Maximum:
     """`lag` is that of the reports. Paths are those that the component has in its system."""
-    rows, reported = with_conditions(seen.rows), 0.0
+    groups, reported = joint_rows(seen.rows, lag, MOST_AGES)
+    found = _estimate(component, guesses, groups, seen.coverage)
+    paths = {path: component.prefix + path for path in component.paths}
+    return Maximum(
+        {paths[path]: value for path, value in found.values.items()},
+        found.log_likelihood + reported,
+        found.uncertainty.renamed(paths),
+        found.freedom,
+        [Remark.of(text).about(part=component.name) for text in found.warnings],
+    )
+
+
+def joint_rows(rows: Rows, lag: Delay | None, most_ages: int) -> tuple[list[Rows], float]:
+    """The units that tell a usage and those that do not, at their most compact; and the log of
+    the chance that the claims were reported."""
+    rows, reported = with_conditions(rows), 0.0
     if lag is not None:
         rule, claims = DelayRule(lag.cdf, longest_wait(rows)), rows.take(rows.failed)
         chances = rule.cdf(claims.horizon - claims.age)[~claims.has_interval]
         reported = claims.weight[~claims.has_interval] @ np.log(np.maximum(chances, NEGLIGIBLE))
         rows = _as_far_as_reported(rows, rule)
-    found = _estimate(component, guesses, rows.without("horizon"), seen.coverage)
-    paths = {path: component.prefix + path for path in component.paths}
-    return Maximum(
-        {paths[path]: value for path, value in found.values.items()},
-        found.log_likelihood + float(reported),
-        found.uncertainty.renamed(paths),
-        found.freedom,
-        [Remark.of(text).about(part=component.name) for text in found.warnings],
-    )
+    rows = rows.without("horizon")
+    tells = rows.over_unit(np.logical_or, rows.has_usage)
+    groups = [binned(collapsed(rows.take(k)), most_ages) for k in (tells, ~tells) if k.any()]
+    return groups, float(reported)
 
 
 def _as_far_as_reported(rows: Rows, lag: DelayRule) -> Rows:
@@ -101,12 +111,10 @@ def _as_far_as_reported(rows: Rows, lag: DelayRule) -> Rows:
 
 
 def _estimate(
-    component: Component, guesses: list[Guess], rows: Rows, coverage: Coverage | None
+    component: Component, guesses: list[Guess], groups: list[Rows], coverage: Coverage | None
 ) -> Maximum:
     """Large data are searched on a sample, and read whole for the last steps only."""
     model, paths = component.model, list(component.paths)
-    tells = rows.over_unit(np.logical_or, rows.has_usage)
-    groups = [binned(collapsed(rows.take(k)), MOST_AGES) for k in (tells, ~tells) if k.any()]
     search = Search(model, paths, guesses)
     surface = _Surface(Likelihood(model, paths, groups, coverage), search)
     if not paths:

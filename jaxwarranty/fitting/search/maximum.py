@@ -28,9 +28,7 @@ def estimate(components: list[Component], seen: Observation, delays: Delays) -> 
         )
     design = design_for(components, seen)
     components, unclaimed = with_references(components, design, seen)
-    has_rate = any(component.model.lifetime.has_rate for component in components)
-    jumps = any(component.model.maintenance for component in components)
-    views = Views(seen.rows, design, delays, has_rate, jumps)
+    views = Views(seen.rows, design, delays, components)
     return estimate_fleet(components, views, seen.rows, unclaimed)
 
 

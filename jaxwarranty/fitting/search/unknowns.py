@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 from jaxwarranty.fitting.component import Component
 from jaxwarranty.fitting.covariates import Design, is_numeric
-from jaxwarranty.fitting.likelihood.kernels import Upkeep, Varied
+from jaxwarranty.fitting.likelihood.kernels import Varied
 from jaxwarranty.fitting.search.coordinates import Search
 from jaxwarranty.fitting.search.starts import Guess
 from jaxwarranty.fitting.spec import Model
@@ -133,9 +133,7 @@ class ComponentUnknowns:
         self.search, self.core_span = Search(core, free, starts), offset + np.arange(len(free))
         of_life = [path for path in free if path.startswith("lifetime")]
         self.lifetime = Varied(core.lifetime, of_life, "lifetime")
-        upkeep = Upkeep(core.repair, core.maintenance.repair if core.maintenance else None)
-        mended = [path.replace("maintenance.repair", "service") for path in free[len(of_life) :]]
-        self.upkeep = Varied(upkeep, mended) if core.repair or core.maintenance else None
+        self.process = Varied(core, free)
         self.effects: list[EffectUnknowns] = []
         end = offset + len(free)
         for key in component.effect_paths:
@@ -143,20 +141,12 @@ class ComponentUnknowns:
             end += self.effects[-1].free.size
         self.span = np.arange(offset, end)
         self.fitted_effects = [effect for effect in self.effects if effect.free.size]
-        self.scaling_columns = tuple(e.column for e in self.effects if e.acts_on == "scale")
+        self.scales = any(effect.acts_on == "scale" for effect in self.effects)
         self.blocks = [_searched(self.search, paths, starts), *(e.block for e in self.effects)]
 
-    def values(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The lifetime's free numbers, the repairs', and the slopes of both in the coordinates."""
-        own, split = x[self.core_span], len(self.lifetime.free)
-        values = self.search.values(own)
-        return values[:split], values[split:], self.search.jacobian(own)
-
-    def states(self, mend: np.ndarray, events: Sequence[np.ndarray]) -> np.ndarray:
-        """See `Varied.after_events`. With no upkeep, nothing reads the state after a failure."""
-        if self.upkeep is None:
-            return np.array([[[0.0], [1.0]]])
-        return self.upkeep.after_events(mend, events)
+    def values(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The free numbers of the lifetime and the repairs, and their slopes in the coordinates."""
+        return self.search.values(x[self.core_span]), self.search.jacobian(x[self.core_span])
 
     def log_factor(self, x: np.ndarray, covariates: np.ndarray, acts_on: str) -> np.ndarray:
         logs = (e.log_factor(x, covariates) for e in self.effects if e.acts_on == acts_on)
@@ -172,6 +162,7 @@ class Unknowns:
     """All the coordinates. A frailty's is log(1 + variance), which reaches 0."""
 
     def __init__(self, components: Sequence[Component], guesses: Guesses, design: Design) -> None:
+        self.design = design
         rated = [component for component in components if component.model.lifetime.has_rate]
         self.rate = LawUnknowns(rated, guesses) if rated else None
         blocks = [self.rate.block] if self.rate else []
@@ -221,7 +212,7 @@ class Unknowns:
         if self.variance_place is not None:
             blocks.append(np.array([[1 + self.variance(x)]]))
         for own in self.components:
-            blocks += [own.values(x)[2], *(effect.jacobian(x) for effect in own.effects)]
+            blocks += [own.values(x)[1], *(effect.jacobian(x) for effect in own.effects)]
         return block_diag(*blocks)
 
     def coordinates(self, values: np.ndarray) -> np.ndarray:

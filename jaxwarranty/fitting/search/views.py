@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxwarranty.fitting.component import Component
 from jaxwarranty.fitting.covariates import Design
 from jaxwarranty.fitting.delays import Delays
 from jaxwarranty.fitting.likelihood.calendar import (
-    NEGLIGIBLE,
     DelayRule,
     longest_wait,
     unrecorded_share,
@@ -20,8 +20,8 @@ from jaxwarranty.fitting.likelihood.compact import (
     sampled,
     with_conditions,
 )
-from jaxwarranty.fitting.likelihood.fleet import FleetLikelihood
 from jaxwarranty.fitting.likelihood.items import Items, Sale
+from jaxwarranty.fitting.likelihood.surface import FleetLikelihood
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.fitting.search.unknowns import Unknowns
 from jaxwarranty.model.lifetimes.base import Univariate
@@ -38,9 +38,17 @@ class Views:
     """`rows` have the columns part, horizon, unsold and covariates beside their own."""
 
     def __init__(
-        self, rows: Rows, design: Design, delays: Delays, has_rate: bool, jumps: bool
+        self,
+        rows: Rows,
+        design: Design,
+        delays: Delays,
+        components: Sequence[Component],
+        finer: int = 1,
     ) -> None:
-        """If the hazard `jumps`, as at a service, failures keep their exact ages."""
+        """The bins are so many times `finer` than usual."""
+        has_rate = any(component.model.lifetime.has_rate for component in components)
+        # The hazard jumps at a service, so failures keep their exact ages.
+        jumps = any(component.model.maintenance for component in components)
         self.design, self.numeric = design, tuple(design.spreads)
         unrecorded = unrecorded_share(rows, delays.sale) if delays.sale else 1.0
         rows = with_conditions(rows)
@@ -52,14 +60,12 @@ class Views:
         )
         since = np.full(end.size, np.inf)
         if self.lag is not None:
-            waiting = (
-                self.lag.cdf(np.maximum(rows.horizon - end, 0.0)) < 1 - NEGLIGIBLE
-            ) | ~rows.first
+            waiting = self.lag.is_pending(np.maximum(rows.horizon - end, 0.0)) | ~rows.first
             since = np.where(waiting, np.maximum(rows.horizon, end) - rows.age, np.inf)
         rows = collapsed(rows.without("horizon")._replace(since=since))
         costly = has_rate or design.columns or self.lag or self.sale
         self.whole = binned(
-            rows, MOST_COSTLY_AGES if costly else MOST_AGES, self.numeric, not jumps
+            rows, finer * (MOST_COSTLY_AGES if costly else MOST_AGES), self.numeric, not jumps
         )
 
     def rough(self, blind_to: Sequence[int]) -> Rows:

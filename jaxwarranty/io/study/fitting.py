@@ -167,7 +167,8 @@ class Draft:
         for name, tables in self.parts.items():
             # A repair that is given in full only matters where it explains repeated claims.
             free = any(gap.startswith(f"{prefix_of(name)}repair") for gap in self.gaps)
-            used = free or can_explain_repeats(self.warranty.components[name].repair)
+            component = self.warranty.components[name]
+            used = free or can_explain_repeats(component.repair, component.lifetime)
             repair = tables.get("repair") if used else None
             requests[name] = {
                 "lifetime": tables["lifetime"],
