@@ -27,6 +27,8 @@ def test_a_notebook_is_stored_without_outputs(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in EVERY if name not in NEEDS_A_GPU])
 def test_a_notebook_gives_its_numbers(name, monkeypatch, request):
+    if name == "posterior-to-decision":
+        pytest.importorskip("numpyro")
     monkeypatch.chdir(FOLDER)
     plt.switch_backend("agg")
     request.addfinalizer(lambda: plt.close("all"))
