@@ -98,7 +98,8 @@ def log_likelihood(model: Insured, claims: Claims, *, lag: Any = None) -> jax.Ar
         for coverage, component in zip(coverages, components, strict=True)
     ]
     total = (_of_joint if components[0].is_joint else _along_age)(processes, data, edges)
-    holds = [is_valid(model), *map(_all_equal, shared_traits(processes))]
+    laws, variances = shared_traits(processes)
+    holds = [is_valid(model), _all_equal(laws), _all_equal(variances)]
     for part, coverage in enumerate(edges):
         if coverage is not None:
             seen = data.seen.of(part)
@@ -326,7 +327,8 @@ def _for_survivors_drawn_in(rows: Rows, edges: Sequence[Coverage | None]) -> jax
 def _placed(rates: Rates, law: Univariate, reaches: list[_Reach]) -> tuple[Rates, jax.Array]:
     """The rates of `_UnplacedItems` in their places, and the items that a claim rules out."""
     sets = rates.nodes.shape[0]
-    fastest, corners = jnp.full(sets, jnp.inf), [jnp.zeros((sets, 0))]
+    fastest = jnp.full(sets, jnp.inf)
+    corners: list[Column] = [jnp.zeros((sets, 0))]
     for coverage, end, claim in reaches:
         at_claim = None if claim is None else fastest_covered(coverage, claim)
         fastest = fastest if at_claim is None else jnp.minimum(fastest, at_claim)
@@ -357,7 +359,7 @@ def _cut_at(
     end = jnp.maximum(reach + last_claim * coverage.renewing, last_claim)
 
     spell = np.unique(instants.event[~instants.claim])
-    item = histories.item[spell]
+    item = np.asarray(histories.item)[spell]
     start = np.asarray(events.position[0] - events.gap[0])[spell]
     stop = jnp.clip(end[item], start, events.position[0][spell])
     ages, weights = _exposure(start, stop, items.today[item], lag)

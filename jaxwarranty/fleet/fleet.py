@@ -158,7 +158,7 @@ def _terms(
     """By item: Λ, and Σ log λ."""
     lifetime = process.lifetime
     items = histories.claims.size
-    factors = {}
+    factors: dict[str, jax.Array] = {}
     for key, effect in lifetime.effects_by_column.items():
         codes = histories.covariates[key][unit]
         if (centre := getattr(effect, "centre", None)) is not None:
@@ -176,7 +176,7 @@ def _terms(
     exposure = jnp.where(histories.eventful, 0.0, exposure)
     if (instants := histories.instants).event.size:
         readings = replayed(process, histories.events, instants, traits_of(histories.item))
-        readings = histories.weight * (readings + histories.reported)
+        readings = (readings + histories.reported) * histories.weight
         owner = histories.item[instants.event]
         exposure = exposure.at[owner].add(jnp.where(instants.claim, 0.0, readings))
         log_hazards = log_hazards.at[owner].add(jnp.where(instants.claim, readings, 0.0))
@@ -228,10 +228,10 @@ def over_units(
         logs = jnp.where(units.less | (paired & ~possible), -jnp.inf, logs)
     counted = units.weight != 0
     if units.first is not None:
-        sums = {"num_segments": logs.size, "indices_are_sorted": True}
-        top = jax.ops.segment_max(jax.lax.stop_gradient(logs), units.first, **sums)
+        segments = units.first, logs.size, True  # which are sorted
+        top = jax.ops.segment_max(jax.lax.stop_gradient(logs), *segments)
         top = jnp.where(jnp.isfinite(top), top, 0.0)
-        total = jax.ops.segment_sum(jnp.exp(logs - top[units.first]), units.first, **sums)
+        total = jax.ops.segment_sum(jnp.exp(logs - top[units.first]), *segments)
         logs = top + jnp.log(jnp.where(counted, total, 1.0))
     return jnp.sum(units.weight * jnp.where(counted, logs, 0.0))
 
@@ -246,7 +246,7 @@ def _log_mean_over_frailty(units: Units, exposure: Column, variance: Number) -> 
     y = variance * exposure
     growth = jnp.log1p(y)
     # Below this the ratio's derivatives cancel, and the series' next term is lost in rounding.
-    small = abs(y) < by_precision(1e-3, 3e-2)
+    small = jnp.abs(y) < by_precision(1e-3, 3e-2)
     near = jnp.where(small, y, 0.0)
     series = 1 - near * (1 / 2 - near * (1 / 3 - near * (1 / 4 - near / 5)))
     ratio = jnp.where(small, series, growth / jnp.where(small, 1.0, y))

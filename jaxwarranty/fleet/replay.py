@@ -61,7 +61,7 @@ class _RecordedFailure(Failure):
     """A failure in a history, which holds no random number."""
 
     @property
-    def chance(self) -> Number:  # type: ignore[override]
+    def chance(self) -> Number:
         raise InputError(
             "this repair depends on chance, and the claims do not tell how it fell; use a repair "
             "that follows from a unit's history, such as kijima-2"

@@ -136,6 +136,8 @@ class History:
         failures: their places among the `events`, and among the `spans`.
     """
 
+    events: Events
+
     def __init__(self, items: Items, part: int, component: Component, every: bool = False) -> None:
         own = slice(*np.searchsorted(items.failures.part, [part, part + 1]))
         by_unit = np.bincount(items.failures.unit[own], minlength=items.weight.size)
@@ -182,7 +184,7 @@ class History:
         served -= served[head]
         earlier = places - head - served
         number = np.where(service, served, earlier) + 1
-        self.events: Events = Events(first, service, number, (age,), (age - origin,))
+        self.events = Events(first, service, number, (age,), (age - origin,))
         self.failures = np.flatnonzero(kind == _FAILURE)
         self.spans = Spans(owner, earlier, origin, np.maximum(origin, begin[owner]), age)
 

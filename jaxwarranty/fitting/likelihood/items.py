@@ -188,7 +188,8 @@ class Items:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """For `size` items of unknown rate: the nodes and log weights of `Rates`, each item's set,
         and which of that set's nodes are possible for it."""
-        fastest, corners = np.full(size, np.inf), [np.zeros((size, 0))]
+        fastest = np.full(size, np.inf)
+        corners: list[Column] = [np.zeros((size, 0))]
         for coverage, ages in reaches.items():
             at_end, at_claim = (blockwise(partial(fastest_covered, coverage), age) for age in ages)
             fastest = np.minimum(fastest, at_claim)

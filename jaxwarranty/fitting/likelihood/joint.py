@@ -116,7 +116,9 @@ def gap_survival(
     if repair is None:
         return log_survival
     first = spells.number == 1
-    events = Events(first, jnp.zeros_like(first), spells.number, position, gaps)
+    events = Events(
+        first, jnp.zeros_like(first), spells.number, *jax.tree.map(jnp.asarray, (position, gaps))
+    )
     items = walk(lifetime, repair, None, events, Traits())
     virtual, scale = items.virtual, items.scale
     at_start = log_survival(*virtual)

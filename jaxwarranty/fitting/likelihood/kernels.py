@@ -110,9 +110,11 @@ class Replays:
     order of event."""
 
     def __init__(self, events: Events, instants: Instants) -> None:
-        starts = np.r_[np.flatnonzero(events.first), events.first.size]
+        starts: np.ndarray = np.r_[np.flatnonzero(events.first), events.first.size]
         # A spell is read at its start, at its end and for its claim, and a lag adds a few more.
-        sizes, spans = cuts([starts, np.searchsorted(instants.event, starts)], [BLOCK // 2, BLOCK])
+        sizes, spans = cuts(
+            [starts, np.asarray(instants.event).searchsorted(starts)], [BLOCK // 2, BLOCK]
+        )
         self._size = sizes[0]
         self._blocks = []
         for of_events, of_instants in spans:

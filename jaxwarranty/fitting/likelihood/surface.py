@@ -212,6 +212,8 @@ class FleetLikelihood:
         self._blocks = list(_in_blocks(fleet.units, items.starts))
         # One block is soon run, so the time to compile is what counts.
         compiled = kept_hastily if len(self._blocks) == 1 else kept
+        self._value_and_slopes: Callable[..., tuple[jax.Array, jax.Array]]
+        self._bends: Callable[..., tuple[jax.Array, jax.Array]]
         self._value_and_slopes = compiled(_value_and_slopes)
         self._bends = compiled(_bends)
         self._is_linear = fleet.units.first is None and fleet.units.claims is None
@@ -375,9 +377,10 @@ def _in_blocks(units: Units, starts: np.ndarray) -> Iterator[tuple[slice, Units]
     edges = np.r_[starts, units.weight.size]
     (size,), spans = cuts([edges], [LONG_BLOCK if edges[-1] > 4 * LONG_BLOCK else BLOCK])
     for (span,) in spans:
-        weight, less, claims = (
+        weight = filled(units.weight[span], size, 0)
+        less, claims = (
             None if column is None else filled(column[span], size, 0)
-            for column in (units.weight, units.less, units.claims)
+            for column in (units.less, units.claims)
         )
         first = None
         if units.first is not None:
@@ -391,9 +394,11 @@ def _padded(sums: np.ndarray, units: Units) -> np.ndarray:
     return padded
 
 
-def _total(units: Units, sums: jax.Array, spread: jax.Array) -> jax.Array:
+def _total(units: Units, sums: jax.Array | tuple[jax.Array, ...], spread: jax.Array) -> jax.Array:
     """`spread` is log(1 + variance)."""
-    return over_units(units, *sums, None if units.claims is None else jnp.expm1(spread))
+    density, surviving, frail = sums
+    variance = None if units.claims is None else jnp.expm1(spread)
+    return over_units(units, density, surviving, frail, variance)
 
 
 def _value_and_slopes(
