@@ -101,10 +101,11 @@ def fit(
         found = estimate(parts, seen, delays)
         models, uncertainty = _tidied(parts, found)
         for part, component in enumerate(parts):
-            fitted, own = replace(component, model=models[component.name]), seen.of(part).rows
+            fitted = replace(component, model=models[component.name])
+            its_rows = seen.of(part).rows
             # Again, because a user's own lifetime may have moved mass onto a curve.
-            warnings += doubts.about_form(fitted.model.lifetime, bool(fitted.paths), own)
-            warnings += doubts.about_sense(fitted, own)
+            warnings += doubts.about_form(fitted.model.lifetime, bool(fitted.paths), its_rows)
+            warnings += doubts.about_sense(fitted, its_rows)
         warnings += doubts.about_rates(parts, seen.rows)
         priced = bool(parts[0].name) if cost is None else cost
         prices = fit_prices(claims, list(requests) * priced, list(requests))

@@ -189,12 +189,13 @@ def _service(
     book, effect, number = old.logbook, maintenance.repair, old.logbook.services + 1
     position = tuple(x + step for x, step in zip(old.position, passed, strict=True))
     dated = _dated(simulator, old, position)
-    gap: Point = passed
+    gap = passed
     virtual, worn = old.virtual, _scaled(passed, old)
     if book.older is not None:
         virtual = book.older
         gap = worn = tuple(v - u + x for v, u, x in zip(old.virtual, virtual, worn, strict=True))
     date = Failure(number, simulator.on_all_axes(old, position), virtual, gap, 0, draws.chance)
+    degree: Point
     if maintenance.may_skip:
         decided = maintenance.degree_at(date, old.claims)
         skipped, degree = decided == SKIP, (effect.clip(decided),)
