@@ -173,6 +173,36 @@ def test_intensity_reduction_is_kijima_2_under_a_linear_hazard(degree):
         jw.gradient(model, method="grid")
 
 
+THREE_AXES = jw.Joint(W(2, 2), W(3, 1.5), cycles=W(4, 2))
+SHOCKED = jw.Joint(W(2, 2), W(3, 1.5), jw.MarshallOlkin(0.4, 0.6))
+
+
+@pytest.mark.compute_bound
+@pytest.mark.parametrize(
+    ("life", "cover", "scale"),
+    [
+        pytest.param(THREE_AXES, jw.Box(5, 6, 8), "lifetime.cycles.scale", marks=pytest.mark.slow),
+        pytest.param(
+            SHOCKED, jw.Rectangle(5, 6), "lifetime.usage.scale", marks=pytest.mark.exhaustive
+        ),
+    ],
+)
+def test_slopes_on_three_axes_and_with_mass_on_a_curve_are_wide_differences(life, cover, scale):
+    warranty = jw.Warranty(life, cover, jw.Kijima2(0.5), PRICES)
+    paths = ["repair.degree", scale, "coverage.usage"]
+    slopes = jw.gradient(warranty, over=paths, method="simulation")
+    for path in paths:
+        value = as_row(warranty)[entry_paths(warranty).index(path)]
+        above, below = (
+            jw.simulate(jw.with_values(warranty, {path: value * x}), items=300_000, seed=1)
+            for x in (1.1, 0.9)
+        )
+        difference = (above.claims - below.claims) / (0.2 * value)
+        error = np.hypot(slopes.claims_error[path], above.claims_error / (0.2 * value))
+        assert abs(difference) > 5 * error
+        assert abs(slopes.claims[path] - difference) < 4 * error
+
+
 @pytest.mark.slow
 def test_a_service_on_the_covers_edge_does_not_spoil_the_slopes():
     model = jw.Warranty(W(1, 2), FOUR_YEARS, jw.Minimal(), maintenance=jw.Periodic(1.0))
