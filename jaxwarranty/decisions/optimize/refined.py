@@ -522,19 +522,25 @@ def _polished(candidate: _Candidate, scales: Scales, settings: Settings) -> _Can
     """Improves a point that a kink or a wall stopped, by direct search around it.
 
     The way down is then a narrow wedge, nearly level. So each poll steps aside in level directions,
-    and then tries to go down from the best of those.
+    and then tries to go down from the best two of those.
     """
     minimum, surface = candidate
     size = len(minimum.point)
     if minimum.stop not in (Stop.KINK, Stop.WALL) or size == 1 or not np.isfinite(minimum.rank):
         return candidate
 
-    def best_of(points: Array) -> Minimum:
-        points = np.clip(points, 0, 1)
+    def best_of(points: Array, count: int) -> list[Minimum]:
+        """Of those that have a finite answer, and that the bounds have not held in place."""
+        points = np.unique(np.clip(points, 0, 1), axis=0)
+        if not len(points := points[np.abs(points - minimum.point).max(axis=1) > radius / 100]):
+            return []
         tamed = scales.tamed(surface.scan(points))
         ranks = rank_of(tamed, settings.allowance)
-        index = ranks.argmin()
-        return minimum._replace(point=points[index], rank=ranks[index], tamed=tamed[:, index])
+        return [
+            minimum._replace(point=points[index], rank=ranks[index], tamed=tamed[:, index])
+            for index in np.argsort(ranks)[:count]
+            if np.isfinite(ranks[index])
+        ]
 
     radius = _FIRST_POLL
     shortest = NEAR_A_WALL if minimum.stop == Stop.WALL else settings.shortest_step
@@ -543,11 +549,11 @@ def _polished(candidate: _Candidate, scales: Scales, settings: Settings) -> _Can
     for _ in range(_MOST_POLLS * min(size, _MOST_SIDESTEPS)):
         basis = np.linalg.qr(np.c_[slope, random.standard_normal((size, _MOST_SIDESTEPS))])[0].T
         down = -basis[0] * np.sign(basis[0] @ slope)
-        trial = best_of(minimum.point + radius * np.r_[basis[1:], -basis[1:]])
-        if np.isfinite(trial.rank):
-            trial = best_of(trial.point + radius * np.outer(_TILTS, down))
-        if trial.rank < minimum.rank - settings.level_slope * radius:
-            minimum = trial
+        aside = best_of(minimum.point + radius * np.r_[basis[1:], -basis[1:]], 2)
+        tilted = [x.point + radius * tilt * down for x in aside for tilt in _TILTS]
+        trials = best_of(np.reshape(tilted, (-1, size)), 1)
+        if trials and trials[0].rank < minimum.rank - settings.level_slope * radius:
+            minimum = trials[0]
             slope = np.asarray(surface.linearised(minimum.point)[1][0])
         elif (radius := radius / 4) < 10 * shortest:
             return candidate._replace(minimum=minimum)
