@@ -140,6 +140,12 @@ def stored_value(compute: Callable[[], T], *inputs: Any) -> T:
     return value
 
 
+@functools.cache
+def _link_lapack() -> None:
+    """JAX does so as it lowers a call, which a stored program skips; it would then crash."""
+    jax.jit(jax.numpy.linalg.inv).lower(np.eye(2))
+
+
 def _load_or_store(
     jitted: Any, arguments: tuple[Any, ...], path: Path, hasty: bool
 ) -> tuple[Any, Any]:
@@ -149,6 +155,8 @@ def _load_or_store(
 
     with suppress(Exception):
         if stored := cache_folder.read_entry(path):
+            if b"lapack_" in stored:
+                _link_lapack()
             program = serialize_executable.deserialize_and_load(*pickle.loads(stored))
             return program, jax.block_until_ready(program(*arguments))
     # A program out of JAX's cache loses its code when stored again, so none of this name goes in.

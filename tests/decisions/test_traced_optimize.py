@@ -219,6 +219,15 @@ def test_what_cannot_be_traced_is_refused_by_name(model, over, options, words):
         jax.jit(best)(100.0)
 
 
+def test_a_grid_is_asked_for_whatever_is_traced():
+    def capped(cap):
+        return jw.optimize(KIJIMA, DEGREE, constraints=[lambda r: r.claims <= cap]).cost
+
+    for call in (jax.vmap(capped), jax.jit(lambda _: jw.optimize(KIJIMA, DEGREE).cost)):
+        with pytest.raises(jw.InputError, match="pass grid="):
+            call(jnp.ones(2))
+
+
 def linear_hazard(age, c):
     return -jnp.stack([age, age**2], axis=-1) @ c
 

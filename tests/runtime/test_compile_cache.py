@@ -190,3 +190,22 @@ def test_a_value_that_rests_on_a_users_own_class_is_not_stored(tmp_path, monkeyp
     monkeypatch.setattr(compile_cache, "_folder", tmp_path)
     inputs = jax.tree.structure(Mine(1, 2))
     assert [compile_cache.stored_value(lambda x=x: x, inputs) for x in (1, 2)] == [1, 2]
+
+
+CAPPED = """
+import jaxwarranty as jw
+
+jw.keep_compiled_code()
+warranty = jw.Warranty(jw.Weibull(1, 2), jw.Interval(1), jw.Minimal())
+goal = {"objective": "coverage.age", "maximize": True, "constraints": {"claims": (None, 4)}}
+print(jw.optimize(warranty, {"coverage.age": (1, 9)}, **goal).objective)
+"""
+
+
+@pytest.mark.slow
+def test_a_stored_program_that_solves_a_linear_system_runs_in_a_new_process(tmp_path):
+    """Nothing there has linked LAPACK, which the step under a constraint calls."""
+    environment = os.environ | {"JAXWARRANTY_CACHE": str(tmp_path)}
+    for _ in range(2):
+        age = subprocess.check_output([sys.executable, "-c", CAPPED], env=environment)
+        assert float(age) == pytest.approx(2, rel=1e-3)

@@ -175,7 +175,7 @@ def optimize(
     def goal_of(model: Insured) -> Goal:
         return _goal(model, method, long_run, objective, maximize, constraints)
 
-    if grid is not None or is_traced((warranty, over, objective, constraints, seed)):
+    def on_device() -> Optimum:
         check_values(warranty)
         goal = goal_of(warranty)
         fixed = _sampling(goal, items, seed, level) or _fixed_grid(grid)
@@ -183,13 +183,15 @@ def optimize(
             raise InputError("uncertainty= needs refined solutions; leave out grid=, jit and vmap")
         return _on_device(warranty, over, goal, fixed, tolerance, starts, optimizer)
 
+    # A new array is itself traced inside `jit`, where the host cannot drive a search.
+    if grid is not None or is_traced((warranty, over, seed, jax.device_put(0.0))):
+        return on_device()
     given = plain_numbers(warranty)
     roomy, bounds, fewest = with_room(given, over)
     variables = variables_of(roomy, bounds)
-    goal = goal_of(roomy)
+    if is_traced(goal := goal_of(roomy)):
+        return on_device()
     sampling = _sampling(goal, items, seed, level)
-    if is_traced(goal):
-        raise InputError(_NEEDS_A_GRID)
     reached = Search(tolerance, starts, optimizer, sampling).best(roomy, variables, fewest, goal)
     values = _values(reached.warranty, bounds, variables)
     values |= {path: services_at(reached.warranty, path) for path in over if path not in bounds}
@@ -210,15 +212,12 @@ def optimize(
     return replace(best, warnings=warnings, saving=saving)
 
 
-_NEEDS_A_GRID = (
-    "refining to a tolerance needs concrete values; under jit, vmap or grad, pass grid=, such as "
-    "the grid of an earlier result"
-)
-
-
 def _fixed_grid(grid: Grid | int | None) -> Grid:
     if grid is None:
-        raise InputError(_NEEDS_A_GRID)
+        raise InputError(
+            "refining to a tolerance needs concrete values; under jit, vmap or grad, pass grid=, "
+            "such as the grid of an earlier result"
+        )
     return as_grid(grid)
 
 
