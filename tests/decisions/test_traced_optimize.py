@@ -101,6 +101,19 @@ def test_traced_bounds_hold_the_value_and_bad_ones_are_invalid():
     assert statuses[2] == jw.Status.INVALID
 
 
+@pytest.mark.slow
+def test_a_batch_of_optima_is_differentiated_as_one():
+    """The least objective is 1.5 price · scale, and its slope in the price is the best scale."""
+
+    def total(prices):
+        best = jax.vmap(lambda price: best_life(5.0, price))(prices)
+        return best.objective.sum() + best.best["lifetime.scale"].sum()
+
+    prices = np.array([20.0, 40.0])
+    scales = (5000 / prices) ** (1 / 3)
+    assert jax.grad(total)(prices) == pytest.approx(scales * (1 - 1 / 3 / prices), rel=1e-5)
+
+
 @pytest.mark.parametrize("named", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_a_traced_limit_gives_the_front_and_its_slope_is_the_shadow_price(named):
     def longest(budget):

@@ -97,7 +97,8 @@ def _in_turn(function: Callable[[Any], Any], argument: Any) -> Any:
 @partial(_in_turn.defjvp, symbolic_zeros=True)
 def _in_lockstep(function: Callable[[Any], Any], primals: Any, tangents: Any) -> Any:
     rebuilt, values, changes = _perturbed(primals[0], tangents[0])
-    return jax.jvp(lambda moved: function(rebuilt(moved)), [values], [changes])
+    slopes = jax.jvp(lambda moved: function(rebuilt(moved)), [values], [changes])[1]
+    return _in_turn(function, primals[0]), slopes
 
 
 def _scan_grid(model: Insured, grid: Grid | Sampling) -> Grid | Sampling:
@@ -177,6 +178,11 @@ def _perturbed(
     return rebuilt, [leaves[i] for i in moved], [changes[i] for i in moved]
 
 
+def _zero(minimum: Minimum) -> jax.Array:
+    """Batched under `vmap`, as a custom derivative's value must be wherever its slope is."""
+    return 0 * as_float(minimum.stop)
+
+
 def _trusted(minimum: Minimum) -> jax.Array:
     """A factor that spoils the slopes of a point which is not level, as at a kink or a wall."""
     return jnp.where(minimum.stop == Stop.LEVEL, 1, jnp.nan)
@@ -185,7 +191,7 @@ def _trusted(minimum: Minimum) -> jax.Array:
 @jax.custom_jvp
 def _solution(grid: Any, problem: Problem, minimum: Minimum) -> tuple[jax.Array, jax.Array]:
     """The best point and its constraints' prices."""
-    return as_float(minimum.point), as_float(minimum.prices)
+    return minimum.point + _zero(minimum), minimum.prices + _zero(minimum)
 
 
 @partial(_solution.defjvp, symbolic_zeros=True)
@@ -231,7 +237,7 @@ def _change_in_objective(
     grid: Any, problem: Problem, minimum: Minimum, point: jax.Array, prices: jax.Array
 ) -> jax.Array:
     """A zero that carries the best objective's slopes."""
-    return as_float(0)
+    return _zero(minimum)
 
 
 @partial(_change_in_objective.defjvp, symbolic_zeros=True)
