@@ -452,7 +452,9 @@ def _as_given(space: Space, values: np.ndarray) -> np.ndarray:
     """A value on its bound is that bound, whatever 32-bit arithmetic made of it."""
     for ends in (space.low, space.high):
         given = np.asarray(ends)[list(space.owners)]
-        values = np.where(values == jax.dtypes.canonicalize_dtype(float).type(given), given, values)
+        values = np.where(
+            values == given.astype(jax.dtypes.canonicalize_dtype(float)), given, values
+        )
     return values
 
 
