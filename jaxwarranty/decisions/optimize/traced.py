@@ -189,7 +189,7 @@ def _trusted(minimum: Minimum) -> jax.Array:
 
 
 @jax.custom_jvp
-def _solution(grid: Any, problem: Problem, minimum: Minimum) -> tuple[jax.Array, jax.Array]:
+def _solution(grid: Any, problem: Problem, minimum: Minimum) -> tuple[Array, Array]:
     """The best point and its constraints' prices."""
     return minimum.point + _zero(minimum), minimum.prices + _zero(minimum)
 
