@@ -189,9 +189,9 @@ def _trusted(minimum: Minimum) -> jax.Array:
 
 
 @jax.custom_jvp
-def _solution(grid: Any, problem: Problem, minimum: Minimum) -> tuple[Array, Array]:
+def _solution(grid: Any, problem: Problem, minimum: Minimum) -> tuple[jax.Array, jax.Array]:
     """The best point and its constraints' prices."""
-    return minimum.point + _zero(minimum), minimum.prices + _zero(minimum)
+    return _zero(minimum) + minimum.point, _zero(minimum) + minimum.prices
 
 
 @partial(_solution.defjvp, symbolic_zeros=True)
