@@ -138,7 +138,7 @@ for stored in (False, True):
     check(jw.Interval(1.0))
     start, used = memory_maps.in_use(), []
     memory_maps._allowed = lambda: (start + 40) / memory_maps._FULL
-    for kind in range(1, 41):  # each is a program of its own
+    for kind in range(1, 61):  # each is a program of its own, of two maps or more
         assert check(jw.Interval(1.0, max_claims=kind))
         used.append(memory_maps.in_use() - start)
     assert sum(max(b - a, 0) for a, b in zip(used, used[1:])) > 100 > max(used), used
