@@ -57,6 +57,7 @@ class Study:
         uncertainty: of the fitted parameters, from that fit or from the `[fit]` table.
         warnings, notes: reasons to doubt the model, and how the data were read.
         delays: the lags in `[delays]`, or those of the fit; None if the study says nothing of them.
+        describes: which unit the warranty stands for, if the study says so.
     """
 
     path: Path
@@ -67,6 +68,7 @@ class Study:
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     delays: Delays | None = None
+    describes: str = ""
 
     @cached_property
     def claims(self) -> "Claims | None":
