@@ -20,11 +20,11 @@ from .decisions.sensitivity import sensitivity as sensitivity
 from .decisions.sweep.sweep import Sweep as Sweep
 from .decisions.sweep.sweep import sweep as sweep
 from .errors import InputError as InputError
-from .fitting.cells import cell_hazard as cell_hazard
-from .fitting.cells import empirical_renewal as empirical_renewal
 from .fitting.claims import Claims as Claims
 from .fitting.delays import Delays as Delays
 from .fitting.delays import estimate_delays as estimate_delays
+from .fitting.empirical import cell_hazard as cell_hazard
+from .fitting.empirical import empirical_renewal as empirical_renewal
 from .fitting.empirical import kaplan_meier as kaplan_meier
 from .fitting.empirical import mean_cumulative as mean_cumulative
 from .fitting.errors import FitError as FitError

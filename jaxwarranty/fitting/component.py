@@ -1,5 +1,6 @@
 """One component's model, taken apart into what the likelihood treats differently."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,9 +11,30 @@ import jax
 import numpy as np
 
 from jaxwarranty.fitting.covariates import is_numeric
-from jaxwarranty.fitting.spec import Model
 from jaxwarranty.model.coverage import Coverage
+from jaxwarranty.model.lifetimes.base import Lifetime
+from jaxwarranty.model.maintenance import Maintenance
+from jaxwarranty.model.part import Part, part
 from jaxwarranty.model.paths import Structure, entries
+from jaxwarranty.model.repair import Repair
+
+
+class Model(Part):
+    """The parts that data can tell, under the paths that they have in a `Warranty`."""
+
+    lifetime: Lifetime = part(Lifetime)
+    repair: Repair | None = part(Repair, default=None)
+    maintenance: Maintenance | None = part(Maintenance, default=None)
+
+    def unrepaired(self) -> "Model":
+        """With no repair. The numbers are not checked, as they may stand in for traced ones."""
+        model = copy.copy(self)
+        object.__setattr__(model, "repair", None)
+        return model
+
+
+FIRST_VARIANCE = 0.5
+"""Where the search for a frailty's variance starts."""
 
 UNNAMED = "unnamed"
 """The component of the failures that name none."""

@@ -8,8 +8,7 @@ import numpy as np
 from jaxwarranty.errors import Remark
 from jaxwarranty.fitting.claims import DAYS_IN, Claims, levels
 from jaxwarranty.fitting.component import owners, prefix_of
-from jaxwarranty.fitting.sample import Sample
-from jaxwarranty.fitting.uncertainty import Uncertainty, normal_score
+from jaxwarranty.fitting.uncertainty import Sample, Uncertainty, normal_score
 from jaxwarranty.model.cost import Cost, LinearCost
 
 TREND_SCORE = 3.0

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.fitting.uncertainty import Uncertainty
-from jaxwarranty.model.part import Part, children
+from jaxwarranty.model.part import Part, Range, children
 from jaxwarranty.model.paths import entries, set_paths
 
 P = TypeVar("P", bound=Part)
@@ -179,3 +179,11 @@ def _in_order(model: P, uncertainty: Uncertainty, prefix: str) -> tuple[P, Uncer
     return model, Uncertainty(
         uncertainty.paths, moved.covariance[np.ix_(order, order)], moved.samples
     )
+
+
+def middle(allowed: Range) -> float:
+    """A plain value inside a range."""
+    low, high = np.isfinite(allowed.low), np.isfinite(allowed.high)
+    if low and high:
+        return (allowed.low + allowed.high) / 2
+    return allowed.low + 1 if low else allowed.high - 1 if high else 0.0

@@ -7,25 +7,40 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxwarranty.errors import InputError, Remark, suggestion
-from jaxwarranty.fitting import doubts
 from jaxwarranty.fitting.checks.shapes import shape_warnings
 from jaxwarranty.fitting.checks.verdict import misfit_warnings
 from jaxwarranty.fitting.claims import Claims, levels
-from jaxwarranty.fitting.component import POOL, UNNAMED, Component, owners
+from jaxwarranty.fitting.component import POOL, UNNAMED, Component, Model, owners
 from jaxwarranty.fitting.costs import fit_prices
 from jaxwarranty.fitting.delays import Delays
+from jaxwarranty.fitting.doubts import (
+    about_form,
+    about_rates,
+    about_sense,
+    about_services,
+    check_data_can_tell,
+    design_for,
+    with_references,
+)
 from jaxwarranty.fitting.families import prepared, tidied
 from jaxwarranty.fitting.found import Fit, Fitted, as_one_part
 from jaxwarranty.fitting.likelihood.calendar import delays_for, with_calendar
 from jaxwarranty.fitting.likelihood.compact import NO_PART
-from jaxwarranty.fitting.likelihood.observation import Observation, as_recorded, observe
-from jaxwarranty.fitting.likelihood.system import observe_apart, observe_system
+from jaxwarranty.fitting.likelihood.observation import (
+    Observation,
+    as_recorded,
+    observe,
+    observe_apart,
+    observe_system,
+)
 from jaxwarranty.fitting.rows import Rows, rows_of
-from jaxwarranty.fitting.search.estimate import Maximum
-from jaxwarranty.fitting.search.maximum import estimate
+from jaxwarranty.fitting.search.approach import Views
+from jaxwarranty.fitting.search.ascent import estimate_fleet
+from jaxwarranty.fitting.search.joint import estimate_joint
+from jaxwarranty.fitting.search.maximum import Estimate
+from jaxwarranty.fitting.search.starts import guesses
 from jaxwarranty.fitting.services import has_service_rows, with_services
-from jaxwarranty.fitting.spec import Model, Spec
-from jaxwarranty.fitting.structure import Builder, Request, check_shared
+from jaxwarranty.fitting.structure import Builder, Request, Spec, check_shared
 from jaxwarranty.fitting.uncertainty import Uncertainty
 from jaxwarranty.model.coverage import Coverage
 from jaxwarranty.model.paths import entries, set_paths
@@ -104,9 +119,9 @@ def fit(
             fitted = replace(component, model=models[component.name])
             its_rows = seen.of(part).rows
             # Again, because a user's own lifetime may have moved mass onto a curve.
-            warnings += doubts.about_form(fitted.model.lifetime, bool(fitted.paths), its_rows)
-            warnings += doubts.about_sense(fitted, its_rows)
-        warnings += doubts.about_rates(parts, seen.rows)
+            warnings += about_form(fitted.model.lifetime, bool(fitted.paths), its_rows)
+            warnings += about_sense(fitted, its_rows)
+        warnings += about_rates(parts, seen.rows)
         priced = bool(parts[0].name) if cost is None else cost
         prices = fit_prices(claims, list(requests) * priced, list(requests))
     results = {
@@ -230,7 +245,7 @@ def _as_recorded(
     rows: Rows, components: list[Component]
 ) -> tuple[Rows, list[Component], list[str], list[str]]:
     """What the file shows of services and of a cover before its own; then notes and warnings."""
-    notes, warnings = doubts.about_services(components, rows)
+    notes, warnings = about_services(components, rows)
     if has_service_rows(rows.claims) and any(c.model.maintenance for c in components):
         rows = with_services(rows, any(c.model.lifetime.has_rate for c in components))
     shown, failures = list[Component](), rows.take(rows.failed)
@@ -252,7 +267,7 @@ def _prepared(component: Component, part: int, seen: Observation) -> Component:
     return replace(component, model=model, paths=tuple(paths))
 
 
-def _tidied(components: list[Component], found: Maximum) -> tuple[dict[str, Any], Uncertainty]:
+def _tidied(components: list[Component], found: Estimate) -> tuple[dict[str, Any], Uncertainty]:
     """Each component's fitted lifetime and repair, in the form that its families ask for."""
     models = {component.name: component.model for component in components}
     start = as_one_part(
@@ -263,3 +278,33 @@ def _tidied(components: list[Component], found: Maximum) -> tuple[dict[str, Any]
     return {
         name: Model(x.lifetime, x.repair, x.maintenance) for name, x in own.items()
     }, uncertainty
+
+
+# The maximum of the likelihood, by the search that suits the components' lifetimes.
+
+
+def estimate(components: list[Component], seen: Observation, delays: Delays) -> Estimate:
+    for part, component in enumerate(components):
+        check_data_can_tell(component, seen.of(part))
+    components = [seen.applied_to(component, part) for part, component in enumerate(components)]
+    if components[0].is_joint:
+        each = [_estimate_joint(c, seen.of(part), delays) for part, c in enumerate(components)]
+        return Estimate(
+            {path: value for own in each for path, value in own.values.items()},
+            sum(own.log_likelihood for own in each),
+            Uncertainty.joined([own.uncertainty for own in each]),
+            sum(own.freedom for own in each),
+            [warning for own in each for warning in own.warnings],
+        )
+    design = design_for(components, seen)
+    components, unclaimed = with_references(components, design, seen)
+    views = Views(seen.rows, design, delays, components)
+    return estimate_fleet(components, views, seen.rows, unclaimed)
+
+
+def _estimate_joint(component: Component, seen: Observation, delays: Delays) -> Estimate:
+    paths = list(component.paths)
+    starts = guesses(component.model, paths, seen.rows, component.given)
+    values = {path: guess.values[0] for path, guess in zip(paths, starts, strict=True)}
+    about_form(component.holding(values).model.lifetime, bool(paths), seen.rows)
+    return estimate_joint(component, starts, seen, delays.reporting)

@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxwarranty.errors import InputError, suggestion
 from jaxwarranty.fitting.checks.verdict import Checks, check_fit
+from jaxwarranty.fitting.component import Model
 from jaxwarranty.fitting.delays import Delays
 from jaxwarranty.fitting.likelihood.observation import Observation
-from jaxwarranty.fitting.spec import Model
 from jaxwarranty.fitting.uncertainty import Uncertainty
 from jaxwarranty.model.cost import Cost
 from jaxwarranty.model.coverage import Coverage

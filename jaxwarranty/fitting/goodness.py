@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.errors import InputError, Remark
+from jaxwarranty.fitting.component import Model
 from jaxwarranty.fitting.errors import FitError
 from jaxwarranty.fitting.fit import Fit
 from jaxwarranty.fitting.likelihood.joint import Likelihood, SpellKinds, Spells, value_and_gradient
 from jaxwarranty.fitting.rows import Rows
-from jaxwarranty.fitting.search.coordinates import Search
-from jaxwarranty.fitting.search.newton import maximize
+from jaxwarranty.fitting.search.maximum import maximize
 from jaxwarranty.fitting.search.starts import guesses
-from jaxwarranty.fitting.spec import Model
+from jaxwarranty.fitting.search.unknowns import Transform
 from jaxwarranty.model.lifetimes.base import Lifetime
 from jaxwarranty.model.part import whole_number
 from jaxwarranty.model.paths import as_row, from_row
@@ -181,7 +181,7 @@ class _Refit:
         self.model, self.paths = Model(fit.lifetime), _paths(fit)
         self.estimate = np.array([fit.parameters[path] for path in self.paths])
         scales = guesses(self.model, self.paths, rows, ("lifetime",))
-        self.search = Search(self.model, self.paths, scales)
+        self.search = Transform(self.model, self.paths, scales)
         self.likelihood = Likelihood(self.model, self.paths, (), None)
 
     def __call__(self, samples: _Samples) -> np.ndarray:

@@ -16,20 +16,18 @@ import numpy as np
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.claims import Claims
-from jaxwarranty.fitting.component import Component, prefix_of
+from jaxwarranty.fitting.component import Component, Model, prefix_of
+from jaxwarranty.fitting.doubts import design_for
 from jaxwarranty.fitting.fit import Observed, by_component, observed
-from jaxwarranty.fitting.levels import design_for
 from jaxwarranty.fitting.likelihood.calendar import DelayRule
 from jaxwarranty.fitting.likelihood.compact import groups_by
-from jaxwarranty.fitting.likelihood.history import fleet_of
-from jaxwarranty.fitting.likelihood.items import Items, corner_rates, rate_nodes
 from jaxwarranty.fitting.likelihood.joint import Spells, batches, spells_log_likelihood
 from jaxwarranty.fitting.likelihood.kernels import fastest_covered
+from jaxwarranty.fitting.likelihood.layout import Items, as_fleet, corner_rates, rate_nodes
 from jaxwarranty.fitting.rows import Rows, rows_of
+from jaxwarranty.fitting.search.approach import RATE_NODES, Views
 from jaxwarranty.fitting.search.joint import MOST_AGES, joint_rows
-from jaxwarranty.fitting.search.views import RATE_NODES, Views
 from jaxwarranty.fitting.services import has_service_rows
-from jaxwarranty.fitting.spec import Model
 from jaxwarranty.fitting.structure import Request, as_coverage
 from jaxwarranty.fleet.fleet import Histories, Rates, fleet_log_likelihood, shared_traits
 from jaxwarranty.fleet.replay import Column, Instants
@@ -279,7 +277,7 @@ def _along_age(
         coverages = [component.coverage for component in components]
         arguments = views.whole, coverages, list(design.levels), law, RATE_NODES, views.sale
         items = _UnplacedItems(corners, *arguments) if unplaced else Items(*arguments)
-        fleet = fleet_of(components, items, design, views.lag)
+        fleet = as_fleet(components, items, design, views.lag)
     if isinstance(items, _UnplacedItems) and fleet.rates is not None and fleet.rates.nodes.size:
         reaches = [
             _Reach(true[key], end, claim if claim.any() else None)

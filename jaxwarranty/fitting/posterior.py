@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxwarranty.errors import Remark
-from jaxwarranty.fitting.sample import Made, Sample, resampled, truncated_normal
+from jaxwarranty.fitting.uncertainty import Made, Sample, resampled, truncated_normal
 from jaxwarranty.runtime.precision import in_64_bit
 
 DRAWS = 2000

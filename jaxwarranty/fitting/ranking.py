@@ -7,7 +7,7 @@ from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.claims import Claims
 from jaxwarranty.fitting.errors import FitError
 from jaxwarranty.fitting.fit import Fit, fit
-from jaxwarranty.fitting.spec import Spec
+from jaxwarranty.fitting.structure import Spec
 
 FAMILIES = ("exponential", "weibull", "gamma", "lognormal", "normal")
 MORE_FAMILIES = (

@@ -10,7 +10,7 @@ from scipy import integrate, stats
 from simulated_fleets import Fleet, Part
 
 import jaxwarranty as jw
-from jaxwarranty.decisions.forecast.cells import cells_of, even_sample
+from jaxwarranty.decisions.forecast.arrays import cells_of, even_sample
 
 COVER = jw.Interval(3)
 MINIMAL = jw.Warranty(jw.Weibull(4, 2), COVER, jw.Minimal(), jw.LinearCost(100))

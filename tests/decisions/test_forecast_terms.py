@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxwarranty as jw
-from jaxwarranty.decisions.forecast.unit import unit_law
+from jaxwarranty.decisions.forecast.simulation import unit_law
 from jaxwarranty.fitting.uncertainty import Uncertainty
 
 SCALE, SHAPE, LIMIT, DEGREE = 2.0, 2.5, 3.0, 0.4

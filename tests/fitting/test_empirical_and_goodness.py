@@ -5,8 +5,12 @@ import pytest
 from scipy import optimize, stats
 
 import jaxwarranty as jw
-from jaxwarranty.fitting.cells import cell_hazard, empirical_renewal
-from jaxwarranty.fitting.empirical import kaplan_meier, mean_cumulative
+from jaxwarranty.fitting.empirical import (
+    cell_hazard,
+    empirical_renewal,
+    kaplan_meier,
+    mean_cumulative,
+)
 from jaxwarranty.fitting.goodness import goodness_of_fit
 
 

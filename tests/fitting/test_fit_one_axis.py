@@ -9,7 +9,7 @@ from scipy import optimize, stats
 import jaxwarranty as jw
 from jaxwarranty.fitting.errors import FitError
 from jaxwarranty.fitting.ranking import rank_lifetimes
-from jaxwarranty.fitting.spec import left_out
+from jaxwarranty.fitting.structure import left_out
 
 HEAVY = jw.Claims([1, 2, 3, 4, 5, 6], [1] * 5 + [0], count=[1] * 5 + [100])
 SCIPY = {

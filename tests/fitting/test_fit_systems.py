@@ -9,7 +9,7 @@ import jaxwarranty as jw
 from jaxwarranty.fitting.delays import Delay, Delays
 from jaxwarranty.fitting.errors import FitError
 from jaxwarranty.fitting.search import ascent
-from jaxwarranty.fitting.search.ascent import Tilted
+from jaxwarranty.fitting.search.ascent import Surrogate
 
 
 def warns(found, text):
@@ -260,8 +260,8 @@ def test_a_search_on_a_corrected_sample_finds_the_same_maximum(monkeypatch):
     system = fitted(export, check=False)
     for name, size in {"LARGE": 0, "EXACT": 0, "GUIDING": 600, "OF_A_SYSTEM": (200, 200)}.items():
         monkeypatch.setattr(ascent, name, size)
-    anchors, anchor_at = [], Tilted.anchor_at
-    monkeypatch.setattr(Tilted, "anchor_at", lambda *given: anchors.append(anchor_at(*given)))
+    anchors, anchor_at = [], Surrogate.anchor_at
+    monkeypatch.setattr(Surrogate, "anchor_at", lambda *given: anchors.append(anchor_at(*given)))
     found = fitted(export, check=False)
     assert anchors
     assert found.log_likelihood == pytest.approx(system.log_likelihood, abs=0.05)

@@ -6,30 +6,140 @@ unit's claims are looked at.
 """
 
 import math
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
 
-from jaxwarranty.decisions.forecast.cells import cells_of, even_sample
-from jaxwarranty.decisions.forecast.coins import Replaced, hidden_replacements
+from jaxwarranty.decisions.forecast.arrays import TINY, cells_of, even_sample, namespace, sum_by
 from jaxwarranty.decisions.forecast.fleet import (
-    Fleet,
+    LAST_SCORE,
+    InstalledBase,
     Units,
     claims_on,
     coverages_of,
     effects_of,
     is_unknown,
     joined_units,
+    longest_gaps,
+    rate_breaks,
+    rate_law,
+    replaces_by_chance,
     take_units,
+    tossed_services,
 )
-from jaxwarranty.decisions.forecast.luck import luck_nodes, needs_luck, uniforms
-from jaxwarranty.decisions.forecast.rates import LAST_SCORE, longest_gaps, rate_breaks, rate_law
-from jaxwarranty.decisions.forecast.timetable import tossed_services
 from jaxwarranty.model.lifetimes.covariates import Effect
 from jaxwarranty.model.system import Insured
 from jaxwarranty.numerics.elementary import gauss_legendre
+from jaxwarranty.solvers.grid.ahead.state import services_follow_failures
+
+# Repairs that replace the item by chance, which the claims file does not record.
+#
+# After n claims, the last replacement was at one of them or never, so a unit has n + 1 cases. The
+# forward algorithm weighs them: case k takes over, at claim k, from all the cases before it.
+
+
+class Replaced(NamedTuple):
+    """For one component. Both are (cases,)."""
+
+    at: np.ndarray
+    """The number of the last claim that brought a new item; 0 if none did."""
+    family: np.ndarray
+    """Cases share this if they differ in nothing else."""
+
+
+def hidden_replacements(model: Insured) -> list[int]:
+    """The components whose future depends on how their coins fell."""
+    return [
+        index
+        for index, warranty in enumerate(model.components.values())
+        if replaces_by_chance(warranty.repair)
+        and warranty.repair_axes == 1
+        and (warranty.claim_limit != 1 or warranty.coverage.after)
+        and not (
+            warranty.lifetime.core.memoryless
+            and warranty.cost.ignores_wear
+            and not services_follow_failures(warranty)
+        )
+    ]
+
+
+def after_replacement(
+    replaced: Replaced, number: int, kept: Any, log_likelihood: Any, carried: Any
+) -> tuple[Any, Any]:
+    """The last two arguments just after claim `number`, which `kept` the item with that chance.
+
+    A case that begins here takes the sum of the earlier ones' likelihoods, and the mean of what
+    they have `carried`.
+    """
+    xp, live, begins = namespace(kept, log_likelihood), replaced.at < number, replaced.at == number
+    family = np.unique(replaced.family, return_inverse=True)[1]
+    size = family.max() + 1
+    # Each family's most likely case sets the scale, so that a long history does not underflow.
+    table = np.zeros((size, number), int)
+    table[family[live], replaced.at[live]] = np.flatnonzero(live)
+    best = xp.maximum(log_likelihood[:, table].max(axis=-1), -1e30)[:, family]
+    odds = xp.exp(xp.where(live, log_likelihood - best, -np.inf))
+    total, weighted = (sum_by(family, x, size)[:, family] for x in (odds, odds * carried))
+    merged = best + xp.log((total + TINY) * (1 - kept + TINY))
+    return (
+        xp.where(begins, merged, log_likelihood + xp.log(kept + TINY)),
+        xp.where(begins, weighted / (total + TINY), carried),
+    )
+
+
+# Nodes for what a file leaves open at each of a unit's past claims.
+#
+# That is the time that the repair took, and under a joint lifetime the usage and any coin. A unit
+# may have many such unknowns, so their nodes are the first points of Sobol's sequence, and no
+# product of rules. Each unit's are turned by their own angle, so that the units' errors cancel.
+
+
+DURATION, USAGE, COIN, CYCLES = range(4)
+_DIMENSIONS = 384
+"""Those of earlier claims come round again. By then a claim has next to no bearing on today."""
+
+
+def has_latent_past(model: Insured, fleet: InstalledBase, units: Units) -> np.ndarray:
+    history, unsure = fleet.history, np.zeros(len(fleet.history.age), bool)
+    for index, warranty in enumerate(model.components.values()):
+        joint = warranty.repair_axes > 1
+        timed = warranty.repair_time is not None and warranty.repair_time.law is not None
+        if timed or (joint and warranty.repair.rule.lottery) or warranty.repair_axes > 2:
+            unsure |= history.component == index
+        elif joint:
+            unsure |= (history.component == index) & np.isnan(history.usage)
+    running = np.r_[0, np.cumsum(unsure)]
+    return running[units.first + units.claims] > running[units.first]
+
+
+def latent_nodes(nodes: int) -> int:
+    """A power of 2, which spaces each unknown's own nodes evenly."""
+    return 2 ** int(np.ceil(np.log2(2 * nodes)))
+
+
+@cache
+def _points(count: int) -> np.ndarray:
+    from scipy.stats import qmc
+
+    return qmc.Sobol(_DIMENSIONS, scramble=False).random(count) + 0.5 / count
+
+
+def latent_uniforms(
+    latent: np.ndarray | None, owner: np.ndarray, which: np.ndarray, claim: np.ndarray, kind: int
+) -> np.ndarray:
+    """For the cases `which`, a number in (0, 1) for this `kind` of unknown at one `claim` of each.
+
+    The claims of a unit are numbered back from its last, which takes the most even dimensions.
+    """
+    if latent is None:
+        return np.full(len(which), 0.5)
+    dimension = (4 * claim + kind) % _DIMENSIONS
+    turn = owner[which] * np.sqrt(dimension + 2.5)
+    return np.clip((_points(latent.max() + 1)[latent[which], dimension] + turn) % 1, 1e-9, 1 - 1e-9)
+
 
 _SPREAD = 3**0.5
 """Nodes are Gauss's in Φ(score / this), in which the weight falls to 0 at the ends as a square."""
@@ -61,7 +171,7 @@ class Past(NamedTuple):
     cases: np.ndarray
     """Those that have any, the ones with the most first."""
     rows: list[np.ndarray]
-    """The first, second, … claims of as many of them as have one, as rows of `Fleet.history`."""
+    """The first, second, … claims of as many of them as have one, as rows of `PastClaims`."""
 
 
 class Cases(NamedTuple):
@@ -83,14 +193,14 @@ class Cases(NamedTuple):
     """For each component with `hidden_replacements`."""
     tosses: dict[int, tuple[np.ndarray, ...]]
     """For each component whose services toss a coin: `State.tosses`."""
-    luck: np.ndarray | None = None
-    """Its place among its unit's nodes for all else that is unknown of its claims; see `luck`."""
+    latent: np.ndarray | None = None
+    """Its place among its unit's nodes for all else that is unknown; see `latent_uniforms`."""
 
 
 class Sample(NamedTuple):
     """Units that stand for a fleet, with their cases and each component's past."""
 
-    fleet: Fleet
+    fleet: InstalledBase
     units: Units
     cases: Cases
     pasts: list[Past]
@@ -104,13 +214,13 @@ class Sample(NamedTuple):
         return self.fleet.history.age[rows] - self.cases.shelved[past.cases[: len(rows)]]
 
     def uniforms(self, past: Past, number: int, kind: int) -> np.ndarray:
-        """See `luck`. They are for the same claims as `claim_ages`."""
+        """See `latent_uniforms`. They are for the same claims as `claim_ages`."""
         rows, owner = past.rows[number], self.cases.owner
         which, last = past.cases[: len(rows)], self.units.first + self.units.claims - 1
-        return uniforms(self.cases.luck, owner, which, last[owner[which]] - rows, kind)
+        return latent_uniforms(self.cases.latent, owner, which, last[owner[which]] - rows, kind)
 
 
-def sample_of(model: Insured, fleet: Fleet, horizon: float, detail: Detail) -> Sample:
+def sample_of(model: Insured, fleet: InstalledBase, horizon: float, detail: Detail) -> Sample:
     """Like units are merged, and only where there are still too many is an even sample taken."""
     units, parts = fleet.units, []
     eventful = (units.claims > 0) | (units.services > 0)
@@ -149,23 +259,25 @@ def _frailty_needs_nodes(model: Insured) -> bool:
     return tossed or len(set(variances) - {None}) > 1
 
 
-def tosses_each(model: Insured, fleet: Fleet, units: Units) -> np.ndarray:
+def replacement_cases(model: Insured, fleet: InstalledBase, units: Units) -> np.ndarray:
     """How many cases each unit needs for its `hidden_replacements`."""
     counts = (claims_on(fleet, index, units) + 1.0 for index in hidden_replacements(model))
     return math.prod(counts, start=np.ones(len(units.age)))
 
 
-def _cases_each(model: Insured, fleet: Fleet, units: Units, nodes: int) -> np.ndarray:
+def _cases_each(model: Insured, fleet: InstalledBase, units: Units, nodes: int) -> np.ndarray:
     size = np.where(np.isnan(units.rate) & (rate_law(model) is not None), _PIECES * nodes, 1.0)
     size *= np.where(units.undated & (fleet.sale is not None), 2 * nodes, 1)
     for column, effect in effects_of(model).items():
         size *= np.where(is_unknown(units.codes[column]), len(effect.labels), 1)
-    size *= tosses_each(model, fleet, units) * 2 ** sum(tossed_services(model, fleet).values())
-    size *= np.where(needs_luck(model, fleet, units), luck_nodes(nodes), 1)
+    size *= replacement_cases(model, fleet, units) * 2 ** sum(
+        tossed_services(model, fleet).values()
+    )
+    size *= np.where(has_latent_past(model, fleet, units), latent_nodes(nodes), 1)
     return size * (2 * nodes if _frailty_needs_nodes(model) else 1)
 
 
-def _merged(model: Insured, fleet: Fleet, units: Units, detail: Detail) -> Units:
+def _merged(model: Insured, fleet: InstalledBase, units: Units, detail: Detail) -> Units:
     """Units with no claim, as cells. Their order keeps like ones side by side."""
     each = _cases_each(model, fleet, units, detail.fewest_nodes)
     if len(units.age) <= detail.silent and each.sum() <= detail.cases:
@@ -212,7 +324,9 @@ def _split(cases: Cases, which: np.ndarray, shares: np.ndarray) -> tuple[Cases, 
     return cases, new
 
 
-def _expanded(model: Insured, fleet: Fleet, units: Units, horizon: float, nodes: int) -> Cases:
+def _expanded(
+    model: Insured, fleet: InstalledBase, units: Units, horizon: float, nodes: int
+) -> Cases:
     cases = plain_cases(units)
     if fleet.sale is not None:
         which, (levels, shares) = units.undated, _nodes(np.zeros((1, 0)), 2 * nodes)
@@ -238,11 +352,13 @@ def _expanded(model: Insured, fleet: Fleet, units: Units, horizon: float, nodes:
         size = len(cases.owner)
         cases, _ = _split(cases, np.ones(size, bool), shares)
         cases = cases._replace(frailty_level=np.tile(levels[0], size))
-    if (which := needs_luck(model, fleet, units)[cases.owner]).any():
-        count = luck_nodes(nodes)
-        cases, new = _split(cases._replace(luck=0 * cases.owner), which, np.full(count, 1 / count))
-        assert cases.luck is not None
-        cases.luck[new] = np.tile(np.arange(count), which.sum())
+    if (which := has_latent_past(model, fleet, units)[cases.owner]).any():
+        count = latent_nodes(nodes)
+        cases, new = _split(
+            cases._replace(latent=0 * cases.owner), which, np.full(count, 1 / count)
+        )
+        assert cases.latent is not None
+        cases.latent[new] = np.tile(np.arange(count), which.sum())
     for index, count in tossed_services(model, fleet).items():
         size, ways = len(cases.owner), np.arange(2**count)
         cases, _ = _split(cases, np.ones(size, bool), np.full(len(ways), 1 / len(ways)))
@@ -250,10 +366,10 @@ def _expanded(model: Insured, fleet: Fleet, units: Units, horizon: float, nodes:
     return _with_replacements(model, fleet, units, cases)
 
 
-def _with_replacements(model: Insured, fleet: Fleet, units: Units, cases: Cases) -> Cases:
+def _with_replacements(model: Insured, fleet: InstalledBase, units: Units, cases: Cases) -> Cases:
     if not (hidden := hidden_replacements(model)):
         return cases
-    times = tosses_each(model, fleet, units).astype(int)[cases.owner]
+    times = replacement_cases(model, fleet, units).astype(int)[cases.owner]
     cases = cases._replace(prior=cases.prior / times)
     cases = jax.tree.map(lambda x: np.repeat(x, times), cases)
     place = np.arange(times.sum())
@@ -283,7 +399,7 @@ def _nodes(breaks: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return -log_ndtr(-scores).reshape(shape), shares.reshape(shape)
 
 
-def pasts_of(model: Insured, fleet: Fleet, units: Units, owner: np.ndarray) -> list[Past]:
+def pasts_of(model: Insured, fleet: InstalledBase, units: Units, owner: np.ndarray) -> list[Past]:
     """Each component's claims, for cases of the units `owner`."""
     claims = units.claims[owner]
     case = np.repeat(np.arange(len(owner)), claims)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxwarranty.decisions.forecast.fleet import (
-    Fleet,
-    History,
+    InstalledBase,
+    PastClaims,
     Units,
     claims_left,
     claims_once,
@@ -35,10 +35,10 @@ def fleet_of(
     sale: Delay | None,
     inside_only: bool,
     serviced: bool = True,
-) -> Fleet:
+) -> InstalledBase:
     planned = _planned(model, schedule)
     if rows is None:
-        return Fleet(planned, History(np.zeros(0), np.zeros(0), np.zeros(0, int)))
+        return InstalledBase(planned, PastClaims(np.zeros(0), np.zeros(0), np.zeros(0, int)))
     fleet = _in_the_field(model, rows, reporting, sale, serviced)
     return fleet._replace(units=joined_units(fleet.units, planned), inside_only=inside_only)
 
@@ -75,7 +75,7 @@ def _is_numeric(effect: Effect) -> bool:
 
 def _in_the_field(
     model: Insured, rows: Rows, reporting: Reporting | None, sale: Delay | None, serviced: bool
-) -> Fleet:
+) -> InstalledBase:
     lifetimes = [warranty.lifetime for warranty in model.components.values()]
     notes: list[str] = []
     warnings: list[str] = []
@@ -116,11 +116,11 @@ def _in_the_field(
         unmetered=rows.over_unit(np.maximum, ~told)[last],
         codes=_codes(model, closing, notes),
     )
-    history = History(age, usage, _components(model, rows, warnings))
+    history = PastClaims(age, usage, _components(model, rows, warnings))
     # Data with no sale date at all have their lives fitted from the shipment too.
     lag = _sale_lag(units, closing, sale, notes if units.undated.all() else warnings)
     ages = None if serviced and not had.any() else np.r_[services.age, np.inf]
-    fleet = Fleet(units, history, reporting, lag, serviced=ages)
+    fleet = InstalledBase(units, history, reporting, lag, serviced=ages)
     notes += _past_terms(model, fleet)
 
     covered, waiting = (_may_be_covered(model, fleet, ago) for ago in (0.0, _longest(reporting)))
@@ -163,7 +163,7 @@ def _in_the_field(
     return fleet._replace(units=units, notes=tuple(notes), warnings=tuple(warnings))
 
 
-def _past_terms(model: Insured, fleet: Fleet) -> list[str]:
+def _past_terms(model: Insured, fleet: InstalledBase) -> list[str]:
     """What is assumed of the units' past services, downtime and earlier cover."""
     warranties, notes = model.components.values(), []
     maintained = is_maintained(model)
@@ -271,7 +271,7 @@ def _sale_lag(
     return sale_lag_of(sale, shipped[silent], units.count[silent], units.undated[silent])
 
 
-def _may_be_covered(model: Insured, fleet: Fleet, ago: float) -> np.ndarray:
+def _may_be_covered(model: Insured, fleet: InstalledBase, ago: float) -> np.ndarray:
     """Whether a failure on some component, at any time from `ago` on, could be a claim."""
     units, history = fleet.units, fleet.history
     ages, found = fleet.least_ages(), np.zeros(len(units.age), bool)

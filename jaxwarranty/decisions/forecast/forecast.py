@@ -1,43 +1,44 @@
 """A fleet's claims and cost, period by period."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxwarranty.decisions.forecast.arrays import undrawn
+from jaxwarranty.decisions.forecast.curves import ClaimProcess, has_variance, process_of
 from jaxwarranty.decisions.forecast.field import fleet_of
 from jaxwarranty.decisions.forecast.figures import Figures, figures_of, forecast_of, no_figures
 from jaxwarranty.decisions.forecast.fleet import (
-    Fleet,
+    InstalledBase,
+    check_service_counts,
     claims_once,
+    counted,
     coverages_of,
+    effects_of,
     is_maintained,
+    is_unknown,
     most_claims,
+    treats_services,
 )
+from jaxwarranty.decisions.forecast.joint import by_chain, chain_treats
 from jaxwarranty.decisions.forecast.lags import reporting_of
-from jaxwarranty.decisions.forecast.moments import (
-    FleetMoments,
-    Moments,
-    NoAnswer,
-)
-from jaxwarranty.decisions.forecast.pieces import Piece, added, pieces_of, subsystem
-from jaxwarranty.decisions.forecast.process import ClaimProcess, process_of
+from jaxwarranty.decisions.forecast.moments import Draw, FleetMoments, Moments, NoAnswer
 from jaxwarranty.decisions.forecast.result import Forecast
 from jaxwarranty.decisions.forecast.schedule import schedule_of
 from jaxwarranty.decisions.forecast.seasons import factors_by_slot, scaled, seasons_of
-from jaxwarranty.decisions.forecast.timetable import check_service_counts
+from jaxwarranty.decisions.forecast.spread import by_recurrence
 from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.claims import Claims
 from jaxwarranty.fitting.delays import Delays
 from jaxwarranty.fitting.rows import rows_of
 from jaxwarranty.fitting.uncertainty import Uncertainty, normal_score
 from jaxwarranty.model.part import whole_number
-from jaxwarranty.model.paths import Structure
+from jaxwarranty.model.paths import Structure, entries
 from jaxwarranty.model.system import Insured, System
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.runtime.blas import one_blas_thread
@@ -47,6 +48,16 @@ from jaxwarranty.solvers.monte_carlo.simulate import check_concrete, simulate
 from jaxwarranty.solvers.result import Status
 from jaxwarranty.solvers.solve import solve
 from jaxwarranty.solvers.support import check_followed
+
+
+class Piece(NamedTuple):
+    names: list[str]
+    moments: FleetMoments
+    function: Callable[[Insured], Any] | None = None
+    """Its (amounts, slots) expectations under other numbers; None if simulated."""
+    gave_way: bool = False
+    """Whether it was simulated because the recurrence was not accurate enough."""
+
 
 _DOUBTFUL_SHARE = 1e-3
 """Of units whose past the model rules out."""
@@ -164,23 +175,6 @@ def forecast(
     )
 
 
-def counted(model: Insured, counting: str) -> Insured:
-    """The model with a limit of one claim, if a unit's first failure is its last."""
-    if counting != "first-failures" and not model.competes:
-        return model
-    warranties = model.components.values()
-    if any(w.coverage.after or (w.maintenance and len(warranties) > 1) for w in warranties):
-        raise InputError(
-            "first-failures takes neither an extended cover nor a system's maintenance; count "
-            "all-claims, and set max_claims on the coverage"
-        )
-    parts = {
-        name: replace(warranty, coverage=replace(warranty.coverage, max_claims=1))
-        for name, warranty in model.components.items()
-    }
-    return parts[""] if isinstance(model, Warranty) else System(parts)
-
-
 def _refuse_divergence(warranty: Warranty) -> None:
     """An explosion may be too rare for any sample to show, so the grid solver has the first say."""
     if may_be_endless(warranty):
@@ -212,7 +206,7 @@ def _expected_for(
     return ratios * sum(x.function(subsystem(model, x.names)) for x in pieces if x.function)
 
 
-def _is_formula(model: Insured, fleet: Fleet) -> bool:
+def _is_formula(model: Insured, fleet: InstalledBase) -> bool:
     lifetimes = [warranty.lifetime for warranty in model.components.values()]
     processes = map(process_of, model.components.values())
     closed = all(found and found[0] is not ClaimProcess.REPAIRED for found in processes)
@@ -222,7 +216,7 @@ def _is_formula(model: Insured, fleet: Fleet) -> bool:
 
 def _remarks(
     model: Insured,
-    fleet: Fleet,
+    fleet: InstalledBase,
     figures: Figures,
     pieces: list[Piece],
     uncertainty: Uncertainty | None,
@@ -268,3 +262,140 @@ def _remarks(
             )
         )
     return notes, tuple(warnings)
+
+
+# Splits a system into independent pieces, finds each by the best method, and adds them up.
+#
+# Components are independent unless they share a trait that is unknown for some unit, since then the
+# claims of one tell about the other. So a component that needs simulation takes only those along.
+
+
+_SHARED_DRAWS = 16_384
+"""As many as any method asks for. Each piece takes the first of them, so all see the same ones."""
+
+
+def pieces_of(
+    model: Insured,
+    fleet: InstalledBase,
+    edges: np.ndarray,
+    uncertainty: Uncertainty | None,
+    method: str | None,
+    seed: int,
+) -> list[Piece]:
+    parts = model.components
+    methods: dict[str, Callable[..., Any] | None] = dict.fromkeys(parts)
+    for index, (name, warranty) in enumerate(parts.items() if method != "simulation" else ()):
+        process = process_of(warranty)
+        if process and treats_services(warranty, fleet, process[0] is ClaimProcess.REPAIRED):
+            methods[name] = by_recurrence
+        elif chain_treats(warranty, fleet, index):
+            methods[name] = by_chain
+        elif method:
+            raise InputError("the recurrence does not treat this model and fleet; leave method out")
+    plans = _plans(model, fleet, methods)
+
+    @cache
+    def drawn(count: int) -> dict[str, np.ndarray]:
+        assert uncertainty is not None
+        return uncertainty.draw(model, count, seed)
+
+    def piece(names: list[str], recur: Callable[..., Any] | None) -> Piece:
+        own = subsystem(model, names)
+        draw: Draw | None = None
+        if uncertainty is not None and len(plans) == 1:
+            draw = drawn
+        elif uncertainty is not None:
+            draw = _draw_for(own, drawn(_SHARED_DRAWS))
+        given = own, _fleet_for(model, names, fleet), edges, draw, seed
+        if recur is not None:
+            with np.errstate(all="ignore"):  # what is not finite is caught afterwards
+                if found := recur(*given, **({"coarsest": math.inf} if method else {})):
+                    return Piece(names, *found)
+            if method:
+                raise InputError("the recurrence finds no answer for this fleet; leave method out")
+        from jaxwarranty.decisions.forecast.simulation import by_simulation
+
+        return Piece(names, by_simulation(*given), None, recur is not None)
+
+    return [piece(*plan) for plan in plans]
+
+
+def _plans(
+    model: Insured, fleet: InstalledBase, methods: dict[str, Any]
+) -> list[tuple[list[str], Any]]:
+    """The components of each piece, and its method; None is simulation."""
+    parts, plans = model.components, dict[Any, list[str]]()
+    traits = {name: _unknown_traits(model, fleet, warranty) for name, warranty in parts.items()}
+    for name in parts:
+        linked = _with_linked(traits, name)
+        method = methods[name] if all(methods[x] is methods[name] for x in linked) else None
+        # A short simulation gives some pieces their spread, and should follow no more than it must.
+        key = method, method is by_recurrence and all(has_variance(parts[x]) for x in linked)
+        plans.setdefault(key, []).append(name)
+    return [(names, method) for (method, _), names in plans.items()]
+
+
+def _unknown_traits(
+    model: Insured, fleet: InstalledBase, warranty: Warranty
+) -> set[tuple[str, str]]:
+    lifetime, units = warranty.lifetime, fleet.units
+    unknown = {
+        "rate": lifetime.has_rate and np.isnan(units.rate).any(),
+        "frailty": lifetime.frailty_variance is not None,
+        "sale": fleet.sale is not None,
+        "survival": model.competes,
+    }
+    columns = [name for name in lifetime.effects_by_column if is_unknown(units.codes[name]).any()]
+    return {("trait", x) for x in unknown if unknown[x]} | {("column", x) for x in columns}
+
+
+def _with_linked(traits: dict[str, set[tuple[str, str]]], first: str) -> list[str]:
+    """This component, and all that unknown `traits` tie to it."""
+    names = [first]
+    while True:
+        shared = set().union(*(traits[name] for name in names))
+        linked = [name for name, own in traits.items() if name in names or own & shared]
+        if len(linked) == len(names):
+            return linked
+        names = linked
+
+
+def subsystem(model: Insured, names: list[str]) -> Insured:
+    if len(names) == len(model.components):
+        return model
+    return System({name: model.components[name] for name in names}, competing=False)
+
+
+def _fleet_for(model: Insured, names: list[str], fleet: InstalledBase) -> InstalledBase:
+    if len(names) == len(model.components):
+        return fleet
+    places = np.array([*(names.index(n) if n in names else -1 for n in model.components), -1])
+    codes = {column: fleet.units.codes[column] for column in effects_of(subsystem(model, names))}
+    history = fleet.history._replace(component=places[fleet.history.component])
+    return fleet._replace(units=fleet.units._replace(codes=codes), history=history)
+
+
+def _draw_for(model: Insured, draws: dict[str, np.ndarray]) -> Draw | None:
+    paths = [path for path, _, _ in entries(model) if path in draws]
+    return (lambda count: {path: draws[path][:count] for path in paths}) if paths else None
+
+
+def added(model: Insured, pieces: list[Piece]) -> FleetMoments:
+    if len(pieces) == 1:
+        return pieces[0].moments
+    found = [piece.moments for piece in pieces]
+    rows = {n: row for x in pieces for n, row in zip(x.names, x.moments.components, strict=True)}
+    drawn: Any = None
+    if counts := [len(x.drawn) for x in found if x.drawn is not None]:
+        drawn = sum(
+            x.components.sum(0) if x.drawn is None else x.drawn[: min(counts)] for x in found
+        )
+    services = [x.services for x in found if x.services is not None]
+    return FleetMoments(
+        np.stack([rows[name] for name in model.components]),
+        np.sum([x.error for x in found], axis=0),
+        Moments(*np.sum([x.chance for x in found], axis=0)),
+        drawn,
+        max(x.impossible for x in found),
+        np.sum(services, axis=0) if services else None,
+    )

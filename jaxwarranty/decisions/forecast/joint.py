@@ -2,19 +2,39 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxwarranty.decisions.forecast.arrays import TINY, in_blocks, namespace, sum_by, undrawn
-from jaxwarranty.decisions.forecast.cases import Detail, sample_of
-from jaxwarranty.decisions.forecast.cells import cells_of
-from jaxwarranty.decisions.forecast.coins import replaces_by_chance
-from jaxwarranty.decisions.forecast.curves import totals_by_slot
-from jaxwarranty.decisions.forecast.fleet import Fleet, claims_on, claims_once
-from jaxwarranty.decisions.forecast.joint_past import today_of
-from jaxwarranty.decisions.forecast.merging import cover_left
+from jaxwarranty.decisions.forecast.arrays import (
+    NARROW,
+    TINY,
+    WIDE,
+    cells_of,
+    in_blocks,
+    namespace,
+    put_first,
+    sum_by,
+    take,
+    undrawn,
+)
+from jaxwarranty.decisions.forecast.cases import (
+    COIN,
+    CYCLES,
+    USAGE,
+    Detail,
+    Past,
+    Sample,
+    sample_of,
+)
+from jaxwarranty.decisions.forecast.curves import cover_left, totals_by_slot
+from jaxwarranty.decisions.forecast.fleet import (
+    InstalledBase,
+    claims_on,
+    claims_once,
+    replaces_by_chance,
+)
 from jaxwarranty.decisions.forecast.moments import (
     CLAIMS,
     SO_FAR,
@@ -24,19 +44,116 @@ from jaxwarranty.decisions.forecast.moments import (
     spans,
 )
 from jaxwarranty.decisions.forecast.spread import simulated_spread
-from jaxwarranty.decisions.forecast.states import shares_of
+from jaxwarranty.decisions.forecast.states import shares_of, time_in_repair
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.part import is_traced
 from jaxwarranty.model.system import Insured
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.runtime.precision import in_64_bit
-from jaxwarranty.solvers.grid.ahead.joint_state import JointState
 from jaxwarranty.solvers.grid.ahead.lattice import counts_paid_claims
-from jaxwarranty.solvers.grid.ahead.patches import regions_of
-from jaxwarranty.solvers.grid.ahead.remaining import remaining, totals_at
-from jaxwarranty.solvers.grid.ahead.values import Ages, Resolution, is_counted, values_of
+from jaxwarranty.solvers.grid.ahead.remaining import (
+    JointState,
+    PastClaim,
+    after_claim,
+    remaining,
+    since_last_claim,
+    totals_at,
+)
+from jaxwarranty.solvers.grid.ahead.state import Lag
+from jaxwarranty.solvers.grid.ahead.values import (
+    Ages,
+    Resolution,
+    is_counted,
+    regions_of,
+    values_of,
+)
 from jaxwarranty.solvers.grid.process import Process
 from jaxwarranty.solvers.support import check_hooks, check_supported
+
+# A component with a joint lifetime: each case's state today, and the likelihood of its past.
+#
+# Under a reporting lag L, the file tells an item's past up to L ago, and the rest is still to come.
+# So each case has a state for each node of L. That leaves out any unreported claim that came before
+# a reported one.
+
+
+class JointToday(NamedTuple):
+    state: JointState
+    """Arrays are (1, nodes of the lag × cases)."""
+    chance: Any
+    """(nodes, cases): that a case is in this state, and may still claim."""
+    log_likelihood: Any
+    """(1, cases)."""
+
+
+def today_of(
+    warranty: Warranty, index: int, sample: Sample, horizon: float, lag: Lag | None
+) -> JointToday:
+    xp, (fleet, units, cases, _) = namespace(warranty), sample
+    state, logs, held = _replayed(warranty, index, sample)
+    lags, shares = np.zeros((1, 1)), np.ones((1, 1))
+    if lag is not None:  # the law whose chance of a longer lag is the steps' unreported share
+        lags, shares = -lag.edges.T, np.diff(lag.unreported, prepend=0.0, append=1.0).T
+    age, usage = sample.age[None], units.usage[cases.owner]
+    leaves = age - units.retired[cases.owner]
+    known = np.minimum(age - lags, leaves)
+    used = np.nan_to_num(usage) * np.clip(known / np.maximum(age, TINY), 0, 1)
+    seen = zip((known - state.down, used, 0.0), state.position, strict=False)
+    state = state._replace(
+        age=age - state.down,
+        end=np.minimum(age + horizon, leaves) - state.down,
+        survived=tuple(xp.maximum(x - at, 0) for x, at in seen),
+    )
+    is_open = held & (state.claims < (warranty.claim_limit or np.inf))
+    state, unsure = jax.tree.map(
+        lambda x: xp.broadcast_to(x, known.shape).reshape(1, -1),
+        (state, np.isnan(usage) & fleet.inside_only),
+    )
+    found = in_blocks(since_last_claim, warranty, None, (state, unsure), WIDE)
+    unclaimed, unfailed = (x.reshape(known.shape) for x in found)
+    unclaimed = unclaimed * (is_open | (not fleet.inside_only))
+    best = unclaimed.max(axis=0, keepdims=True)
+    odds = shares * xp.exp(unclaimed - best)
+    total = odds.sum(axis=0, keepdims=True)
+    # Where an item can claim again, a long lag is no likelier for its having made no claim.
+    shares = odds / total if claims_once(warranty) else shares
+    if fleet.inside_only:
+        logs = xp.where(held, logs, -np.inf)
+    return JointToday(state, shares * unfailed * is_open, logs + best + xp.log(total))
+
+
+def _replayed(warranty: Warranty, index: int, sample: Sample) -> tuple[JointState, Any, Any]:
+    """After each case's last claim: its state, log likelihood, and whether the cover has held."""
+    past, axes = sample.pasts[index], warranty.repair_axes
+    zero = np.zeros((1, len(sample.cases.owner)))
+    zeros, ones = (zero,) * axes, (zero + 1,) * axes
+    found = JointState(zero, zero, zero, zero, zero, zeros, zeros, ones, zeros), zero, zero == 0
+    usages = [sample.fleet.history.usage[rows] for rows in past.rows]
+    is_open = axes > 2 or any(np.isnan(x).any() for x in usages)
+    for number, most in enumerate(_later_readings(sample, past, usages)):
+        old, logs, held = take(found, slice(len(most)))
+        point = sample.claim_ages(past, number) - old.down, usages[number], np.nan
+        kinds = *(USAGE, CYCLES)[: axes - 1], COIN
+        shares = tuple(sample.uniforms(past, number, kind) for kind in kinds)
+        bounds = (most, np.inf)[: axes - 1] if is_open else None
+        claim = PastClaim(point[:axes], bounds, shares, sample.fleet.inside_only)
+        new, own, holds = in_blocks(after_claim, warranty, None, (old, claim), NARROW)
+        if warranty.repair_time is not None:
+            down, ended = time_in_repair(warranty.repair_time, sample, index, number)
+            new, own = new._replace(down=new.down + down), own + ended
+        found = jax.tree.map(put_first, found, (new, logs + own, held & holds))
+    others = np.setdiff1d(np.arange(zero.size), past.cases, assume_unique=True)
+    return take(found, np.argsort(np.r_[past.cases, others]))
+
+
+def _later_readings(sample: Sample, past: Past, usages: list[np.ndarray]) -> list[np.ndarray]:
+    """For each claim, the next usage that is known of its unit; infinite if none is."""
+    later, found = np.fmin(sample.units.usage[sample.cases.owner[past.cases]], np.inf), []
+    for usage in usages[::-1]:
+        found.append(later[: len(usage)].copy())
+        later[: len(usage)] = np.fmin(later[: len(usage)], usage)
+    return found[::-1]
+
 
 _RUNGS = (
     (Resolution(7), 256, Detail(2**10, 2**14, 2**16, 4, 32)),
@@ -51,7 +168,7 @@ _SAFETY = 1.5
 _BLOCK = 1, 32
 
 
-def treats(warranty: Warranty, fleet: Fleet, component: int) -> bool:
+def chain_treats(warranty: Warranty, fleet: InstalledBase, component: int) -> bool:
     """Whether `solve` does, and an item's claims can be read off the grid."""
     rule, process, regions = warranty.repair.rule, Process(warranty), regions_of(warranty)
     if warranty.repair_axes == 1:
@@ -92,7 +209,11 @@ class _Run:
     """One rung. Its first call fixes the cells, so later ones are smooth in the model's numbers."""
 
     def __init__(
-        self, model: Insured, fleet: Fleet, edges: np.ndarray, rung: tuple[Resolution, int, Detail]
+        self,
+        model: Insured,
+        fleet: InstalledBase,
+        edges: np.ndarray,
+        rung: tuple[Resolution, int, Detail],
     ) -> None:
         self.edges, (self.resolution, self.size, detail) = edges, rung
         self.sample = sample_of(model, fleet, float(edges[-1]), detail)
@@ -183,13 +304,13 @@ def _traced_total(run: _Run, model: Insured) -> jax.Array:
 
 def by_chain(
     model: Insured,
-    fleet: Fleet,
+    fleet: InstalledBase,
     edges: np.ndarray,
     draw: Draw | None,
     seed: int,
     coarsest: float = TOO_COARSE,
 ) -> tuple[FleetMoments, Callable[[Insured], Any]] | None:
-    """As `by_recurrence`, for components that the chain `treats`."""
+    """As `by_recurrence`, for components that the chain `chain_treats`."""
     spread = simulated_spread(model, fleet, edges, draw, seed)
     deviation = np.sqrt(spread.chance.variance[:, SO_FAR, -1])
     found = _Run(model, fleet, edges, _RUNGS[0]).expected(model)

@@ -13,25 +13,35 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxwarranty.decisions.forecast import curves, merging
 from jaxwarranty.decisions.forecast.arrays import draws_in, namespace, over_components, undrawn
 from jaxwarranty.decisions.forecast.cases import Detail, sample_of
-from jaxwarranty.decisions.forecast.curves import Steps
-from jaxwarranty.decisions.forecast.fleet import Fleet
+from jaxwarranty.decisions.forecast.curves import (
+    ClaimProcess,
+    Group,
+    TimeSteps,
+    at_frailties,
+    frailty_nodes,
+    later_by_slot,
+    merged,
+    next_claims,
+    on_lattice,
+    partition,
+    process_of,
+    services_by_slot,
+    time_steps,
+    transitions,
+    without_repair,
+)
+from jaxwarranty.decisions.forecast.fleet import InstalledBase, scheduled_count
 from jaxwarranty.decisions.forecast.moments import CLAIMS, spans
-from jaxwarranty.decisions.forecast.process import ClaimProcess, Group, process_of, without_repair
-from jaxwarranty.decisions.forecast.services import Dated, by_slot
-from jaxwarranty.decisions.forecast.states import Posterior
-from jaxwarranty.decisions.forecast.timetable import scheduled_count
-from jaxwarranty.decisions.forecast.traits import TraitTable
+from jaxwarranty.decisions.forecast.states import Dated, Posterior, TraitTable, sum_by_slot
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.part import is_traced
 from jaxwarranty.model.system import Insured, System
 from jaxwarranty.runtime.precision import in_64_bit
 from jaxwarranty.solvers.grid.ahead.lattice import counts_claims
-from jaxwarranty.solvers.grid.ahead.services import services_follow_failures
-from jaxwarranty.solvers.grid.ahead.state import Lag
-from jaxwarranty.solvers.grid.ahead.steps import Lattice
+from jaxwarranty.solvers.grid.ahead.moves import Lattice
+from jaxwarranty.solvers.grid.ahead.state import Lag, services_follow_failures
 
 TOLERANCE = 1e-4
 """Lattices are refined until their error is this share of a component's claims, as in `solve`."""
@@ -90,7 +100,7 @@ class Recurrence:
     def __init__(
         self,
         model: Insured,
-        fleet: Fleet,
+        fleet: InstalledBase,
         edges: np.ndarray,
         effort: Effort,
         levels: dict[int, range] | None = None,
@@ -159,24 +169,24 @@ class Recurrence:
             warranty.claim_limit is not None or counts_claims(warranty)
         )
         limit = self.limits[group.members[0]]
-        return merging.partition(group.modes, size, limit, self.reporting, counted)
+        return partition(group.modes, size, limit, self.reporting, counted)
 
     def _merged(self, group: Group, stage: Any, size: int) -> Group:
         if (key := (group.members[0], stage)) not in self._fixed:
             self._fixed[key] = self.cells(group, size).astype(np.int32)
         cell, dated = self._fixed[key], group.dated
         dated = dated and dated._replace(item=cell[dated.item])
-        return group._replace(modes=merging.merged(group.modes, cell), dated=dated)
+        return group._replace(modes=merged(group.modes, cell), dated=dated)
 
     def lag(self, steps: int, draws: np.ndarray | None) -> Lag | None:
         return None if self.reporting is None else self.reporting.steps(steps, draws)
 
-    def steps(self, group: Group, draws: np.ndarray | None = None) -> Steps:
+    def steps(self, group: Group, draws: np.ndarray | None = None) -> TimeSteps:
         if (key := (group.members[0], "longest")) not in self._fixed:
             state = group.modes[0].state
             self._fixed[key] = float((state.end - state.age).max())
         count = self.effort.steps
-        return curves.steps_of(self.edges, self._fixed[key], count, self.lag(count // 2, draws))
+        return time_steps(self.edges, self._fixed[key], count, self.lag(count // 2, draws))
 
     def expected(self, model: Insured, draws: np.ndarray | None = None, seed: int = 0) -> Any:
         """(draws, rows, claims and cost, slots). The first call must have one plain model.
@@ -194,7 +204,7 @@ class Recurrence:
             group, upkeep = self._with_services(posterior, self._group(posterior, members))
             group = self._merged(group, "next", int(self.effort.cells * thrift))
             steps, weight, own = self.steps(group, draws), group.modes[0].weight[..., None], []
-            for failures, each in curves.next_claims(group, steps):
+            for failures, each in next_claims(group, steps):
                 amounts = failures[:, None] * each[:, :2]
                 own.append((amounts @ weight[:, None])[..., 0] @ steps.slots.T)
             if group.process is ClaimProcess.REPAIRED:
@@ -226,7 +236,7 @@ class Recurrence:
                 own = np.arange(slot.shape[-1])
                 group = group._replace(dated=Dated(amounts[:, :1], slot, items.weight, own))
             else:
-                rows.append(by_slot(amounts[:, :2], slot, posterior.weight, len(self.edges)))
+                rows.append(sum_by_slot(amounts[:, :2], slot, posterior.weight, len(self.edges)))
         return group, rows
 
     def total_for(self, model: Insured) -> Any:
@@ -253,7 +263,7 @@ class Recurrence:
         for level in levels:
             cells = max(size // 4 ** (level - levels[0]), _FEWEST_CELLS)
             work = min(cells, group.modes[0].state.age.shape[1]) * self._frailties(group, level)
-            work *= curves.transitions(group.cores[0], self.lattice(index, level))
+            work *= transitions(group.cores[0], self.lattice(index, level))
             if given is None and level > 1 and work > _MOST_TRANSITIONS:
                 break
             group = self._merged(group, level, cells)
@@ -291,21 +301,17 @@ class Recurrence:
         (core,), (items,), lattice = group.cores, group.modes, self.lattice(group.members[0], level)
         shares = np.ones((1, 1, 1))
         if group.frail[0]:
-            nodes, shares = merging.frailty_nodes(items.frailty, self._frailties(group, level))
-            items = merging.at_frailties(items, nodes, shares)
+            nodes, shares = frailty_nodes(items.frailty, self._frailties(group, level))
+            items = at_frailties(items, nodes, shares)
         key = group.members[0], level, "claims"
         if is_traced((core, items)):
             lattice = replace(lattice, claims=self._fixed[key] + _SPARE_CLAIMS)
-        later = curves.on_lattice(
-            core, items, lattice, self.lag(lattice.steps // 4, draws), self.edges
-        )
+        later = on_lattice(core, items, lattice, self.lag(lattice.steps // 4, draws), self.edges)
         if lattice.claims is None:
             self._fixed[key] = max(self._fixed.get(key, 0), int(later.followed.max()))
-        rows = [curves.later_by_slot(later, items.weight, self.edges, lattice.pieces(core))]
+        rows = [later_by_slot(later, items.weight, self.edges, lattice.pieces(core))]
         if group.dated is not None:
-            rows.append(
-                curves.services_by_slot(later, group.dated, shares, items.weight, self.edges)
-            )
+            rows.append(services_by_slot(later, group.dated, shares, items.weight, self.edges))
         return namespace(rows).stack(rows)
 
 

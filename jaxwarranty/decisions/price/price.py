@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxwarranty.decisions.forecast.unit import unit_law
+from jaxwarranty.decisions.forecast.simulation import unit_law
 from jaxwarranty.decisions.price.book import Law, book_of
 from jaxwarranty.decisions.price.customer import rows_of
 from jaxwarranty.decisions.price.expectation import Expectation, expectation

@@ -1,34 +1,276 @@
 """Actual and expected claims in each cell."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial
 from itertools import chain
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.fitting.checks.cells import CountCells
-from jaxwarranty.fitting.checks.exposure import (
-    RATE_NODES,
-    Counted,
-    Stretches,
-    along_age,
-    along_both_axes,
-    design_of,
-    fitted_components,
-)
-from jaxwarranty.fitting.component import Component
-from jaxwarranty.fitting.covariates import Design
+from jaxwarranty.fitting.component import Component, Model, prefix_of
+from jaxwarranty.fitting.covariates import Design, is_numeric
 from jaxwarranty.fitting.likelihood.calendar import DelayRule, longest_wait, unrecorded_share
 from jaxwarranty.fitting.likelihood.compact import groups_by, sampled, with_conditions
-from jaxwarranty.fitting.likelihood.items import Sale
+from jaxwarranty.fitting.likelihood.joint import Spells, batches, gap_survival, no_claim
+from jaxwarranty.fitting.likelihood.kernels import Replays
+from jaxwarranty.fitting.likelihood.layout import History, Items, Sale, Spans
 from jaxwarranty.fitting.likelihood.observation import Observation
-from jaxwarranty.fitting.rows import Rows
+from jaxwarranty.fitting.likelihood.surface import ComponentShare, FleetLikelihood
+from jaxwarranty.fitting.rows import Rows, expanded
+from jaxwarranty.fitting.search.starts import Guess
+from jaxwarranty.fitting.search.unknowns import Unknowns
+from jaxwarranty.fleet.replay import Instants
+from jaxwarranty.model.coverage import Coverage
 from jaxwarranty.model.lifetimes.base import Lifetime
 from jaxwarranty.runtime.precision import in_64_bit
 from jaxwarranty.runtime.threads import each_of
 
 if TYPE_CHECKING:
     from jaxwarranty.fitting.found import Fit
+
+
+# The claims that a fitted model expects of the units, piece by piece along their ages.
+#
+# A piece (a, b] of a unit's history expects E[Λ(b) − Λ(a) | the unit's data] claims, where Λ is the
+# cumulative hazard after its repairs so far. The mean is over what the data leave open: its usage
+# rate, frailty and sale date, and when in its interval a failure came. Actual less expected claims
+# is then the score for a factor on the hazard in that piece (Fisher's identity). So under the right
+# model it has mean 0, and at most the variance of a Poisson count.
+
+
+RATE_NODES = 16
+"""Between two corners of a unit's likelihood in its usage rate."""
+LEAST_SHARE = 1e-5
+"""A value of a unit's traits with less of its weight than this is left out."""
+
+
+class Stretches(NamedTuple):
+    """Stretches of units' histories, each within one spell of one component.
+
+    Attributes:
+        cohort, origin: the unit's cohort, and the time on the calendar at which its age was 0.
+        cell: the number of its combination of groups.
+        today: its age at the export; infinite where every claim is in.
+        earlier: how many claims the component has had.
+        low, high: the ages between which the stretch lies.
+    """
+
+    cohort: np.ndarray
+    origin: np.ndarray
+    cell: np.ndarray
+    today: np.ndarray
+    earlier: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    def take(self, which: np.ndarray) -> "Stretches":
+        return Stretches(*(column[which] for column in self))
+
+    def cut(self, edges: np.ndarray) -> tuple[np.ndarray, "Stretches"]:
+        """The pieces between the edges, and the stretch that each comes from."""
+        first = np.searchsorted(edges, self.low, side="right")
+        last = np.searchsorted(edges, self.high)
+        span, step = expanded(np.where(self.high > self.low, last - first + 1, 0))
+        pieces, bounds, upper = self.take(span), np.r_[edges, np.inf], first[span] + step
+        low, high = np.maximum(pieces.low, bounds[upper - 1]), np.fmin(pieces.high, bounds[upper])
+        return span, pieces._replace(low=low, high=high)
+
+
+class Counted(NamedTuple):
+    """Claims on the component `part`, by piece, each of which lies between two edges.
+
+    `expected` is before the reporting lag. `placed` are actual claims of uncertain age, which count
+    as expected too if they were `in_interval`, since the likelihood has only its ends.
+    """
+
+    part: int
+    pieces: Stretches
+    expected: np.ndarray | None = None
+    placed: np.ndarray | None = None
+    in_interval: bool = False
+
+
+def fitted_components(found: "Fit") -> list[Component]:
+    """As the likelihood had them, so that its compiled kernels serve again."""
+    components = []
+    for part, (name, own) in enumerate(found.components.items()):
+        prefix = prefix_of(name)
+        free = tuple(p.removeprefix(prefix) for p in found.parameters if p.startswith(prefix))
+        every = found._seen.applied_to(Component(name, own.model, free), part)
+        kept = {*every.core_paths.values(), *every.rate_paths.values()}
+        components.append(replace(every, paths=tuple(p for p in free if p in kept)))
+    return components
+
+
+def design_of(components: list[Component], rows: Rows) -> Design:
+    effects = [c.model.lifetime.effects_by_column.items() for c in components]
+    return Design(rows.claims, [(key, is_numeric(e)) for own in effects for key, e in own])
+
+
+def along_age(
+    components: list[Component],
+    rows: Rows,
+    design: Design,
+    delays: tuple[DelayRule | None, Sale | None],
+    edges: np.ndarray,
+) -> list[Iterator[Counted]]:
+    """For each component. `rows` have the columns since, cohort, origin and cell. `delays` are to
+    the report and to the sale."""
+    guesses = {c.prefix + p: Guess((float(c.numbers[p]),)) for c in components for p in c.paths}
+    unknowns = Unknowns(components, guesses, design)
+    laws = [c.law for c in components if c.model.lifetime.has_rate]
+    # As the last covariates, they follow the units into the order of the items.
+    carried = rows.cohort, rows.origin, rows.cell, rows.unsold
+    rows = rows._replace(covariates=np.column_stack([rows.covariates, *carried]))
+    coverages = [component.coverage for component in components]
+    items = Items(rows, coverages, list(design.levels), [*laws, None][0], RATE_NODES, delays[1])
+    likelihood, x = FleetLikelihood(unknowns, items, delays[0]), unknowns.starts[0]
+    state = likelihood.state_at(x)
+
+    def counted(part: int) -> Iterator[Counted]:
+        share = likelihood.shares[part]
+        assert isinstance(share, ComponentShare)
+        density, surviving, _ = state.slopes
+        matters = abs(surviving) > LEAST_SHARE * abs(items.weight[items.unit])
+        weight = np.where(matters, -state.by_exposure(share), 0.0)
+        yield from _Histories(share, part, x).counted(weight, density, edges)
+
+    return list(map(counted, range(len(components))))
+
+
+class _Histories:
+    """One component's spells: those in which it was watched, in order of item and age."""
+
+    def __init__(self, share: ComponentShare, part: int, x: np.ndarray) -> None:
+        items, unknowns = share.items, share.unknowns
+        self.items = items
+        self.part = part
+        self.process = unknowns.process
+        self.values = unknowns.values(x)[0]
+        self.factor, scale = (
+            np.exp(unknowns.log_factor(x, items.covariates, on)) for on in ("hazard", "scale")
+        )
+        history = History(items, part, unknowns.component, every=True)
+        self.events = history.events
+        self.traits = share.traits(history.spans.owner, scale)
+        self.event = np.flatnonzero(history.spans.stop > history.spans.start)
+        spans = Spans(*(column[self.event] for column in history.spans))
+        self.item, self.began = spans.owner, spans.origin
+        self.spells = self._stretches(spans)
+        self.claimant = history.spans.owner[history.failures]
+        claims = self._stretches(history.spans).take(history.failures)
+        self.claims = claims._replace(low=claims.high)
+
+    def _stretches(self, spans: Spans) -> Stretches:
+        items, item = self.items, spans.owner
+        cohort, origin, cell = items.covariates[items.unit[item], -4:-1].T
+        unit = cohort.astype(int), origin + items.shift[item], cell.astype(int)
+        return Stretches(*unit, items.today[item], spans.earlier, spans.start, spans.stop)
+
+    def _hazard(self, spell: np.ndarray, age: np.ndarray) -> np.ndarray:
+        """The cumulative hazard at these ages. The spells are in order."""
+        instants = Instants(self.event[spell], age - self.began[spell], np.zeros(age.size, bool))
+        readings = Replays(self.events, instants)(self.process, self.values, self.traits)
+        return readings[:, 0] * self.factor[self.items.unit[self.item[spell]]]
+
+    def _rises(
+        self, spell: np.ndarray, stretches: Stretches, edges: np.ndarray
+    ) -> tuple[np.ndarray, Stretches, np.ndarray]:
+        """The stretches' pieces, with the stretch and the rise in Λ of each."""
+        span, pieces = stretches.cut(edges)
+        hazard = self._hazard(spell[span], pieces.high)
+        before, first = np.roll(hazard, 1), np.diff(span, prepend=-1) != 0
+        before[first] = 0.0
+        later = first & (pieces.low > 0)
+        before[later] = self._hazard(spell[span[later]], pieces.low[later])
+        return span, pieces, hazard - before
+
+    def counted(
+        self, weight: np.ndarray, pair_weight: np.ndarray, edges: np.ndarray
+    ) -> Iterator[Counted]:
+        spell = np.flatnonzero(weight[self.item])
+        span, pieces, rise = self._rises(spell, self.spells.take(spell), edges)
+        yield Counted(self.part, pieces, expected=rise * weight[self.item[spell[span]]])
+
+        items = self.items
+        if (unsold := np.flatnonzero(items.covariates[items.unit[self.claimant], -1])).size:
+            placed = pair_weight[self.claimant[unsold]]
+            yield Counted(self.part, self.claims.take(unsold), placed=placed)
+
+        # An interval lies between the ends of a pair's two items, and services may divide it.
+        first = np.maximum(self.item - 1, 0)
+        second = items.less[self.item] & (items.part[self.item] == self.part)
+        if (spell := np.flatnonzero(second & (pair_weight[first] > 0))).size:
+            within, first = self.spells.take(spell), first[spell]
+            within = within._replace(low=np.maximum(within.low, items.part_end[first]))
+            span, pieces, rise = self._rises(spell, within, edges)
+            placed = pair_weight[first[span]] * rise / np.bincount(first[span], rise)[first[span]]
+            yield Counted(self.part, pieces, placed=placed, in_interval=True)
+
+
+# The claims that a joint lifetime expects, along the age alone.
+#
+# Λ(t) = −log P(no covered failure by the age t | the last repair), whatever the usage.
+
+
+def along_both_axes(
+    model: Model, part: int, coverage: Coverage | None, rows: Rows, edges: np.ndarray
+) -> Iterator[Counted]:
+    """`rows` have the columns cohort, origin and cell."""
+    # A survivor with a usage was moved back to the coverage's edge, and has no more to pass.
+    if rows.has_usage[~rows.failed & (rows.weight > 0)].all():
+        coverage = None
+    model, coverage = jax.tree.map(np.float64, (model, coverage))
+    start, end = rows.previous(rows.age), np.fmax(rows.age, rows.upper)
+    chunks = [spells for _, spells in batches(rows)]
+    hazard = partial(_by_row, model, coverage, chunks)
+    table = np.array([hazard(np.clip(edge, start, end)) for edge in edges])  # [edges, rows]
+    at_age, at_end = hazard(rows.age), table[-1]
+    earlier = rows.earlier(rows.failed).astype(int)
+    spells = Stretches(rows.cohort, rows.origin, rows.cell, rows.horizon, earlier, start, rows.age)
+
+    def rises(stretches: Stretches, least: np.ndarray, most: np.ndarray) -> tuple:
+        row, pieces = stretches.cut(edges)
+        upper = np.searchsorted(edges, pieces.high)
+        low, high = (np.clip(table[i, row], least[row], most[row]) for i in (upper - 1, upper))
+        return row, pieces, high - low
+
+    row, pieces, rise = rises(spells, 0 * at_age, at_age)
+    yield Counted(part, pieces, expected=rise * rows.weight[row])
+    if rows.has_interval.any():
+        row, pieces, rise = rises(spells._replace(low=rows.age, high=end), at_age, at_end)
+        weight, whole = rows.weight[row], (at_end - at_age)[row]
+        yield Counted(part, pieces, expected=-weight * rise / np.expm1(whole))
+        actual = (weight > 0) & (rows.part[row] == 0)
+        yield Counted(part, pieces, placed=weight * actual * rise / whole, in_interval=True)
+
+
+def _by_row(
+    model: Model, coverage: Coverage | None, chunks: list[Spells], age: np.ndarray
+) -> np.ndarray:
+    found, start = [], 0
+    for spells in chunks:
+        size = int(np.count_nonzero(spells.weight))
+        padded = np.r_[age[start : start + size], spells.age[size:]]
+        found.append(np.asarray(_hazard(model, coverage, spells, padded))[:size])
+        start += size
+    return np.concatenate(found)
+
+
+@jax.jit
+def _hazard(model: Model, coverage: Coverage | None, spells: Spells, age: jax.Array) -> jax.Array:
+    position = spells.age, spells.usage
+    gaps = spells.age - spells.start_age, spells.usage - spells.start_usage
+    survival = gap_survival(model.lifetime, model.repair, spells, position, gaps)
+    gap = age - spells.start_age
+    if coverage is None:
+        return -survival(gap, jnp.zeros_like(gap))
+    return -jnp.log(no_claim(survival, coverage, spells, gap))
+
 
 ITEMS = 12_000
 """A sample of about so many units, times the nodes that each needs, stands for the units with no

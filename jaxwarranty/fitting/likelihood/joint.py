@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxwarranty.fitting.component import Model
 from jaxwarranty.fitting.rows import Rows
-from jaxwarranty.fitting.spec import Model
 from jaxwarranty.fleet.replay import Events, walk
 from jaxwarranty.model.coverage import Coverage, Triangle
 from jaxwarranty.model.lifetimes.base import Lifetime

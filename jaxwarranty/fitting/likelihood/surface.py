@@ -17,8 +17,6 @@ from scipy.sparse import csr_array
 from scipy.special import logsumexp
 
 from jaxwarranty.fitting.likelihood.calendar import DelayRule
-from jaxwarranty.fitting.likelihood.history import fleet_of
-from jaxwarranty.fitting.likelihood.items import Items
 from jaxwarranty.fitting.likelihood.kernels import (
     BLOCK,
     LONG_BLOCK,
@@ -27,6 +25,7 @@ from jaxwarranty.fitting.likelihood.kernels import (
     filled,
     log_density,
 )
+from jaxwarranty.fitting.likelihood.layout import Items, as_fleet
 from jaxwarranty.fitting.search.unknowns import ComponentUnknowns, LawUnknowns, Unknowns
 from jaxwarranty.fleet.fleet import Histories, Quiet, Rates, Units, new_hazard, over_units
 from jaxwarranty.model.traits import Traits
@@ -199,7 +198,7 @@ class FleetLikelihood:
         self.unknowns = unknowns
         self.items = items
         components = [own.component for own in unknowns.components]
-        fleet = fleet_of(components, items, unknowns.design, lag)
+        fleet = as_fleet(components, items, unknowns.design, lag)
         quiet = {id(histories.quiet): histories.quiet for histories in fleet.components}
         sums = {key: _QuietSums(shared) for key, shared in quiet.items()}
         self.shares: list[Share] = [

@@ -12,20 +12,19 @@ from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.component import Component
 from jaxwarranty.fitting.likelihood.surface import FleetLikelihood
 from jaxwarranty.fitting.rows import Rows
-from jaxwarranty.fitting.search.approach import OF_A_SYSTEM, ROUGHLY, Approach
-from jaxwarranty.fitting.search.estimate import (
+from jaxwarranty.fitting.search.approach import OF_A_SYSTEM, ROUGHLY, Approach, Views, sample_of
+from jaxwarranty.fitting.search.maximum import (
     DROP,
+    Estimate,
     Maximum,
-    Summit,
     Z,
     doubts_about,
     evaluated,
     finish,
-    summit_of,
+    maximum_of,
     uncertainty_at,
 )
 from jaxwarranty.fitting.search.unknowns import Unknowns
-from jaxwarranty.fitting.search.views import Views, sample_of
 from jaxwarranty.fitting.uncertainty import Uncertainty
 from jaxwarranty.model.lifetimes.base import Univariate
 from jaxwarranty.runtime.blas import one_blas_thread
@@ -39,7 +38,7 @@ from jaxwarranty.runtime.blas import one_blas_thread
 # each.
 
 
-class Tilted:
+class Surrogate:
     def __init__(self, whole: FleetLikelihood, sample: FleetLikelihood, x: np.ndarray) -> None:
         self.whole, self.sample, self.work = whole, sample, sample.work
         self._curvature: np.ndarray | None = None
@@ -147,7 +146,7 @@ class Prior:
 class Penalised:
     """A log-likelihood plus the log of a `prior`."""
 
-    def __init__(self, surface: FleetLikelihood | Tilted, prior: Prior) -> None:
+    def __init__(self, surface: FleetLikelihood | Surrogate, prior: Prior) -> None:
         self.surface, self.prior = surface, prior
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
@@ -187,52 +186,52 @@ def _degrees(unknowns: Unknowns) -> Iterator[tuple[int, np.ndarray]]:
                 yield place, own.span
 
 
-def higher_point(surface: Penalised, unknowns: Unknowns, summit: Summit) -> np.ndarray | None:
-    """A point above the summit that differs from it in degrees alone, if one is found."""
-    x, top = summit.x, summit.value
+def higher_point(surface: Penalised, unknowns: Unknowns, maximum: Maximum) -> np.ndarray | None:
+    """A point above the maximum that differs from it in degrees alone, if one is found."""
+    x, top = maximum.x, maximum.value
     for place, _ in _degrees(unknowns):
         for share in ACROSS:
             trial = x.copy()
-            trial[place] = summit.lower[place] + share * (summit.upper - summit.lower)[place]
-            if trial[place] != summit.x[place] and (value := surface.value(trial)) > top + HIGHER:
+            trial[place] = maximum.lower[place] + share * (maximum.upper - maximum.lower)[place]
+            if trial[place] != maximum.x[place] and (value := surface.value(trial)) > top + HIGHER:
                 x, top = trial, value
-    return None if x is summit.x else x
+    return None if x is maximum.x else x
 
 
 def widened(
-    surface: Penalised, unknowns: Unknowns, summit: Summit, covariance: np.ndarray
+    surface: Penalised, unknowns: Unknowns, maximum: Maximum, covariance: np.ndarray
 ) -> np.ndarray:
     """The covariance, with each degree's interval as long as the likelihood's longer side."""
     wider, own = covariance.copy(), np.concatenate([own.span for own in unknowns.components])
-    shared = np.setdiff1d(np.flatnonzero(~summit.on_bound), own)
+    shared = np.setdiff1d(np.flatnonzero(~maximum.on_bound), own)
     for place, span in _degrees(unknowns):
-        if summit.on_bound[place]:
+        if maximum.on_bound[place]:
             continue
-        line, usual = np.zeros(summit.x.size), Z * np.sqrt(covariance[place, place])
+        line, usual = np.zeros(maximum.x.size), Z * np.sqrt(covariance[place, place])
         # The component's other numbers follow the degree, with the shared ones held.
         along = np.linalg.solve(covariance[np.ix_(shared, shared)], covariance[shared, place])
         line[span] = covariance[span, place] - covariance[np.ix_(span, shared)] @ along
         line /= line[place]
-        longest = max(_reach(surface, summit, side * line, place, covariance) for side in (-1, 1))
+        longest = max(_reach(surface, maximum, side * line, place, covariance) for side in (-1, 1))
         if longest > usual:
             wider[place, place] += (longest**2 - usual**2) / Z**2
     return wider
 
 
 def _reach(
-    surface: Penalised, summit: Summit, line: np.ndarray, place: int, covariance: np.ndarray
+    surface: Penalised, maximum: Maximum, line: np.ndarray, place: int, covariance: np.ndarray
 ) -> float:
     """How far the interval reaches along the line, if that is beyond its usual end; else 0."""
-    room = abs((summit.upper if line[place] > 0 else summit.lower)[place] - summit.x[place])
+    room = abs((maximum.upper if line[place] > 0 else maximum.lower)[place] - maximum.x[place])
     distance = Z * np.sqrt(covariance[place, place])
-    x = np.clip(summit.x + distance * line, summit.lower, summit.upper)
-    if distance >= room or not summit.value - surface.value(x) < SHORT * DROP:
+    x = np.clip(maximum.x + distance * line, maximum.lower, maximum.upper)
+    if distance >= room or not maximum.value - surface.value(x) < SHORT * DROP:
         return 0.0
-    others = covariance * np.outer(~summit.on_bound, ~summit.on_bound)
+    others = covariance * np.outer(~maximum.on_bound, ~maximum.on_bound)
     others -= np.outer(others[place], others[place]) / others[place, place]
     while (distance := distance * STRETCH) < room:
-        x[place] = summit.x[place] + distance * line[place]
-        drop, x = summit.profile(x, others)
+        x[place] = maximum.x[place] + distance * line[place]
+        drop, x = maximum.profile(x, others)
         if not drop < DROP:
             break
     return min(distance, room * (1 + 1e-6))  # so that rounding cannot keep it short of the bound
@@ -267,7 +266,7 @@ SETTLED = 0.5
 @one_blas_thread()
 def estimate_fleet(
     components: Sequence[Component], views: Views, observed: Rows, unclaimed: Sequence[str]
-) -> Maximum:
+) -> Estimate:
     """`unclaimed` are the paths of the factors of groups that have no claim."""
     approach = Approach(components, views)
     approach.run(observed)
@@ -276,7 +275,7 @@ def estimate_fleet(
     return approach.until_determined(partial(_ascend, approach, unclaimed))
 
 
-def _ascend(approach: Approach, unclaimed: Sequence[str]) -> Maximum:
+def _ascend(approach: Approach, unclaimed: Sequence[str]) -> Estimate:
     unknowns, views = approach.unknowns(approach.components), approach.views
     if len(unknowns.paths) > MOST_COORDINATES:
         raise InputError(
@@ -295,66 +294,68 @@ def _ascend(approach: Approach, unclaimed: Sequence[str]) -> Maximum:
                 unknowns, sample_of(views.whole, most, most, GUIDING), placed_by, True
             )
         if sample.work < 0.8 * whole.work:
-            summit = _climb_by_sample(Tilted(whole, sample, x), prior, unknowns, enough)
+            maximum = _climb_by_sample(Surrogate(whole, sample, x), prior, unknowns, enough)
         else:
             sample = whole
-            summit = _climb(Penalised(whole, prior), unknowns, x, enough, approach.rivals is None)
-        approach.remember(unknowns, x := summit.x)
+            maximum = _climb(Penalised(whole, prior), unknowns, x, enough, approach.rivals is None)
+        approach.remember(unknowns, x := maximum.x)
         if not _has_moved(placed_by, approach.law):
             break
-    exact = summit._replace(surface=Penalised(whole, prior)) if whole.work < EXACT else summit
+    exact = maximum._replace(surface=Penalised(whole, prior)) if whole.work < EXACT else maximum
     careful = approach.rivals is not None or whole.work * x.size < PROBED
     information = exact.information(central=careful)
-    return _summary(approach, summit, information, unknowns, prior, sample.work, careful)
+    return _summary(approach, maximum, information, unknowns, prior, sample.work, careful)
 
 
 def _climb(
     surface: Penalised, unknowns: Unknowns, x: np.ndarray, enough: float, look_around: bool
-) -> Summit:
+) -> Maximum:
     """The spreads of batches and the other numbers are found in turn."""
     lower, upper = unknowns.bounds
     for _ in range(8 * any(batch.fitted for batch in surface.prior.batches)):
         x = finish(surface, unknowns, x, enough=ROUGHLY).x[0]
-        near = Summit(surface, unknowns.paths, lower, upper, x, 0.0, 0 * x)
+        near = Maximum(surface, unknowns.paths, lower, upper, x, 0.0, 0 * x)
         if surface.prior.update(x, near.inverse(near.information(False), False)) < SETTLED:
             break
     peaks = finish(surface, unknowns, x, enough=enough)
-    summit = summit_of(surface, unknowns, peaks, unknowns.starts)
-    higher = higher_point(surface, unknowns, summit) if look_around else None
-    return summit if higher is None else _climb(surface, unknowns, higher, enough, False)
+    maximum = maximum_of(surface, unknowns, peaks, unknowns.starts)
+    higher = higher_point(surface, unknowns, maximum) if look_around else None
+    return maximum if higher is None else _climb(surface, unknowns, higher, enough, False)
 
 
-def _climb_by_sample(tilted: Tilted, prior: Prior, unknowns: Unknowns, enough: float) -> Summit:
-    surface, whole = Penalised(tilted, prior), Penalised(tilted.whole, prior)
+def _climb_by_sample(
+    surrogate: Surrogate, prior: Prior, unknowns: Unknowns, enough: float
+) -> Maximum:
+    surface, whole = Penalised(surrogate, prior), Penalised(surrogate.whole, prior)
     for attempt in range(20):
-        summit = _climb(surface, unknowns, tilted.anchor, enough, look_around=attempt < 2)
-        x, here = summit.x, surface.value(tilted.anchor)
-        if summit.value - here < (ANCHORED if enough else 1e-6):
-            return summit
+        maximum = _climb(surface, unknowns, surrogate.anchor, enough, look_around=attempt < 2)
+        x, here = maximum.x, surface.value(surrogate.anchor)
+        if maximum.value - here < (ANCHORED if enough else 1e-6):
+            return maximum
         # Where the sample is too flat, its maximum overshoots.
         for _ in range(4):
             if whole.value(x) > here:
                 break
-            x = (x + tilted.anchor) / 2
-        tilted.anchor_at(x)
-    return _climb(whole, unknowns, tilted.anchor, enough, look_around=False)
+            x = (x + surrogate.anchor) / 2
+        surrogate.anchor_at(x)
+    return _climb(whole, unknowns, surrogate.anchor, enough, look_around=False)
 
 
 def _summary(
     approach: Approach,
-    summit: Summit,
+    maximum: Maximum,
     information: np.ndarray,
     unknowns: Unknowns,
     prior: Prior,
     work: int,
     careful: bool,
-) -> Maximum:
+) -> Estimate:
     """Only a `careful` one probes the intervals against the profile likelihood."""
-    summit = summit if careful else summit._replace(slack=0.2)
-    covariance, shrunk = summit.covariance(information, central=careful), prior.precision > 0
+    maximum = maximum if careful else maximum._replace(slack=0.2)
+    covariance, shrunk = maximum.covariance(information, central=careful), prior.precision > 0
     lifetime = approach.components[0].model.lifetime
     if approach.is_system or lifetime.frailty_variance is not None or lifetime.effects_by_column:
-        covariance = widened(cast(Penalised, summit.surface), unknowns, summit, covariance)
+        covariance = widened(cast(Penalised, maximum.surface), unknowns, maximum, covariance)
     warnings: list[str] = [
         Remark(
             "parameter-held",
@@ -365,16 +366,16 @@ def _summary(
         )
         for path, value in approach.held.items()
     ]
-    warnings += doubts_about(summit, unknowns, covariance, approach.rivals, careful & ~shrunk)
-    found = zip(unknowns.copies.values(), unknowns.values(summit.x).tolist(), strict=True)
+    warnings += doubts_about(maximum, unknowns, covariance, approach.rivals, careful & ~shrunk)
+    found = zip(unknowns.copies.values(), unknowns.values(maximum.x).tolist(), strict=True)
     values = approach.held | {path: value for paths, value in found for path in paths}
     fitted = [batch for batch in prior.batches if batch.fitted]
     spreads = Uncertainty(tuple(b.path for b in fitted), np.diag([b.error**2 for b in fitted]))
     blocks = [(own.core_span, own.span) for own in unknowns.components]
-    uncertainty = uncertainty_at(summit, unknowns, covariance, work, blocks)
-    return Maximum(
+    uncertainty = uncertainty_at(maximum, unknowns, covariance, work, blocks)
+    return Estimate(
         values | {batch.path: batch.spread for batch in fitted},
-        prior.marginal(summit.value, summit.x, information),
+        prior.marginal(maximum.value, maximum.x, information),
         Uncertainty.joined([uncertainty.renamed(unknowns.copies), spreads]),
         int(np.sum(~shrunk)) + len(fitted),
         warnings,

@@ -17,21 +17,20 @@ from jaxwarranty.fitting.likelihood.compact import binned, collapsed, sampled, w
 from jaxwarranty.fitting.likelihood.joint import CHUNK, Likelihood
 from jaxwarranty.fitting.likelihood.observation import Observation
 from jaxwarranty.fitting.rows import Rows, expanded
-from jaxwarranty.fitting.search.coordinates import Search
-from jaxwarranty.fitting.search.estimate import (
-    Maximum,
+from jaxwarranty.fitting.search.maximum import (
+    Estimate,
     Surface,
     best_of,
     doubts_about,
     evaluated,
     explore,
     finish,
-    summit_of,
+    information,
+    maximum_of,
     uncertainty_at,
 )
-from jaxwarranty.fitting.search.newton import information
 from jaxwarranty.fitting.search.starts import Guess
-from jaxwarranty.fitting.search.unknowns import starts_of
+from jaxwarranty.fitting.search.unknowns import Transform, starts_of
 from jaxwarranty.model.coverage import Coverage
 
 MOST_AGES = 256
@@ -39,7 +38,7 @@ MOST_AGES = 256
 
 
 class _Surface:
-    def __init__(self, likelihood: Likelihood, search: Search) -> None:
+    def __init__(self, likelihood: Likelihood, search: Transform) -> None:
         self.evaluate = search.through(lambda points, _: np.array(list(map(likelihood, points))))
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
@@ -55,12 +54,12 @@ class _Surface:
 @np.errstate(all="ignore")
 def estimate_joint(
     component: Component, guesses: list[Guess], seen: Observation, lag: Delay | None
-) -> Maximum:
+) -> Estimate:
     """`lag` is that of the reports. Paths are those that the component has in its system."""
     groups, reported = joint_rows(seen.rows, lag, MOST_AGES)
     found = _estimate(component, guesses, groups, seen.coverage)
     paths = {path: component.prefix + path for path in component.paths}
-    return Maximum(
+    return Estimate(
         {paths[path]: value for path, value in found.values.items()},
         found.log_likelihood + reported,
         found.uncertainty.renamed(paths),
@@ -112,10 +111,10 @@ def _as_far_as_reported(rows: Rows, lag: DelayRule) -> Rows:
 
 def _estimate(
     component: Component, guesses: list[Guess], groups: list[Rows], coverage: Coverage | None
-) -> Maximum:
+) -> Estimate:
     """Large data are searched on a sample, and read whole for the last steps only."""
     model, paths = component.model, list(component.paths)
-    search = Search(model, paths, guesses)
+    search = Transform(model, paths, guesses)
     surface = _Surface(Likelihood(model, paths, groups, coverage), search)
     if not paths:
         return evaluated(surface)
@@ -126,12 +125,12 @@ def _estimate(
     peaks = explore(guide or surface, search, starts)
     if guide is not None:
         peaks = finish(surface, search, peaks.x[best_of(peaks)], guide)
-    summit, whole = summit_of(surface, search, peaks, starts), guide is None
-    covariance = summit.covariance(summit.information(central=whole), central=whole)
-    warnings = doubts_about(summit, search, covariance, peaks, np.full(len(paths), whole))
-    values = dict(zip(paths, search.values(summit.x).tolist(), strict=True))
-    uncertainty = uncertainty_at(summit, search, covariance, sum(g.age.size for g in groups))
-    return Maximum(values, summit.value, uncertainty, len(paths), warnings)
+    maximum, whole = maximum_of(surface, search, peaks, starts), guide is None
+    covariance = maximum.covariance(maximum.information(central=whole), central=whole)
+    warnings = doubts_about(maximum, search, covariance, peaks, np.full(len(paths), whole))
+    values = dict(zip(paths, search.values(maximum.x).tolist(), strict=True))
+    uncertainty = uncertainty_at(maximum, search, covariance, sum(g.age.size for g in groups))
+    return Estimate(values, maximum.value, uncertainty, len(paths), warnings)
 
 
 def _one_chunk(rows: Rows) -> Rows:

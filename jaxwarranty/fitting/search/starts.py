@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxwarranty.fitting.families import ages_and_rates
+from jaxwarranty.fitting.component import Model
+from jaxwarranty.fitting.families import ages_and_rates, middle
 from jaxwarranty.fitting.rows import Rows
-from jaxwarranty.fitting.spec import Model, middle
 from jaxwarranty.model.lifetimes.joint import Joint
 from jaxwarranty.model.lifetimes.usage_rate import Accelerated, UsageRate
 from jaxwarranty.model.part import Range

@@ -19,12 +19,26 @@ import numpy as np
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.numerics.polynomials import einsum
-from jaxwarranty.solvers.grid.ahead import delays
-from jaxwarranty.solvers.grid.ahead.continuation import paid_from
-from jaxwarranty.solvers.grid.ahead.moves import Moves, Transition
-from jaxwarranty.solvers.grid.ahead.services import failures_restart
-from jaxwarranty.solvers.grid.ahead.state import Lag, State
-from jaxwarranty.solvers.grid.ahead.steps import Lattice, steps_of
+from jaxwarranty.solvers.grid.ahead.moves import (
+    Lattice,
+    Moves,
+    Transition,
+    after_downtime,
+    after_restarts,
+    one_repair_more,
+    repair_durations,
+    steps_of,
+)
+from jaxwarranty.solvers.grid.ahead.state import (
+    Lag,
+    State,
+    failures_restart,
+    mean_amounts,
+    outcomes,
+    paid_from,
+    phase_ends,
+    within,
+)
 
 NEGLIGIBLE = 1e-7
 """The share of an item's claims that the sum over claims may leave out."""
@@ -109,7 +123,7 @@ def later_claims(warranty: Warranty, setting: Setting, state: State) -> Later:
     priced = warranty
     if warranty.repair_time is not None:  # the delays decide which cover a claim falls in
         priced = replace(warranty, coverage=replace(warranty.coverage, after=None))
-        durations, weights = delays.durations(warranty.repair_time, lattice.steps)
+        durations, weights = repair_durations(warranty.repair_time, lattice.steps)
     moves = Moves(priced, lattice, steps, state)
     first, (count, items) = moves.first, steps.middles.shape
     alike = (repair.keeps_scale or repair.forgets_scale) and not counts_claims(warranty)
@@ -133,14 +147,12 @@ def later_claims(warranty: Warranty, setting: Setting, state: State) -> Later:
             own = own.sum(axis=3)
             new = new._replace(services=old.services + (own * ~moves.restarts).sum(axis=2))
             if old.restarted is not None:
-                moved = delays.after_restarts(
-                    warranty, steps, source, own * moves.restarts, setting.times
-                )
+                moved = after_restarts(warranty, steps, source, own * moves.restarts, setting.times)
                 new = new._replace(restarted=old.restarted + moved)
         if old.delays is not None:
             nodes = old.delays, as_float(weights)
-            found = delays.after_downtime(warranty, steps, source, amounts, setting.times, nodes)
-            longer = delays.one_repair_more(old.delays, durations, weights)
+            found = after_downtime(warranty, steps, source, amounts, setting.times, nodes)
+            longer = one_repair_more(old.delays, durations, weights)
             new = new._replace(delays=longer, delayed=old.delayed + found)
         if lattice.pairs:
             marked = (old.marked * allowed).reshape(2, count, -1, items)
@@ -193,3 +205,46 @@ def later_claims(warranty: Warranty, setting: Setting, state: State) -> Later:
 def _carried(step: Transition, sources: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The measure after one more claim, and that claim's amounts."""
     return (sources[:, :, None] * step.moves).sum(axis=0), (sources * step.amounts).sum(axis=1)
+
+
+CHANGES = 2
+"""The repairs that are not minimal."""
+
+
+def later_in_phases(warranty: Warranty, setting: Setting, state: State) -> Later:
+    """As `later_claims`."""
+    steps = steps_of(warranty, setting.lattice, setting.lag, state)
+
+    def between(source: State, low: Any, high: Any) -> tuple[jax.Array, jax.Array]:
+        """The hazard run up to each edge, and each step's middle, within these ages."""
+        edges = within(steps.edges, low, high)
+        return steps.hazard_run(warranty, source, edges)[0], (edges[:, 1:] + edges[:, :-1]) / 2
+
+    def first_after(source: State, age: Any) -> tuple[jax.Array, jax.Array, State]:
+        run, ages = between(source, age, jnp.inf)
+        (found,) = outcomes(warranty, source, ages)
+        chances = -jnp.diff(jnp.expm1(-run), axis=1)
+        return chances, chances * found.amounts[:2], found.state
+
+    def all_claims(source: State, changes: int) -> jax.Array:
+        """(2, sources, steps, items), from (sources, 1, items) states."""
+        turn = within(phase_ends(warranty, source), source.repaired, steps.edges[-1])
+        settled = warranty.repair.rule.is_settled(source.claims, jnp.round(source.zone))
+        waits = jnp.where(
+            settled, steps.edges[-1], jnp.where(source.zone > 0, turn, source.repaired)
+        )
+        run, ages = between(source, source.repaired, waits)
+        total = jnp.diff(run, axis=1) * mean_amounts(warranty, source, ages)[:2]
+        if not changes:
+            return total
+        chances, amounts, after = first_after(source, waits)
+        sources, count, items = chances.shape
+        after = jax.tree.map(
+            lambda x: jnp.broadcast_to(x, chances.shape).reshape(-1, 1, items), after
+        )
+        later = all_claims(after, changes - 1).reshape(2, sources, count, count, items)
+        return total + amounts + (chances[:, :, None] * later).sum(axis=2)
+
+    today = jax.tree.map(lambda x: x[None, None], state)
+    amounts = all_claims(today, CHANGES) - first_after(today, today.repaired)[1]
+    return Later(amounts[:, 0], steps.bounds - state.age, jnp.full(state.age.shape, CHANGES))
