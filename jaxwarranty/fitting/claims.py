@@ -10,6 +10,8 @@ import numpy as np
 from jaxwarranty.errors import InputError, suggestion
 
 DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+CLAIM_TYPES = ("warranty", "goodwill", "campaign")
+ACTIONS = ("repair", "replace")
 NO_DATE = np.datetime64("NaT", "D")
 
 # A column's metadata holds its blank: the value of a row that says nothing. Its type is the
@@ -42,6 +44,13 @@ class Claims:
         report_date: the day on which a claim became known.
         sale_date, ship_date, build_date: those of the row's unit, on each of its rows. A unit with
             a `ship_date` but no `sale_date` may be unsold; its ages count from its shipment.
+        claim_type: "warranty", "goodwill" or "campaign"; "" counts as warranty. All are `failed`.
+        recovery: what a supplier paid back of the claim. `amount` is gross of it.
+        action: "repair" or "replace"; "" where it is unknown.
+        age_limit, usage_limit: the unit's own cover, on each of its rows; NaN for no limit.
+        left_out: the rows and the amount of the claims file that no row here holds, by reason.
+            With `amount` times `count`, they add up to the file's total.
+        selection: which of the file's units and claims these are, in words; "" for all.
         covariates: other columns by name, the same on each of a unit's rows: floats for a
             number (NaN if unknown), text for a group ("" if unknown).
         export_date: the last day that the data cover.
@@ -81,6 +90,13 @@ class Claims:
     export_date: np.datetime64 | None = None
     age_unit: str | None = None
     warnings: tuple[str, ...] = ()
+    claim_type: np.ndarray | None = field(default=None, metadata=_TEXT)
+    recovery: np.ndarray | None = field(default=None, metadata=_NUMBER)
+    action: np.ndarray | None = field(default=None, metadata=_TEXT)
+    age_limit: np.ndarray | None = field(default=None, metadata=_NUMBER)
+    usage_limit: np.ndarray | None = field(default=None, metadata=_NUMBER)
+    left_out: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    selection: str = ""
 
     def __post_init__(self) -> None:
         columns = {
@@ -105,6 +121,7 @@ class Claims:
             raise InputError(f"age_unit cannot be '{self.age_unit}'; {hint}")
         self._check_columns(self.column("failed"))
         self._check_events(self.column("failed"))
+        self._check_terms()
         self._check_units()
 
     def columns(self) -> dict[str, np.ndarray]:
@@ -170,6 +187,18 @@ class Claims:
             oldest = np.where(failed, np.fmax(self.age, self.column("age_upper")), self.age)
             refuse(self.truncation < oldest, "truncation must be at least age", self.truncation)
 
+    def _check_terms(self) -> None:
+        for name in ("age_limit", "usage_limit"):
+            if (limit := getattr(self, name)) is not None:
+                refuse(np.isinf(limit) | (limit <= 0), f"{name} must be above 0, or NaN", limit)
+        if (paid := self.recovery) is not None:
+            refuse(np.isinf(paid) | (paid < 0), "recovery must be finite and at least 0", paid)
+        for name, known in (("claim_type", CLAIM_TYPES), ("action", ACTIONS)):
+            given = getattr(self, name)
+            if given is not None and (others := set(given.tolist()) - {"", *known}):
+                row = given.tolist().index(word := min(others)) + 1
+                raise InputError(f"row {row}: {name} cannot be '{word}'; {suggestion(word, known)}")
+
     def _check_units(self) -> None:
         if self.unit is None:
             return
@@ -194,8 +223,10 @@ class Claims:
 
 BLANKS: dict[str, Any] = {f.name: f.metadata["blank"] for f in fields(Claims) if f.metadata}
 """Every column of `Claims`, with the value of a row that says nothing."""
-OF_A_UNIT = ("sale_date", "ship_date", "build_date")
+OF_A_UNIT = ("sale_date", "ship_date", "build_date", "age_limit", "usage_limit")
 """The columns that, like the covariates, describe the unit and not the row."""
+OF_A_CLAIM = ("age_upper", "component", "amount", "report_date", "claim_type", "recovery", "action")
+"""The columns that are blank on a survivor's row."""
 
 
 def blanks(blank: Any, rows: int) -> np.ndarray:

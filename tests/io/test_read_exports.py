@@ -193,7 +193,7 @@ def test_dates_under_unknown_names_are_told_by_their_order(read):
     claims = read("Vehicle,Keyed,Workshop day,System|U1,2024-03-09,2024-03-01,ECU", sales)
     found = (claims.build_date, claims.sale_date, claims.date, claims.report_date)
     assert [str(dates[0])[5:] for dates in found] == ["12-01", "01-01", "03-01", "03-09"]
-    assert (claims.component[0], len(claims.warnings)) == ("ECU", 2)
+    assert (claims.component[0], len(claims.warnings)) == ("ECU", 3)  # two by place; the terms
     doubted = read("vin,Claim date,Workshop day|A1,2024-03-09,2024-03-01")
     assert '--claim-date "Workshop day"' in doubted.warnings[0]
 

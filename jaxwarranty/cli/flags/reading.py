@@ -1,7 +1,7 @@
 """The flags of the commands that read a claims file."""
 
 import inspect
-from dataclasses import fields
+from dataclasses import Field, fields
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -37,10 +37,15 @@ class ReadingFlags(Flags):
 
     read_options: dict[str, Any]
 
+    @staticmethod
+    def _flagged() -> list[Field[Any]]:
+        """The limits are left to each command, whose flags also take numbers."""
+        return [option for option in fields(ReadOptions) if not option.name.endswith("_limit")]
+
     @classmethod
     def parameters(cls) -> list[inspect.Parameter]:
         found = [x for x in super().parameters() if x.name != "read_options"]
-        for option in fields(ReadOptions):
+        for option in cls._flagged():
             about = option.metadata
             metavar = "|".join(about["choices"]) or about["kind"].upper()
             flag = typer.Option(
@@ -53,6 +58,6 @@ class ReadingFlags(Flags):
 
     @classmethod
     def parsed(cls, values: dict[str, Any]) -> Self:
-        names = [option.name for option in fields(ReadOptions)]
+        names = [option.name for option in cls._flagged()]
         options = {name: values[name] for name in names if values[name] is not None}
         return cls(read_options=options, **{k: x for k, x in values.items() if k not in names})

@@ -91,6 +91,11 @@ _ROLES = {
         f"{_ID}|{_EVENT}|name|description|desc|type|group|category|of|root|replaced|main|primary|"
         "defective|faulty|causing|key|system|affected|family|item|class|area",
     ),
+    "recovery": (
+        ["recover(y|ies|ed)|recouped|regress|supplier|vendor",
+         "recover(y|ies|ed)|recouped|regress|chargebacks?|back|credit|refund(ed)?|reimburse.*"],
+        f"{CURRENCIES}|amount|amt|value|total|from|by|of|charged?|paid|cost",
+    ),
     "approval": (
         ["approval|approved|decision|disposition|adjudication|accepted|rejected|denied"],
         "claim|warranty|status|state|code|is|flag|y|n",

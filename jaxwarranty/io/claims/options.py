@@ -87,7 +87,7 @@ class ReadOptions:
     encoding: str | None = _option("Encoding of text files that are not Unicode, such as cp1251.")
     component: str | None = _option("Column of parts or failure modes, or 'none'.", "column")
     amount: tuple[str, ...] | None = _option(
-        "Column of amounts paid, several to add up, or 'none'.", "list"
+        "Column of amounts paid, several to add up (A,-B subtracts B), or 'none'.", "list"
     )
     report_date: str | None = _option("Column of dates on which claims became known.", "column")
     build_date: str | None = _option("Column of dates on which units were built.", "column")
@@ -107,8 +107,8 @@ class ReadOptions:
         "list",
     )
     only: tuple[str, ...] | None = _option(
-        "Keep only the units with these values of a group, as in Plant=North or "
-        "Plant=North,South,Model=X.",
+        "Keep only the units, or the claims, with these values, as in Plant=North or "
+        "Plant=North,South,Part=Pump.",
         "list",
     )
     serviced: tuple[str, ...] | None = _option(
@@ -152,6 +152,14 @@ class ReadOptions:
     set_aside: Any = _option(  # noqa: RUF009
         "Leave out a few impossible rows, and list them in this CSV file.", "output"
     )
+    claim_type: str | None = _option(
+        "Column that tells warranty from goodwill and campaigns, or 'none'.", "column"
+    )
+    recovery: str | None = _option("Column of what suppliers paid back, or 'none'.", "column")
+    action: str | None = _option("Column that says repair or replace, or 'none'.", "column")
+    records_from: str | None = _option("No claim before this day was recorded.")
+    age_limit: str | None = _option("Column of each unit's own age limit or end date.", "column")
+    usage_limit: str | None = _option("Column of each unit's own usage limit.", "column")
 
     def __post_init__(self) -> None:
         for option in fields(self):

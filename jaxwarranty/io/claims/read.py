@@ -9,7 +9,9 @@ import numpy as np
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.claims import BLANKS, Claims
 from jaxwarranty.io.claims.cells.table import Table, listed
-from jaxwarranty.io.claims.columns.covariates import asked_for, only_units
+from jaxwarranty.io.claims.columns.covariates import asked_for
+from jaxwarranty.io.claims.columns.money import leave_out_unread
+from jaxwarranty.io.claims.columns.terms import LIMITS, convert_terms, limit_column, named_limits
 from jaxwarranty.io.claims.doubts.plausible import drop_odd_usages, implausible
 from jaxwarranty.io.claims.doubts.unread import unread
 from jaxwarranty.io.claims.faults import read_past_faults
@@ -21,13 +23,15 @@ from jaxwarranty.io.claims.layouts.lives import CLAIM_ROLES, SALE_ROLES
 from jaxwarranty.io.claims.layouts.sales.read import read_with_sales
 from jaxwarranty.io.claims.options import NONE, ReadOptions
 from jaxwarranty.io.claims.rows import Event, FileRows
+from jaxwarranty.io.claims.selection import begin_records, select
 from jaxwarranty.io.claims.sources.load import load
 
 _ALWAYS = {"age_unit", "sheet", "date_order", "decimal", "encoding", "epoch", "set_aside"}
 _ALWAYS |= {"export_date", "covariate_columns", "only"}
 _EXTRA_DATES = {"report_date", "build_date", "ship_date", "retirement_date"}
 _ROWS = {"age", "usage", "status", "failed", "count", "unit", "serviced", "component", "amount"}
-_ROWS |= {"approval", "approved", "repair_order", *_EXTRA_DATES}
+_ROWS |= {"approval", "approved", "repair_order", "claim_type", "recovery", "action"}
+_ROWS |= {*_EXTRA_DATES, *LIMITS}
 _AGES = {"age_upper", "entry", "left_censored", "truncation", "open_end", "times"}
 _DATES = {"sale_date", "claim_date"}
 _SALES = {"sales", "sales_sheet", "sales_unit", "sales_count"}
@@ -70,23 +74,38 @@ def read_claims(
         if tables[0].name == tables[1].name:
             tables[1].name += " (as sales)"
     _check_names(tables, options)
+    whole = tables[0]
     rows, tables = read_past_faults(
         tables, lambda attempt: _read(attempt, options, repaired), options.set_aside
     )
+    leave_out_unread(whole, tables[0], options)
     return _finish(rows, tables, options)
 
 
 def _read(tables: list[Table], options: ReadOptions, repaired: bool) -> FileRows:
+    for option in named_limits(options):  # so that none is taken for the age or the usage
+        tables[-1].used.add(limit_column(tables[-1], options, option)[0])
+    rows = _read_layout(tables, options, repaired)
+    convert_terms(tables, options, rows)
+    if options.records_from not in (None, NONE):
+        rows = begin_records(tables[0], options, rows)
+    return rows
+
+
+def _read_layout(tables: list[Table], options: ReadOptions, repaired: bool) -> FileRows:
     table, *sales = tables
     if is_chart(table, options, bool(sales)):
         _check_options(options, _CHART, "a Nevada chart")
         return read_chart(table, next(iter(sales), None), options)
     if sales:
-        _check_options(options, _ROWS | _DATES | _SALES, "claims with a sales file")
+        _check_options(
+            options, _ROWS | _DATES | _SALES | {"records_from"}, "claims with a sales file"
+        )
         return read_with_sales(table, sales[0], options)
     ages = table.with_role("age")
     has_ages = bool(options.age or ages or (table.with_role("lower") and table.with_role("upper")))
     asks_for_dates = any(getattr(options, name) not in (None, NONE) for name in _DATES)
+    asks_for_dates |= options.records_from not in (None, NONE) and has_dates(table)
     if options.export_date not in (None, NONE):
         # Beside ages that are all there, and no claim dates, an export date is only carried along.
         asks_for_dates |= has_dates(table) and bool(table.with_role(*CLAIM_ROLES[:-1]))
@@ -96,7 +115,7 @@ def _read(tables: list[Table], options: ReadOptions, repaired: bool) -> FileRows
                 options = replace(options, age=ages[0], usage=usage)
             asks_for_dates = options.age is not None
     if asks_for_dates or (has_dates(table) and not has_ages):
-        _check_options(options, _ROWS | _DATES, "a table of dates")
+        _check_options(options, _ROWS | _DATES | {"records_from"}, "a table of dates")
         return read_dated(table, options, repaired)
     if lists := tallies.age_lists(table, options):
         _check_options(options, {"age", "survivor_ages"}, "two lists of ages")
@@ -141,10 +160,14 @@ def _finish(rows: FileRows, tables: list[Table], options: ReadOptions) -> Claims
                 f"{name}: '{column}' cannot be read for {option} from this file, as it must be "
                 "known for every unit; move it to the sales file, or leave the option out"
             )
-    notes = [note for table in tables for note in table.notes]
-    notes += [f"not used from {t.name}: {listed(t.unused(), 30)}" for t in tables if t.unused()]
+    # The amount on a row of several items is each one's, and the file's total has it once.
+    counts = rows["amount"] * (1 - rows["count"])
+    tables[0].leave_out("counts", counts[np.abs(counts) > 0])
+    selection = ""
     if options.only and options.only != (NONE,):
-        rows = only_units(rows, options.only, notes)
+        rows, selection = select(tables, options.only, rows)
+    notes = [note for table in tables for note in table.notes]
+    notes += [f"not used from {t.name}: {listed(t.unread(), 30)}" for t in tables if t.unread()]
     empty = rows["count"] == 0
     kept = ~empty & (rows["event"] != Event.VOID)
     if not kept.any():
@@ -170,6 +193,8 @@ def _finish(rows: FileRows, tables: list[Table], options: ReadOptions) -> Claims
         covariates=rows.covariates,
         export_date=None if day is None else np.datetime64(int(day), "D"),
         age_unit=rows.age_unit,
+        left_out=tables[0].left_out,
+        selection=selection,
         notes=tuple(dict.fromkeys(notes)),
         warnings=tuple(dict.fromkeys(warnings)),
     )

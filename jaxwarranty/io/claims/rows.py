@@ -5,7 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from jaxwarranty.fitting.claims import BLANKS, OF_A_UNIT, blanks
+from jaxwarranty.fitting.claims import BLANKS, OF_A_CLAIM, OF_A_UNIT, blanks
 
 
 class Event(IntEnum):
@@ -43,6 +43,7 @@ class FileRows:
     covariates: dict[str, np.ndarray] = field(default_factory=dict)
     age_unit: str | None = None
     export_day: float | None = None
+    records_from: float = -np.inf
 
     @classmethod
     def of(cls, age: np.ndarray, event: np.ndarray | Event, **columns: np.ndarray) -> "FileRows":
@@ -95,6 +96,13 @@ class FileRows:
         """Gives row i all that describes the unit in row `index[i]` of `units`."""
         self.columns |= {name: units[name][index] for name in OF_A_UNIT if name in units}
         self.covariates |= {name: values[index] for name, values in units.covariates.items()}
+
+    def survive(self, which: np.ndarray) -> None:
+        """Turns these rows into survivors'."""
+        self["event"][which] = Event.SURVIVOR
+        for name in OF_A_CLAIM:
+            if name in self:
+                self[name][which] = BLANKS[name]
 
     def scale(self, factor: float) -> None:
         """Multiplies all ages."""

@@ -52,7 +52,11 @@ class Table:
         date_order: the order of day and month, once a column has shown it.
         summary: True if a row stands for many items, so that none can be set aside.
         lenient: columns whose bad cells are read as unknown, with a warning.
-        notes, warnings: for those of `Claims`.
+        notes, warnings, left_out: for those of `Claims`.
+        also_read: columns that are read, and may still be groups.
+        usage, claim_column: the columns of usage, and of the claims' dates or ages.
+        amounts: the columns that add up to the amount, each with its sign.
+        rejected: the numbers of the rows whose claims were not accepted.
     """
 
     name: str
@@ -69,6 +73,12 @@ class Table:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     used: set[str] = field(default_factory=set)
+    also_read: set[str] = field(default_factory=set)
+    usage: str | None = None
+    claim_column: str = ""
+    amounts: dict[str, int] = field(default_factory=dict)
+    rejected: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+    left_out: dict[str, tuple[float, float]] = field(default_factory=dict)
     _roles: dict[str, str | None] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -76,11 +86,18 @@ class Table:
 
     def copy(self) -> "Table":
         """A table that can be read without changing this one."""
-        changing = "columns", "measures", "lenient", "notes", "warnings", "used"
+        changing: tuple[str, ...] = "columns", "measures", "lenient", "notes", "warnings", "used"
+        changing += "also_read", "left_out"
         return replace(self, **{name: getattr(self, name).copy() for name in changing})
 
     def warn(self, code: str, text: str, **fields: Fact) -> None:
         self.warnings.append(Remark(code, text, "", file=self.name, **fields))
+
+    def leave_out(self, reason: str, amounts: np.ndarray) -> None:
+        """Books these rows' amounts, which will be in no row of the `Claims`."""
+        if len(amounts):
+            count, total = self.left_out.get(reason, (0, 0.0))
+            self.left_out[reason] = count + len(amounts), total + float(np.nansum(amounts))
 
     def tidy(self) -> None:
         """Trims the cells, and leaves out empty rows, rows of dashes and totals."""
@@ -124,6 +141,9 @@ class Table:
     def unused(self) -> list[str]:
         """The columns that are not yet used, and not empty."""
         return [name for name in self.columns if name not in self.used and self.filled(name).any()]
+
+    def unread(self) -> list[str]:
+        return [name for name in self.unused() if name not in self.also_read]
 
     def with_role(self, *roles: str | None) -> list[str]:
         """The columns, not yet used, whose names are usual for one of `roles`."""

@@ -63,6 +63,7 @@ def rejected_claims(table: Table, options: ReadOptions, only_claims: bool = Fals
         + f"; left out {rejected.sum():,} rows with {listed(sorted(seen - counting))}"
         * bool(rejected.any())
     )
+    table.rejected = table.rows[rejected]
     return rejected
 
 

@@ -1,19 +1,19 @@
 """The columns that describe a unit: its groups and covariates."""
 
-import re
-
 import numpy as np
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.fitting.claims import OF_A_UNIT, differ, levels
+from jaxwarranty.fitting.claims import OF_A_UNIT, differ
 from jaxwarranty.io.claims.cells.quantities import NUMBER, Numbers
 from jaxwarranty.io.claims.cells.table import Table, listed
-from jaxwarranty.io.claims.names import DATE_ROLES, has_word, hints_at, same_name
-from jaxwarranty.io.claims.options import NONE, ReadOptions, give
+from jaxwarranty.io.claims.columns.money import holds_money
+from jaxwarranty.io.claims.names import DATE_ROLES, has_word, hints_at
+from jaxwarranty.io.claims.options import NONE, ReadOptions
 from jaxwarranty.io.claims.rows import FileRows
 
 # Columns of these roles may be groups when nothing else has use for them: "Engine", "Part no".
 _FREE_ROLES = (None, "item", "component", "kind", *DATE_ROLES)
+_NUMBER_ROLES = ("amount", "recovery", "count", "sold")
 _FREE_TEXT = "comments?|notes?|remarks?|description|desc|text|complaint|correction|narrative"
 _CODES = "id|no|nr|num|number|code|lot|batch|plant|line|group|dealer|store|site|zip|type|model"
 _MOST_WORDS = 12  # in the name of a group
@@ -35,7 +35,7 @@ def add_covariates(table: Table, options: ReadOptions, rows: FileRows) -> None:
     for column in columns:
         values = _values(table, column, options)
         if "unit" in rows:
-            values, varies = _one_a_unit(values, rows["unit"])
+            values, varies = one_a_unit(values, rows["unit"])
             if options.covariate_columns:
                 table.refuse(varies, column, "differs from the same unit's other rows; correct it")
             if varies.any():
@@ -52,7 +52,7 @@ def share_unit_dates(table: Table, rows: FileRows) -> None:
     """Gives each of a unit's rows the dates that one of them holds."""
     for name in OF_A_UNIT if "unit" in rows else ():
         if name in rows:
-            rows[name], varies = _one_a_unit(rows[name], rows["unit"])
+            rows[name], varies = one_a_unit(rows[name], rows["unit"])
             if varies.any():
                 table.warn(
                     "two-values",
@@ -62,7 +62,7 @@ def share_unit_dates(table: Table, rows: FileRows) -> None:
                 )
 
 
-def _one_a_unit(values: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def one_a_unit(values: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row's unit's first known value, and the rows that hold another."""
     known = values != "" if values.dtype == object else values == values
     source = np.zeros(unit.max() + 1, np.int64)
@@ -74,7 +74,10 @@ def _one_a_unit(values: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def _describes_units(table: Table, column: str, rows: FileRows) -> bool:
-    if table.role(column) not in _FREE_ROLES or has_word(column, _FREE_TEXT):
+    # A "Material" of iron or plastic is no amount, whatever its name suggests.
+    in_words = table.role(column) in _NUMBER_ROLES and table.columns[column].mostly(r"\pL{2}.*")
+    is_free = table.role(column) in _FREE_ROLES or (in_words and not holds_money(table, column))
+    if not is_free or has_word(column, _FREE_TEXT):
         return False
     # What is measured at a failure or at the end would explain the age by itself.
     if hints_at(column, "usage") or table.holds_dates(column):
@@ -114,41 +117,3 @@ def _is_an_id(values: np.ndarray, rows: FileRows) -> bool:
     units = rows["unit"].max() + 1 if "unit" in rows else rows["count"].sum()
     groups = len(set(values.tolist()) - {""})
     return groups > max(units / 2, 10) or groups == units > 3
-
-
-def only_units(rows: FileRows, items: tuple[str, ...], notes: list[str]) -> FileRows:
-    """The rows that have, in each column that `items` name as COLUMN=VALUE, one of its values."""
-    wanted: dict[str, list[str]] = {}
-    column = None
-    for part in (part for item in items for part in item.split(",")):
-        name, is_new, value = part.partition("=")
-        if is_new:
-            column = next((c for c in rows.covariates if same_name(c, name)), None)
-        if column is None:
-            raise InputError(
-                f"'only' needs COLUMN=VALUE with a column that describes the units, not '{part}'. "
-                f"Those read are {listed(rows.covariates) or 'none'}; for another, "
-                + give("covariate_columns")
-            )
-        wanted.setdefault(column, []).append((value if is_new else name).strip())
-    chosen = np.ones(len(rows), bool)
-    for column, values in wanted.items():
-        own = rows.covariates[column]
-        found, codes = levels(own) if own.dtype == object else np.unique(own, return_inverse=True)
-        spelled = [_comparable(str(value)) for value in found]
-        if missing := [value for value in values if _comparable(value) not in spelled]:
-            raise InputError(
-                f"no unit has {listed(missing)} in '{column}', so 'only' cannot keep it; "
-                f"its values are {listed(map(str, found))}"
-            )
-        chosen &= np.isin(spelled, [_comparable(value) for value in values])[codes]
-    said = " and ".join(f"{listed(values)} in '{column}'" for column, values in wanted.items())
-    if not chosen.any():
-        raise InputError(f"no unit has {said}; give 'only' fewer conditions")
-    notes.append(f"kept only the units with {said}: {chosen.sum():,} of {len(rows):,} rows")
-    return rows.take(chosen)
-
-
-def _comparable(value: str) -> str:
-    """Without case, and with 2.0 as 2."""
-    return re.sub(r"^(-?\d+)\.0*$", r"\1", value.casefold())

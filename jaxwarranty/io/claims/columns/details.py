@@ -7,16 +7,42 @@ import numpy as np
 from jaxwarranty.io.claims.cells.dates import Dates, as_dates, as_days, may_be_dates, read_dates
 from jaxwarranty.io.claims.cells.ids import ids
 from jaxwarranty.io.claims.cells.table import Table, listed
-from jaxwarranty.io.claims.columns.approval import open_claims
-from jaxwarranty.io.claims.columns.money import read_amounts
+from jaxwarranty.io.claims.columns.money import CREDIT, add_money
 from jaxwarranty.io.claims.columns.unnamed import in_order, unnamed_dates
-from jaxwarranty.io.claims.columns.vocabulary import FALSE, TRUE, few_values, holding, meaning
+from jaxwarranty.io.claims.columns.vocabulary import (
+    FALSE,
+    TRUE,
+    coded,
+    few_values,
+    holding,
+    meaning,
+)
 from jaxwarranty.io.claims.names import has_word, words
-from jaxwarranty.io.claims.options import NONE, ReadOptions, give
+from jaxwarranty.io.claims.options import NONE, ReadOptions, give, quoted
 from jaxwarranty.io.claims.rows import Event, FileRows, combined
 
-_CREDIT = "credit( note| memo)?|reversal|charge-? ?back|gutschrift"
 _NO_PART = "labou?r|sublet|freight|shipping|towing|travel|tax|vat|misc|fee|handling|diagnosis"
+_CLAIM_TYPES = {
+    "goodwill": r".*\b(good ?will|kulanz|ex gratia)\b.*|policy( adjustment| claim)?|gw",
+    "campaign": r".*\b(campaigns?|recalls?|retrofit|field (service )?(action|fix)|ruckruf)\b.*|"
+    "service action|fsa",
+    "warranty": "((standard|normal|regular|basic|base|factory|vehicle|product|in|under) )?"
+    "(warranty|guarantee|garantie|gewahrleistung)( claim| repair)?|standard|normal|regular",
+}
+_TYPE_HEADING = (
+    "(claim|warranty|cover|coverage|payment|pay|cost|expense) (type|class|category|kind)( code)?|"
+    "(is )?(goodwill|campaign|recall)( flag| claim)?|antragsart"
+)
+_ACTION_HEADING = (
+    "((repair|corrective|service) )?(action|remedy|resolution|method|fix)( taken| type| code)?|"
+    "repair (or )?replace|work done"
+)
+_ACTIONS = {
+    "replace": r"((part|unit) )?(replace(d|ment)?|exchanged?|swap(ped)?|renew(ed|al)?)"
+    r"( (part|unit|assembly))?|(aus)?tausch|ersetzt",
+    "repair": r"((part|unit|minimal) )?(repair(ed)?|rework(ed)?|adjust(ed|ment)?|fix(ed)?)"
+    r"( (part|unit|assembly))?|reparatur|repariert",
+}
 
 
 def add_claim_details(
@@ -26,11 +52,9 @@ def add_claim_details(
     rows["row"] = np.arange(len(table))
     _add_order(table, options, rows)
     _add_component(table, options, rows, modes)
-    claimed = ~rows.closing & (rows["event"] != Event.START)
-    if (amount := read_amounts(table, options, claimed)) is not None:
-        for name in (name for name in table.columns if table.role(name) == "kind"):
-            amount = np.where(table.cells(name).matches(_CREDIT), -np.abs(amount), amount)
-        rows["amount"] = np.where((amount == 0) & open_claims(table), np.nan, amount)
+    add_money(table, options, rows)
+    _add_claim_type(table, options, rows)
+    _add_action(table, options, rows)
     roles = "report_date", "claim_date", "paid_date"
     found = optional_dates(table, options, "report_date", *roles[:: 1 if "date" in rows else 2])
     if not found and options.report_date is None and "date" in rows and rows.export_day:
@@ -156,6 +180,74 @@ def _add_component(
     for name in (*kinds, column) if column and "order" in rows else ():
         named &= ~(table.cells(name).matches(_NO_PART) & (rows["order"] >= 0))
     rows["component"] = np.where(named, modes, "")
+
+
+def _add_claim_type(table: Table, options: ReadOptions, rows: FileRows) -> None:
+    if options.claim_type is None:
+        told = {
+            name: set(_classed(table, name, _CLAIM_TYPES)[rows.failed].tolist()) - {""}
+            for name in table.columns
+            if table.role(name) == "kind" or re.fullmatch(_TYPE_HEADING, words(name))
+        }
+        found = [name for name in told if told[name] or words(name) == "claim type"]
+        column = max(found, key=lambda name: len(told[name] - {"warranty"}), default=None)
+    else:
+        column = _named(table, options, "claim_type")
+    if column is None:
+        return
+    table.also_read.add(column)
+    table.notes.append(f"claim type: column '{column}'")
+    rows["claim_type"] = np.where(rows.failed, _classed(table, column, _CLAIM_TYPES), "")
+    values, codes = coded(table, column)
+    says_no_type = "|".join([CREDIT, _NO_PART, *_ACTIONS.values(), *FALSE, "parts?|claim|failure|"])
+    unknown = np.array([not re.fullmatch(says_no_type, value) for value in values])[codes]
+    if (unknown := unknown & rows.failed & (rows["claim_type"] == "")).any():
+        seen = sorted(set(table.columns[column].take(unknown).distinct()[0]))
+        table.warn(
+            "unknown-claim-types",
+            f"{table.name}: the claims with {listed(seen, 8)} in '{column}' count as warranty "
+            f"({table.where(unknown)}). If they are not, write goodwill or campaign there, or "
+            f"{give('only', quoted(f'{column}=VALUE'))}; --claim-type none if all are.",
+            column=column,
+            values=seen[:8],
+        )
+
+
+def _add_action(table: Table, options: ReadOptions, rows: FileRows) -> None:
+    if options.action is None:
+        # Where nothing is said to be replaced, "repair" may be any work after a failure.
+        found = [
+            name
+            for name in table.columns
+            if (table.role(name) == "kind" or re.fullmatch(_ACTION_HEADING, words(name)))
+            and set(_classed(table, name, _ACTIONS)[rows.failed].tolist())
+            >= ({"replace"} if has_word(name, "action|remedy") else set(_ACTIONS))
+        ]
+        column = next(iter(found), None)
+    else:
+        column = _named(table, options, "action")
+    if column is None:
+        return
+    table.also_read.add(column)
+    rows["action"] = np.where(rows.failed, _classed(table, column, _ACTIONS), "")
+    unknown = rows.failed & (rows["action"] == "")
+    if options.action and unknown[rows.failed].all():
+        table.refuse(unknown, column, "is neither repair nor replace; write one of those words")
+    blanks = f", which says neither in {table.where(unknown)}" if unknown.any() else ""
+    table.notes.append(f"repair or replace: column '{column}'{blanks}")
+
+
+def _named(table: Table, options: ReadOptions, option: str) -> str | None:
+    given = getattr(options, option)
+    return None if given == NONE else table.find(given, option)
+
+
+def _classed(table: Table, column: str, classes: dict[str, str]) -> np.ndarray:
+    """Each row's first class that fits its value, or "". A yes stands for the heading."""
+    values, codes = coded(table, column)
+    values = [words(column) if value in TRUE else value for value in values]
+    fits = ([name for name in classes if re.fullmatch(classes[name], value)] for value in values)
+    return np.array([next(iter(names), "") for names in fits], object)[codes]
 
 
 def _names_failures(table: Table, column: str, rows: FileRows) -> bool:

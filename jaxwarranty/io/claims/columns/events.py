@@ -31,7 +31,7 @@ from jaxwarranty.io.claims.columns.vocabulary import (
 )
 from jaxwarranty.io.claims.names import has_word, words
 from jaxwarranty.io.claims.options import NONE, ReadOptions, give, quoted
-from jaxwarranty.io.claims.rows import Event, is_closing, is_failure
+from jaxwarranty.io.claims.rows import Event, FileRows, is_failure
 
 _NAMES_SURVIVAL = r"censored|suspen|surviv|running|working|alive|\bok\b|active|in service"
 _NEGATED = r"\b(not|non|no) (?=[a-z]{3})|\bun(?=censored|failed)|\bin(?=active)|\b(free|without)\b"
@@ -264,9 +264,11 @@ def _holds_a_claim(table: Table, column: str) -> np.ndarray:
     return table.filled(column) & ~holding(table, column, ended)
 
 
-def tell_of_lost_services(table: Table, events: np.ndarray) -> None:
+def tell_of_lost_services(table: Table, rows: FileRows) -> None:
     """For a table with no ids, in which a service cannot be put into its unit's history."""
-    if count := int((events == Event.SERVICE).sum()):
+    services = rows["event"] == Event.SERVICE
+    table.leave_out("services without ids", rows["amount"][services])
+    if count := int(services.sum()):
         table.warn(
             "services-without-ids",
             f"Services with no unit id are left out, so a fit takes them to do nothing: {count:,}. "
@@ -290,7 +292,7 @@ def mark_services(table: Table, options: ReadOptions, events: np.ndarray) -> Non
         if not given:  # an overhaul may well follow a failure
             found = [v for v in found if meaning(v) == Event.SERVICE and v != "overhaul"]
         if found:
-            events[holding(table, column, found) & ~is_closing(events)] = Event.SERVICE
+            events[holding(table, column, found) & (events < Event.VOID)] = Event.SERVICE
             table.notes.append(f"services: the rows with {listed(found)} in '{column}'")
             table.used.update([column] * (table.role(column) != "component"))
     if given and not (events == Event.SERVICE).any():

@@ -144,6 +144,7 @@ def add_usage_and_count(
     table = numbers.table
     if usage:
         rows["usage"] = numbers.amounts(usage)
+        table.usage = usage
         table.notes.append(f"usage: column '{usage}'")
         unknown = np.isnan(rows["usage"])
         if (blind := unknown & rows.failed).any():

@@ -51,10 +51,11 @@ class History(NamedTuple):
         return bool((marked == self.last_rows(marked)).all() and not marked.all())
 
 
-def named_columns(table: Table, items: tuple[str, ...], option: str) -> list[str]:
-    """The columns of an option that takes several."""
-    names = [name for item in items for name in ([item] if table.lookup(item) else item.split(","))]
-    return [table.find(name.strip(), option) for name in names]
+def column_names(table: Table, items: tuple[str, ...]) -> list[str]:
+    """The names in an option that takes several, where a column's own name may hold a comma."""
+    whole = [table.lookup(item) and "," in str(table.lookup(item)) for item in items]
+    split = ([item] if own else item.split(",") for item, own in zip(items, whole, strict=True))
+    return [name.strip() for names in split for name in names]
 
 
 def status_columns(
@@ -65,7 +66,7 @@ def status_columns(
         return []
     given = given_values([*(options.failed or ()), *(options.left_censored or ())])
     if options.status:
-        found = named_columns(table, options.status, "status")
+        found = [table.find(name, "status") for name in column_names(table, options.status)]
     else:
         values = {name: few_values(table, name) for name in table.columns if name not in table.used}
         found = _recognised(table, values, other_sign, history)

@@ -197,13 +197,13 @@ def _quiet_ends(rows: FileRows) -> list[str]:
 
     share = rows["count"][claimed] / np.maximum(reaching(units, first, last), 1)
     found: list[str] = []
-    if (missing := share @ reaching(watched, -np.inf, first - _MONTH)) >= _SURELY_SOME:
+    if (missing := share @ reaching(watched, rows.records_from, first - _MONTH)) >= _SURELY_SOME:
         found.append(
             Remark(
                 "claims-begin-late",
                 f"The claims begin on {spelled(first)}, though about {missing:,.0f} would be "
                 "expected before then. If earlier ones were not exported, a fit will be wrong: "
-                "export them too, or keep only the units sold since that day.",
+                f"export them too, or {give('records_from', 'YYYY-MM-DD')}.",
                 date=spelled(first),
                 missing=missing,
             )

@@ -8,6 +8,7 @@ from jaxwarranty.io.claims.cells.dates import as_days
 from jaxwarranty.io.claims.cells.quantities import plain_numbers
 from jaxwarranty.io.claims.cells.table import Table, listed
 from jaxwarranty.io.claims.columns.measures import tally_of
+from jaxwarranty.io.claims.columns.terms import maybe_terms
 from jaxwarranty.io.claims.columns.vocabulary import few_values, given_values, meaning
 from jaxwarranty.io.claims.names import DISTANCE, time_unit
 from jaxwarranty.io.claims.options import ReadOptions, give, quoted
@@ -23,6 +24,9 @@ def unread(rows: FileRows, tables: list[Table], options: ReadOptions) -> list[st
     for table in tables:
         idle = [name for name in table.columns if name not in table.used or name in rows.covariates]
         doubts = [*_no_failures(table, options), *_mixed_measures(table, idle)]
+        if options.covariate_columns is None:
+            own = [name for name in idle if table is tables[-1] or not tables[-1].lookup(name)]
+            doubts += maybe_terms(table, own, rows)
         if table is tables[-1]:
             doubts += _end_dates(table, idle, rows, options)
         if table is not tables[0]:

@@ -20,6 +20,7 @@ from jaxwarranty.io.claims.columns.measures import (
     tally_of,
     usage_column,
 )
+from jaxwarranty.io.claims.columns.terms import add_terms
 from jaxwarranty.io.claims.columns.units import Units, find_units, history_of, read_units
 from jaxwarranty.io.claims.layouts import censoring, histories
 from jaxwarranty.io.claims.layouts.lives import export_day
@@ -73,7 +74,7 @@ def read_ages(table: Table, options: ReadOptions, repaired: bool) -> FileRows:
     if units:
         rows["unit"] = units.codes
     add_usage_and_count(rows, numbers, usage, count, options.count is not None)
-    rows["event"][rejected & rows.failed] = Event.VOID
+    rows["event"][rejected & (rows.failed | (rows["event"] == Event.SERVICE))] = Event.VOID
     _add_dates(table, options, rows)
     if units is None and (found := find_units(table, options, rows, repaired)):
         vars(table).update(vars(untouched))  # the status may read differently within histories
@@ -82,6 +83,7 @@ def read_ages(table: Table, options: ReadOptions, repaired: bool) -> FileRows:
         histories.sum_gaps(table, options, rows, age)
     add_claim_details(table, options, rows, modes)
     share_unit_dates(table, rows)
+    add_terms(table, options, rows)
     add_covariates(table, options, rows)
     rows = claims_of(table, rows, units, open_for=0.0)
     if units:
@@ -89,7 +91,7 @@ def read_ages(table: Table, options: ReadOptions, repaired: bool) -> FileRows:
     else:
         _check_single_rows(table, options, rows, age)
         if rows.closing.any():  # a unit whose claim does not count was still alive then
-            rows["event"][rows["event"] == Event.VOID] = Event.SURVIVOR
+            rows.survive(rows["event"] == Event.VOID)
     rows.scale(scale)
     rows.age_unit = age_unit
     return rows

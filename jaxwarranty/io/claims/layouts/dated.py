@@ -22,6 +22,7 @@ from jaxwarranty.io.claims.columns.measures import (
     count_column,
     usage_column,
 )
+from jaxwarranty.io.claims.columns.terms import add_terms
 from jaxwarranty.io.claims.columns.units import Units, find_units, history_of, read_units
 from jaxwarranty.io.claims.columns.vocabulary import few_values, holding, meaning
 from jaxwarranty.io.claims.layouts.histories import check_histories, repeat_events
@@ -123,6 +124,7 @@ def read_dated(table: Table, options: ReadOptions, repaired: bool) -> FileRows:
     add_unit_dates(table, options, rows, "build_date")
     add_claim_details(table, options, rows, modes)
     share_unit_dates(table, rows)
+    add_terms(table, options, rows)
     add_covariates(table, options, rows)
     closing.inherit(rows, np.arange(len(table)))
     rows = claims_of(table, rows, units, ORDER_DAYS)
@@ -142,7 +144,7 @@ def read_dated(table: Table, options: ReadOptions, repaired: bool) -> FileRows:
         if "count" in rows:
             survivors["count"] = rows["count"][unharmed]
         rows = rows.followed_by(survivors.take(~np.isnan(survivors["age"])))
-    tell_of_lost_services(table, rows["event"])
+    tell_of_lost_services(table, rows)
     return in_unit(rows.take(rows["event"] != Event.SERVICE), age_unit)
 
 

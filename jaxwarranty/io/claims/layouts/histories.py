@@ -139,8 +139,10 @@ def repeat_events(table: Table, rows: FileRows, column: str, always: bool = Fals
     )
     times = np.where(rows.failed, count, 1).astype(int)
     rows["count"] = np.where(rows.failed, 1.0, count)
-    if "amount" in rows:
-        rows["amount"] = rows["amount"] / np.maximum(times, 1)
+    table.leave_out("counts", rows["amount"][(times == 0) & (np.abs(rows["amount"]) > 0)])
+    for name in ("amount", "recovery"):
+        if name in rows:
+            rows[name] = rows[name] / np.maximum(times, 1)
     if (rows["count"] == 1).all():
         del rows.columns["count"]
     if (times > 1).any():

@@ -159,6 +159,7 @@ def claim_days(
     table: Table, options: ReadOptions, numbers: Numbers, claim: str, lives: Lives
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """Each claim's age in days and its date, from a column of either, and the unit to report."""
+    table.claim_column = claim
     if claim not in numbers.cells:
         claimed = read_dates(table, [claim], options)[claim]
         days = days_to_claim(table, claim, lives, claimed)

@@ -3,13 +3,16 @@
 from dataclasses import replace
 
 import numpy as np
+import pyarrow.compute as pc
 
 from jaxwarranty.errors import InputError
+from jaxwarranty.fitting.claims import differ
 from jaxwarranty.io.claims.cells.dates import as_dates, month_number, read_dates
 from jaxwarranty.io.claims.cells.ids import ids, places
 from jaxwarranty.io.claims.cells.table import Table
 from jaxwarranty.io.claims.columns.covariates import add_covariates
 from jaxwarranty.io.claims.columns.events import tell_of_lost_services
+from jaxwarranty.io.claims.columns.terms import LIMITS, limit_column
 from jaxwarranty.io.claims.columns.units import read_units
 from jaxwarranty.io.claims.layouts.dated import check_one_sale
 from jaxwarranty.io.claims.layouts.histories import check_histories, repeat_events
@@ -48,7 +51,7 @@ def join_by_date(claims: Table, sales: Sales, options: ReadOptions) -> FileRows:
         claims, options, lives, units, **({"unit": units.codes} if units else {})
     )
     if not units:
-        tell_of_lost_services(claims, rows["event"])
+        tell_of_lost_services(claims, rows)
     rows = rows.take(rows.failed | ((rows["event"] == Event.SERVICE) & bool(units)))
     first = np.arange(len(rows))
     if units:
@@ -105,6 +108,7 @@ def _cohorts(
     dates = np.concatenate([days, own.start.days])
     keys = [month_number(dates) if by_month else dates]
     # A column that both files have splits the cohorts, if every claim's value was sold.
+    terms = [limit_column(table, options, option)[0] for option in LIMITS if option in fleet]
     shared = {n: m for n in table.unused() if (m := claims.lookup(n)) and m not in claims.used}
     if options.covariate_columns is None:
         probe = table.copy()
@@ -121,6 +125,11 @@ def _cohorts(
         theirs = ids(table, name)
         mine = places(ids(claims, claims.use(claims.find(name, "covariate_columns"))), theirs)
         keys.append(np.concatenate([theirs.codes, mine]))
+    for name in terms:
+        if column := claims.lookup(name):
+            theirs = ids(table, name)
+            mine = pc.index_in(ids(claims, column).values, theirs.values).fill_null(-1).to_numpy()
+            keys.append(np.concatenate([theirs.codes, mine[ids(claims, claims.use(column)).codes]]))
     codes = combined(*keys)
     cohorts, cohort = np.unique(codes[: len(table)], return_inverse=True)
     claims.reject(
@@ -128,6 +137,14 @@ def _cohorts(
         own.column,
         f"has no sales in {table.name}; add them",
     )
+    for option in LIMITS:
+        if option in fleet:
+            table.refuse(
+                differ(fleet[option], fleet[option][first_rows(cohort)][cohort]),
+                limit_column(table, options, option)[0],
+                "differs among the units of one sale date, so a claim's own limit is not known; "
+                "give both files a column of ids, or one such as the market that sets the terms",
+            )
     total = np.bincount(cohort, fleet["count"])
     age = np.bincount(cohort, fleet["count"] * fleet["age"]) / np.maximum(total, 1)
     fleet = fleet.take(first_rows(cohort))

@@ -8,6 +8,7 @@ from jaxwarranty.io.claims.cells.quantities import Numbers
 from jaxwarranty.io.claims.cells.table import Table, listed
 from jaxwarranty.io.claims.columns.approval import rejected_claims
 from jaxwarranty.io.claims.columns.measures import ask_if_counts
+from jaxwarranty.io.claims.columns.terms import add_terms
 from jaxwarranty.io.claims.columns.unnamed import by_place
 from jaxwarranty.io.claims.layouts.lives import (
     PAST_COVER,
@@ -45,7 +46,7 @@ def read_with_sales(claims: Table, table: Table, options: ReadOptions) -> FileRo
     else:
         rows = join_by_date(claims, sales, options)
     table.notes.append(PAST_COVER)
-    if others := [n for n in claims.unused() if claims.role(n) is None and not table.lookup(n)]:
+    if others := [n for n in claims.unread() if claims.role(n) is None and not table.lookup(n)]:
         claims.notes.append(
             f"{listed(others)} cannot be a group or covariate, as only units that claimed have it"
         )
@@ -102,6 +103,7 @@ def _read_sales(
             f"{table.name} has one row for each date, but no column of numbers sold or of ids; "
             f"{give('sales_count')}, --sales-unit, or --sales-count none if each row is one unit"
         )
+    add_terms(table, options, rows)
     if count:
         rows["count"] = Numbers(table, [count], options.decimal).counts(count)
     each = f"as many units as '{count}' says" if count else "one unit"
