@@ -35,11 +35,11 @@ def fit(given: FitFlags) -> None:
         _fit_each(given, claims, covariate_name(claims, given.by))
         return
     with working("Fitting"):
-        found, keys = _fit(given, claims, given.output, options)
+        result, keys = _fit(given, claims, given.output, options)
     if given.json:
         print_json(keys)
     else:
-        print_fit(found, keys)
+        print_fit(result, keys)
 
 
 def _fit(
@@ -59,29 +59,30 @@ def _fit(
         "effects": _effects(claims, columns, given.effects_on),
         "lag": lag_of(claims, given.lag, given.sale_lag),
     }
-    found = fit_claims(claims, _with_usual_rate(given.lifetime, claims), cost=True, **model)
-    keys = fit_keys(found)
+    result = fit_claims(claims, _with_usual_rate(given.lifetime, claims), cost=True, **model)
+    keys = fit_keys(result)
     if given.rank:
         keys["ranking"] = _ranking(claims, model | {"cost": False, "check": False})
     if given.goodness:
-        _test(found, keys)
+        _test(result, keys)
     if output:
         data = {"file": given.file, **options}
-        keys["notes"].append(write_fit(output, found, claims, coverage, data))
-    return found, keys
+        keys["notes"].append(write_fit(output, result, claims, coverage, data))
+    return result, keys
 
 
 def _fit_each(given: FitFlags, claims: Claims, key: str) -> None:
     """A group that has no fit does not cost the others theirs."""
-    groups, warnings = fit_groups.split(claims, key), list(claims.warnings)
+    groups = fit_groups.split(claims, key)
+    warnings = list(claims.warnings)
     outputs = fit_groups.study_paths(given.output, list(groups)) if given.output else {}
     check_writable(*outputs.values())
     options = {n: fit_groups.options_for(given.read_options, claims, key, n) for n in outputs}
     fits = {}
-    for name, own in groups.items():
+    for name, group in groups.items():
         try:
             with working(f"Fitting {key} {name}"):
-                fits[name] = _fit(given, own, outputs.get(name), options.get(name, {}))
+                fits[name] = _fit(given, group, outputs.get(name), options.get(name, {}))
         except FitError as error:
             warnings.append(
                 Remark(
@@ -93,16 +94,16 @@ def _fit_each(given: FitFlags, claims: Claims, key: str) -> None:
             )
     if not fits:
         raise FitError(warnings[-1])
-    keys: dict[str, Any] = {"by": key, "groups": {name: own for name, (_, own) in fits.items()}}
+    keys: dict[str, Any] = {"by": key, "groups": {name: group for name, (_, group) in fits.items()}}
     for total in ("log_likelihood", "aic"):
         whole = len(fits) == len(groups)
-        keys[total] = sum(own[total] for _, own in fits.values()) if whole else None
+        keys[total] = sum(group[total] for _, group in fits.values()) if whole else None
     if given.json:
         print_json(keys | {"warnings": warnings, "notes": list(claims.notes)})
         return
-    for name, (found, own_keys) in fits.items():
+    for name, (result, own_keys) in fits.items():
         print(f"{key}: {name or '(blank)'}")
-        print_fit(found, own_keys)
+        print_fit(result, own_keys)
         print()
     if keys["aic"] is not None:
         print(f"All groups: log-likelihood {keys['log_likelihood']:.4f}, AIC {keys['aic']:.2f}.")
@@ -135,15 +136,17 @@ def _effects(claims: Claims, columns: dict[str, Columns], acts_on: str) -> dict[
     return effects
 
 
-def _components(claims: Claims, wanted: bool | None, own: Columns, competing: bool | None) -> Any:
+def _components(
+    claims: Claims, wanted: bool | None, families: Columns, competing: bool | None
+) -> Any:
     """Asking for one part's family, or for competing modes, asks for components."""
-    if wanted is False and own:
+    if wanted is False and families:
         raise InputError("--lifetime-of needs a model for each part; leave --pooled out")
-    if not own or claims.component is None:
-        return True if wanted is None and (own or competing) else wanted
+    if not families or claims.component is None:
+        return True if wanted is None and (families or competing) else wanted
     names = {name or UNNAMED for name in claims.component[claims.column("failed")]}
     models: dict[str, Any] = {name: {} for name in names}
-    for entry in own:
+    for entry in families:
         name, _, family = (text.strip() for text in entry.rpartition("="))
         if not name:
             raise InputError(
@@ -162,16 +165,17 @@ def _ranking(claims: Claims, model: dict[str, Any]) -> list[dict[str, Any]]:
 
     ranking = rank_lifetimes(claims, **model)
     rows = [
-        {"lifetime": name, "aic": found.aic, "message": ""} for name, found in ranking.fits.items()
+        {"lifetime": name, "aic": result.aic, "message": ""}
+        for name, result in ranking.fits.items()
     ]
     return rows + [
         {"lifetime": name, "aic": None, "message": why} for name, why in ranking.failures.items()
     ]
 
 
-def _test(found: Fit, keys: dict[str, Any]) -> None:
+def _test(result: Fit, keys: dict[str, Any]) -> None:
     from jaxwarranty.fitting.goodness import goodness_of_fit
 
-    goodness = goodness_of_fit(found)
+    goodness = goodness_of_fit(result)
     keys["goodness"] = {name: test._asdict() for name, test in goodness.tests.items()}
     keys["warnings"] += goodness.warnings

@@ -38,7 +38,8 @@ def options_for(options: dict[str, Any], claims: Claims, key: str, name: str) ->
             f"a study cannot select the units whose {key} is '{name}'; leave -o out, or use a "
             "column of the file whose values have no commas"
         )
-    others, column = [], ""
+    others = []
+    column = ""
     for part in (part for item in options.get("only", ()) for part in item.split(",")):
         column = part.partition("=")[0] if "=" in part else column
         others += [part] * bool(column and covariate_name(claims, column) != key)

@@ -13,29 +13,29 @@ if TYPE_CHECKING:
 _HEADER = ("", "estimate", "standard error", "95% interval")
 
 
-def fit_keys(found: "Fit") -> dict[str, Any]:
+def fit_keys(fit: "Fit") -> dict[str, Any]:
     tables: dict[str, dict[str, Any]] = {
-        name: {key: to_dict(part) for key, part in own._asdict().items() if part is not None}
-        for name, own in found.components.items()
+        name: {key: to_dict(part) for key, part in fitted._asdict().items() if part is not None}
+        for name, fitted in fit.components.items()
     }
-    system: dict[str, Any] = {"components": tables, "competing": found.competing}
+    system: dict[str, Any] = {"components": tables, "competing": fit.competing}
     keys = tables.get("", system)
-    if delays := found.delays.to_table():
+    if delays := fit.delays.to_table():
         keys["delays"] = delays
     names = "log_likelihood", "aic", "parameters", "standard_errors", "dead_on_arrival"
-    keys |= {name: getattr(found, name) for name in names} | {"intervals": found.intervals()}
-    return keys | {"warnings": list(found.warnings), "notes": list(found.notes)}
+    keys |= {name: getattr(fit, name) for name in names} | {"intervals": fit.intervals()}
+    return keys | {"warnings": list(fit.warnings), "notes": list(fit.notes)}
 
 
-def print_fit(found: "Fit", keys: dict[str, Any]) -> None:
-    single = found.components.get("")
-    model = _kinds(single) if single else f"{len(found.components)} components"
-    print(f"Model: {model}. Log-likelihood {found.log_likelihood:.4f}, AIC {found.aic:.2f}.\n")
+def print_fit(fit: "Fit", keys: dict[str, Any]) -> None:
+    single = fit.components.get("")
+    model = _kinds(single) if single else f"{len(fit.components)} components"
+    print(f"Model: {model}. Log-likelihood {fit.log_likelihood:.4f}, AIC {fit.aic:.2f}.\n")
     shown: set[str] = set()
-    for name, own in found.components.items():
-        component = Component(name, own.model, ())
+    for name, fitted in fit.components.items():
+        component = Component(name, fitted.model, ())
         rows = _rows(component, keys, shown)
-        print_table(f"{name}: {_kinds(own)}" if name else "Fitted parameters", _HEADER, rows)
+        print_table(f"{name}: {_kinds(fitted)}" if name else "Fitted parameters", _HEADER, rows)
     if "ranking" in keys:
         rows = [(row["lifetime"], row["message"] or f"{row['aic']:.2f}") for row in keys["ranking"]]
         print_table("Families, the best first", ("", "AIC"), rows)
@@ -48,19 +48,20 @@ def print_fit(found: "Fit", keys: dict[str, Any]) -> None:
     print_remarks(keys["notes"], keys["warnings"])
 
 
-def _kinds(own: "Fitted") -> str:
+def _kinds(fitted: "Fitted") -> str:
     def inside(part: Part) -> list[Part]:
         return [part, *(inner for _, child in children(part) for inner in inside(child))]
 
-    parts = [*inside(own.lifetime), own.repair]
+    parts = [*inside(fitted.lifetime), fitted.repair]
     kinds = [kind for part in parts if (kind := getattr(part, "kind", None))]
-    services = [f"{own.maintenance.repair.kind} services"] if own.maintenance else []
+    services = [f"{fitted.maintenance.repair.kind} services"] if fitted.maintenance else []
     return ", ".join(kinds + services)
 
 
 def _rows(component: Component, keys: dict[str, Any], shown: set[str]) -> list[tuple[str, ...]]:
     """A shared number is listed once, and of the batches only those that stand out."""
-    labels, batches = {}, set()
+    labels = {}
+    batches = set()
     for key, effect in component.effect_paths.items():
         for path, level in zip(getattr(effect, "factors", ()), effect.labels, strict=False):
             labels[path] = f"factor of {key} {level or '(blank)'}"
@@ -71,10 +72,10 @@ def _rows(component: Component, keys: dict[str, Any], shown: set[str]) -> list[t
     plain = 0
     for full, (low, high) in keys["intervals"].items():
         path = full.removeprefix(component.prefix)
-        own = full.startswith(component.prefix) and (
+        belongs = full.startswith(component.prefix) and (
             path in component.numbers or path[:5] == "cost."
         )
-        if not own or shared.get(path) in shown:
+        if not belongs or shared.get(path) in shown:
             continue
         if path in batches and low <= 1 <= high:
             plain += 1
@@ -83,7 +84,8 @@ def _rows(component: Component, keys: dict[str, Any], shown: set[str]) -> list[t
         if path in shared and component.name:
             shown.add(shared[path])
             label += " (of all components)"
-        estimate, error = figure(keys["parameters"][full]), figure(keys["standard_errors"][full], 3)
+        estimate = figure(keys["parameters"][full])
+        error = figure(keys["standard_errors"][full], 3)
         rows.append((label, estimate, error, f"{figure(low, 4)} to {figure(high, 4)}"))
     held = [
         (label, figure(component.numbers[path]), "", "held")

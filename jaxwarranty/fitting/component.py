@@ -127,7 +127,7 @@ class Component:
         """The numbers of the rate's law: from their paths in a model of that law alone."""
         if not self.model.lifetime.has_rate:
             return {}
-        return {path: own for path, own, _ in entries(self._labelled.rate, "lifetime")}
+        return {path: full for path, full, _ in entries(self._labelled.rate, "lifetime")}
 
     @property
     def effect_paths(self) -> dict[str, Any]:
@@ -145,7 +145,7 @@ class Component:
         if not self.paths:
             return {}
         factors = {self.variance_path, *jax.tree.leaves(self.effect_paths)}
-        own = [path for path in self.numbers if path not in factors]
-        pairs = zip((path for path, _, _ in entries(self.core)), own, strict=True)
+        in_core = [path for path in self.numbers if path not in factors]
+        pairs = zip((path for path, _, _ in entries(self.core)), in_core, strict=True)
         rates = set(self.rate_paths.values())
         return {inner: path for inner, path in pairs if path in self.paths and path not in rates}

@@ -57,11 +57,13 @@ def fit_cost(claims: Claims, trends: bool = True) -> CostFit | None:
     >>> fit_cost(jw.Claims(age=[1, 2, 3, 4, 5], amount=[80, 120, 100, 0, 200])).cost.fixed
     100.0
     """
-    amount, count = claims.column("amount"), claims.column("count")
+    amount = claims.column("amount")
+    count = claims.column("count")
     failed = claims.column("failed") & (count > 0)
     if not (paid := failed & ~np.isnan(amount)).any():
         return None
-    amount, weight = amount[paid], count[paid] / count[paid].sum()
+    amount = amount[paid]
+    weight = count[paid] / count[paid].sum()
     mean = float(np.average(amount, weights=count[paid]))
     notes, warnings = _remarks(amount, count[paid], count[failed & ~paid].sum())
     if mean <= 0:
@@ -154,7 +156,7 @@ def _shown_slopes(
         return _Slopes(list(names), *_regress(amount, weight, x, prior))
 
     alone = [slopes(name) for name in clocks]
-    best = max(alone, key=lambda found: abs(found.scores[0]))
+    best = max(alone, key=lambda trend: abs(trend.scores[0]))
     if len(alone) == 1:
         return best if abs(best.scores[0]) > TREND_SCORE else none
     both = slopes(*clocks)
@@ -203,7 +205,8 @@ def _spread(residual: np.ndarray, weight: np.ndarray) -> tuple[float, float]:
     from scipy.special import stdtrit
 
     weight = weight / weight.sum()
-    size, square = 1 / (weight @ weight), float(weight @ residual**2)
+    size = 1 / (weight @ weight)
+    square = float(weight @ residual**2)
     if residual.size < FEWEST_FOR_SPREAD:
         square = max(square * size / max(size - 1, 1), USUAL_VARIATION**2)
         return square**0.5, float(np.log1p(square / size))
@@ -219,7 +222,8 @@ def _uncertainty(values: dict[str, float], covariance: np.ndarray) -> Uncertaint
     """From the covariance of log `fixed` and the trends."""
     if not covariance.any():
         return None
-    paths, centre = tuple(f"cost.{name}" for name in values), np.array(list(values.values()))
+    paths = tuple(f"cost.{name}" for name in values)
+    centre = np.array(list(values.values()))
 
     def draws() -> tuple[np.ndarray, tuple[str, ...]]:
         random = np.random.default_rng(0)
@@ -258,14 +262,16 @@ class Prices(NamedTuple):
 def fit_prices(claims: Claims, names: Sequence[str], components: Sequence[str]) -> Prices:
     """For the `names` among all the `components`. The name "" stands for all claims together."""
     costs: dict[str, Cost] = {}
-    spreads, notes, warnings = [], [], list[str]()
+    spreads = []
+    notes = []
+    warnings = list[str]()
     if names and claims.amount is not None:
         paid = claims.take(claims.column("failed"))
         parts, codes = levels(paid.column("component"))
         owner = owners(parts, components)[codes]
         for name in names:
-            own = owner == components.index(name)
-            if (found := fit_cost(paid.take(own))) is None:
+            on_part = owner == components.index(name)
+            if (priced := fit_cost(paid.take(on_part))) is None:
                 warnings += [
                     Remark(
                         "no-amounts",
@@ -274,10 +280,11 @@ def fit_prices(claims: Claims, names: Sequence[str], components: Sequence[str]) 
                     )
                 ] * bool(name)
                 continue
-            costs[name], about = found.cost, f"{name}: " * bool(name)
-            notes += [about + note for note in found.notes]
-            warnings += [Remark.of(warning).about(part=name) for warning in found.warnings]
-            if found.uncertainty is not None:
-                paths = {path: prefix_of(name) + path for path in found.uncertainty.paths}
-                spreads.append(found.uncertainty.renamed(paths))
+            costs[name] = priced.cost
+            about = f"{name}: " * bool(name)
+            notes += [about + note for note in priced.notes]
+            warnings += [Remark.of(warning).about(part=name) for warning in priced.warnings]
+            if priced.uncertainty is not None:
+                paths = {path: prefix_of(name) + path for path in priced.uncertainty.paths}
+                spreads.append(priced.uncertainty.renamed(paths))
     return Prices(costs, Uncertainty.joined(spreads), notes, warnings)

@@ -72,7 +72,8 @@ class Design:
             if numeric:
                 if values.dtype.kind != "f" or np.isnan(values).all():
                     raise InputError(f"'{key}' does not hold numbers; fit it as groups instead")
-                self.matrix[:, column], self.spreads[column] = values, float(np.nanstd(values)) or 1
+                self.matrix[:, column] = values
+                self.spreads[column] = float(np.nanstd(values)) or 1
             elif values.dtype.kind == "f":
                 self.levels[column], self.matrix[:, column] = np.unique(values, return_inverse=True)
             else:
@@ -143,7 +144,8 @@ class Census:
         if self.units is None:
             return {"shares": None} if numeric else {"levels": [""], "shares": [1.0]}
         design = Design(self.units.claims, [(key, numeric)])
-        column, weight = design.matrix[self.units.row, 0], self.units.weight
+        column = design.matrix[self.units.row, 0]
+        weight = self.units.weight
         if not numeric:
             shares = np.bincount(column.astype(int), weight) / weight.sum()
             names = design.names(0)

@@ -66,12 +66,14 @@ def truncated(lags: Lags) -> Curve:
     nₖ lags equal k, Nₖ records have lag ≤ k ≤ reach, and w is the last day with enough of them.
     This is the product-limit estimate in reverse time, with Greenwood's variance.
     """
-    events, leaving = lags.by_day(lags.days), lags.by_day(lags.reach)
+    events = lags.by_day(lags.days)
+    leaving = lags.by_day(lags.reach)
     at_risk = np.cumsum(events) - np.cumsum(leaving) + leaving
     last = _last_solid_day(at_risk)
     first = int(np.flatnonzero(events)[0])
     steps, variances = _steps(events[first + 1 : last + 1], at_risk[first + 1 : last + 1])
-    shares, variance = np.zeros(last + 1), np.zeros(last + 1)
+    shares = np.zeros(last + 1)
+    variance = np.zeros(last + 1)
     shares[first:] = np.exp(-np.r_[np.cumsum(steps[::-1])[::-1], 0.0])
     variance[first:] = np.r_[np.cumsum(variances[::-1])[::-1], 0.0]
 
@@ -91,7 +93,8 @@ def censored(lags: Lags) -> Curve:
 
     Nₖ records have neither ended nor run out of reach before day k: Kaplan and Meier's estimate.
     """
-    events, leaving = lags.by_day(lags.days), lags.by_day(np.minimum(lags.days, lags.reach))
+    events = lags.by_day(lags.days)
+    leaving = lags.by_day(np.minimum(lags.days, lags.reach))
     at_risk = np.cumsum(leaving[::-1])[::-1]
     last = max(_last_solid_day(at_risk), int(np.flatnonzero(events)[0]))
     steps, variances = _steps(events[: last + 1], at_risk[: last + 1])
@@ -155,9 +158,11 @@ def _tail(lags: Lags, start: int, last: int, listed: bool) -> tuple[np.ndarray, 
     def log_share(log_left: np.ndarray, least: float) -> np.ndarray:
         return np.log(np.maximum(-np.expm1(log_left), least))
 
-    logs, left = [], []
+    logs = []
+    left = []
     for family in _families():
-        low, high = PRIOR_CENTRE - 4 * PRIOR_SPREAD, PRIOR_CENTRE + 4 * PRIOR_SPREAD
+        low = PRIOR_CENTRE - 4 * PRIOR_SPREAD
+        high = PRIOR_CENTRE + 4 * PRIOR_SPREAD
         for _ in range(_ZOOMS):
             cell = (high - low) / (_GRID - 1)
             points = np.stack(np.meshgrid(*np.linspace(low, high, _GRID).T), -1).reshape(-1, 2)
@@ -167,11 +172,13 @@ def _tail(lags: Lags, start: int, last: int, listed: bool) -> tuple[np.ndarray, 
             value += at_edges @ reached if listed else -log_share(at_edges, 1e-100) @ reached
             value -= np.square((points - PRIOR_CENTRE) / PRIOR_SPREAD).sum(axis=1) / 2
             kept = points[value > value.max() - _NEGLIGIBLE]
-            low, high = kept.min(axis=0) - cell, kept.max(axis=0) + cell
+            low = kept.min(axis=0) - cell
+            high = kept.max(axis=0) + cell
         logs.append(value + np.log(cell).sum())
         left.append(np.exp(log_survival(family, points, further)))
     weights = np.exp(np.concatenate(logs) - np.max(logs))
-    weights, beyond = weights / weights.sum(), np.concatenate(left)
+    weights = weights / weights.sum()
+    beyond = np.concatenate(left)
     mean = weights @ beyond
     return weights, beyond[:, 0], float(np.trapezoid(mean, further) / mean[0]) if mean[0] else 1.0
 
@@ -179,7 +186,8 @@ def _tail(lags: Lags, start: int, last: int, listed: bool) -> tuple[np.ndarray, 
 def _thinned(shares: np.ndarray, variance: np.ndarray, tail_days: float) -> Curve:
     """Knots are added where straight lines miss most. Lags that were seen keep a share above 0."""
     shares = np.where(shares > 0, np.maximum(shares.round(5), 1e-5), 0.0)
-    days, first = np.arange(shares.size), int(np.flatnonzero(shares)[0])
+    days = np.arange(shares.size)
+    first = int(np.flatnonzero(shares)[0])
     last = int(np.argmax(shares >= 1)) if shares[-1] >= 1 else shares.size - 1
     knots = np.unique([0, max(first - 1, 0), first, last])
     while knots.size < MOST_KNOTS:
@@ -322,7 +330,8 @@ class TabledDelay(Delay):
 
     @np.errstate(all="ignore")
     def quantile(self, probability: Any) -> np.ndarray:
-        share, last = np.asarray(probability, float), self.shares[-1]
+        share = np.asarray(probability, float)
+        last = self.shares[-1]
         tail = np.where(share > last, self.tail_days * np.log((1 - last) / (1 - share)), 0.0)
         return (np.interp(share, *self._from_zero()[::-1]) + tail) / DAYS_IN[self.age_unit]
 
@@ -338,7 +347,8 @@ class TabledDelay(Delay):
         variances = -np.diff(np.square(self.errors)[seen], append=0.0)
         varies = (steps > 0) & (variances > 0)
         scales = variances[varies] / steps[varies]
-        drawn, every = np.tile(steps, (len(same), 1)), np.zeros((len(same), shares.size))
+        drawn = np.tile(steps, (len(same), 1))
+        every = np.zeros((len(same), shares.size))
         size = len(same), scales.size
         drawn[:, varies] = np.random.default_rng(seed).gamma(steps[varies] / scales, scales, size)
         every[:, seen] = np.exp(-np.cumsum(drawn[:, ::-1], axis=1)[:, ::-1])
@@ -445,7 +455,9 @@ def _sale(claims: Claims, notes: list[str], warnings: list[str]) -> Delay | None
     if claims.ship_date is None or np.isnat(claims.ship_date).all():
         return None
     _, first, unit = np.unique(claims.column("unit"), return_index=True, return_inverse=True)
-    export, shipped, failed = _export_date(claims), claims.ship_date[first], claims.column("failed")
+    export = _export_date(claims)
+    shipped = claims.ship_date[first]
+    failed = claims.column("failed")
     days = np.maximum(_days(claims.column("sale_date")[first], shipped), 0.0)
     units = Lags(days, _days(export, shipped), claims.column("count")[first])
     claimed = np.bincount(unit, failed) > 0

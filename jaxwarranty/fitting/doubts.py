@@ -23,7 +23,9 @@ fault with a steady hazard passes, however long its life."""
 
 
 def check_data_can_tell(component: Component, seen: Observation) -> None:
-    lifetime, paths, rows = component.model.lifetime, component.paths, seen.rows
+    lifetime = component.model.lifetime
+    paths = component.paths
+    rows = seen.rows
     if not seen.repeats and any(path.startswith("repair") for path in paths):
         raise InputError(
             "a repair can only be fitted to repeated claims, with a unit id on every row; "
@@ -50,7 +52,8 @@ def check_data_can_tell(component: Component, seen: Observation) -> None:
 
 
 def _any_service(component: Component, rows: Rows) -> bool:
-    last, maintenance = rows.take(rows.last), component.model.maintenance
+    last = rows.take(rows.last)
+    maintenance = component.model.maintenance
     end = np.fmax(last.age, last.upper)
     if has_service_rows(rows.claims):
         services = recorded(last)
@@ -124,7 +127,8 @@ def about_rates(components: Sequence[Component], rows: Rows) -> list[str]:
 
 def about_sense(component: Component, rows: Rows) -> list[str]:
     """A family in which every unit fails, stretched over data in which failures die out."""
-    core, oldest = component.core.lifetime, float(np.fmax(rows.age, rows.upper).max())
+    core = component.core.lifetime
+    oldest = float(np.fmax(rows.age, rows.upper).max())
     paths = [path for path in component.core_paths if path.startswith("lifetime")]
     if not paths or core.may_never_fail:
         return []
@@ -165,7 +169,7 @@ _SHAPING = ("shape", "sigma", "exponent")
 def design_for(components: Sequence[Component], seen: Observation) -> Design:
     """Also gives the rows their `covariates`."""
     effects = [c.model.lifetime.effects_by_column.items() for c in components]
-    wanted = [(key, is_numeric(effect)) for own in effects for key, effect in own]
+    wanted = [(key, is_numeric(effect)) for pairs in effects for key, effect in pairs]
     design = Design(seen.rows.claims, wanted)
     seen.rows = rows = seen.rows._replace(covariates=design.matrix[seen.rows.row])
     for (key, numeric), column in design.columns.items():
@@ -186,12 +190,16 @@ def with_references(
 ) -> tuple[list[Component], list[str]]:
     """The components with one factor of each group held, and the paths of the factors of levels
     that have units but no claim. The held level is the largest, unless it has hardly any claims."""
-    rows, result, unclaimed = seen.rows, [], []
-    units, claims = rows.take(rows.first), rows.take(rows.failed)
+    rows = seen.rows
+    result = []
+    unclaimed = []
+    units = rows.take(rows.first)
+    claims = rows.take(rows.failed)
     for part, component in enumerate(components):
         held = []
         for key, effect in component.model.lifetime.effects_by_column.items():
-            labelled, column = component.effect_paths[key], design.columns[key, is_numeric(effect)]
+            labelled = component.effect_paths[key]
+            column = design.columns[key, is_numeric(effect)]
             if is_numeric(effect):
                 if labelled.coefficient in component.paths and not np.nanstd(
                     units.covariates[:, column]
@@ -200,12 +208,15 @@ def with_references(
                         f"every unit has the same {key}, so its effect cannot be fitted"
                     )
                 continue
-            names, level = effect.labels, effect.codes(design.levels[column])
+            names = effect.labels
+            level = effect.codes(design.levels[column])
             sizes, counts = (
                 np.bincount(
-                    level[own.covariates[:, column].astype(int)] + 1, own.weight, len(names) + 1
+                    level[counted.covariates[:, column].astype(int)] + 1,
+                    counted.weight,
+                    len(names) + 1,
                 )
-                for own in (units, claims.take(claims.part == part))
+                for counted in (units, claims.take(claims.part == part))
             )
             if sizes[0]:
                 seen.warnings.append(
@@ -217,7 +228,9 @@ def with_references(
                         count=sizes[0],
                     )
                 )
-            paths, sizes, counts = list(labelled.factors), sizes[1:], counts[1:]
+            paths = list(labelled.factors)
+            sizes = sizes[1:]
+            counts = counts[1:]
             if hasattr(labelled, "spread") or paths[0] not in component.paths:
                 continue
             held += [paths[index] for index in np.flatnonzero(sizes == 0)]

@@ -30,7 +30,8 @@ def kaplan_meier(claims: Claims, confidence: float = 0.95) -> Steps:
     >>> kaplan_meier(jw.Claims(age=[1, 2, 3, 4], failed=[1, 0, 1, 0])).value
     array([0.75 , 0.375])
     """
-    score, rows = normal_score(confidence), rows_of(claims)
+    score = normal_score(confidence)
+    rows = rows_of(claims)
     rows = rows.take(rows.first)
     if _intervals_overlap(rows):
         ages, survival = turnbull(rows)
@@ -58,7 +59,8 @@ def mean_cumulative(claims: Claims, confidence: float = 0.95, *, cost: bool = Fa
     >>> mean_cumulative(paid, cost=True).value
     array([40., 90.])
     """
-    score, rows = normal_score(confidence), rows_of(claims)
+    score = normal_score(confidence)
+    rows = rows_of(claims)
     if _intervals_overlap(rows):
         raise InputError(
             "the mean cumulative function needs exact ages, or intervals on one common grid"
@@ -127,8 +129,8 @@ def _robust_variance(
     fallen = np.r_[0.0, np.cumsum(fall)]
     step = np.searchsorted(ages, rows.age)
     jump = sizes / at_risk[np.minimum(step, ages.size - 1)]
-    own = rows.earlier(jump) + fallen[np.searchsorted(ages, start, side="right")]
-    through = own - fallen[np.searchsorted(ages, rows.age, side="right")]
+    residual = rows.earlier(jump) + fallen[np.searchsorted(ages, start, side="right")]
+    through = residual - fallen[np.searchsorted(ages, rows.age, side="right")]
     # The residuals sum to 0, so those of the units at risk are minus those of the units gone.
     final = (rows.weight * (through + jump))[rows.last]
     standing = -_sum_below(ages, rows.age[rows.last], final)
@@ -174,12 +176,13 @@ def _masses(
 
     def improve(mass: np.ndarray) -> tuple[np.ndarray, float, float]:
         total = np.r_[0.0, np.cumsum(mass)]
-        own, seen = total[beyond] - total[first], total[-1] - total[entered]
-        pull = spread(first, count / own) - spread(beyond, count / own)
+        inside = total[beyond] - total[first]
+        seen = total[-1] - total[entered]
+        pull = spread(first, count / inside) - spread(beyond, count / inside)
         # Late entry hides the units that failed before it: they pull too.
         units = np.sum(count / seen)
         pull += units - spread(entered, count / seen)
-        return mass * pull / units, count @ np.log(own / seen), pull.max() / units - 1
+        return mass * pull / units, count @ np.log(inside / seen), pull.max() / units - 1
 
     mass = np.full(size, 1 / size)
     for _ in range(MOST_ROUNDS):
@@ -187,7 +190,8 @@ def _masses(
         if slack < CONVERGED:
             return once
         twice = improve(once)[0]
-        move, bend = once - mass, twice - 2 * once + mass
+        move = once - mass
+        bend = twice - 2 * once + mass
         length = max(1.0, np.sqrt(move @ move / max(bend @ bend, 1e-300)))
         leap = np.maximum(mass + 2 * length * move + length**2 * bend, twice / 10 + 1e-15)
         after, gained, _ = improve(leap / leap.sum())

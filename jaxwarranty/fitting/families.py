@@ -68,7 +68,8 @@ def prepared(model: P, paths: Sequence[str], rows: Rows, given: bool) -> tuple[P
     """
     held: dict[str, float] = {}
     numbers = {path: value for path, value, _ in entries(model)}
-    parts, failures = dict(_parts(model)), rows.take(rows.first & rows.failed)
+    parts = dict(_parts(model))
+    failures = rows.take(rows.first & rows.failed)
     for prefix, part in parts.items():
         if part.kind == "mixture":
             last = f"{prefix}weights.{len(part.lifetimes) - 1}"
@@ -109,7 +110,8 @@ def _knots(
             moved = _is_recentred(outer, part, paths)
             nominal = _nominal_rate(part, failures) if moved else part.nominal_rate
             x = x * (rates / nominal) ** part.exponent
-    logs, shares = np.log(x[x > 0]), np.arange(1, count + 1) / (count + 1)
+    logs = np.log(x[x > 0])
+    shares = np.arange(1, count + 1) / (count + 1)
     if not logs.size:
         return list(range(1, count + 1))
     at = np.quantile(logs, shares, weights=failures.weight[x > 0], method="inverted_cdf")
@@ -132,13 +134,14 @@ def tidied(model: P, uncertainty: Uncertainty) -> tuple[P, Uncertainty]:
 
 def _adding_up(model: P, uncertainty: Uncertainty, prefix: str) -> tuple[P, Uncertainty]:
     weights = {p: x for p, x, _ in entries(model) if p.startswith(f"{prefix}weights.")}
-    (*free, last), total = weights, sum(weights.values())
+    *free, last = weights
+    total = sum(weights.values())
     shares = np.array(list(weights.values())) / total
     wider = uncertainty.renamed({free[-1]: (free[-1], last)})
-    own = [wider.paths.index(path) for path in weights]
+    places = [wider.paths.index(path) for path in weights]
     slopes = np.eye(len(wider.paths))
-    slopes[np.ix_(own, own)] = (np.eye(len(own)) - shares[:, None]) / total
-    slopes[:, own[-1]] = 0.0
+    slopes[np.ix_(places, places)] = (np.eye(len(places)) - shares[:, None]) / total
+    slopes[:, places[-1]] = 0.0
 
     def scaled(sample: Any) -> Any:
         if last not in sample.paths:
@@ -163,13 +166,21 @@ def _in_order(model: P, uncertainty: Uncertainty, prefix: str) -> tuple[P, Uncer
     part = dict(_parts(model))[prefix]
     numbers = {path: value for path, value, _ in entries(part, prefix[:-1])}
     inner = [{path: x for path, x, _ in entries(life)} for life in part.lifetimes]
-    alike = len({(life.kind, *own) for life, own in zip(part.lifetimes, inner, strict=True)}) == 1
+    alike = (
+        len(
+            {
+                (life.kind, *its_numbers)
+                for life, its_numbers in zip(part.lifetimes, inner, strict=True)
+            }
+        )
+        == 1
+    )
     names = ("shape",) * (part.kind == "competing") + ("scale", "mu", "mean")
     key = next((name for name in names if name in inner[0]), None)
     if not alike or key is None or not set(numbers) <= set(uncertainty.paths):
         return model, uncertainty
     moves = {}
-    for new, old in enumerate(np.argsort([own[key] for own in inner])):
+    for new, old in enumerate(np.argsort([its_numbers[key] for its_numbers in inner])):
         moves[f"{prefix}weights.{old}"] = f"{prefix}weights.{new}"
         for name in inner[0]:
             moves[f"{prefix}lifetimes.{old}.{name}"] = f"{prefix}lifetimes.{new}.{name}"
@@ -183,7 +194,8 @@ def _in_order(model: P, uncertainty: Uncertainty, prefix: str) -> tuple[P, Uncer
 
 def middle(allowed: Range) -> float:
     """A plain value inside a range."""
-    low, high = np.isfinite(allowed.low), np.isfinite(allowed.high)
+    low = np.isfinite(allowed.low)
+    high = np.isfinite(allowed.high)
     if low and high:
         return (allowed.low + allowed.high) / 2
     return allowed.low + 1 if low else allowed.high - 1 if high else 0.0

@@ -108,13 +108,13 @@ def fit(
         request = Request(lifetime, copula, repair, coverage, frailty, effects, maintenance)
         rows, requests, warnings = by_component(rows, request, components, competing)
         builder = Builder(rows, len(requests))
-        parts = [builder.component(name, own) for name, own in requests.items()]
+        parts = [builder.component(name, model) for name, model in requests.items()]
         seen, parts, delays, competing, notes, more = observed(rows, parts, lag, competing)
         warnings += more
         parts = [_prepared(component, part, seen) for part, component in enumerate(parts)]
         check_shared(parts)
-        found = estimate(parts, seen, delays)
-        models, uncertainty = _tidied(parts, found)
+        best = estimate(parts, seen, delays)
+        models, uncertainty = _tidied(parts, best)
         for part, component in enumerate(parts):
             fitted = replace(component, model=models[component.name])
             its_rows = seen.of(part).rows
@@ -125,15 +125,16 @@ def fit(
         priced = bool(parts[0].name) if cost is None else cost
         prices = fit_prices(claims, list(requests) * priced, list(requests))
     results = {
-        n: Fitted(own.lifetime, own.repair, prices.costs.get(n), own.maintenance)
-        for n, own in models.items()
+        n: Fitted(model.lifetime, model.repair, prices.costs.get(n), model.maintenance)
+        for n, model in models.items()
     }
-    uncertainty, single = Uncertainty.joined([uncertainty, prices.uncertainty]), results.get("")
+    uncertainty = Uncertainty.joined([uncertainty, prices.uncertainty])
+    single = results.get("")
     values = {path: float(value) for path, value, _ in entries(as_one_part(results))}
     result = Fit(
         lifetime=single and single.lifetime,
         repair=single and single.repair,
-        log_likelihood=found.log_likelihood,
+        log_likelihood=best.log_likelihood,
         parameters={path: values[path] for path in uncertainty.paths},
         uncertainty=uncertainty,
         dead_on_arrival=seen.dead_on_arrival,
@@ -142,7 +143,7 @@ def fit(
             delays.warnings,
             seen.warnings,
             warnings,
-            found.warnings,
+            best.warnings,
             prices.warnings,
         ),
         notes=_once(claims.notes, seen.notes, builder.notes, notes, delays.notes, prices.notes),
@@ -151,7 +152,7 @@ def fit(
         cost=single and single.cost,
         delays=delays,
         competing=competing,
-        _count=found.freedom,
+        _count=best.freedom,
     )
     if check:  # Set in place, so that the result keeps the checks that it has made.
         misfits = *misfit_warnings(result), *shape_warnings(result)
@@ -248,13 +249,16 @@ def _as_recorded(
     notes, warnings = about_services(components, rows)
     if has_service_rows(rows.claims) and any(c.model.maintenance for c in components):
         rows = with_services(rows, any(c.model.lifetime.has_rate for c in components))
-    shown, failures = list[Component](), rows.take(rows.failed)
+    shown = list[Component]()
+    failures = rows.take(rows.failed)
     for component in components:
         alike = [
             part for part, other in enumerate(components) if other.coverage == component.coverage
         ]
-        found = as_recorded(component, failures.take(np.isin(failures.part, alike)))
-        shown, notes, warnings = [*shown, found[0]], notes + found[1], warnings + found[2]
+        recorded = as_recorded(component, failures.take(np.isin(failures.part, alike)))
+        shown = [*shown, recorded[0]]
+        notes = notes + recorded[1]
+        warnings = warnings + recorded[2]
     return rows, shown, notes, warnings
 
 
@@ -267,16 +271,16 @@ def _prepared(component: Component, part: int, seen: Observation) -> Component:
     return replace(component, model=model, paths=tuple(paths))
 
 
-def _tidied(components: list[Component], found: Estimate) -> tuple[dict[str, Any], Uncertainty]:
+def _tidied(components: list[Component], best: Estimate) -> tuple[dict[str, Any], Uncertainty]:
     """Each component's fitted lifetime and repair, in the form that its families ask for."""
     models = {component.name: component.model for component in components}
     start = as_one_part(
         {n: Fitted(x.lifetime, x.repair, None, x.maintenance) for n, x in models.items()}
     )
-    model, uncertainty = tidied(set_paths(start, found.values), found.uncertainty)
-    own = getattr(model, "components", {"": model})
+    model, uncertainty = tidied(set_paths(start, best.values), best.uncertainty)
+    by_name = getattr(model, "components", {"": model})
     return {
-        name: Model(x.lifetime, x.repair, x.maintenance) for name, x in own.items()
+        name: Model(x.lifetime, x.repair, x.maintenance) for name, x in by_name.items()
     }, uncertainty
 
 
@@ -290,11 +294,11 @@ def estimate(components: list[Component], seen: Observation, delays: Delays) -> 
     if components[0].is_joint:
         each = [_estimate_joint(c, seen.of(part), delays) for part, c in enumerate(components)]
         return Estimate(
-            {path: value for own in each for path, value in own.values.items()},
-            sum(own.log_likelihood for own in each),
-            Uncertainty.joined([own.uncertainty for own in each]),
-            sum(own.freedom for own in each),
-            [warning for own in each for warning in own.warnings],
+            {path: value for one in each for path, value in one.values.items()},
+            sum(one.log_likelihood for one in each),
+            Uncertainty.joined([one.uncertainty for one in each]),
+            sum(one.freedom for one in each),
+            [warning for one in each for warning in one.warnings],
         )
     design = design_for(components, seen)
     components, unclaimed = with_references(components, design, seen)

@@ -49,7 +49,7 @@ class _Components(Part):
 
 def as_one_part(components: Mapping[str, Fitted]) -> Part:
     """The parts under the paths that they have in a `Warranty` or `System`, with no coverage."""
-    parts = {name: _Parts(*own) for name, own in components.items()}
+    parts = {name: _Parts(*fitted) for name, fitted in components.items()}
     return parts[""] if "" in parts else _Components(parts)
 
 
@@ -140,11 +140,11 @@ class Fit:
                     f"no component is named '{name}'; {suggestion(name, self.components)}"
                 )
         built = {}
-        for name, own in self.components.items():
+        for name, fitted in self.components.items():
             cover = coverage.get(name) if isinstance(coverage, Mapping) else coverage
             price = cost.get(name) if isinstance(cost, Mapping) else cost
             if cover is None:
                 raise InputError(f"give a coverage{f' for {name!r}' * bool(name)}")
-            parts: dict[str, Any] = own._asdict() | {"cost": price or own.cost}
+            parts: dict[str, Any] = fitted._asdict() | {"cost": price or fitted.cost}
             built[name] = Warranty(coverage=cover, **{k: x for k, x in parts.items() if x})
         return built[""] if "" in built else System(built, self.competing or None)

@@ -70,7 +70,8 @@ def goodness_of_fit(fit: Fit, replicates: int = 999, seed: int = 0) -> Goodness:
     replicates = whole_number("replicates", replicates, 19)
     if not _can_bootstrap(fit):
         return _by_cells(fit)
-    rows, axes = fit._seen.rows, fit.lifetime.axes
+    rows = fit._seen.rows
+    axes = fit.lifetime.axes
     rows = rows.take(np.repeat(np.arange(rows.age.size), rows.weight.astype(int)))
     data = _Samples((rows.age[None], rows.usage[None])[:axes], rows.failed[None])
     random = np.random.default_rng(seed)
@@ -95,10 +96,11 @@ def goodness_of_fit(fit: Fit, replicates: int = 999, seed: int = 0) -> Goodness:
 
 def _can_bootstrap(fit: Fit) -> bool:
     """Whether the data are a few plain lives, which are quick to simulate and to refit."""
-    lifetime, rows = fit.lifetime, fit._seen.rows
+    lifetime = fit.lifetime
+    rows = fit._seen.rows
     if lifetime is None or lifetime.traits or fit.delays.to_table() or fit._seen.repeats:
         return False
-    if fit.maintenance or any(own and own.after for own in fit._seen.coverages):
+    if fit.maintenance or any(coverage and coverage.after for coverage in fit._seen.coverages):
         return False
     watched_whole = not (rows.has_interval | (rows.entry > 0) | np.isfinite(rows.truncation)).any()
     return bool(
@@ -178,7 +180,8 @@ class _Refit:
     """Fits a batch of data sets at once, and measures each against its own fit."""
 
     def __init__(self, fit: Fit, rows: Rows) -> None:
-        self.model, self.paths = Model(fit.lifetime), _paths(fit)
+        self.model = Model(fit.lifetime)
+        self.paths = _paths(fit)
         self.estimate = np.array([fit.parameters[path] for path in self.paths])
         scales = guesses(self.model, self.paths, rows, ("lifetime",))
         self.search = Transform(self.model, self.paths, scales)
@@ -188,7 +191,9 @@ class _Refit:
         values = np.tile(self.estimate, (len(samples.failed), 1))
         if not self.paths:
             return self.distances(values, samples)
-        search, like, data = self.search, self.likelihood, jax.device_put(samples)
+        search = self.search
+        like = self.likelihood
+        data = jax.device_put(samples)
 
         def every_fit(points: np.ndarray, members: np.ndarray) -> np.ndarray:
             values[members] = points
@@ -221,7 +226,8 @@ class _Refit:
 @partial(jax.jit, static_argnums=(0, 1))
 def _slopes(structure: Any, free: Any, values: jax.Array, numbers: jax.Array, data: Any) -> Any:
     def one(values: jax.Array, sample: _Samples) -> jax.Array:
-        age, usage = sample.point[0], sample.point[-1]
+        age = sample.point[0]
+        usage = sample.point[-1]
         spells = Spells(age, age, usage, 0.0, 0.0, sample.failed, True, 1, 1.0)
         kinds = SpellKinds(repeats=False, failures=True, intervals=False, known=True, unknown=False)
         return value_and_gradient(structure, free, kinds, values, numbers, None, spells)
@@ -250,7 +256,8 @@ def one_axis_distances(hazard: np.ndarray, failed: np.ndarray) -> np.ndarray:
     hazard, failed = (np.take_along_axis(x, order, axis=1) for x in (hazard, failed))
     hazard, size = np.clip(hazard, 1e-300, 1e300), hazard.shape[1]
     after = np.cumprod(1 - failed / np.arange(size, 0, -1), axis=1)
-    before, fitted = np.c_[np.ones(len(after)), after[:, :-1]], np.exp(-hazard)
+    before = np.c_[np.ones(len(after)), after[:, :-1]]
+    fitted = np.exp(-hazard)
     largest = np.maximum(abs(before - fitted), abs(after - fitted)).max(axis=1)
     # ∫ (F̂ − F)² / (F (1 − F)) dF = F̂² Δlog F + (1 − F̂)² ΔH − ΔF, on each step of F̂.
     logs = np.log(-np.expm1(-hazard))

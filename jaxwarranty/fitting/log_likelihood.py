@@ -128,7 +128,8 @@ def _on_host(part: T, otherwise: float) -> T:
 
 def _stand_in(name: str, warranty: Warranty, claims: Claims) -> Component:
     """The component as the host sees it, which reads only the numbers that shape the layout."""
-    prefix, maintenance = prefix_of(name), warranty.maintenance
+    prefix = prefix_of(name)
+    maintenance = warranty.maintenance
     if maintenance is not None and not has_service_rows(claims):
         schedule = [x for key, x in vars(maintenance).items() if key not in ("repair", "cost")]
         if not _is_known(schedule):
@@ -196,7 +197,8 @@ def _of_joint(
         for kinds, spells in (batch for rows in groups for batch in batches(rows)):
             coverage = seen.coverage
             if edge is not None:
-                spells, coverage = _drawn_in(spells, edge), coverage and edge
+                spells = _drawn_in(spells, edge)
+                coverage = coverage and edge
             total += _spells_log_likelihood(process, coverage, spells, kinds)
     return total
 
@@ -207,7 +209,8 @@ _spells_log_likelihood = jax.jit(spells_log_likelihood, static_argnums=3)
 def _drawn_in(spells: Spells, coverage: Coverage) -> Spells:
     """Survivors beyond the edge, moved back to it along their rays."""
     origin = [x * coverage.renewing for x in (spells.start_age, spells.start_usage)]
-    age, usage = spells.age - origin[0], (spells.usage - origin[1]) * spells.known
+    age = spells.age - origin[0]
+    usage = (spells.usage - origin[1]) * spells.known
     share = jnp.where(spells.failed, 1.0, jnp.maximum(coverage.share_used(age, usage), 1.0))
     age = jnp.where(share > 1, jnp.maximum(origin[0] + age / share, spells.start_age), spells.age)
     usage = jnp.maximum(origin[1] + usage / share, spells.start_usage)
@@ -255,7 +258,8 @@ def _along_age(
     processes: Sequence[Model], data: Observed, edges: Sequence[Coverage | None]
 ) -> jax.Array:
     """`edges` are the coverages that the layout has left open."""
-    components, rows = data.components, data.seen.rows
+    components = data.components
+    rows = data.seen.rows
     laws = shared_traits(processes)[0]
     total = _for_survivors_drawn_in(rows, edges)
     told = rows.over_unit(np.logical_or, rows.has_usage)
@@ -349,7 +353,8 @@ def _cut_at(
     quiet = histories.quiet._replace(
         item=item.repeat(ages.shape[1]), age=ages.ravel(), weight=weights.ravel()
     )
-    events, instants = histories.events, histories.instants
+    events = histories.events
+    instants = histories.instants
     claims = np.flatnonzero(instants.claim)
     claimed = instants.event[claims]
     last_claim = np.zeros(rate.size)

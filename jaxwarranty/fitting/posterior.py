@@ -54,20 +54,22 @@ class Shear:
         spread = np.sqrt(np.diag(covariance)) + 1e-150
         outer = np.outer(spread, spread)
         precision = np.linalg.pinv(covariance / outer, 1e-13, hermitian=True) / outer
-        own = precision[self.scale, self.scale]
-        self.slope = -self.sign * precision[self.scale, self.shape] / own
+        diagonal = precision[self.scale, self.scale]
+        self.slope = -self.sign * precision[self.scale, self.shape] / diagonal
         k = spread[self.shape]
-        self.bend = float(np.max(k + abs(self.slope) * k**2 * np.sqrt(own), initial=0.0))
+        self.bend = float(np.max(k + abs(self.slope) * k**2 * np.sqrt(diagonal), initial=0.0))
 
     def moves(self, z: np.ndarray) -> np.ndarray:
-        moves, k = z.copy(), self.sign * z[..., self.shape]
+        moves = z.copy()
+        k = self.sign * z[..., self.shape]
         level = z[..., self.scale] - self.slope * k
         moves[..., self.scale] = level * np.exp(-k) - self.slope * np.expm1(-k)
         return moves
 
     def pull(self, z: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """A gradient in the moves, as one in z."""
-        pulled, k = gradient.copy(), self.sign * z[self.shape]
+        pulled = gradient.copy()
+        k = self.sign * z[self.shape]
         pulled[self.scale] = gradient[self.scale] * np.exp(-k)
         pulled[self.shape] -= self.sign * pulled[self.scale] * (z[self.scale] - self.slope * k)
         return pulled
@@ -109,7 +111,8 @@ def posterior(
 
 def _blocks(given: Sequence[tuple[np.ndarray, np.ndarray]], size: int) -> list[Block]:
     """A lone component takes the shared coordinates into its core."""
-    blocks, every = [Block(*map(np.asarray, block)) for block in given], np.arange(size)
+    blocks = [Block(*map(np.asarray, block)) for block in given]
+    every = np.arange(size)
     if len(blocks) > 1:
         return blocks
     effects = np.setdiff1d(*blocks[0][::-1]) if blocks else every[:0]
@@ -118,32 +121,38 @@ def _blocks(given: Sequence[tuple[np.ndarray, np.ndarray]], size: int) -> list[B
 
 class _Posterior:
     def __init__(self, surface: Any, space: Any, x: np.ndarray, covariance: np.ndarray) -> None:
-        self.surface, self.space, self.x, self.covariance = surface, space, x, covariance
+        self.surface = surface
+        self.space = space
+        self.x = x
+        self.covariance = covariance
         self.lower, self.upper = (bound - x for bound in space.bounds)
         self.shear = Shear(list(space.paths), covariance)
         self.random = np.random.default_rng(0)
 
     def draw(self, blocks: list[Block], work: float) -> Made:
         """Given the shared numbers, components are drawn apart, and then moved along with them."""
-        size, full = self.x.size, self.covariance
+        size = self.x.size
+        full = self.covariance
         shared = np.setdiff1d(np.arange(size), np.concatenate([block.every for block in blocks]))
         along = _regression(full, shared)
         given = full - along @ full[shared]
         z = truncated_normal(np.zeros(size), full, self.lower, self.upper, DRAWS, self.random)
-        rough = [own for block in blocks if not (own := _Component(self, block, given)).is_normal()]
+        rough = [
+            component
+            for block in blocks
+            if not (component := _Component(self, block, given)).is_normal()
+        ]
         if not rough and self.shear.bend < SLIGHT_BEND:
             return None, ()
-        calls, doubtful = (
-            int(np.clip(EFFORT / work / max(len(rough), 1), FEWEST_CALLS, MOST_CALLS)),
-            [],
-        )
-        for own in rough:
-            drawn, trusted = own.draw(calls)
+        calls = int(np.clip(EFFORT / work / max(len(rough), 1), FEWEST_CALLS, MOST_CALLS))
+        doubtful = []
+        for component in rough:
+            drawn, trusted = component.draw(calls)
             if drawn is not None:
-                normal = z[:, own.core] - z[:, shared] @ along[own.core].T
-                z += (drawn - normal) @ own.lines.T
+                normal = z[:, component.core] - z[:, shared] @ along[component.core].T
+                z += (drawn - normal) @ component.lines.T
             if not trusted:
-                doubtful += [self.space.paths[index] for index in np.sort(own.core)]
+                doubtful += [self.space.paths[index] for index in np.sort(component.core)]
         values = self.space.values(self.point(z))
         sizes = np.abs(values / np.where(centre := self.space.values(self.x), centre, 1.0))
         usable = (abs(values) < LARGEST).all(axis=1) & ((sizes == 0) | (sizes > 1 / LARGEST)).all(1)
@@ -181,12 +190,15 @@ class _Component:
     def __init__(self, whole: _Posterior, block: Block, covariance: np.ndarray) -> None:
         spread = np.sqrt(np.maximum(np.diag(covariance), 0.0))
         core = block.core[spread[block.core] > 0]
-        self.whole, self.core = whole, core[np.argsort(-spread[core], kind="stable")]
-        self.covariance, self.spread = covariance[np.ix_(self.core, self.core)], spread[self.core]
+        self.whole = whole
+        self.core = core[np.argsort(-spread[core], kind="stable")]
+        self.covariance = covariance[np.ix_(self.core, self.core)]
+        self.spread = spread[self.core]
         self.lines = np.zeros((spread.size, core.size))
         self.lines[block.every] = _regression(covariance, self.core)[block.every]
         self.lines[self.core] = np.eye(core.size)
-        self.lower, self.upper = whole.lower[self.core], whole.upper[self.core]
+        self.lower = whole.lower[self.core]
+        self.upper = whole.upper[self.core]
         least = np.where(np.isin(self.core, whole.shear.shape), SHAPE_REACH, LEAST_REACH)
         self.reach = np.clip(3 * self.spread, least, MOST_REACH)
         self.soft = np.minimum(np.minimum(self.spread, 1.0) / 2, (self.upper - self.lower) / 4)
@@ -204,7 +216,8 @@ class _Component:
 
     def _within(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """u itself, but rounded off toward the bounds; the log of its slope; and that log's."""
-        above, below = (u - self.lower) / self.soft, (self.upper - u) / self.soft
+        above = (u - self.lower) / self.soft
+        below = (self.upper - u) / self.soft
         pushed = np.logaddexp(0, -above), np.logaddexp(0, -below)
         # The slope is σ(above) · σ(below), times a constant.
         bend = (np.expm1(-pushed[1]) - np.expm1(-pushed[0])) / self.soft
@@ -212,7 +225,8 @@ class _Component:
 
     def _density(self, u: np.ndarray) -> np.ndarray:
         z, log_slope, bend = self._within(u)
-        result, fade = self.whole.log_likelihood(self.lines @ z), z / self.reach
+        result = self.whole.log_likelihood(self.lines @ z)
+        fade = z / self.reach
         if not np.isfinite(result).all():
             return np.r_[-np.inf, 0 * u]
         gradient = result[1:] @ self.lines - 4 * fade**3 / self.reach
@@ -274,7 +288,9 @@ class Ridge:
     holds each coordinate's rough deviation. No deviation is taken to exceed `widest`."""
 
     def __init__(self, density: Density, start: np.ndarray, spread: np.ndarray, widest: float):
-        self.density, self.spread, self.widest = density, spread, widest
+        self.density = density
+        self.spread = spread
+        self.widest = widest
         first = self._knot(start)
         knots = [] if first is None else [first]
         for side in (1, -1) if knots else ():
@@ -297,13 +313,16 @@ class Ridge:
             covariance = axes / sizes @ axes.T
             step = np.r_[0.0, covariance @ here[2:]]
             if (gain := step @ here[1:] / 2) < 0.1:
-                point, here[0] = point + step, here[0] + gain
+                point = point + step
+                here[0] = here[0] + gain
                 break
             while not (trial := self.density(point + step))[0] > here[0] and gain > 1e-3:
-                step, gain = step / 3, gain / 3
+                step = step / 3
+                gain = gain / 3
             if not trial[0] > here[0]:
                 break
-            point, here = point + step, trial
+            point = point + step
+            here = trial
         root = np.linalg.cholesky(covariance + 1e-12 * np.diag(np.diag(covariance)))
         tangent = np.r_[1.0, -covariance @ rows[:, 0]]
         return _Knot(point, root, here[0] - np.log(sizes).sum() / 2, tangent)
@@ -312,7 +331,8 @@ class Ridge:
         """Adds knots after the last, aiming at changes of about 1 in the log density."""
         stride = 0.7 * self.spread[0]
         for _ in range(MOST_STEPS):
-            last, top = knots[-1], max(knot.height for knot in knots)
+            last = knots[-1]
+            top = max(knot.height for knot in knots)
             new = self._knot(last.point + side * stride * last.tangent)
             if new is None or (new.height < last.height - DEEPEST and last.height > top - 3):
                 stride /= 3
@@ -345,7 +365,8 @@ class Ridge:
         mass = np.r_[0.0, np.cumsum(np.exp(heights))]
         pivot = np.interp(ndtr(scores[:, 0]) * mass[-1], mass, self._edges)
         log_q = heights[np.clip(np.searchsorted(self._edges, pivot) - 1, 0, _FINE - 1)]
-        rest, root = scores[:, 1:], self._root(pivot)
+        rest = scores[:, 1:]
+        root = self._root(pivot)
         log_q = log_q - (rest**2).sum(1) / 2 - np.log(np.diagonal(root, 0, 1, 2)).sum(1)
         if fat:
             log_q -= np.log(np.cosh(_FATTEN * rest)).sum(1)
@@ -392,11 +413,9 @@ class Ridge:
             moved = np.sqrt(1 - turn**2) * scores + turn * random.standard_normal(scores.shape)
             trial, trial_logs = self._weighed(moved)
             taken = trial_logs - logs > -random.exponential(size=CHAINS)
-            scores[taken], points[taken], logs[taken] = (
-                moved[taken],
-                trial[taken],
-                trial_logs[taken],
-            )
+            scores[taken] = moved[taken]
+            points[taken] = trial[taken]
+            logs[taken] = trial_logs[taken]
             kept.append(points.copy())
         return np.concatenate(kept)
 

@@ -48,7 +48,8 @@ def rank_lifetimes(
         lifetimes = {name: name for name in names}
     if not lifetimes:
         raise InputError("name at least one lifetime to rank")
-    fits, failures = {}, {}
+    fits = {}
+    failures = {}
     for name, lifetime in lifetimes.items():
         try:
             fits[name] = fit(claims, lifetime, **options)
@@ -56,7 +57,7 @@ def rank_lifetimes(
             failures[name] = str(error)
     if not fits:
         raise FitError(next(iter(failures.values())))
-    if len({_what_is_explained(found) for found in fits.values()}) > 1:
+    if len({_what_is_explained(fitted) for fitted in fits.values()}) > 1:
         raise InputError(
             "these lifetimes explain different parts of the data, so their AICs cannot be "
             "compared; rank one-axis, joint and usage-rate lifetimes apart"
@@ -64,9 +65,10 @@ def rank_lifetimes(
     return Ranking(dict(sorted(fits.items(), key=lambda item: item[1].aic)), failures)
 
 
-def _what_is_explained(found: Fit) -> tuple[int, int]:
+def _what_is_explained(result: Fit) -> tuple[int, int]:
     """The number of axes, and of usages whose density is in the likelihood."""
-    rows, lives = found._seen.rows, [own.lifetime for own in found.components.values()]
+    rows = result._seen.rows
+    lives = [fitted.lifetime for fitted in result.components.values()]
     if any(life.has_rate for life in lives):
         return 2, len(set(rows.unit[rows.has_usage]))
     return lives[0].axes, int((rows.has_usage & rows.failed).sum())

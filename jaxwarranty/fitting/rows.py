@@ -20,33 +20,36 @@ class Rows:
     columns that were changed or added are kept; the others are looked up when asked for.
     """
 
-    def __init__(self, claims: Claims, **own: np.ndarray) -> None:
-        self.claims, self.own = claims, own
+    def __init__(self, claims: Claims, **columns: np.ndarray) -> None:
+        self.claims = claims
+        self.columns = columns
 
     def __getattr__(self, name: str) -> np.ndarray:
-        if name in vars(self).get("own", ()):
-            return self.own[name]
+        if name in vars(self).get("columns", ()):
+            return self.columns[name]
         if name in BLANKS:
             return self.claims.column(name)[self.row]
         raise AttributeError(name)
 
     def _replace(self, **columns: np.ndarray) -> "Rows":
-        return Rows(self.claims, **(self.own | columns))
+        return Rows(self.claims, **(self.columns | columns))
 
     def without(self, *names: str) -> "Rows":
-        return Rows(self.claims, **{key: x for key, x in self.own.items() if key not in names})
+        return Rows(self.claims, **{key: x for key, x in self.columns.items() if key not in names})
 
     def take(self, which: Any) -> "Rows":
         if isinstance(which, np.ndarray) and which.dtype == bool:
             which = np.flatnonzero(which)  # once, and not for every column
-        return Rows(self.claims, **{name: column[which] for name, column in self.own.items()})
+        return Rows(self.claims, **{name: column[which] for name, column in self.columns.items()})
 
     def joined(self, *others: "Rows") -> "Rows":
         """These rows and the others, with every unit apart."""
         parts = (self, *others)
-        own = {name: np.concatenate([part.own[name] for part in parts]) for name in self.own}
-        own["unit"] = np.cumsum(np.concatenate([part.first for part in parts]))
-        return Rows(self.claims, **own)
+        columns = {
+            name: np.concatenate([part.columns[name] for part in parts]) for name in self.columns
+        }
+        columns["unit"] = np.cumsum(np.concatenate([part.first for part in parts]))
+        return Rows(self.claims, **columns)
 
     def items(self, which: np.ndarray) -> int:
         """How many items the chosen rows stand for."""
@@ -71,7 +74,11 @@ class Rows:
     @property
     def has_services(self) -> np.ndarray:
         """Whether the unit has service rows that the model takes into account."""
-        return self.own["serviced"] > 0 if "serviced" in self.own else np.zeros(self.age.size, bool)
+        return (
+            self.columns["serviced"] > 0
+            if "serviced" in self.columns
+            else np.zeros(self.age.size, bool)
+        )
 
     def previous(self, column: np.ndarray) -> np.ndarray:
         """The value on the unit's row before; 0 on its first."""

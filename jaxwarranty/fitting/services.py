@@ -37,7 +37,8 @@ def recorded(units: Rows) -> Services:
     rows = np.flatnonzero(claims.column("service") & (claims.age > 0))
     ids = claims.column("unit")
     rows = rows[np.lexsort((claims.age[rows], ids[rows]))]
-    unit, age = ids[rows], claims.age[rows]
+    unit = ids[rows]
+    age = claims.age[rows]
     new = np.ones(rows.size, bool)
     new[1:] = (unit[1:] != unit[:-1]) | (age[1:] != age[:-1])
     first, stop = (np.searchsorted(unit[new], ids[units.row], side) for side in ("left", "right"))
@@ -49,7 +50,8 @@ def scheduled(
     maintenance: Maintenance, start: np.ndarray, stop: np.ndarray, rate: np.ndarray
 ) -> Services:
     """Those that fall due before `stop`, on schedules that begin at the ages `start`."""
-    length, found = (stop - start) * (1 - _ROUNDING), [Services(np.zeros(0, int), np.zeros(0))]
+    length = (stop - start) * (1 - _ROUNDING)
+    rounds = [Services(np.zeros(0, int), np.zeros(0))]
     owner = np.flatnonzero(length > 0)
     if owner.size and (blockwise(partial(_due, maintenance, MOST_SERVICES), rate) < length).any():
         raise InputError(
@@ -57,10 +59,10 @@ def scheduled(
             "the data's units of age and usage"
         )
     while owner.size:
-        wait = blockwise(partial(_due, maintenance, len(found)), rate[owner])
+        wait = blockwise(partial(_due, maintenance, len(rounds)), rate[owner])
         owner, wait = owner[wait < length[owner]], wait[wait < length[owner]]
-        found.append(Services(owner, start[owner] + wait))
-    owner, age = map(np.concatenate, zip(*found, strict=True))
+        rounds.append(Services(owner, start[owner] + wait))
+    owner, age = map(np.concatenate, zip(*rounds, strict=True))
     order = np.argsort(owner, kind="stable")
     return Services(owner[order], age[order])
 
@@ -77,7 +79,8 @@ def usual_schedule(rows: Rows, components: int) -> Periodic | None:
 
     The components share the mean amount paid for a service evenly.
     """
-    claims, services = rows.claims, recorded(rows.take(rows.last))
+    claims = rows.claims
+    services = recorded(rows.take(rows.last))
     if not services.age.size:
         return None
     first = np.diff(services.owner, prepend=-1) != 0
@@ -103,8 +106,9 @@ def with_services(rows: Rows, has_rate: bool) -> Rows:
             "column with --unit"
         )
     services = claims.take(claims.column("service") & (claims.age > 0))
-    ids, own = claims.unit[rows.row], services.column("unit")
-    rows = rows._replace(serviced=np.where(np.isin(ids, own), rows.unit + 1, 0))
+    ids = claims.unit[rows.row]
+    serviced = services.column("unit")
+    rows = rows._replace(serviced=np.where(np.isin(ids, serviced), rows.unit + 1, 0))
     told = services.take(services.column("usage") > 0)
     if not (has_rate and told.age.size):
         return rows

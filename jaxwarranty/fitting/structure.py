@@ -83,10 +83,11 @@ def _resolve(spec: Any, family: type, path: str, axes: int = 1) -> tuple[Any, li
         names = [name for name, _, _ in entries(spec, path)]
         _check_no_ends(spec, path)
         return spec, [name for name in names if not NEVER_FITTED.search(name)]
-    table, gaps = {"type": spec} if isinstance(spec, str) else _copy(spec), []
+    table = {"type": spec} if isinstance(spec, str) else _copy(spec)
+    gaps = []
     # A stand-in for a whole distribution has gaps of its own.
-    while found := list(_gaps(table, family, path)):
-        for name, cls, field in found:
+    while missing := list(_gaps(table, family, path)):
+        for name, cls, field in missing:
             inner = table
             for key in name.removeprefix(f"{path}.").split(".")[:-1]:
                 inner = inner[int(key) if isinstance(inner, list) else key]
@@ -161,7 +162,8 @@ def maintenance_of(spec: Any, usual: Maintenance | None) -> tuple[Maintenance, l
     """The part, and the free paths of its repair. A repair alone takes the `usual` schedule."""
     schedule: Any = usual
     if isinstance(spec, Maintenance):
-        schedule, spec = spec, spec.repair
+        schedule = spec
+        spec = spec.repair
     elif is_schedule(spec):
         table = {"type": spec} if isinstance(spec, str) else dict(spec)
         spec = table.pop("repair", "replace")
@@ -214,25 +216,27 @@ class Request:
     effects: Mapping[str, Spec] | None = None
     maintenance: Spec | None = None
 
-    def changed(self, own: Any, name: str) -> "Request":
+    def changed(self, changes: Any, name: str) -> "Request":
         """With a component's own entries."""
         known = list(vars(self))
-        if not isinstance(own, Mapping):
+        if not isinstance(changes, Mapping):
             raise InputError(
                 f'components["{name}"] must be a mapping such as {{"lifetime": "weibull"}}'
             )
-        for key in set(own) - set(known):
+        for key in set(changes) - set(known):
             raise InputError(
                 f"unknown key '{key}' in components[\"{name}\"]; {suggestion(key, known)}"
             )
-        return replace(self, **own)
+        return replace(self, **changes)
 
 
 class Builder:
     """Builds components for the `rows`. Without them, what the data would tell is stood in for."""
 
     def __init__(self, rows: Rows | None, components: int = 1) -> None:
-        self.rows, self.census, self.notes = rows, Census(rows), list[str]()
+        self.rows = rows
+        self.census = Census(rows)
+        self.notes = list[str]()
         self.components = components
 
     @cached_property
@@ -257,8 +261,8 @@ class Builder:
         except InputError as error:
             if not name:
                 raise
-            own = str(error).startswith(("lifetime.", "repair.", "coverage.", "maintenance."))
-            raise InputError(f"components.{name}{'.' if own else ': '}{error}") from None
+            has_path = str(error).startswith(("lifetime.", "repair.", "coverage.", "maintenance."))
+            raise InputError(f"components.{name}{'.' if has_path else ': '}{error}") from None
 
     def _component(self, name: str, request: Request) -> Component:
         if not isinstance(request.frailty, bool):
@@ -287,8 +291,9 @@ class Builder:
         specs = {"lifetime": lifetime, "lifetime.copula": request.copula, "repair": request.repair}
         if request.maintenance is not None:
             model, more = self._maintained(model, request.maintenance)
-            free, specs = [*free, *more], specs | {"maintenance": request.maintenance}
-        given = tuple(path for path, own in specs.items() if isinstance(own, Part))
+            free = [*free, *more]
+            specs = specs | {"maintenance": request.maintenance}
+        given = tuple(path for path, spec in specs.items() if isinstance(spec, Part))
         model, paths = self._wrapped(model, [*paths, *free], request)
         starts = tuple(f"{path}." for path in paths)
         draft = Component(name, model, ())
@@ -321,7 +326,8 @@ class Builder:
 
     def _along_age(self, kind: str) -> dict[str, Any]:
         """A type name's table where a joint lifetime cannot serve: usage speeds up age."""
-        table, cls = {"type": kind}, class_of({"type": kind}, Lifetime, "lifetime")
+        table = {"type": kind}
+        cls = class_of({"type": kind}, Lifetime, "lifetime")
         fields = cls.__dataclass_fields__
         if self.usual_rate is None:
             return table
@@ -339,12 +345,13 @@ class Builder:
         """The table with its effects complete, and the paths that were left out of them."""
         if not isinstance(table, Mapping):
             return table, []
-        table, free = dict(table), list[str]()
-        for key, own, where in _effects_in(table, path, deep=False):
-            free += left_out_of(own, where)
+        table = dict(table)
+        free = list[str]()
+        for key, effect, where in _effects_in(table, path, deep=False):
+            free += left_out_of(effect, where)
             table["effects"] = {
                 **table["effects"],
-                key: to_dict(self.census.completed(own, key, where)),
+                key: to_dict(self.census.completed(effect, key, where)),
             }
         for key in set(_INSIDE) & set(table):
             table[key], more = self._with_effects(table[key], f"{path}.{key}")
@@ -359,21 +366,21 @@ class Builder:
         if request.effects:
             if not isinstance(request.effects, Mapping):
                 raise InputError('effects must map columns to types, as in {"plant": "groups"}')
-            effects, paths = {}, inside(paths)
-            for key, own in request.effects.items():
+            effects = {}
+            paths = inside(paths)
+            for key, effect in request.effects.items():
                 where = f"lifetime.effects.{key}"
-                table = {"type": own} if isinstance(own, str) else own
+                table = {"type": effect} if isinstance(effect, str) else effect
                 if isinstance(table, Part):
-                    effects[key], paths = table, [*paths, where]
+                    effects[key] = table
+                    paths = [*paths, where]
                 else:
                     paths += left_out_of(table, where)
                     effects[key] = self.census.completed(table, key, where)
             lifetime = Covariates(lifetime, effects)  # type: ignore[arg-type]
         if request.frailty and lifetime.frailty_variance is None:
-            lifetime, paths = (
-                Frailty(FIRST_VARIANCE, lifetime),
-                ["lifetime.variance", *inside(paths)],
-            )
+            lifetime = Frailty(FIRST_VARIANCE, lifetime)
+            paths = ["lifetime.variance", *inside(paths)]
         return replace(model, lifetime=lifetime), paths
 
 
@@ -386,7 +393,7 @@ def _effects_in(table: Any, path: str, deep: bool = True) -> Iterator[tuple[str,
     if not isinstance(table, Mapping):
         return
     if isinstance(effects := table.get("effects"), Mapping):
-        yield from ((key, own, f"{path}.effects.{key}") for key, own in effects.items())
+        yield from ((key, effect, f"{path}.effects.{key}") for key, effect in effects.items())
     for key in _INSIDE if deep else ():
         yield from _effects_in(table.get(key), f"{path}.{key}")
 
@@ -400,7 +407,7 @@ def left_out(table: Any, path: str = "lifetime") -> list[str]:
     family = Repair if path.endswith("repair") else Lifetime
     gaps = [name for name, _, _ in _gaps(table, family, path)]
     return gaps + [
-        gap for _, own, where in _effects_in(table, path) for gap in left_out_of(own, where)
+        gap for _, effect, where in _effects_in(table, path) for gap in left_out_of(effect, where)
     ]
 
 
@@ -426,7 +433,8 @@ def check_shared(components: Sequence[Component]) -> None:
     """A unit has one usage rate and one frailty, so all components must say the same of them."""
     told: dict[str, tuple[str, Any]] = {}
     for component in components:
-        lifetime, traits = component.model.lifetime, {}
+        lifetime = component.model.lifetime
+        traits = {}
         if lifetime.has_rate:
             traits["usage rate"] = component.law, list(component.rate_paths.values())
         if component.frail:

@@ -31,7 +31,9 @@ class Space:
 
     def __init__(self, ranges: Sequence[Range], units: Any = 1.0) -> None:
         columns = np.array(ranges, dtype=float).reshape(-1, 4).T
-        self.low, self.high, self.units = columns[0], columns[1], np.asarray(units)
+        self.low = columns[0]
+        self.high = columns[1]
+        self.units = np.asarray(units)
         self.open_low = np.isfinite(self.low) & (columns[2] == 0)
         self.open_high = np.isfinite(self.high) & (columns[3] == 0)
         self.lower = np.where(np.isfinite(self.low), self.coordinates(self.low), -np.inf)
@@ -43,7 +45,8 @@ class Space:
 
     @np.errstate(all="ignore")
     def coordinates(self, values: np.ndarray) -> np.ndarray:
-        above, below = np.log(values - self.low), np.log(self.high - values)
+        above = np.log(values - self.low)
+        below = np.log(self.high - values)
         return self._by_kind(above - below, above, -below, values / self.units)
 
     @np.errstate(all="ignore")
@@ -56,7 +59,8 @@ class Space:
     @np.errstate(all="ignore")
     def slopes(self, values: np.ndarray) -> np.ndarray:
         """dv/dx."""
-        above, below = values - self.low, self.high - values
+        above = values - self.low
+        below = self.high - values
         return self._by_kind(above * below / (self.high - self.low), above, below, self.units)
 
 
@@ -95,8 +99,10 @@ class Sample:
     they are first needed. Any first rows of its draws must be a fair sample too."""
 
     def __init__(self, paths: Sequence[str], centre: np.ndarray, make: Callable[[], Made]) -> None:
-        self.paths, self.centre = tuple(paths), np.asarray(centre, float)
-        self._make, self._lock = make, threading.Lock()
+        self.paths = tuple(paths)
+        self.centre = np.asarray(centre, float)
+        self._make = make
+        self._lock = threading.Lock()
 
     @property
     def _made(self) -> Made:
@@ -162,7 +168,8 @@ class Sample:
 
     @classmethod
     def _from_table(cls, table: Any) -> "Sample":
-        paths, centre = table["paths"], np.array(table["centre"], float)
+        paths = table["paths"]
+        centre = np.array(table["centre"], float)
         values = unpacked(table["values"], "<f4").reshape(len(paths), -1).T
         if centre.shape != (len(paths),) or not values.size or not np.isfinite(centre).all():
             raise ValueError
@@ -191,10 +198,12 @@ def truncated_normal(
     spread = np.sqrt(np.diag(covariance))
     near = np.minimum(centre - lower, upper - centre) < 6 * spread
     order = first[np.lexsort((first, ~near[first]))]
-    root, bounded = _cholesky(covariance[np.ix_(order, order)]), int(near[order].sum())
+    root = _cholesky(covariance[np.ix_(order, order)])
+    bounded = int(near[order].sum())
 
     size = count * (_SPARE if bounded > 1 else 1)
-    scores, weights = np.zeros((size, bounded)), np.ones(size)
+    scores = np.zeros((size, bounded))
+    weights = np.ones(size)
     for step, index in enumerate(order[:bounded]):
         if root[step, step]:
             mean = centre[index] + scores @ root[step, :bounded]
@@ -291,10 +300,12 @@ class Uncertainty:
         """Independent blocks with different paths, as one. A block that is None is passed over."""
         parts = [block for block in blocks if block is not None]
         paths = tuple(path for part in parts for path in part.paths)
-        covariance, start = np.zeros((len(paths), len(paths))), 0
+        covariance = np.zeros((len(paths), len(paths)))
+        start = 0
         for part in parts:
             end = start + len(part.paths)
-            covariance[start:end, start:end], start = part.covariance, end
+            covariance[start:end, start:end] = part.covariance
+            start = end
         return cls(paths, covariance, tuple(sample for part in parts for sample in part.samples))
 
     def renamed(self, names: Mapping[str, str | Sequence[str]]) -> "Uncertainty":
@@ -341,15 +352,16 @@ class Uncertainty:
         count = whole_number("count", count, 1, 10**9)
         space, centre, slopes = self._around(warranty)
         covariance = self.covariance / np.outer(slopes, slopes)
-        random, kept = np.random.default_rng(seed), np.zeros((0, centre.size))
+        random = np.random.default_rng(seed)
+        kept = np.zeros((0, centre.size))
         owners = np.array([mixture_of(warranty, path) for path in self.paths], object)
         for attempt in range(_ATTEMPTS):
             size = max(count, _LEAST_RETRY) if attempt else count
             x = truncated_normal(centre, covariance, space.lower, space.upper, size, random)
             for sample in self.samples:
                 if sample.values is not None:
-                    own = [self.paths.index(path) for path in sample.paths]
-                    x[:, own] = _recentred(sample, space, centre, own, size, random)
+                    places = [self.paths.index(path) for path in sample.paths]
+                    x[:, places] = _recentred(sample, space, centre, places, size, random)
             values = _adding_up(_inside(space, x), owners, space.values(centre))
             drawn = set_paths(warranty, dict(zip(self.paths, values.T, strict=True)))
             valid = np.isfinite(x).all(axis=1)
@@ -382,7 +394,8 @@ class Uncertainty:
 
 def _inside(space: Space, x: np.ndarray) -> np.ndarray:
     """The values at `x`, which rounding may not put on an open end or at infinity."""
-    tiny, huge = np.finfo(float).tiny, np.finfo(float).max
+    tiny = np.finfo(float).tiny
+    huge = np.finfo(float).max
     above = np.maximum(np.nextafter(space.low, np.inf), space.low + tiny)
     low = np.where(space.open_low, above, space.low)
     high = np.where(space.open_high, np.nextafter(space.high, -np.inf), space.high)
@@ -391,17 +404,21 @@ def _inside(space: Space, x: np.ndarray) -> np.ndarray:
 
 def mixture_of(model: Part, path: str) -> str | None:
     """The path of the mixture whose weight this is. A user's own part may have weights too."""
-    owner, found, index = path.rpartition(".weights.")
+    owner, is_weight, index = path.rpartition(".weights.")
     return (
-        owner if found and index.isdigit() and isinstance(get_path(model, owner), Mixture) else None
+        owner
+        if is_weight and index.isdigit() and isinstance(get_path(model, owner), Mixture)
+        else None
     )
 
 
 def _adding_up(values: np.ndarray, owners: np.ndarray, estimates: np.ndarray) -> np.ndarray:
     """The draws, with each mixture's weights scaled to the sum that their estimates have."""
     for owner in set(owners) - {None}:
-        own = owners == owner
-        values[:, own] *= estimates[own].sum() / values[:, own].sum(axis=1, keepdims=True)
+        weights = owners == owner
+        values[:, weights] *= estimates[weights].sum() / values[:, weights].sum(
+            axis=1, keepdims=True
+        )
     return values
 
 
@@ -409,15 +426,15 @@ def _recentred(
     sample: Sample,
     space: Space,
     centre: np.ndarray,
-    own: list[int],
+    places: list[int],
     count: int,
     random: np.random.Generator,
 ) -> np.ndarray:
     """The sample's draws as coordinates, moved along with any estimate that the user has edited."""
     values = np.tile(space.values(centre), (count + 1, 1))
-    values[0, own], values[1:, own] = sample.centre, sample.take(count, random)
-    x = space.coordinates(values)[:, own]
-    return x[1:] + (centre[own] - x[0])
+    values[0, places], values[1:, places] = sample.centre, sample.take(count, random)
+    x = space.coordinates(values)[:, places]
+    return x[1:] + (centre[places] - x[0])
 
 
 def _unpacked_covariance(text: str, size: int) -> np.ndarray:

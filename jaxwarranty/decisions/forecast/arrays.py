@@ -104,10 +104,11 @@ def in_blocks(
     shape = np.broadcast_shapes((1, 1), *map(np.shape, jax.tree.leaves(items)))
     if is_traced((part, shared, items)):
         items = jax.tree.map(lambda x: jnp.broadcast_to(x, shape)[0], items)
-        found = kernel(part, jax.tree.map(lambda x: x[0], shared), items)
-        return jax.tree.map(lambda x: x[None], found)
+        results = kernel(part, jax.tree.map(lambda x: x[0], shared), items)
+        return jax.tree.map(lambda x: x[None], results)
     draws = max(shape[0], draws_in(part), *map(len, jax.tree.leaves(shared)))
-    (rows, width), size = block, shape[1]
+    rows, width = block
+    size = shape[1]
     rows_a_draw = -(-size // width)
     padded = -(-draws * rows_a_draw // rows) * rows
     draw = np.minimum(np.arange(padded) // rows_a_draw, draws - 1)
@@ -127,7 +128,7 @@ def in_blocks(
     shared = jax.tree.map(lambda x: x[draw % len(x)], shared)
     wanted = np.arange(padded) < draws * rows_a_draw
     leaves, structure = jax.tree.flatten((wanted, numbers, shared, jax.tree.map(laid_out, items)))
-    found = [
+    results = [
         _by_row(kernel)(*jax.tree.unflatten(structure, [x[start : start + rows] for x in leaves]))
         for start in range(0, padded, rows)
     ]
@@ -137,7 +138,7 @@ def in_blocks(
         table = np.moveaxis(table.reshape(draws, rows_a_draw, *table.shape[1:]), 1, -2)
         return table.reshape(*table.shape[:-2], -1)[..., :size]
 
-    return jax.tree.map(gathered, *found)
+    return jax.tree.map(gathered, *results)
 
 
 @cache
@@ -187,7 +188,8 @@ def cells_of(
     order = np.argsort(key)
     key = key[order]
     starts = np.flatnonzero(np.diff(key, prepend=-1))
-    distinct, cuts = key[starts], starts[1:]
+    distinct = key[starts]
+    cuts = starts[1:]
     if len(cuts) >= size:
         # Two neighbours part at their highest unequal bit, and the box that is halved there holds
         # the keys which share all the bits above it.

@@ -74,7 +74,9 @@ def after_replacement(
     A case that begins here takes the sum of the earlier ones' likelihoods, and the mean of what
     they have `carried`.
     """
-    xp, live, begins = namespace(kept, log_likelihood), replaced.at < number, replaced.at == number
+    xp = namespace(kept, log_likelihood)
+    live = replaced.at < number
+    begins = replaced.at == number
     family = np.unique(replaced.family, return_inverse=True)[1]
     size = family.max() + 1
     # Each family's most likely case sets the scale, so that a long history does not underflow.
@@ -103,7 +105,8 @@ _DIMENSIONS = 384
 
 
 def has_latent_past(model: Insured, fleet: InstalledBase, units: Units) -> np.ndarray:
-    history, unsure = fleet.history, np.zeros(len(fleet.history.age), bool)
+    history = fleet.history
+    unsure = np.zeros(len(fleet.history.age), bool)
     for index, warranty in enumerate(model.components.values()):
         joint = warranty.repair_axes > 1
         timed = warranty.repair_time is not None and warranty.repair_time.law is not None
@@ -215,14 +218,17 @@ class Sample(NamedTuple):
 
     def uniforms(self, past: Past, number: int, kind: int) -> np.ndarray:
         """See `latent_uniforms`. They are for the same claims as `claim_ages`."""
-        rows, owner = past.rows[number], self.cases.owner
-        which, last = past.cases[: len(rows)], self.units.first + self.units.claims - 1
+        rows = past.rows[number]
+        owner = self.cases.owner
+        which = past.cases[: len(rows)]
+        last = self.units.first + self.units.claims - 1
         return latent_uniforms(self.cases.latent, owner, which, last[owner[which]] - rows, kind)
 
 
 def sample_of(model: Insured, fleet: InstalledBase, horizon: float, detail: Detail) -> Sample:
     """Like units are merged, and only where there are still too many is an even sample taken."""
-    units, parts = fleet.units, []
+    units = fleet.units
+    parts = []
     eventful = (units.claims > 0) | (units.services > 0)
     claimed = take_units(units, eventful)
     latest = claimed.first + claimed.claims - 1
@@ -239,7 +245,8 @@ def sample_of(model: Insured, fleet: InstalledBase, horizon: float, detail: Deta
             chosen, times = even_sample(part.count * youth, int(most / size.mean()) + 1)
             part = take_units(part, chosen)._replace(count=part.count[chosen] * times)
         parts.append(part)
-    units, nodes = joined_units(*parts), detail.most_nodes
+    units = joined_units(*parts)
+    nodes = detail.most_nodes
     while nodes > detail.fewest_nodes and (
         (size := _cases_each(model, fleet, units, nodes))[size > 1].sum() > detail.cases
     ):
@@ -283,7 +290,9 @@ def _merged(model: Insured, fleet: InstalledBase, units: Units, detail: Detail) 
     if len(units.age) <= detail.silent and each.sum() <= detail.cases:
         return units
     size = min(detail.silent, max(int(detail.cases / each.mean()), _FEWEST_CELLS), len(each) - 1)
-    limit, known, left = _age_limit(model), ~np.isnan(units.rate), units.retired >= 0
+    limit = _age_limit(model)
+    known = ~np.isnan(units.rate)
+    left = units.retired >= 0
     log_rate = np.log(np.where(known, units.rate, np.nanmean(np.r_[units.rate, 1.0])))
     points = [units.age / limit, units.entry / limit, np.maximum(units.retired, 0) / limit]
     points += [log_rate / 4]
@@ -295,7 +304,8 @@ def _merged(model: Insured, fleet: InstalledBase, units: Units, detail: Detail) 
             codes = np.isnan(codes).astype(int)
         kinds = np.unique(kinds * (np.ptp(codes) + 1) + codes - codes.min(), return_inverse=True)[1]
     cell = cells_of(points, units.count, max(size, 1), kinds)
-    count, member = np.bincount(cell, units.count), np.zeros(cell.max() + 1, int)
+    count = np.bincount(cell, units.count)
+    member = np.zeros(cell.max() + 1, int)
     member[cell] = np.arange(len(cell))
 
     def mean(column: np.ndarray) -> np.ndarray:
@@ -319,7 +329,8 @@ def _split(cases: Cases, which: np.ndarray, shares: np.ndarray) -> tuple[Cases, 
     Also returns which of the new cases these are.
     """
     times = np.where(which, shares.shape[-1], 1)
-    cases, new = jax.tree.map(lambda x: np.repeat(x, times), cases), np.repeat(which, times)
+    cases = jax.tree.map(lambda x: np.repeat(x, times), cases)
+    new = np.repeat(which, times)
     cases.prior[new] *= np.broadcast_to(shares, (which.sum(), shares.shape[-1])).ravel()
     return cases, new
 
@@ -329,22 +340,26 @@ def _expanded(
 ) -> Cases:
     cases = plain_cases(units)
     if fleet.sale is not None:
-        which, (levels, shares) = units.undated, _nodes(np.zeros((1, 0)), 2 * nodes)
+        which = units.undated
+        levels, shares = _nodes(np.zeros((1, 0)), 2 * nodes)
         bounds = (x[which, None] for x in (units.age, fleet.first_claims(units)))
         cases, new = _split(cases, which, shares)
         cases.shelved[new] = fleet.sale.lag_at(-np.expm1(-levels), *bounds).ravel()
     if (law := rate_law(model)) is not None:
         which = np.isnan(units.rate)[cases.owner]
-        owner, shelved = cases.owner[which], cases.shelved[which]
+        owner = cases.owner[which]
+        shelved = cases.shelved[which]
         latest = np.r_[fleet.history.age, 0][units.first + units.claims - 1] * (units.claims > 0)
-        age, claimed = units.age[owner] - shelved, latest[owner] - shelved
+        age = units.age[owner] - shelved
+        claimed = latest[owner] - shelved
         gap = longest_gaps(fleet, units)[owner]
         levels, shares = _nodes(rate_breaks(model, law, age, claimed, gap, horizon), nodes)
         cases, new = _split(cases, which, shares)
         cases.rate_level[new] = levels.ravel()
         cases = jax.tree.map(lambda x, possible=cases.prior > 0: x[possible], cases)
     for column, effect in effects_of(model).items():
-        which, shares = is_unknown(units.codes[column])[cases.owner], fleet_shares(effect)
+        which = is_unknown(units.codes[column])[cases.owner]
+        shares = fleet_shares(effect)
         cases, new = _split(cases, which, shares)
         cases.kinds[column][new] = np.tile(np.arange(len(shares)), which.sum())
     if _frailty_needs_nodes(model):
@@ -360,7 +375,8 @@ def _expanded(
         assert cases.latent is not None
         cases.latent[new] = np.tile(np.arange(count), which.sum())
     for index, count in tossed_services(model, fleet).items():
-        size, ways = len(cases.owner), np.arange(2**count)
+        size = len(cases.owner)
+        ways = np.arange(2**count)
         cases, _ = _split(cases, np.ones(size, bool), np.full(len(ways), 1 / len(ways)))
         cases.tosses[index] = tuple(np.tile(ways >> bit & 1, size) * 1.0 for bit in range(count))
     return _with_replacements(model, fleet, units, cases)
@@ -373,11 +389,14 @@ def _with_replacements(model: Insured, fleet: InstalledBase, units: Units, cases
     cases = cases._replace(prior=cases.prior / times)
     cases = jax.tree.map(lambda x: np.repeat(x, times), cases)
     place = np.arange(times.sum())
-    own, stride, replaced = place - np.repeat(np.cumsum(times) - times, times), 1, {}
+    within_unit = place - np.repeat(np.cumsum(times) - times, times)
+    stride = 1
+    replaced = {}
     for index in hidden:  # each component is one digit of a case's number within its unit
         base = claims_on(fleet, index, units)[cases.owner] + 1
-        at = own // stride % base
-        replaced[index], stride = Replaced(at, place - at * stride), stride * base
+        at = within_unit // stride % base
+        replaced[index] = Replaced(at, place - at * stride)
+        stride = stride * base
     return cases._replace(replaced=replaced)
 
 
@@ -404,12 +423,15 @@ def pasts_of(model: Insured, fleet: InstalledBase, units: Units, owner: np.ndarr
     claims = units.claims[owner]
     case = np.repeat(np.arange(len(owner)), claims)
     rows = np.arange(len(case)) + np.repeat(units.first[owner] - np.cumsum(claims) + claims, claims)
-    component, pasts = fleet.history.component[rows], []
+    component = fleet.history.component[rows]
+    pasts = []
     for index in range(len(model.components)):
-        own = component == index
-        cases, first, count = np.unique(case[own], return_index=True, return_counts=True)
-        order, own_rows = np.argsort(-count, kind="stable"), rows[own]
-        first, count = first[order], count[order]
+        on_part = component == index
+        cases, first, count = np.unique(case[on_part], return_index=True, return_counts=True)
+        order = np.argsort(-count, kind="stable")
+        own_rows = rows[on_part]
+        first = first[order]
+        count = count[order]
         numbers = range(count.max(initial=0))
         pasts.append(Past(cases[order], [own_rows[first[count > n] + n] for n in numbers]))
     return pasts

@@ -78,15 +78,19 @@ class Group(NamedTuple):
 
 def process_of(warranty: Warranty) -> tuple[ClaimProcess, bool] | None:
     """How the recurrence treats a warranty, if it does, and whether its repair can be ignored."""
-    lifetime, repair, limit = warranty.lifetime, warranty.repair, warranty.claim_limit
-    rule, renewing = repair.rule, warranty.coverage.renewing
+    lifetime = warranty.lifetime
+    repair = warranty.repair
+    limit = warranty.claim_limit
+    rule = repair.rule
+    renewing = warranty.coverage.renewing
     if lifetime.repair_axes > 1 or not _takes_extras(warranty):
         return None
     by_state = rule.reads_only("number", "age", "position", "virtual", "gap")
     plain = repair.follows_rule and (
         by_state or bool(rule.zone_degrees) or replaces_by_chance(repair)
     )
-    after, followed = warranty.coverage.after, services_follow_failures(warranty)
+    after = warranty.coverage.after
+    followed = services_follow_failures(warranty)
     if limit == 1 and not (after or followed):
         plain |= is_bathtub_strategy(repair)
         return (ClaimProcess.SINGLE, not plain) if plain or _ignores_repair(warranty) else None
@@ -111,7 +115,8 @@ def process_of(warranty: Warranty) -> tuple[ClaimProcess, bool] | None:
 
 def _takes_extras(warranty: Warranty) -> bool:
     """The lattice counts one kind of claim, and shifts either claims or services in time."""
-    coverage, before = warranty.coverage, warranty.coverage.after
+    coverage = warranty.coverage
+    before = warranty.coverage.after
     if before is not None and (before.renewing or coverage.renewing):
         return False
     if counts_paid_claims(warranty):
@@ -171,7 +176,8 @@ def partition(
     That is taken to go as the square of the rate and of the scale. If claims are `counted`, items
     with different numbers of them stay apart.
     """
-    first, shape = modes[0].state, modes[0].state.age.shape
+    first = modes[0].state
+    shape = modes[0].state.age.shape
 
     def flat(column: np.ndarray) -> np.ndarray:
         return np.broadcast_to(column, shape)[0]
@@ -230,7 +236,8 @@ def merged(modes: list[Items], cell: np.ndarray) -> list[Items]:
         return column if column.shape[1] == 1 else sum_by(cell, mass * column, size) / total
 
     def of(mode: Items) -> Items:
-        state, hazard = mode.state, mode.state.hazard
+        state = mode.state
+        hazard = mode.state.hazard
         if hazard.shape[1] > 1:
             hazard = sum_by(cell, mode.weight * hazard, size) / (weight + TINY)
         means = jax.tree.map(mean, state._replace(hazard=None, rate=xp.log(state.rate + TINY)))
@@ -247,8 +254,8 @@ def _reordered(modes: list[Items], order: np.ndarray) -> list[Items]:
 
 def frailty_nodes(variance: Any, count: int) -> tuple[Any, Any]:
     """Nodes and weights for gamma factors of mean 1, along a new last dimension."""
-    found = in_blocks(_gamma_nodes, None, np.zeros((1, count)), variance, NARROW)
-    return found[0].swapaxes(1, 2), found[1].swapaxes(1, 2)
+    rule = in_blocks(_gamma_nodes, None, np.zeros((1, count)), variance, NARROW)
+    return rule[0].swapaxes(1, 2), rule[1].swapaxes(1, 2)
 
 
 def _gamma_nodes(_: None, like: jax.Array, variances: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -262,7 +269,9 @@ def _gamma_nodes(_: None, like: jax.Array, variances: jax.Array) -> tuple[jax.Ar
 
 def at_frailties(items: Items, nodes: Any, weights: Any) -> Items:
     """Each item as one for each node of its frailty."""
-    xp, count, size = namespace(items, nodes), nodes.shape[-1], items.state.age.shape[1]
+    xp = namespace(items, nodes)
+    count = nodes.shape[-1]
+    size = items.state.age.shape[1]
 
     def times(column: Any, factors: Any) -> Any:
         product = column[..., None] * factors
@@ -298,10 +307,12 @@ def time_steps(edges: np.ndarray, longest: float, count: int, lag: Lag | None) -
     """The lag's steps, and then the periods, cut at `count` even steps of the `longest` cover."""
     reach = min(max(longest, TINY), edges[-1])
     times = np.union1d(edges, np.linspace(0, reach, count + 1))
-    slot, shares = np.searchsorted(edges, times[:-1], "right") - 1, np.ones((1, len(times) - 1))
+    slot = np.searchsorted(edges, times[:-1], "right") - 1
+    shares = np.ones((1, len(times) - 1))
     if lag is not None:
         past = lag.unreported
-        times, slot = np.r_[lag.edges[0, :-1], times], np.r_[np.full(past.shape[1], -1), slot]
+        times = np.r_[lag.edges[0, :-1], times]
+        slot = np.r_[np.full(past.shape[1], -1), slot]
         shares = np.c_[past, np.broadcast_to(shares, (len(past), shares.shape[1]))]
     return TimeSteps(times, shares, np.eye(len(edges))[slot].T)
 
@@ -310,7 +321,8 @@ def _hazards(
     core: Warranty, items: Items, end: Any, steps: TimeSteps, ending: Any
 ) -> tuple[Any, Any]:
     """(draws, steps, items) hazards, and a failure's (draws, 3, steps, items) mean amounts."""
-    count, state = len(steps.times) - 1, items.state._replace(end=end)
+    count = len(steps.times) - 1
+    state = items.state._replace(end=end)
     size = count if is_traced(core) else _TIMES
     times = np.pad(steps.times, (0, -count % size), "edge")
     parts = [
@@ -331,16 +343,19 @@ def next_claims(group: Group, steps: TimeSteps) -> list[tuple[Any, Any]]:
     count as the next.
     """
     _, process, cores, frail, modes, _ = group
-    xp, shares = namespace(cores, modes), steps.unreported[..., None]
+    xp = namespace(cores, modes)
+    shares = steps.unreported[..., None]
     renewing = renewing_share(cores[0]) if process is ClaimProcess.REPAIRED else None
     ending = xp.reshape(
         float(process is not ClaimProcess.POISSON) if renewing is None else renewing, 1
     )
-    found = [_hazards(c, m, m.state.end, steps, ending) for c, m in zip(cores, modes, strict=True)]
-    hazards = [hazard for hazard, _ in found]
+    by_mode = [
+        _hazards(c, m, m.state.end, steps, ending) for c, m in zip(cores, modes, strict=True)
+    ]
+    hazards = [hazard for hazard, _ in by_mode]
     past = int(steps.slots[-1].sum())
     if process is ClaimProcess.POISSON:
-        return [(hazards[0] * shares, found[0][1])]
+        return [(hazards[0] * shares, by_mode[0][1])]
     if renewing is not None:
         hazards = [hazards[0] * renewing]
     if past and process is ClaimProcess.SINGLE:
@@ -349,7 +364,8 @@ def next_claims(group: Group, steps: TimeSteps) -> list[tuple[Any, Any]]:
         sum((h for h, f in zip(hazards, frail, strict=True) if f == kind), 0 * _first(hazards))
         for kind in (False, True)
     )
-    exponent, sway = xp.cumsum(plain * shares, axis=1), 1.0
+    exponent = xp.cumsum(plain * shares, axis=1)
+    sway = 1.0
     if any(frail):
         variance = modes[frail.index(True)].frailty[:, None] + TINY
         run = variance * xp.cumsum(varying * shares, axis=1)
@@ -359,16 +375,16 @@ def next_claims(group: Group, steps: TimeSteps) -> list[tuple[Any, Any]]:
     claims = xp.diff(-xp.expm1(-exponent), axis=1, prepend=0.0)
     if len(modes) > 1:
         per_hazard = claims / (plain + sway * varying + TINY)
-        found = [
+        by_mode = [
             _hazards(c, m, m.paid_until, steps, ending) for c, m in zip(cores, modes, strict=True)
         ]
-        return [(per_hazard * h * sway**f, p) for (h, p), f in zip(found, frail, strict=True)]
+        return [(per_hazard * h * sway**f, p) for (h, p), f in zip(by_mode, frail, strict=True)]
     if renewing is not None:
         claims = claims / renewing
     if past and process is ClaimProcess.REPAIRED:
         overtaken = (modes[0].overtaken * modes[0].state.hazard)[:, None]
         claims = claims + overtaken * (np.arange(claims.shape[1]) == past - 1)[:, None]
-    return [(claims, found[0][1])]
+    return [(claims, by_mode[0][1])]
 
 
 def _first(hazards: list[Any]) -> Any:
@@ -380,11 +396,11 @@ def _unreported_single(xp: Any, hazards: Any, shares: Any, past: int) -> Any:
 
     An unreported failure in a step has the odds share · ΔS / S(today) against none.
     """
-    own = hazards[:, :past]
-    since = xp.minimum(xp.cumsum(own[:, ::-1], axis=1)[:, ::-1], 60.0)
-    odds = shares[:, :past] * xp.exp(since) * -xp.expm1(-own)
+    before_today = hazards[:, :past]
+    since = xp.minimum(xp.cumsum(before_today[:, ::-1], axis=1)[:, ::-1], 60.0)
+    odds = shares[:, :past] * xp.exp(since) * -xp.expm1(-before_today)
     later = xp.cumsum(odds[:, ::-1], axis=1)[:, ::-1] - odds
-    thinned = xp.log1p(odds / (1 + later)) / (own + TINY)
+    thinned = xp.log1p(odds / (1 + later)) / (before_today + TINY)
     return xp.concatenate([thinned, xp.ones_like(thinned[:, :1] + hazards[:, past:])], axis=1)
 
 
@@ -409,7 +425,8 @@ def on_lattice(
 
 def later_by_slot(later: Later, weight: Any, edges: np.ndarray, shape: tuple[int, int]) -> Any:
     """(draws, claims and cost, slots). `shape` is the lattice's pieces, and the steps in each."""
-    xp, ahead = namespace(later, weight), shape[0] * shape[1]
+    xp = namespace(later, weight)
+    ahead = shape[0] * shape[1]
     if later.delayed is not None:
         return totals_by_slot(later.delayed, weight, edges)
     totals = running_total(xp, later.amounts[:, :, -ahead:], later.bounds, edges[:, None])
@@ -425,10 +442,12 @@ def services_by_slot(
         return np.zeros((1, 2, len(edges)))
     by_node = later.services.reshape(*later.services.shape[:3], -1, shares.shape[-1])
     by_cell = (by_node * shares[:, None, None]).sum(axis=-1)
-    found = sum_by_slot(dated.due * by_cell[..., dated.item], dated.slot, dated.weight, len(edges))
+    kept_dates = sum_by_slot(
+        dated.due * by_cell[..., dated.item], dated.slot, dated.weight, len(edges)
+    )
     if later.restarted is None:
-        return found
-    return found + totals_by_slot(later.restarted, weight, edges)
+        return kept_dates
+    return kept_dates + totals_by_slot(later.restarted, weight, edges)
 
 
 def totals_by_slot(totals: Any, weight: Any, edges: np.ndarray) -> Any:

@@ -45,7 +45,8 @@ def fleet_of(
 
 def _planned(model: Insured, schedule: Schedule) -> Units:
     size = len(schedule.sales)
-    blank, none = np.full(size, np.nan), np.zeros(size, int)
+    blank = np.full(size, np.nan)
+    none = np.zeros(size, int)
     codes = {
         column: blank if _is_numeric(effect) else -2 - np.arange(size)
         for column, effect in effects_of(model).items()
@@ -91,7 +92,8 @@ def _in_the_field(
     read = rows.over_unit(np.maximum, np.where(told, np.arange(len(age)), -1))[last]
     rate_age = np.where(read >= 0, age[read], np.nan)
     closing = rows.take(last)
-    retired, services = _time_retired(closing), recorded(closing)
+    retired = _time_retired(closing)
+    services = recorded(closing)
     had = np.bincount(services.owner, minlength=len(last)) * serviced
     if had.any() and any(
         w.maintenance and w.maintenance.may_skip for w in model.components.values()
@@ -165,7 +167,8 @@ def _in_the_field(
 
 def _past_terms(model: Insured, fleet: InstalledBase) -> list[str]:
     """What is assumed of the units' past services, downtime and earlier cover."""
-    warranties, notes = model.components.values(), []
+    warranties = model.components.values()
+    notes = []
     maintained = is_maintained(model)
     if fleet.units.services.any():
         notes.append(
@@ -195,7 +198,8 @@ def _longest(reporting: Reporting | None) -> float:
 
 def _time_retired(closing: Rows) -> np.ndarray:
     """Without dates it is taken as long ago, so that none of its claims is still unreported."""
-    claims, since = closing.claims, np.full(len(closing.age), np.inf)
+    claims = closing.claims
+    since = np.full(len(closing.age), np.inf)
     if claims.export_date is not None and claims.age_unit is not None:
         days = (claims.export_date - closing.date) / np.timedelta64(1, "D")
         since = np.where(np.isnan(days), np.inf, np.maximum(days, 0) / DAYS_IN[claims.age_unit])
@@ -223,31 +227,32 @@ def _column(claims: Claims, key: str) -> np.ndarray:
 
 
 def _components(model: Insured, rows: Rows, warnings: list[str]) -> np.ndarray:
-    names, found = list(model.components), np.zeros(len(rows.age), int)
+    names = list(model.components)
+    component = np.zeros(len(rows.age), int)
     if names == [""] or not (past := rows.failed & ~rows.last).any():
-        return found
+        return component
     if rows.claims.component is None:
         if len(names) == 1 or model.competes:
-            return found
+            return component
         raise InputError(
             "the fleet's claims do not say which component failed, and a system's forecast needs "
             "that; give the component column"
         )
     seen, index = levels(rows.component[past])
     places = owners(seen, names)
-    found[past] = places[index]
+    component[past] = places[index]
     if others := [name or UNNAMED for name, place in zip(seen, places, strict=True) if place < 0]:
         warnings.append(
             Remark(
                 "parts-left-out",
-                f"The system has no component for {rows.items(found < 0):,} past claims (on "
+                f"The system has no component for {rows.items(component < 0):,} past claims (on "
                 f"{', '.join(others[:5])}{', …' * (len(others) > 5)}), so no such claims are "
                 "forecast.",
-                count=rows.items(found < 0),
+                count=rows.items(component < 0),
                 parts=others,
             )
         )
-    return found
+    return component
 
 
 def _sale_lag(
@@ -273,11 +278,14 @@ def _sale_lag(
 
 def _may_be_covered(model: Insured, fleet: InstalledBase, ago: float) -> np.ndarray:
     """Whether a failure on some component, at any time from `ago` on, could be a claim."""
-    units, history = fleet.units, fleet.history
-    ages, found = fleet.least_ages(), np.zeros(len(units.age), bool)
+    units = fleet.units
+    history = fleet.history
+    ages = fleet.least_ages()
+    covered = np.zeros(len(units.age), bool)
     inside: dict[tuple, np.ndarray] = {}
     for index, warranty in enumerate(model.components.values()):
-        coverage, by_rate = warranty.coverage, warranty.lifetime.has_rate
+        coverage = warranty.coverage
+        by_rate = warranty.lifetime.has_rate
         if (coverage, by_rate) not in inside:
             renewed = (units.claims > 0) & coverage.renewing
             latest = units.first + units.claims - 1
@@ -289,5 +297,5 @@ def _may_be_covered(model: Insured, fleet: InstalledBase, ago: float) -> np.ndar
         # Time in repair adds no usage and spends no renewed cover, so such a unit may be inside.
         delayed = (units.claims > 0) & (warranty.repair_time is not None)
         delayed &= coverage.renewing | coverage.open_ended | (ages - ago < coverage.limits[0])
-        found |= (inside[coverage, by_rate] | delayed) & (claims_left(fleet, index, warranty) > 0)
-    return found & (units.retired < ago) & ~(model.competes & (units.claims > 0))
+        covered |= (inside[coverage, by_rate] | delayed) & (claims_left(fleet, index, warranty) > 0)
+    return covered & (units.retired < ago) & ~(model.competes & (units.claims > 0))

@@ -44,15 +44,19 @@ class Figures(NamedTuple):
 
 def no_figures(error: NoAnswer, components: int, periods: int) -> Figures:
     fill = math.inf if error.status == Status.DIVERGES else math.nan
-    each, figure = np.full((components, 2, periods + 1), fill), np.full((2, 2, periods + 1), fill)
+    each = np.full((components, 2, periods + 1), fill)
+    figure = np.full((2, 2, periods + 1), fill)
     return Figures(each, error.status, error.message, None, 0.0, None, *[figure] * 4)
 
 
 def figures_of(estimate: FleetMoments, most: float, confidence: float, seed: int) -> Figures:
-    components, error = estimate.components, estimate.error
-    status, message = Status.CONVERGED, "The numerical error is small against the intervals."
+    components = estimate.components
+    error = estimate.error
+    status = Status.CONVERGED
+    message = "The numerical error is small against the intervals."
     if estimate.drawn is not None and not np.isfinite(estimate.drawn).all():
-        status, outcomes = Status.INACCURATE, None
+        status = Status.INACCURATE
+        outcomes = None
         low, high, enough = (np.full(error.shape, x) for x in (math.nan, math.inf, math.inf))
         message = (
             "The claims have no end for some parameters that the fit allows, so there is no "

@@ -100,10 +100,10 @@ def joined_units(*parts: Units) -> Units:
 
 def effects_of(model: Insured) -> dict[str, Effect]:
     """For each column, its first effect. The components' others list the same levels."""
-    found: dict[str, Effect] = {}
+    effects: dict[str, Effect] = {}
     for warranty in model.components.values():
-        found = warranty.lifetime.effects_by_column | found
-    return found
+        effects = warranty.lifetime.effects_by_column | effects
+    return effects
 
 
 def coverages_of(model: Insured) -> list[Coverage]:
@@ -117,7 +117,8 @@ def is_unknown(codes: np.ndarray) -> np.ndarray:
 
 def claims_on(fleet: InstalledBase, component: int, units: Units | None = None) -> np.ndarray:
     """How many claims each unit has made on a component."""
-    units, running = units or fleet.units, np.r_[0, np.cumsum(fleet.history.component == component)]
+    units = units or fleet.units
+    running = np.r_[0, np.cumsum(fleet.history.component == component)]
     return running[units.first + units.claims] - running[units.first]
 
 
@@ -196,7 +197,8 @@ def extreme_rates(warranty: Warranty, fleet: InstalledBase) -> tuple[float, floa
 
 def longest_gaps(fleet: InstalledBase, units: Units) -> np.ndarray:
     """The longest time that each unit has run up to one of its claims."""
-    ages, longest = fleet.history.age, np.zeros(len(units.age))
+    ages = fleet.history.age
+    longest = np.zeros(len(units.age))
     for number in range(units.claims.max(initial=0)):
         which = np.flatnonzero(units.claims > number)
         rows = units.first[which] + number
@@ -229,8 +231,8 @@ def rate_breaks(
         ends -= 1e-12 * np.arange(len(ends))  # so that they fall strictly
         run, known = (age - np.maximum(claimed, 0), gap) if coverage.renewing else (age, claimed)
         ages = np.log(np.maximum(np.c_[run + horizon, run, known], 1e-300))
-        found = np.interp(-ages, -ends, scores)
-        breaks += [found, np.broadcast_to(corners, (len(age), len(corners)))]
+        at_ends = np.interp(-ages, -ends, scores)
+        breaks += [at_ends, np.broadcast_to(corners, (len(age), len(corners)))]
     return np.sort(np.concatenate(breaks, axis=1), axis=1)
 
 
@@ -305,7 +307,8 @@ def treats_services(warranty: Warranty, fleet: InstalledBase, on_lattice: bool) 
     """Whether an item's state at one failure settles its services up to the next."""
     if (maintenance := warranty.maintenance) is None:
         return True
-    rule, recorded = maintenance.repair.rule, recorded_count(fleet)
+    rule = maintenance.repair.rule
+    recorded = recorded_count(fleet)
     degree_by_number = "number" in (rule.reads or ()) and rule.settles_at != 1
     by_number = degree_by_number or maintenance.cost.depends_on("number")
     # The file does not say which of the schedule's services a recorded one was.

@@ -110,8 +110,8 @@ def forecast(
     """
     if not isinstance(warranty, Warranty | System):
         raise InputError(f"forecast takes a Warranty or a System, not {type(warranty).__name__}")
-    for own in warranty.components.values():
-        check_followed("forecast", own.lifetime, own.maintenance)
+    for part in warranty.components.values():
+        check_followed("forecast", part.lifetime, part.maintenance)
     if not isinstance(uncertainty, Uncertainty | None):
         raise InputError("uncertainty must be a fit's or a study's uncertainty")
     if not isinstance(delays := Delays() if delays is None else delays, Delays):
@@ -158,20 +158,20 @@ def forecast(
             figures = figures_of(estimate, most_claims(model, units), confidence, seed)
         except NoAnswer as error:
             figures = no_figures(error, len(model.components), schedule.periods)
-    found = forecast_of(figures, model, schedule, confidence)
+    result = forecast_of(figures, model, schedule, confidence)
     computed = [piece.function is not None for piece in pieces]
     if pieces and all(computed):
         function = partial(_expected_for, pieces, counting, Structure.of(model), ratios)
-        found = replace(
-            found, exact=_is_formula(model, units), method="recurrence", _function=function
+        result = replace(
+            result, exact=_is_formula(model, units), method="recurrence", _function=function
         )
     elif any(computed):
-        found = replace(found, method="mixed")
+        result = replace(result, method="mixed")
     elif not len(units.units.age):
-        found = replace(found, exact=True, method="recurrence")
+        result = replace(result, exact=True, method="recurrence")
     notes, warnings = _remarks(model, units, figures, pieces, uncertainty)
     return replace(
-        found, notes=(*units.notes, *schedule.notes, *about_scale, *notes), warnings=warnings
+        result, notes=(*units.notes, *schedule.notes, *about_scale, *notes), warnings=warnings
     )
 
 
@@ -188,10 +188,8 @@ def _refuse_divergence(warranty: Warranty) -> None:
 
 
 def _nothing(model: Insured, periods: int) -> FleetMoments:
-    none, components = (
-        np.zeros((2, 2, periods + 1)),
-        np.zeros((len(model.components), 2, periods + 1)),
-    )
+    none = np.zeros((2, 2, periods + 1))
+    components = np.zeros((len(model.components), 2, periods + 1))
     services = none[0] if is_maintained(model) else None
     return FleetMoments(components, none, Moments(none, none), None, 0.0, services)
 
@@ -209,7 +207,7 @@ def _expected_for(
 def _is_formula(model: Insured, fleet: InstalledBase) -> bool:
     lifetimes = [warranty.lifetime for warranty in model.components.values()]
     processes = map(process_of, model.components.values())
-    closed = all(found and found[0] is not ClaimProcess.REPAIRED for found in processes)
+    closed = all(process and process[0] is not ClaimProcess.REPAIRED for process in processes)
     lagging = fleet.reporting is not None or fleet.sale is not None
     return closed and not (lagging or model.competes or any(x.traits for x in lifetimes))
 
@@ -221,7 +219,9 @@ def _remarks(
     pieces: list[Piece],
     uncertainty: Uncertainty | None,
 ) -> tuple[list[str], tuple[str, ...]]:
-    warranties, notes, warnings = model.components.values(), [], [*fleet.warnings]
+    warranties = model.components.values()
+    notes = []
+    warnings = [*fleet.warnings]
     single = model.competes or (len(warranties) == 1 and claims_once(model))
     simulated = [name for piece in pieces if piece.function is None for name in piece.names]
     if 0 < len(simulated) < len(warranties):
@@ -300,17 +300,17 @@ def pieces_of(
         return uncertainty.draw(model, count, seed)
 
     def piece(names: list[str], recur: Callable[..., Any] | None) -> Piece:
-        own = subsystem(model, names)
+        members = subsystem(model, names)
         draw: Draw | None = None
         if uncertainty is not None and len(plans) == 1:
             draw = drawn
         elif uncertainty is not None:
-            draw = _draw_for(own, drawn(_SHARED_DRAWS))
-        given = own, _fleet_for(model, names, fleet), edges, draw, seed
+            draw = _draw_for(members, drawn(_SHARED_DRAWS))
+        given = members, _fleet_for(model, names, fleet), edges, draw, seed
         if recur is not None:
             with np.errstate(all="ignore"):  # what is not finite is caught afterwards
-                if found := recur(*given, **({"coarsest": math.inf} if method else {})):
-                    return Piece(names, *found)
+                if answer := recur(*given, **({"coarsest": math.inf} if method else {})):
+                    return Piece(names, *answer)
             if method:
                 raise InputError("the recurrence finds no answer for this fleet; leave method out")
         from jaxwarranty.decisions.forecast.simulation import by_simulation
@@ -324,7 +324,8 @@ def _plans(
     model: Insured, fleet: InstalledBase, methods: dict[str, Any]
 ) -> list[tuple[list[str], Any]]:
     """The components of each piece, and its method; None is simulation."""
-    parts, plans = model.components, dict[Any, list[str]]()
+    parts = model.components
+    plans = dict[Any, list[str]]()
     traits = {name: _unknown_traits(model, fleet, warranty) for name, warranty in parts.items()}
     for name in parts:
         linked = _with_linked(traits, name)
@@ -338,7 +339,8 @@ def _plans(
 def _unknown_traits(
     model: Insured, fleet: InstalledBase, warranty: Warranty
 ) -> set[tuple[str, str]]:
-    lifetime, units = warranty.lifetime, fleet.units
+    lifetime = warranty.lifetime
+    units = fleet.units
     unknown = {
         "rate": lifetime.has_rate and np.isnan(units.rate).any(),
         "frailty": lifetime.frailty_variance is not None,
@@ -354,7 +356,7 @@ def _with_linked(traits: dict[str, set[tuple[str, str]]], first: str) -> list[st
     names = [first]
     while True:
         shared = set().union(*(traits[name] for name in names))
-        linked = [name for name, own in traits.items() if name in names or own & shared]
+        linked = [name for name, unknown in traits.items() if name in names or unknown & shared]
         if len(linked) == len(names):
             return linked
         names = linked
@@ -383,19 +385,19 @@ def _draw_for(model: Insured, draws: dict[str, np.ndarray]) -> Draw | None:
 def added(model: Insured, pieces: list[Piece]) -> FleetMoments:
     if len(pieces) == 1:
         return pieces[0].moments
-    found = [piece.moments for piece in pieces]
+    moments = [piece.moments for piece in pieces]
     rows = {n: row for x in pieces for n, row in zip(x.names, x.moments.components, strict=True)}
     drawn: Any = None
-    if counts := [len(x.drawn) for x in found if x.drawn is not None]:
+    if counts := [len(x.drawn) for x in moments if x.drawn is not None]:
         drawn = sum(
-            x.components.sum(0) if x.drawn is None else x.drawn[: min(counts)] for x in found
+            x.components.sum(0) if x.drawn is None else x.drawn[: min(counts)] for x in moments
         )
-    services = [x.services for x in found if x.services is not None]
+    services = [x.services for x in moments if x.services is not None]
     return FleetMoments(
         np.stack([rows[name] for name in model.components]),
-        np.sum([x.error for x in found], axis=0),
-        Moments(*np.sum([x.chance for x in found], axis=0)),
+        np.sum([x.error for x in moments], axis=0),
+        Moments(*np.sum([x.chance for x in moments], axis=0)),
         drawn,
-        max(x.impossible for x in found),
+        max(x.impossible for x in moments),
         np.sum(services, axis=0) if services else None,
     )

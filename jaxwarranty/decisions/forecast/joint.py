@@ -89,12 +89,16 @@ class JointToday(NamedTuple):
 def today_of(
     warranty: Warranty, index: int, sample: Sample, horizon: float, lag: Lag | None
 ) -> JointToday:
-    xp, (fleet, units, cases, _) = namespace(warranty), sample
+    xp = namespace(warranty)
+    fleet, units, cases, _ = sample
     state, logs, held = _replayed(warranty, index, sample)
-    lags, shares = np.zeros((1, 1)), np.ones((1, 1))
+    lags = np.zeros((1, 1))
+    shares = np.ones((1, 1))
     if lag is not None:  # the law whose chance of a longer lag is the steps' unreported share
-        lags, shares = -lag.edges.T, np.diff(lag.unreported, prepend=0.0, append=1.0).T
-    age, usage = sample.age[None], units.usage[cases.owner]
+        lags = -lag.edges.T
+        shares = np.diff(lag.unreported, prepend=0.0, append=1.0).T
+    age = sample.age[None]
+    usage = units.usage[cases.owner]
     leaves = age - units.retired[cases.owner]
     known = np.minimum(age - lags, leaves)
     used = np.nan_to_num(usage) * np.clip(known / np.maximum(age, TINY), 0, 1)
@@ -109,8 +113,8 @@ def today_of(
         lambda x: xp.broadcast_to(x, known.shape).reshape(1, -1),
         (state, np.isnan(usage) & fleet.inside_only),
     )
-    found = in_blocks(since_last_claim, warranty, None, (state, unsure), WIDE)
-    unclaimed, unfailed = (x.reshape(known.shape) for x in found)
+    chances = in_blocks(since_last_claim, warranty, None, (state, unsure), WIDE)
+    unclaimed, unfailed = (x.reshape(known.shape) for x in chances)
     unclaimed = unclaimed * (is_open | (not fleet.inside_only))
     best = unclaimed.max(axis=0, keepdims=True)
     odds = shares * xp.exp(unclaimed - best)
@@ -124,35 +128,39 @@ def today_of(
 
 def _replayed(warranty: Warranty, index: int, sample: Sample) -> tuple[JointState, Any, Any]:
     """After each case's last claim: its state, log likelihood, and whether the cover has held."""
-    past, axes = sample.pasts[index], warranty.repair_axes
+    past = sample.pasts[index]
+    axes = warranty.repair_axes
     zero = np.zeros((1, len(sample.cases.owner)))
-    zeros, ones = (zero,) * axes, (zero + 1,) * axes
-    found = JointState(zero, zero, zero, zero, zero, zeros, zeros, ones, zeros), zero, zero == 0
+    zeros = (zero,) * axes
+    ones = (zero + 1,) * axes
+    latest = JointState(zero, zero, zero, zero, zero, zeros, zeros, ones, zeros), zero, zero == 0
     usages = [sample.fleet.history.usage[rows] for rows in past.rows]
     is_open = axes > 2 or any(np.isnan(x).any() for x in usages)
     for number, most in enumerate(_later_readings(sample, past, usages)):
-        old, logs, held = take(found, slice(len(most)))
+        old, logs, held = take(latest, slice(len(most)))
         point = sample.claim_ages(past, number) - old.down, usages[number], np.nan
         kinds = *(USAGE, CYCLES)[: axes - 1], COIN
         shares = tuple(sample.uniforms(past, number, kind) for kind in kinds)
         bounds = (most, np.inf)[: axes - 1] if is_open else None
         claim = PastClaim(point[:axes], bounds, shares, sample.fleet.inside_only)
-        new, own, holds = in_blocks(after_claim, warranty, None, (old, claim), NARROW)
+        new, log_density, holds = in_blocks(after_claim, warranty, None, (old, claim), NARROW)
         if warranty.repair_time is not None:
             down, ended = time_in_repair(warranty.repair_time, sample, index, number)
-            new, own = new._replace(down=new.down + down), own + ended
-        found = jax.tree.map(put_first, found, (new, logs + own, held & holds))
+            new = new._replace(down=new.down + down)
+            log_density = log_density + ended
+        latest = jax.tree.map(put_first, latest, (new, logs + log_density, held & holds))
     others = np.setdiff1d(np.arange(zero.size), past.cases, assume_unique=True)
-    return take(found, np.argsort(np.r_[past.cases, others]))
+    return take(latest, np.argsort(np.r_[past.cases, others]))
 
 
 def _later_readings(sample: Sample, past: Past, usages: list[np.ndarray]) -> list[np.ndarray]:
     """For each claim, the next usage that is known of its unit; infinite if none is."""
-    later, found = np.fmin(sample.units.usage[sample.cases.owner[past.cases]], np.inf), []
+    later = np.fmin(sample.units.usage[sample.cases.owner[past.cases]], np.inf)
+    readings = []
     for usage in usages[::-1]:
-        found.append(later[: len(usage)].copy())
+        readings.append(later[: len(usage)].copy())
         later[: len(usage)] = np.fmin(later[: len(usage)], usage)
-    return found[::-1]
+    return readings[::-1]
 
 
 _RUNGS = (
@@ -170,7 +178,9 @@ _BLOCK = 1, 32
 
 def chain_treats(warranty: Warranty, fleet: InstalledBase, component: int) -> bool:
     """Whether `solve` does, and an item's claims can be read off the grid."""
-    rule, process, regions = warranty.repair.rule, Process(warranty), regions_of(warranty)
+    rule = warranty.repair.rule
+    process = Process(warranty)
+    regions = regions_of(warranty)
     if warranty.repair_axes == 1:
         return False
     if counts_paid_claims(warranty) and (regions[-1].triangles or warranty.cost.ends_cover):
@@ -184,7 +194,8 @@ def chain_treats(warranty: Warranty, fleet: InstalledBase, component: int) -> bo
     alike = process.is_stationary and not (rule.zone_degrees or regions[-1].triangles)
     if warranty.repair_time is not None and not alike:
         return False
-    claims, (ages, _, owner) = claims_on(fleet, component), fleet.history
+    claims = claims_on(fleet, component)
+    ages, _, owner = fleet.history
     if claims.any() and rule.lottery and not replaces_by_chance(warranty.repair):
         return False
     most = _RUNGS[0][0].most_claims
@@ -197,7 +208,8 @@ def chain_treats(warranty: Warranty, fleet: InstalledBase, component: int) -> bo
     for number in range(fleet.units.claims.max() if process.scales_by_claim else 0):
         which = np.flatnonzero(fleet.units.claims > number)
         rows = fleet.units.first[which] + number
-        which, rows = which[owner[rows] == component], rows[owner[rows] == component]
+        which = which[owner[rows] == component]
+        rows = rows[owner[rows] == component]
         # A repeat is no repair, so it would part the item's scale from its number of claims.
         if (ages[rows] <= earlier[which]).any():
             return False
@@ -215,7 +227,8 @@ class _Run:
         edges: np.ndarray,
         rung: tuple[Resolution, int, Detail],
     ) -> None:
-        self.edges, (self.resolution, self.size, detail) = edges, rung
+        self.edges = edges
+        self.resolution, self.size, detail = rung
         self.sample = sample_of(model, fleet, float(edges[-1]), detail)
         self.lag = fleet.reporting and fleet.reporting.steps(self.resolution.nodes // 2)
         age = self.sample.age
@@ -225,10 +238,8 @@ class _Run:
         """The unreported claims that came before a reported one are fewer than this."""
 
     def _cells(self, warranty: Warranty, state: JointState, weight: np.ndarray) -> np.ndarray:
-        limit, counted = (
-            float(warranty.coverage.limits[0]),
-            any(is_counted(x.warranty) for x in regions_of(warranty)),
-        )
+        limit = float(warranty.coverage.limits[0])
+        counted = any(is_counted(x.warranty) for x in regions_of(warranty))
         counted |= warranty.claim_limit is not None
         zone, claims = (x[0].round().astype(int) for x in (state.zone, state.claims))
         kinds = (claims * counted * (zone.max() + 1) + zone) * 2 + (state.survived[1][0] > 0)
@@ -247,7 +258,8 @@ class _Run:
         return cells_of([x[0] for x in points], weight[0], self.size, kinds)
 
     def _of_component(self, index: int, warranty: Warranty, state: JointState, count: Any) -> Any:
-        xp, first_run = namespace(warranty), index not in self.cells
+        xp = namespace(warranty)
+        first_run = index not in self.cells
         if first_run:
             self.cells[index] = self._cells(warranty, state, count)
         total = partial(sum_by, self.cells[index], size=self.cells[index].max() + 1)
@@ -255,8 +267,10 @@ class _Run:
         state = jax.tree.map(lambda x: total(x * (count + TINY)) / weight, state)
         values = [xp.asarray(x)[None] for x in values_of(warranty, self.resolution, self.ages)]
         setting = self.resolution, Ages(*np.array(self.ages)[:, None]), values
-        found = jax.tree.map(lambda x: x[0], in_blocks(remaining, warranty, setting, state, _BLOCK))
-        totals = totals_at(found, self.resolution.readings(warranty), self.edges, xp)
+        to_come = jax.tree.map(
+            lambda x: x[0], in_blocks(remaining, warranty, setting, state, _BLOCK)
+        )
+        totals = totals_at(to_come, self.resolution.readings(warranty), self.edges, xp)
         if self.lag is not None:
             if first_run and not claims_once(warranty):
                 self.lag_error[:, -1] += totals[:, 0] * totals[CLAIMS, 0] @ weight[0]
@@ -268,11 +282,9 @@ class _Run:
 
     def expected(self, model: Insured) -> Any:
         """(components, amounts, slots)."""
-        xp, warranties, (_, units, cases, _) = (
-            namespace(model),
-            model.components.values(),
-            self.sample,
-        )
+        xp = namespace(model)
+        warranties = model.components.values()
+        _, units, cases, _ = self.sample
         todays = [
             today_of(warranty, index, self.sample, self.edges[-1], self.lag)
             for index, warranty in enumerate(warranties)
@@ -313,24 +325,27 @@ def by_chain(
     """As `by_recurrence`, for components that the chain `chain_treats`."""
     spread = simulated_spread(model, fleet, edges, draw, seed)
     deviation = np.sqrt(spread.chance.variance[:, SO_FAR, -1])
-    found = _Run(model, fleet, edges, _RUNGS[0]).expected(model)
+    expected = _Run(model, fleet, edges, _RUNGS[0]).expected(model)
     for rung in _RUNGS[1:]:
         run = _Run(model, fleet, edges, rung)
-        coarse, found = found, run.expected(model)
-        error, whole = abs(spans((found - coarse).sum(axis=0))), found.sum(axis=(0, 2))
+        coarse = expected
+        expected = run.expected(model)
+        error = abs(spans((expected - coarse).sum(axis=0)))
+        whole = expected.sum(axis=(0, 2))
         # A running total's error may pass through 0 by chance.
         error[:, SO_FAR] = np.maximum.accumulate(error[:, SO_FAR], axis=-1)
         off = error.max(axis=(1, 2))
         enough = np.clip(_SHARE_OF_CHANCE * deviation, _TOLERANCE * whole, TOO_COARSE * whole)
         if (off <= enough).all():
             break
-    if not np.isfinite(found).all() or (off > coarsest * whole).any():
+    if not np.isfinite(expected).all() or (off > coarsest * whole).any():
         return None
-    found, error = np.maximum(found, 0), _SAFETY * error + spans(run.lag_error)
-    if spread.contradicts(found.sum(axis=0), error):
+    expected = np.maximum(expected, 0)
+    error = _SAFETY * error + spans(run.lag_error)
+    if spread.contradicts(expected.sum(axis=0), error):
         return None
     assert spread.simulated is not None
     moments = FleetMoments(
-        found, error, spread.chance, spread.totals(found), spread.simulated.impossible
+        expected, error, spread.chance, spread.totals(expected), spread.simulated.impossible
     )
     return moments, run.total_for

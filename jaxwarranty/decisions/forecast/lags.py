@@ -56,9 +56,11 @@ def reporting_of(delay: Delay | None, oldest: float, seed: int, doubt: bool) -> 
     def backlog(lag: Delay) -> np.ndarray:
         return np.r_[0, np.cumsum((1 - lag.cdf((times[1:] + times[:-1]) / 2)) * np.diff(times))]
 
-    own = backlog(delay)
+    estimate = backlog(delay)
     others = delay.draw(_DELAY_DRAWS, seed) if doubt else [delay]
-    return Reporting(times, own, np.array([own if x is delay else backlog(x) for x in others]))
+    return Reporting(
+        times, estimate, np.array([estimate if x is delay else backlog(x) for x in others])
+    )
 
 
 class SaleLag(NamedTuple):

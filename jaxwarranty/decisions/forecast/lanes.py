@@ -62,8 +62,8 @@ class Stepper(NamedTuple):
 @kept
 def _run(task: Static, warranty: Warranty, *columns: Any) -> Any:
     step, slots = task.value
-    found = step(warranty, Simulator(warranty, slots), *columns)
-    return jax.tree.map(lambda x: x if jnp.ndim(x) else jnp.full(_BATCH, x), found)
+    results = step(warranty, Simulator(warranty, slots), *columns)
+    return jax.tree.map(lambda x: x if jnp.ndim(x) else jnp.full(_BATCH, x), results)
 
 
 def sell(warranty: Warranty, simulator: Simulator, item: Item) -> tuple[Item, Any]:
@@ -154,24 +154,27 @@ def event(
     today: Any,
 ) -> Event:
     """Takes an item, `today` old, through a failure after `gap` or a service after `wait`."""
-    maintenance, draws = warranty.maintenance, Draws(variates.chance)
+    maintenance = warranty.maintenance
+    draws = Draws(variates.chance)
     if warranty.repair_time is not None and (law := warranty.repair_time.law) is not None:
         draws = draws._replace(duration=law.inverse_hazard(-jnp.log1p(-variates.duration)))
     happen = partial(next_event, priced_today(warranty, today), simulator, old, gap, wait=wait)
-    found = happen(draws)
+    outcome = happen(draws)
     amount = happen(
         draws._replace(factor=variates.factor, service_factor=variates.service_factor)
     ).cost
-    new, age, hazard = found.mended.item, found.position[0], jnp.zeros(())
+    new = outcome.mended.item
+    age = outcome.position[0]
+    hazard = jnp.zeros(())
     to_today = from_sale_to_today(warranty.cost, today, age)
     if maintenance is not None:
-        own = from_sale_to_today(maintenance.cost, today, age)
-        to_today = jnp.where(found.is_service, own, to_today)
+        of_service = from_sale_to_today(maintenance.cost, today, age)
+        to_today = jnp.where(outcome.is_service, of_service, to_today)
         hazard = simulator.hazard_ahead(old, (wait,)) - simulator.hazard_ahead(old, old.survived)
     watch, endless = watch_claim(warranty, simulator, watch, old, new, gap)
-    values = found.cost * to_today, amount * to_today
-    kind = found.covered, found.paid, found.is_service
-    return Event(new, watch, age, *values, *kind, hazard, endless, found.mended.forgot)
+    values = outcome.cost * to_today, amount * to_today
+    kind = outcome.covered, outcome.paid, outcome.is_service
+    return Event(new, watch, age, *values, *kind, hazard, endless, outcome.mended.forgot)
 
 
 # Lanes, their random numbers, and their events. A lane is one possible life of a unit.
@@ -210,12 +213,12 @@ def levels_of(uniforms: np.ndarray, item: Item) -> Point:
 
 
 def take_event(steps: Stepper, item: Item, *rest: Any) -> Event:
-    found: Event = steps(event, item, *rest)
-    if (found.forgot & found.covered).any():
+    outcome: Event = steps(event, item, *rest)
+    if (outcome.forgot & outcome.covered).any():
         raise MemoryTooShort(
             Status.INACCURATE, "A unit has too many repairs to remember; set max_claims."
         )
-    return found
+    return outcome
 
 
 def past_event(
@@ -241,21 +244,17 @@ def wait_for_service(steps: Stepper, lanes: Lanes, item: Item, which: np.ndarray
     Once its recorded services are over, a unit joins the schedule from today. That changes its
     logbook, since the services that it missed are not made up for.
     """
-    maintenance, book, (fleet, units, cases, _) = (
-        steps.warranty.maintenance,
-        item.logbook,
-        lanes.sample,
-    )
+    maintenance = steps.warranty.maintenance
+    book = item.logbook
+    fleet, units, cases, _ = lanes.sample
     if maintenance is None or book is None:
         return np.full(len(which), np.inf)
     wait = steps(service_wait, item)
     if fleet.serviced is None:
         return wait
-    pending, now, today = (
-        book.services < units.services[which],
-        since_sale(item),
-        lanes.sample.age[which],
-    )
+    pending = book.services < units.services[which]
+    now = since_sale(item)
+    today = lanes.sample.age[which]
     while not maintenance.restarts and (missed := ~pending & is_by(now + wait, today)).any():
         book.services[missed] += 1
         wait = steps(service_wait, item)
@@ -276,7 +275,8 @@ def serve_until(
 
     Returns the hazard that all lanes ran up to their last service.
     """
-    hazard, units = np.zeros(len(lanes.known)), lanes.sample.units
+    hazard = np.zeros(len(lanes.known))
+    units = lanes.sample.units
     skips = steps.warranty.maintenance is not None and steps.warranty.maintenance.may_skip
     while steps.warranty.maintenance is not None and which.size:
         old = take_lanes(item, which)
@@ -287,17 +287,18 @@ def serve_until(
         )
         if not which.size:
             break
-        number, chance = old.logbook.services, np.zeros(len(which))
-        for own in np.unique(number) if steps.warranty.maintenance.repair.rule.lottery else ():
-            chance[number == own] = uniforms(SERVICES + int(own))[0, which[number == own]]
-        found = past_event(steps, old, (2 * wait + 1,), chance, wait=wait)
+        number = old.logbook.services
+        chance = np.zeros(len(which))
+        for nth in np.unique(number) if steps.warranty.maintenance.repair.rule.lottery else ():
+            chance[number == nth] = uniforms(SERVICES + int(nth))[0, which[number == nth]]
+        service = past_event(steps, old, (2 * wait + 1,), chance, wait=wait)
         # The schedule ends with the cover.
-        goes_on = found.covered | (number < units.services[which])
-        which, age, old, found = take_lanes((which, age, old, found), goes_on)
-        put_lanes(item, which, found.item)
-        hazard[which] += found.hazard
+        goes_on = service.covered | (number < units.services[which])
+        which, age, old, service = take_lanes((which, age, old, service), goes_on)
+        put_lanes(item, which, service.item)
+        hazard[which] += service.hazard
         if skips and which.size:  # the time since the last service that was done counts later
-            before, after = (steps(cumulative_hazard, x, x.survived) for x in (old, found.item))
+            before, after = (steps(cumulative_hazard, x, x.survived) for x in (old, service.item))
             hazard[which] += before - after
     return hazard
 
@@ -321,9 +322,13 @@ class Today(NamedTuple):
 def bring_to_today(
     steps: Stepper, lanes: Lanes, traits: Traits, past: Past, uniforms: Uniforms
 ) -> Today:
-    warranty, units, size = steps.warranty, lanes.sample.units, len(lanes.known)
-    inside_only, everyone = lanes.sample.fleet.inside_only, np.arange(size)
-    zeros, none = (np.zeros(size),) * warranty.repair_axes, np.zeros(size, int)
+    warranty = steps.warranty
+    units = lanes.sample.units
+    size = len(lanes.known)
+    inside_only = lanes.sample.fleet.inside_only
+    everyone = np.arange(size)
+    zeros = (np.zeros(size),) * warranty.repair_axes
+    none = np.zeros(size, int)
     new = Item(zeros, zeros, tuple(x + 1 for x in zeros), zeros, none, none, traits)
     item, reach = steps(sell, new)
     unwatched = 0.0
@@ -378,17 +383,22 @@ def _replay(
     steps: Stepper, item: Item, lanes: Lanes, past: Past, uniforms: Uniforms
 ) -> tuple[np.ndarray, np.ndarray]:
     """Takes `item` through its past claims. Returns their log likelihood, and who is covered."""
-    sample, size = lanes.sample, len(lanes.known)
-    log_likelihood, under_cover = np.zeros(size), np.ones(size, bool)
+    sample = lanes.sample
+    size = len(lanes.known)
+    log_likelihood = np.zeros(size)
+    under_cover = np.ones(size, bool)
     latest = np.zeros(size)
     for number, rows in enumerate(past.rows):
-        which, age = past.cases[: len(rows)], sample.claim_ages(past, number)
+        which = past.cases[: len(rows)]
+        age = sample.claim_ages(past, number)
         more = len(past.rows[number + 1]) if number + 1 < len(past.rows) else 0
-        last, usage = np.arange(len(rows)) >= more, sample.fleet.history.usage[rows]
+        last = np.arange(len(rows)) >= more
+        usage = sample.fleet.history.usage[rows]
         apart = age > latest[which] * (1 + 1e-12)
         if steps.warranty.repair.as_old and len(item.position) == 1:
             apart |= age > 0  # a same-day repeat then tells of the unit's traits like any claim
-        latest[which], repeats = age, which[~apart]
+        latest[which] = age
+        repeats = which[~apart]
         item.claims[repeats] += 1
         if item.logbook is not None and steps.warranty.coverage.after is not None:
             item.logbook.unpaid[repeats] += ~item.logbook.extended[repeats]
@@ -411,9 +421,9 @@ def _replay(
             log_likelihood[which[hidden]] += log_density
         gap = tuple(np.maximum(x, 0) for x in gap)
         duration = uniforms(DURATIONS - 1 - number)[0, which] if steps.warranty.repair_time else 0.5
-        found = past_event(steps, old, gap, stream[0], duration)
-        put_lanes(item, which, found.item)
-        under_cover[which] &= found.covered
+        claim = past_event(steps, old, gap, stream[0], duration)
+        put_lanes(item, which, claim.item)
+        under_cover[which] &= claim.covered
     possible = under_cover | (not sample.fleet.inside_only)
     return np.where(possible, log_likelihood, -np.inf), under_cover
 
@@ -436,14 +446,15 @@ def _fill_in(
     steps: Stepper, item: Item, gap: Point, uniforms: np.ndarray
 ) -> tuple[Point, np.ndarray]:
     """A past gap with its unknown coordinates drawn, and the log density of the known ones."""
-    found = steps(densities, item, tuple(np.fmax(x, 0) for x in gap))
+    density = steps(densities, item, tuple(np.fmax(x, 0) for x in gap))
     if len(gap) == 1:
-        return gap, found.log_of_age
-    known, levels = ~np.isnan(gap[1]), levels_of(uniforms, item)
+        return gap, density.log_of_age
+    known = ~np.isnan(gap[1])
+    levels = levels_of(uniforms, item)
     to_age = steps(cumulative_hazard, item, (gap[0], *(0 * gap[0] for _ in gap[1:])))
-    to_usage = np.where(known, np.nan_to_num(found.usage_level, posinf=0), levels[1])
+    to_usage = np.where(known, np.nan_to_num(density.usage_level, posinf=0), levels[1])
     drawn = steps(next_gap, item, (to_age, to_usage, *levels[2:]))
-    log_density = np.where(known, found.log_of_both, found.log_of_age)
+    log_density = np.where(known, density.log_of_both, density.log_of_age)
     filled = tuple(np.where(np.isnan(x), y, x) for x, y in zip(gap, drawn, strict=True))
     return filled, np.where(gap[1] < 0, -np.inf, log_density)
 
@@ -470,9 +481,13 @@ def future_payments(
     steps: Stepper, lanes: Lanes, start: Today, uniforms: Uniforms, random: np.random.Generator
 ) -> Iterator[Payments]:
     """Each next claim or service in turn. Unreported claims come first."""
-    warranty, which, today = steps.warranty, np.flatnonzero(start.chance > 0), lanes.sample.age
-    item, left = take_lanes(start.item, which), np.full(len(which), np.nan)
-    watch, limit = new_watch(item), warranty.claim_limit or np.inf
+    warranty = steps.warranty
+    which = np.flatnonzero(start.chance > 0)
+    today = lanes.sample.age
+    item = take_lanes(start.item, which)
+    left = np.full(len(which), np.nan)
+    watch = new_watch(item)
+    limit = warranty.claim_limit or np.inf
     for number in range(MOST_EVENTS):
         if not which.size:
             return
@@ -488,24 +503,24 @@ def future_payments(
         wait = wait_for_service(steps, lanes, item, which)
         duration = uniforms(DURATIONS + number)[0, which] if warranty.repair_time else stream[3]
         variates = Variates(stream[3], duration, *_factors(steps, random, len(which)))
-        found = take_event(steps, item, watch, gap, wait, variates, today[which])
+        outcome = take_event(steps, item, watch, gap, wait, variates, today[which])
         forced = number == 0 and warranty.maintenance is None
-        made = found.covered & (is_by(found.age, lanes.end[which]) | forced)
-        if np.isnan(gap).any() or not np.isfinite(found.cost[made]).all():
+        made = outcome.covered & (is_by(outcome.age, lanes.end[which]) | forced)
+        if np.isnan(gap).any() or not np.isfinite(outcome.cost[made]).all():
             raise not_a_number()
-        if (found.endless & made).any():
+        if (outcome.endless & made).any():
             raise NoAnswer(
                 Status.DIVERGES,
                 "Some units fail without end inside the coverage, so the expected claims are "
                 "infinite. Set max_claims on the coverage.",
             )
-        paid = made & found.paid & ~(found.is_service & is_by(found.age, today[which]))
+        paid = made & outcome.paid & ~(outcome.is_service & is_by(outcome.age, today[which]))
         yield take_lanes(
-            Payments(which, found.age, found.is_service, found.cost, found.amount), paid
+            Payments(which, outcome.age, outcome.is_service, outcome.cost, outcome.amount), paid
         )
-        left = np.where(found.is_service, np.maximum(level - found.hazard, 0), np.nan)
-        goes_on = made & (np.asarray(paid_claims(found.item)) < limit)
-        which, item, watch, left = take_lanes((which, found.item, found.watch, left), goes_on)
+        left = np.where(outcome.is_service, np.maximum(level - outcome.hazard, 0), np.nan)
+        goes_on = made & (np.asarray(paid_claims(outcome.item)) < limit)
+        which, item, watch, left = take_lanes((which, outcome.item, outcome.watch, left), goes_on)
     raise NoAnswer(
         Status.INACCURATE,
         f"A unit was still covered after {MOST_EVENTS:,} claims and services. Set max_claims on "

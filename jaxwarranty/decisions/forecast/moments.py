@@ -23,7 +23,8 @@ ROUNDING = 1e-9
 
 def slot_of(edges: np.ndarray, time: Any, is_service: Any) -> Any:
     """A failure just after a sale opens a period, and a service on its last day closes it."""
-    xp, periods = namespace(time), len(edges) - 1
+    xp = namespace(time)
+    periods = len(edges) - 1
     nudge = ROUNDING * edges[1] * np.where(is_service, -100, 1)
     slot = xp.searchsorted(edges, time + nudge, side="right") - 1
     return xp.where((slot < 0) & np.logical_not(is_service), periods, xp.clip(slot, 0, periods - 1))
@@ -70,7 +71,8 @@ Draw = Callable[[int], dict[str, np.ndarray]]
 
 class NoAnswer(Exception):
     def __init__(self, status: Status, message: str) -> None:
-        self.status, self.message = status, message
+        self.status = status
+        self.message = message
 
 
 def not_a_number() -> NoAnswer:

@@ -61,12 +61,16 @@ def _ratio(top: np.ndarray, bottom: np.ndarray, default: float = 0.0) -> np.ndar
 
 
 def _dispersion(mean: np.ndarray, variance: np.ndarray) -> _Dispersion:
-    claims, own = mean[CLAIMS, WITHIN], variance[CLAIMS, WITHIN]
+    claims = mean[CLAIMS, WITHIN]
+    in_slot = variance[CLAIMS, WITHIN]
     added = np.diff(variance[:, SO_FAR], prepend=0.0)
-    covariance = (added[CLAIMS] - own) / 2
+    covariance = (added[CLAIMS] - in_slot) / 2
     price = _ratio(mean[COST, WITHIN], claims)
     before = mean[:, SO_FAR] - mean[:, WITHIN]
-    by_count = price**2 * own, price**2 * own + 2 * price * _ratio(*before[::-1]) * covariance
+    by_count = (
+        price**2 * in_slot,
+        price**2 * in_slot + 2 * price * _ratio(*before[::-1]) * covariance,
+    )
     left = np.stack([variance[COST, WITHIN], added[COST]]) - by_count
     # A slot in which the sample has no claim takes the prices' scatter of all the others.
     squares = claims * price**2
@@ -75,7 +79,8 @@ def _dispersion(mean: np.ndarray, variance: np.ndarray) -> _Dispersion:
     given = by_count + scatter * squares
     given[SO_FAR] = given[SO_FAR].cumsum()
     steadiness = np.sqrt(np.minimum(_ratio(variance[COST], given, 1.0), 1))
-    excess, carried = _ratio(own - claims, claims), _ratio(covariance, claims)
+    excess = _ratio(in_slot - claims, claims)
+    carried = _ratio(covariance, claims)
     return _Dispersion(excess, carried, scatter, steadiness)
 
 
@@ -102,19 +107,24 @@ def futures_of(
     damping = np.where((steadiness < _STEADIER) & upkeep.any(), 1 - steadiness, 0.0)
     drawn = centre[None, :, WITHIN] if estimate.drawn is None else estimate.drawn
     drawn = np.maximum(drawn - upkeep, 0)
-    draw, random = np.arange(size) % len(drawn), np.random.default_rng(seed)
-    quantiles, kept = np.zeros((len(levels), *centre.shape)), np.zeros((2, KEPT, slots))
+    draw = np.arange(size) % len(drawn)
+    random = np.random.default_rng(seed)
+    quantiles = np.zeros((len(levels), *centre.shape))
+    kept = np.zeros((2, KEPT, slots))
     so_far = np.zeros((2, size))
     mean_before, variance_before = np.zeros((2, len(drawn)))
     for slot in range(slots):
-        claims, cost = np.minimum(drawn[:, CLAIMS, slot], _MOST_MEAN), drawn[:, COST, slot]
+        claims = np.minimum(drawn[:, CLAIMS, slot], _MOST_MEAN)
+        cost = drawn[:, COST, slot]
         within = np.zeros((2, size))
         if claims.any():
             # Beyond its mean, a count's variance grows as that mean's square.
-            own, whole = centre[CLAIMS, :, slot]
-            variance = claims * np.maximum(1 + excess[slot] * _ratio(claims, own), _POISSON_BAND)
+            in_slot, whole = centre[CLAIMS, :, slot]
+            variance = claims * np.maximum(
+                1 + excess[slot] * _ratio(claims, in_slot), _POISSON_BAND
+            )
             bound = np.sqrt(variance * variance_before)
-            covariance = carried[slot] * claims * _ratio(mean_before, whole - own)
+            covariance = carried[slot] * claims * _ratio(mean_before, whole - in_slot)
             covariance = np.clip(covariance, -bound, bound)
             slope = _ratio(covariance, variance_before)
             mean = claims[draw] + slope[draw] * (so_far[CLAIMS] - mean_before[draw])
@@ -125,7 +135,8 @@ def futures_of(
             within = added = np.stack([count, price * _paid(random, count, scatter[SO_FAR, slot])])
             if not np.isclose(scatter[WITHIN, slot], scatter[SO_FAR, slot], rtol=_SAME_SCATTER):
                 within = np.stack([count, price * _paid(random, count, scatter[WITHIN, slot])])
-            so_far, kept[..., slot] = so_far + added, added[:, :KEPT]
+            so_far = so_far + added
+            kept[..., slot] = added[:, :KEPT]
             mean_before = mean_before + claims
             variance_before = np.maximum(variance_before + variance + 2 * covariance, 0)
         both = np.stack([within, so_far], axis=1)
@@ -143,11 +154,16 @@ def futures_of(
 
 def _counts(random: np.random.Generator, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
     """Whole numbers with this mean, and `spread` times that as their variance."""
-    count, under, over = np.zeros(len(mean)), spread < 1 - _POISSON_BAND, spread > 1 + _POISSON_BAND
-    own = mean[under]
-    trials = np.ceil(np.maximum(own / (1 - spread[under]) - 1e-3, own - 1e-9)).clip(1, None)
-    count[under] = random.binomial(trials.astype(np.int64), np.minimum(own / trials, 1))
-    mean, extra = mean.copy(), spread[over] - 1
+    count = np.zeros(len(mean))
+    under = spread < 1 - _POISSON_BAND
+    over = spread > 1 + _POISSON_BAND
+    binomial_mean = mean[under]
+    trials = np.ceil(
+        np.maximum(binomial_mean / (1 - spread[under]) - 1e-3, binomial_mean - 1e-9)
+    ).clip(1, None)
+    count[under] = random.binomial(trials.astype(np.int64), np.minimum(binomial_mean / trials, 1))
+    mean = mean.copy()
+    extra = spread[over] - 1
     mean[over] = np.minimum(random.gamma(mean[over] / extra, extra), _MOST_MEAN)
     count[~under] = random.poisson(mean[~under])
     return count

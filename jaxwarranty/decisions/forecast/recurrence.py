@@ -105,7 +105,9 @@ class Recurrence:
         effort: Effort,
         levels: dict[int, range] | None = None,
     ) -> None:
-        self.edges, self.effort, self.reporting = edges, effort, fleet.reporting
+        self.edges = edges
+        self.effort = effort
+        self.reporting = fleet.reporting
         self.limits = [float(w.coverage.limits[0]) for w in model.components.values()]
         self.processes: Any = [process_of(w) for w in model.components.values()]
         self.scheduled = [scheduled_count(w, fleet) for w in model.components.values()]
@@ -154,7 +156,8 @@ class Recurrence:
         return (self._group(posterior, members) for members in _memberships(posterior.model))
 
     def _group(self, posterior: Posterior, members: list[int]) -> Group:
-        process, horizon = self.processes[members[0]][0], float(self.edges[-1])
+        process = self.processes[members[0]][0]
+        horizon = float(self.edges[-1])
         return Group(
             members,
             process,
@@ -174,7 +177,8 @@ class Recurrence:
     def _merged(self, group: Group, stage: Any, size: int) -> Group:
         if (key := (group.members[0], stage)) not in self._fixed:
             self._fixed[key] = self.cells(group, size).astype(np.int32)
-        cell, dated = self._fixed[key], group.dated
+        cell = self._fixed[key]
+        dated = group.dated
         dated = dated and dated._replace(item=cell[dated.item])
         return group._replace(modes=merged(group.modes, cell), dated=dated)
 
@@ -193,7 +197,8 @@ class Recurrence:
 
         Each component has a row, and then each maintenance has one, with no claims.
         """
-        xp, posterior = namespace(model), self.posterior(model, draws, seed)
+        xp = namespace(model)
+        posterior = self.posterior(model, draws, seed)
         if first_run := not self._fixed:
             self.impossible = float(posterior.impossible)
         # The work for a system grows as the square root of its size.
@@ -203,27 +208,30 @@ class Recurrence:
             """The rows of their claims, and of their services."""
             group, upkeep = self._with_services(posterior, self._group(posterior, members))
             group = self._merged(group, "next", int(self.effort.cells * thrift))
-            steps, weight, own = self.steps(group, draws), group.modes[0].weight[..., None], []
+            steps = self.steps(group, draws)
+            weight = group.modes[0].weight[..., None]
+            by_mode = []
             for failures, each in next_claims(group, steps):
                 amounts = failures[:, None] * each[:, :2]
-                own.append((amounts @ weight[:, None])[..., 0] @ steps.slots.T)
+                by_mode.append((amounts @ weight[:, None])[..., 0] @ steps.slots.T)
             if group.process is ClaimProcess.REPAIRED:
                 if first_run:
                     waiting = steps.slots[-1] @ amounts[0]
                     overlap = _OVERLAP * (waiting * waiting[CLAIMS]) @ weight[0, :, 0]
                     self._lag_errors[members[0], :, -1] = overlap
                 size = int(self.effort.lattice_cells * thrift)
-                claims, *served = self._later(group, size, own[-1], draws)
-                own[-1], upkeep = own[-1] + claims, upkeep + served
-            return own, upkeep
+                claims, *served = self._later(group, size, by_mode[-1], draws)
+                by_mode[-1] = by_mode[-1] + claims
+                upkeep = upkeep + served
+            return by_mode, upkeep
 
         rows = over_components(of_members, _memberships(model), model)
-        upkeep = [x for _, own in rows for x in own]
+        upkeep = [x for _, by_mode in rows for x in by_mode]
         if first_run:
             self.services += sum(x[0, CLAIMS] for x in upkeep)
-        found = [x for own, _ in rows for x in own] + [x * _COST_ALONE for x in upkeep]
+        all_rows = [x for by_mode, _ in rows for x in by_mode] + [x * _COST_ALONE for x in upkeep]
         count = draws_in(model) if draws is None else len(draws)
-        return xp.stack([xp.broadcast_to(x, (count, *x.shape[1:])) for x in found], axis=1)
+        return xp.stack([xp.broadcast_to(x, (count, *x.shape[1:])) for x in all_rows], axis=1)
 
     def _with_services(self, posterior: Posterior, group: Group) -> tuple[Group, list[Any]]:
         """The group with the services that its lattice must price, and the rows of any others."""
@@ -233,8 +241,8 @@ class Recurrence:
                 continue
             amounts, slot = component.upcoming(self.edges)
             if services_follow_failures(component.warranty):
-                own = np.arange(slot.shape[-1])
-                group = group._replace(dated=Dated(amounts[:, :1], slot, items.weight, own))
+                cases = np.arange(slot.shape[-1])
+                group = group._replace(dated=Dated(amounts[:, :1], slot, items.weight, cases))
             else:
                 rows.append(sum_by_slot(amounts[:, :2], slot, posterior.weight, len(self.edges)))
         return group, rows
@@ -267,11 +275,12 @@ class Recurrence:
             if given is None and level > 1 and work > _MOST_TRANSITIONS:
                 break
             group = self._merged(group, level, cells)
-            found = self._on_lattice(group, level, draws)
+            on_level = self._on_lattice(group, level, draws)
             if not totals:
-                totals.append(found)
+                totals.append(on_level)
                 continue
-            earlier, change = change, found - self._on_lattice(group, level - 1, draws)
+            earlier = change
+            change = on_level - self._on_lattice(group, level - 1, draws)
             totals.append(totals[-1] + change)
             if given is None:
                 # The second term is how far the extrapolation moved since the last lattice.
@@ -283,7 +292,8 @@ class Recurrence:
                     break
         best = totals[-1] + change / 3
         if given is None:
-            self.levels[index], self._lattice_errors[index] = range(len(totals)), error
+            self.levels[index] = range(len(totals))
+            self._lattice_errors[index] = error
             off = [abs(_paid(x - best)[CLAIMS].sum()) > _ROUGH_ERROR * whole for x in totals[:-1]]
             self.rough_levels[index] = range(sum(off), sum(off) + 1)
         return best
@@ -298,7 +308,9 @@ class Recurrence:
 
     def _on_lattice(self, group: Group, level: int, draws: np.ndarray | None) -> Any:
         """(rows, draws, amounts, slots): the later claims, and any services that follow them."""
-        (core,), (items,), lattice = group.cores, group.modes, self.lattice(group.members[0], level)
+        (core,) = group.cores
+        (items,) = group.modes
+        lattice = self.lattice(group.members[0], level)
         shares = np.ones((1, 1, 1))
         if group.frail[0]:
             nodes, shares = frailty_nodes(items.frailty, self._frailties(group, level))

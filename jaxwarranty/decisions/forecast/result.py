@@ -121,10 +121,10 @@ class Forecast:
         rounded = {name: _rounded(column) for name, column in columns.items()}
         if self.dates is not None:
             rounded["date"] = self.dates.astype(str)
-        for name, own in self.components.items() if components else ():
+        for name, expected in self.components.items() if components else ():
             rounded |= {
-                f"claims: {name}": _rounded(own.claims),
-                f"cost: {name}": _rounded(own.cost),
+                f"claims: {name}": _rounded(expected.claims),
+                f"cost: {name}": _rounded(expected.cost),
             }
         return {"period": np.arange(1, len(self.ends) + 1)} | rounded
 

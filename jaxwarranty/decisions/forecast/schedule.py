@@ -117,7 +117,8 @@ def schedule_of(
             f"Planned sales: {counts.sum():,.0f} units, each starting to age at the {sold_at} of "
             "its period."
         )
-    edges, share = calendar.edges(len(counts)), _SOLD_AT[sold_at]
+    edges = calendar.edges(len(counts))
+    share = _SOLD_AT[sold_at]
     sold_in = (1 - share) * edges[:-1] + share * edges[1:]
     return Schedule(calendar, periods, sold_in, counts, tuple(notes))
 

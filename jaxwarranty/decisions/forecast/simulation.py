@@ -91,7 +91,9 @@ class Sampler:
     """Batches of lanes. One batch has the same random numbers whatever the model's parameters."""
 
     def __init__(self, model: Insured, fleet: InstalledBase, edges: np.ndarray, seed: int) -> None:
-        self.model, self.edges, self.seed = model, edges, seed
+        self.model = model
+        self.edges = edges
+        self.seed = seed
         self.fleet = fleet._replace(units=_in_order(fleet))
         self.warranties = list(model.components.values())
         self.single = claims_once(model)
@@ -126,7 +128,9 @@ class Sampler:
         """An even sample: for each lane of a half, its unit, how many units it stands for, and
         whether it is the first lane of that pick.
         """
-        chosen, count, first = [], [], []
+        chosen = []
+        count = []
+        first = []
         for members, running, lanes, width in self._strata:
             marks = (np.arange(lanes // width) + offset) * width / lanes * running[-1]
             chosen.append(np.repeat(members[np.searchsorted(running, marks)], width))
@@ -142,16 +146,15 @@ class Sampler:
         offset += np.random.default_rng([self.seed]).random(REPLICATES)[replicate]
         chosen, count, first = self._sample(offset % 1)
         # Quasi-random numbers, whose every aligned run of lanes covers the cube evenly.
-        own, streams = (
-            _COVARIATES + len(self.fleet.units.codes),
-            len(self.warranties) * EVEN_STREAMS,
-        )
+        trait_rows = _COVARIATES + len(self.fleet.units.codes)
+        streams = len(self.warranties) * EVEN_STREAMS
         even = np.concatenate(
-            [qmc.Sobol(own + 4 * streams, seed=random).random(_HALF) for _ in "ab"]
+            [qmc.Sobol(trait_rows + 4 * streams, seed=random).random(_HALF) for _ in "ab"]
         )
         # Later dimensions are less even, so the first component's next failure takes the first.
         even = (even + 2.0**-31).T
-        traits, even = even[1 : own + 1], np.r_[even[:1], even[own + 1 :]].reshape(4, streams, -1)
+        traits = even[1 : trait_rows + 1]
+        even = np.r_[even[:1], even[trait_rows + 1 :]].reshape(4, streams, -1)
 
         def uniforms(component: int, stream: int) -> np.ndarray:
             if 0 <= stream < EVEN_STREAMS:
@@ -176,8 +179,10 @@ class Sampler:
         )
 
     def _lanes(self, chosen: np.ndarray, uniforms: np.ndarray) -> Lanes:
-        fleet, size = self.fleet, len(chosen)
-        units, shelved = take_units(fleet.units, chosen), np.zeros(size)
+        fleet = self.fleet
+        size = len(chosen)
+        units = take_units(fleet.units, chosen)
+        shelved = np.zeros(size)
         if fleet.sale is not None:
             lags = fleet.sale.lag_at(uniforms[_SALE], units.age, fleet.first_claims(units))
             shelved = lags * units.undated
@@ -191,8 +196,10 @@ class Sampler:
         cases = Cases(owner, np.ones(size), shelved, rate, level, kinds, {}, {})
         sample = Sample(fleet, units, cases, pasts_of(self.model, fleet, units, owner))
         lag = 0.0 if fleet.reporting is None else fleet.reporting.lag_at(uniforms[_REPORT])
-        age, leaves = sample.age, sample.age - units.retired
-        known, end = np.minimum(age - lag, leaves), np.minimum(age + self.edges[-1], leaves)
+        age = sample.age
+        leaves = sample.age - units.retired
+        known = np.minimum(age - lag, leaves)
+        end = np.minimum(age + self.edges[-1], leaves)
         return Lanes(sample, self.hidden[chosen], known, end)
 
 
@@ -252,18 +259,24 @@ def lives_of(
 def _follow(
     model: Insured, batch: Batch, edges: np.ndarray, memory: int
 ) -> tuple[np.ndarray, Iterator[Lives]]:
-    lanes, size, random = batch.lanes, len(batch.group), np.random.default_rng(batch.seed)
-    table, runs = TraitTable(lanes.sample), []
+    lanes = batch.lanes
+    size = len(batch.group)
+    random = np.random.default_rng(batch.seed)
+    table = TraitTable(lanes.sample)
+    runs = []
     for index, warranty in enumerate(model.components.values()):
-        own, has = table.of(index, warranty), {trait.acts_on for trait in warranty.lifetime.traits}
-        columns = {"usage": own.rate, "hazard": own.hazard, "scale": own.scale}
+        of_case = table.of(index, warranty)
+        has = {trait.acts_on for trait in warranty.lifetime.traits}
+        columns = {"usage": of_case.rate, "hazard": of_case.hazard, "scale": of_case.scale}
         traits = Traits(*(np.resize(x, size) if k in has else None for k, x in columns.items()))
-        steps, streams = Stepper(warranty, memory), partial(batch.uniforms, index)
+        steps = Stepper(warranty, memory)
+        streams = partial(batch.uniforms, index)
         start = bring_to_today(steps, lanes, traits, lanes.sample.pasts[index], streams)
         runs.append((steps, start, streams))
 
     def lives(steps: Stepper, start: Today, streams: Uniforms) -> Lives:
-        chance, scatter = start.chance.copy(), np.zeros((len(edges), size))
+        chance = start.chance.copy()
+        scatter = np.zeros((len(edges), size))
         amounts, services = np.zeros((2, 2, len(edges), size))
         for which, age, is_service, cost, amount in future_payments(
             steps, lanes, start, streams, random
@@ -289,13 +302,18 @@ def tally(model: Insured, batch: Batch, edges: np.ndarray) -> Tally:
 def _tally(
     model: Insured, batch: Batch, log_likelihood: np.ndarray, lives: Iterator[Lives]
 ) -> Tally:
-    group, count, groups = batch.group, batch.count, len(batch.count)
+    group = batch.group
+    count = batch.count
+    groups = len(batch.count)
     weight, impossible = lane_shares(log_likelihood, group % groups)
     weight *= count[group % groups]
-    components, mean, squares, services = [], np.zeros(()), np.zeros(()), np.zeros(())
-    for chance, amounts, scatter, own in lives:
+    components = []
+    mean = np.zeros(())
+    squares = np.zeros(())
+    services = np.zeros(())
+    for chance, amounts, scatter, served in lives:
         components.append(amounts @ (weight * chance))
-        services = services + own @ (weight * chance)
+        services = services + served @ (weight * chance)
         amounts, mean = _lane_spans(amounts), mean + amounts * chance
         alone = chance if model.competes else chance * (1 - chance)
         squares = squares + amounts**2 @ (weight * alone)
@@ -305,7 +323,8 @@ def _tally(
 
     # A unit's squared mean is the product of its two halves' means, which has no bias.
     by_half = _lane_spans(sum_by(group, mean * lane_shares(log_likelihood, group)[0], 2 * groups))
-    first, second = by_half[..., :groups], by_half[..., groups:]
+    first = by_half[..., :groups]
+    second = by_half[..., groups:]
     bias = (first + second) / 2 @ count - spans(np.sum(components, axis=0))
     if not claims_once(model):  # the unreported claims that came before a reported one are missing
         waiting = first[:, WITHIN, -1] * second[CLAIMS, WITHIN, -1]
@@ -353,7 +372,8 @@ def by_simulation(
     """With at `most` so many batches."""
     sampler = Sampler(model, fleet, edges, seed)
     first = sampler.batch(0)
-    batches, ratios = [tally(model, first, edges)], None
+    batches = [tally(model, first, edges)]
+    ratios = None
     if draw is not None:
         try:
             ratios = _ratios(model, draw, lambda x: tally(x, first, edges))
@@ -365,17 +385,21 @@ def by_simulation(
             progress.info("simulating batch %d of at most %d", index + 1, most)
             batches.append(tally(model, sampler.batch(index), edges))
         means, variances, biases, impossible, services = map(np.array, zip(*batches, strict=True))
-        components, variance = means.mean(axis=0), np.maximum(variances.mean(axis=0), 0)
+        components = means.mean(axis=0)
+        variance = np.maximum(variances.mean(axis=0), 0)
         replicates = means.sum(axis=1).reshape(-1, REPLICATES, 2, len(edges)).mean(axis=0)
         noise = spans(np.moveaxis(replicates, 0, 1)).std(axis=2, ddof=1) / math.sqrt(REPLICATES)
-        error, total = np.hypot(noise, biases.mean(axis=0)), components.sum(axis=0)
-        drawn, doubt = None, 0.0
+        error = np.hypot(noise, biases.mean(axis=0))
+        total = components.sum(axis=0)
+        drawn = None
+        doubt = 0.0
         if ratios is not None:
             drawn = np.where(np.isfinite(ratios), total * np.nan_to_num(ratios), np.inf)
         if drawn is not None and np.isfinite(drawn).all():
             doubt = spans(np.moveaxis(drawn, 0, 1)).var(axis=2)
         deviation = np.maximum(np.sqrt(variance + doubt), one_claim(total) / 4)
-        share, curable = (error / deviation).max(), (noise / deviation).max()
+        share = (error / deviation).max()
+        curable = (noise / deviation).max()
         if curable <= max(_AIM, share / 2) or size >= most:
             chance = Moments(spans(total), variance)
             serviced = services.mean(axis=0) if is_maintained(model) else None
@@ -401,8 +425,12 @@ def _ratios(model: Insured, draw: Draw, tally: Callable[[Insured], Tally]) -> np
         return np.maximum(tally(set_paths(model, values)).components.sum(axis=0), 0)
 
     centre = means({})
-    found = np.stack([means({k: float(x[i]) for k, x in draws.items()}) for i in range(tried)])
-    ratios = np.divide(found, centre, out=np.ones_like(found), where=centre[CLAIMS] * centre > 0)
+    varied_means = np.stack(
+        [means({k: float(x[i]) for k, x in draws.items()}) for i in range(tried)]
+    )
+    ratios = np.divide(
+        varied_means, centre, out=np.ones_like(varied_means), where=centre[CLAIMS] * centre > 0
+    )
     if needed > tried:
         return ratios
     pairs = itertools.combinations_with_replacement(scores, 2)
@@ -431,7 +459,8 @@ def unit_law(
     """
     with in_64_bit():
         model = counted(undrawn(model), "all-claims")
-        coverages, rows = coverages_of(model), None if unit is None else rows_of(unit)
+        coverages = coverages_of(model)
+        rows = None if unit is None else rows_of(unit)
         if rows is not None and rows.items(~rows.failed) != 1:
             raise InputError("give one unit: its claims so far, and one survivor row for today")
         horizon = _FOR_EVER * max(float(coverage.limits[0]) for coverage in coverages)
@@ -442,12 +471,12 @@ def unit_law(
         sampler = Sampler(model, fleet, schedule.edges, seed)
         use = partial(_costs, model.competes, np.random.default_rng(seed))
         try:
-            found = [
+            batches = [
                 lives_of(model, sampler.batch(i), schedule.edges, use) for i in range(REPLICATES)
             ]
         except NoAnswer as error:
             raise InputError(error.message) from None
-    costs, log_likelihood, chances = np.concatenate(found, axis=1)
+    costs, log_likelihood, chances = np.concatenate(batches, axis=1)
     shares, impossible = lane_shares(log_likelihood, np.zeros(len(costs), int))
     if impossible.any():
         raise InputError(

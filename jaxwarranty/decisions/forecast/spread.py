@@ -55,13 +55,18 @@ _CELLS = 512
 
 def process_moments(model: Insured, recurrence: Recurrence) -> Moments:
     """For the units of `recurrence`, on its lattices. Services add to the variance only."""
-    posterior, (_, units, cases, _) = recurrence.posterior(model), recurrence.sample
-    owner, share, nodes = cases.owner, posterior.share, None
+    posterior = recurrence.posterior(model)
+    _, units, cases, _ = recurrence.sample
+    owner = cases.owner
+    share = posterior.share
+    nodes = None
     if posterior.frailty_variance is not None:
         nodes = frailty_nodes(posterior.frailty_variance, _FRAILTY_NODES)
-        owner, share = np.repeat(owner, _FRAILTY_NODES), share[..., None] * nodes[1]
+        owner = np.repeat(owner, _FRAILTY_NODES)
+        share = share[..., None] * nodes[1]
     share = share.ravel()
-    means, within = np.zeros(()), np.zeros(())
+    means = np.zeros(())
+    within = np.zeros(())
     for group in recurrence.groups(posterior):
         if nodes is not None:
             modes = [
@@ -82,11 +87,12 @@ def process_moments(model: Insured, recurrence: Recurrence) -> Moments:
         means = means + mean[:, cell] * open_[:, None]
     weight = share * units.count[owner]
     mean = spans(weight @ means)
-    for own in posterior.components:
-        if own.dates is None:
+    for component in posterior.components:
+        if component.dates is None:
             continue
-        amounts, slot = own.upcoming(recurrence.edges)
-        (_, cost, square), in_slot = amounts[0], np.eye(len(recurrence.edges))[slot[0]]
+        amounts, slot = component.upcoming(recurrence.edges)
+        _, cost, square = amounts[0]
+        in_slot = np.eye(len(recurrence.edges))[slot[0]]
         cost, scatter = (np.einsum("sc,scp->cp", x, in_slot) for x in (cost, square - cost**2))
         means[COST] += np.repeat(cost, len(owner) // len(cost), axis=0)
         within[COST] += spans(posterior.weight @ scatter)[0]
@@ -98,10 +104,13 @@ def process_moments(model: Insured, recurrence: Recurrence) -> Moments:
 
 def _moments_in_closed_form(recurrence: Recurrence, group: Group) -> tuple[np.ndarray, np.ndarray]:
     """Each item's (amounts, items, slots) mean, and its (amounts, spans, items, slots) variance."""
-    steps, mean, squares = recurrence.steps(group), np.zeros(()), np.zeros(())
+    steps = recurrence.steps(group)
+    mean = np.zeros(())
+    squares = np.zeros(())
     for failures, each in next_claims(group, steps):
         amounts = (failures[0] * each[0]).swapaxes(1, 2) @ steps.slots.T
-        mean, squares = mean + amounts[:2], squares + amounts[::2]
+        mean = mean + amounts[:2]
+        squares = squares + amounts[::2]
     return mean, spans(squares) - (group.process is ClaimProcess.SINGLE) * spans(mean) ** 2
 
 
@@ -109,15 +118,14 @@ def _moments_on_lattice(
     recurrence: Recurrence, group: Group, level: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same from Var = E Σ amount² + 2 E Σ pairs − mean², a step's claims spread evenly."""
-    (core,), (items,) = group.cores, group.modes
+    (core,) = group.cores
+    (items,) = group.modes
     lattice = replace(recurrence.lattice(group.members[0], level), pairs=True)
     lag = recurrence.lag(lattice.steps // 4, None)
     later = on_lattice(core, items, lattice, lag, recurrence.edges)
     assert later.pairs is not None
-    amounts, products = (
-        later.pairs.amounts[0].swapaxes(1, 2),
-        np.moveaxis(later.pairs.products[0], -1, 1),
-    )
+    amounts = later.pairs.amounts[0].swapaxes(1, 2)
+    products = np.moveaxis(later.pairs.products[0], -1, 1)
 
     pieces, steps = lattice.pieces(core)
     position = np.moveaxis(positions(np, later.bounds[0], recurrence.edges[:, None], steps), -1, 0)
@@ -127,7 +135,8 @@ def _moments_on_lattice(
     inside[:, -ahead:, :-1] = np.diff(before).reshape(len(inside), ahead, -1)
     inside[:, :-ahead, -1] = 1.0
 
-    by_slot, paired = (amounts[..., None] * inside).sum(axis=2), spans(inside[None])
+    by_slot = (amounts[..., None] * inside).sum(axis=2)
+    paired = spans(inside[None])
     pairs = (paired * (products[:, None] @ paired)).sum(axis=3)
     return by_slot[:2], spans(by_slot[::2]) + 2 * pairs - spans(by_slot[:2]) ** 2
 
@@ -160,7 +169,8 @@ class Spread(NamedTuple):
         if self.drawn is None or self.centre is None:
             return None
         rows = rows if self.simulated is None else rows.sum(axis=0, keepdims=True)
-        drawn, centre = np.maximum(self.drawn, 0), np.maximum(self.centre, 0)
+        drawn = np.maximum(self.drawn, 0)
+        centre = np.maximum(self.centre, 0)
         whole = centre.sum(axis=-1, keepdims=True)
         overall = np.divide(
             drawn.sum(-1, keepdims=True), whole, where=whole > 0, out=1 + 0 * drawn[..., :1]
@@ -174,10 +184,11 @@ class Spread(NamedTuple):
         """Whether a simulation rules out these (amounts, slots) expectations, with their error."""
         if self.simulated is None:
             return False
-        whole, own = total.sum(axis=-1), self.simulated.components.sum(axis=(0, 2))
+        whole = total.sum(axis=-1)
+        simulated = self.simulated.components.sum(axis=(0, 2))
         noise = self.simulated.error[:, SO_FAR, -1]
         allowed = error.max(axis=(1, 2)) + _DISAGREE * noise + _SLACK * whole
-        return bool((abs(whole - own) > allowed).any())
+        return bool((abs(whole - simulated) > allowed).any())
 
 
 def simulated_spread(
@@ -185,17 +196,19 @@ def simulated_spread(
 ) -> Spread:
     from jaxwarranty.decisions.forecast.simulation import REPLICATES, by_simulation
 
-    found = by_simulation(model, fleet, edges, draw, seed, REPLICATES)
-    drawn = None if found.drawn is None else found.drawn[:, None]
-    return Spread(found.chance, found.components.sum(axis=0)[None, None], drawn, found)
+    simulated = by_simulation(model, fleet, edges, draw, seed, REPLICATES)
+    drawn = None if simulated.drawn is None else simulated.drawn[:, None]
+    return Spread(simulated.chance, simulated.components.sum(axis=0)[None, None], drawn, simulated)
 
 
 def computed_spread(model: Insured, rough: Recurrence, draw: Draw | None, seed: int) -> Spread:
     chance = process_moments(model, rough)
     if draw is None:
         return Spread(chance, None, None)
-    centre, count = rough.expected(model), _draws_for(model, rough)
-    varied, parts = set_paths(model, draw(count)), []
+    centre = rough.expected(model)
+    count = _draws_for(model, rough)
+    varied = set_paths(model, draw(count))
+    parts = []
     for numbers in np.arange(count).reshape(-1, _DRAWS_AT_ONCE):
         some = jax.tree.map(lambda x, at=numbers: x[at] if is_drawn(x) else x, varied)
         parts.append(rough.expected(some, numbers, seed))
@@ -203,7 +216,8 @@ def computed_spread(model: Insured, rough: Recurrence, draw: Draw | None, seed: 
 
 
 def _draws_for(model: Insured, rough: Recurrence) -> int:
-    cases, work = len(rough.sample.cases.owner), 0
+    cases = len(rough.sample.cases.owner)
+    work = 0
     for index, warranty in enumerate(model.components.values()):
         claims = sum(max(len(rows), NARROW[1]) for rows in rough.sample.pasts[index].rows)
         work += _WORK_A_CASE * (cases + claims)
@@ -244,9 +258,9 @@ def by_recurrence(
     if any(x.renewing and edges[-1] > _MOST_COVERS * x.limits[0] for x in coverages_of(model)):
         return None
     fine = Recurrence(model, fleet, edges, EFFORTS[1])
-    found = fine.expected(model)[0]
-    off = fine.lattice_error.max(axis=(1, 2)) / found.sum(axis=(0, 2))
-    if not np.isfinite(found).all() or (off > coarsest).any():
+    expected = fine.expected(model)[0]
+    off = fine.lattice_error.max(axis=(1, 2)) / expected.sum(axis=(0, 2))
+    if not np.isfinite(expected).all() or (off > coarsest).any():
         return None
     coarse = Recurrence(model, fleet, edges, EFFORTS[0], fine.levels).expected(model)[0]
     if all(map(has_variance, model.components.values())):
@@ -254,28 +268,34 @@ def by_recurrence(
         spread = computed_spread(model, rough, draw, seed)
     else:
         spread = simulated_spread(model, fleet, edges, draw, seed)
-    claims, drawn = found[:, CLAIMS].sum(), spread.totals(found)
+    claims = expected[:, CLAIMS].sum()
+    drawn = spread.totals(expected)
     variance = spread.chance.variance[CLAIMS, SO_FAR, -1]
     variance += 0.0 if drawn is None else drawn[:, CLAIMS].sum(axis=-1).var()
-    change = abs(spans((found - coarse).sum(axis=0)))
+    change = abs(spans((expected - coarse).sum(axis=0)))
     if change[CLAIMS].max() > max(TOLERANCE * claims, _ENOUGH * variance**0.5):
-        fine, coarse = Recurrence(model, fleet, edges, EFFORTS[2]), found
-        found = fine.expected(model)[0]
-        change = abs(spans((found - coarse).sum(axis=0)))
+        fine = Recurrence(model, fleet, edges, EFFORTS[2])
+        coarse = expected
+        expected = fine.expected(model)[0]
+        change = abs(spans((expected - coarse).sum(axis=0)))
 
     error = change + fine.lattice_error + spans(fine.lag_error)
     # A running total's error may pass through 0 by chance.
     error[:, SO_FAR] = np.maximum.accumulate(error[:, SO_FAR], axis=-1)
     # Interpolation may take a period with next to nothing below 0.
-    found = np.maximum(found, 0)
-    error[error <= _ROUNDING * spans(found.sum(axis=0))[:, SO_FAR:]] = 0.0
-    if spread.contradicts(found.sum(axis=0), error):
+    expected = np.maximum(expected, 0)
+    error[error <= _ROUNDING * spans(expected.sum(axis=0))[:, SO_FAR:]] = 0.0
+    if spread.contradicts(expected.sum(axis=0), error):
         return None
-    chance, totals = spread.chance, spread.totals(found)
-    (own, upkeep), services = np.split(found, [len(model.components)]), None
+    chance = spread.chance
+    totals = spread.totals(expected)
+    by_component, upkeep = np.split(expected, [len(model.components)])
+    services = None
     if len(upkeep):
-        own[[bool(w.maintenance) for w in model.components.values()]] += upkeep
+        by_component[[bool(w.maintenance) for w in model.components.values()]] += upkeep
         services = np.stack([fine.services, upkeep[:, COST].sum(axis=0)])
         if spread.simulated is None:
             chance = chance._replace(mean=chance.mean + spans(upkeep.sum(axis=0)))
-    return FleetMoments(own, error, chance, totals, fine.impossible, services), fine.total_for
+    return FleetMoments(
+        by_component, error, chance, totals, fine.impossible, services
+    ), fine.total_for

@@ -72,16 +72,21 @@ class TraitTable:
     """The traits of a sample's cases. `seed` is given for draws, which draw new batches too."""
 
     def __init__(self, sample: Sample, seed: list[int] | None = None, draws: int = 1) -> None:
-        self.sample, self.seed, self.draws = sample, seed, draws
-        units, owner = sample.units, sample.cases.owner
-        self.age, self.entry = sample.age[None], units.entry[owner][None]
+        self.sample = sample
+        self.seed = seed
+        self.draws = draws
+        units = sample.units
+        owner = sample.cases.owner
+        self.age = sample.age[None]
+        self.entry = units.entry[owner][None]
         self.leaves = self.age - units.retired[owner]
         """The age at which a case was retired."""
         self._rates: dict[Any, tuple[Any, Any]] = {}
         self._distinct: dict[str, tuple[np.ndarray, ...]] = {}
 
     def of(self, component: int, warranty: Warranty) -> CaseTraits:
-        lifetime, factors = warranty.lifetime, dict.fromkeys(("hazard", "scale"), np.ones((1, 1)))
+        lifetime = warranty.lifetime
+        factors = dict.fromkeys(("hazard", "scale"), np.ones((1, 1)))
         for column, effect in lifetime.effects_by_column.items():
             factors[effect.acts_on] = factors[effect.acts_on] * self._factor(column, effect)
         levels = self.sample.cases.frailty_level
@@ -102,8 +107,10 @@ class TraitTable:
         key = structure, *(id(x) if is_traced(x) else np.asarray(x).tobytes() for x in leaves)
         key += (component,) * (warranty.repair_time is not None)
         if key not in self._rates:
-            units, cases = self.sample.units, self.sample.cases
-            known, age = units.rate[cases.owner], units.rate_age[cases.owner]
+            units = self.sample.units
+            cases = self.sample.cases
+            known = units.rate[cases.owner]
+            age = units.rate_age[cases.owner]
             known = known * age / np.maximum(age - cases.shelved, 1e-3 * age)
             repairs = self._repairs_before_reading(component) if warranty.repair_time else None
             items = known, cases.rate_level, repairs
@@ -114,8 +121,10 @@ class TraitTable:
 
     def _repairs_before_reading(self, component: int) -> np.ndarray:
         """For each unit of the age at which a case's rate was read."""
-        (fleet, units, cases, _), past = self.sample, self.sample.pasts[component]
-        read, repairs = units.rate_age[cases.owner], np.zeros(len(cases.owner))
+        fleet, units, cases, _ = self.sample
+        past = self.sample.pasts[component]
+        read = units.rate_age[cases.owner]
+        repairs = np.zeros(len(cases.owner))
         for rows in past.rows:
             which = past.cases[: len(rows)]
             repairs[which] += fleet.history.age[rows] < read[which]
@@ -123,7 +132,8 @@ class TraitTable:
 
     def _factor(self, column: str, effect: Effect) -> Any:
         if column not in self._distinct:
-            codes, kinds = self.sample.units.codes[column], self.sample.cases.kinds[column]
+            codes = self.sample.units.codes[column]
+            kinds = self.sample.cases.kinds[column]
             which = np.unique(codes, return_inverse=True)[1]
             pairs = which[self.sample.cases.owner] * (kinds.max() + 2) + kinds + 1
             _, first, which = np.unique(pairs, return_index=True, return_inverse=True)
@@ -150,8 +160,10 @@ class TraitTable:
 
 
 def _rate_at(parts: tuple, _: None, items: tuple) -> tuple[jax.Array, jax.Array]:
-    (law, coverage, repair_time), (known, level, repairs) = parts, items
-    unknown, known = jnp.isnan(known), jnp.nan_to_num(known)
+    law, coverage, repair_time = parts
+    known, level, repairs = items
+    unknown = jnp.isnan(known)
+    known = jnp.nan_to_num(known)
     if repair_time is not None:  # usage grows only while the item runs
         known = known / (1 - jnp.minimum(repairs * repair_time.mean, _MOST_DOWN))
     rate = jnp.where(unknown, law.inverse_hazard(level), known)
@@ -177,14 +189,17 @@ class ServiceDates:
     """Those in the file, then the first `count` of the schedule, and then one to spare."""
 
     def __init__(self, maintenance: Maintenance, sample: Sample, rate: Any, count: int) -> None:
-        (fleet, units, cases, _), self.count = sample, count
+        fleet, units, cases, _ = sample
+        self.count = count
         rate = rate if maintenance.follows_usage else np.ones((1, 1))
         ages = in_blocks(due_ages, maintenance, np.zeros((1, count + 1)), rate, WIDE)
         self.due = [ages[:, number] for number in range(count + 1)]
-        self.restarts, self.today = maintenance.restarts, sample.age[None]
+        self.restarts = maintenance.restarts
+        self.today = sample.age[None]
         self.recorded: list[np.ndarray] | None = None
         if fleet.serviced is not None:
-            had, first = units.services[cases.owner], units.first_service[cases.owner]
+            had = units.services[cases.owner]
+            first = units.first_service[cases.owner]
             self.recorded = []
             for back in range(recorded_count(fleet), 0, -1):
                 age = np.maximum(
@@ -194,10 +209,12 @@ class ServiceDates:
 
     def after(self, renewed: Any, which: Any) -> tuple[Any, ...]:
         """For the cases `which`, whose wait was last restarted by a repair at the age `renewed`."""
-        due, today = [pick(x, which) for x in self.due], self.today[:, which]
+        due = [pick(x, which) for x in self.due]
+        today = self.today[:, which]
         if self.recorded is None:
             return tuple(renewed + x if self.restarts else x for x in due)
-        xp, recorded = namespace(due, renewed), [x[:, which] for x in self.recorded]
+        xp = namespace(due, renewed)
+        recorded = [x[:, which] for x in self.recorded]
         if not self.restarts:  # one that was done early is not repeated
             had = sum(x != NO_SERVICE for x in recorded)
             ahead = ((x > today * (1 + ROUNDING)) & (had <= n) for n, x in enumerate(due))
@@ -239,7 +256,8 @@ def upcoming(warranty: Warranty, state: State, leaves: Any, edges: np.ndarray) -
 
 def sum_by_slot(amounts: Any, slot: Any, weight: Any, slots: int) -> Any:
     """(draws, amounts, slots): the sums of what is `Upcoming`, with (draws, cases) weights."""
-    xp, amounts = namespace(amounts, weight), amounts * weight[:, None, None]
+    xp = namespace(amounts, weight)
+    amounts = amounts * weight[:, None, None]
     draws, kinds = amounts.shape[:2]
     index = (slot + slots * np.arange(draws)[:, None, None]).ravel()
     totals = sum_by(index, xp.moveaxis(amounts, 1, 0).reshape(kinds, -1), draws * slots)
@@ -333,10 +351,16 @@ class Component:
     def __init__(
         self, index: int, warranty: Warranty, table: TraitTable, scheduled: int, lag: Lag | None
     ) -> None:
-        self.index, self.warranty, self.lag, self.sample = index, warranty, lag, table.sample
+        self.index = index
+        self.warranty = warranty
+        self.lag = lag
+        self.sample = table.sample
         self.core = replace(warranty, lifetime=warranty.lifetime.core)
-        self.traits, self.xp = table.of(index, warranty), namespace(warranty)
-        self.age, self.entry, self.leaves = table.age, table.entry, table.leaves
+        self.traits = table.of(index, warranty)
+        self.xp = namespace(warranty)
+        self.age = table.age
+        self.entry = table.entry
+        self.leaves = table.leaves
         self.dates: ServiceDates | None = None
         if warranty.maintenance is not None:
             self.dates = ServiceDates(
@@ -355,41 +379,49 @@ class Component:
 
     def _replay(self) -> _Replayed:
         """The cases of the component's `Past`, after one entry for a case with no claim."""
-        warranty, past = self.warranty, self.sample.pasts[self.index]
-        zeros, latest = np.zeros((1, len(past.cases) + 1)), np.zeros((1, len(past.cases)))
-        found = _Replayed._make([zeros] * len(_Replayed._fields))._replace(
+        warranty = self.warranty
+        past = self.sample.pasts[self.index]
+        zeros = np.zeros((1, len(past.cases) + 1))
+        latest = np.zeros((1, len(past.cases)))
+        latest_state = _Replayed._make([zeros] * len(_Replayed._fields))._replace(
             stretch=zeros + 1,
             memory=zeros if warranty.repair.reshapes_hazard else None,
             down=zeros if warranty.repair_time else None,
             renewed=zeros if self.dates else None,
         )
         for number, rows in enumerate(past.rows):
-            which, ages = past.cases[: len(rows)], self.sample.claim_ages(past, number)[None]
-            old = take(found, slice(1, len(rows) + 1))
+            which = past.cases[: len(rows)]
+            ages = self.sample.claim_ages(past, number)[None]
+            old = take(latest_state, slice(1, len(rows) + 1))
             new = self._after_claim(old, number, which, ages)._asdict()
-            gaps, latest = ages - latest[:, : len(rows)], ages
+            gaps = ages - latest[:, : len(rows)]
+            latest = ages
             new["repairs"] = old.repairs + ((gaps > 0) | warranty.repair.as_old)
             new["longest"] = np.maximum(old.longest, gaps)
             changed = {name: x for name, x in new.items() if x is not getattr(old, name)}
-            found = found._replace(**{k: _put(getattr(found, k), x) for k, x in changed.items()})
-        return found
+            latest_state = latest_state._replace(
+                **{k: _put(getattr(latest_state, k), x) for k, x in changed.items()}
+            )
+        return latest_state
 
     def _after_claim(self, old: _Replayed, number: int, which: np.ndarray, ages: Any) -> _Replayed:
         """`number` claims came before this one, which was made `ages` after the sale."""
-        xp, warranty, ages = self.xp, self.warranty, _running_age(ages, old)
+        xp = self.xp
+        warranty = self.warranty
+        ages = _running_age(ages, old)
         items = self._state(which, ages, old), self.entry[:, which]
-        found = in_blocks(spell, self.core, self.lag, items, NARROW)
+        to_claim = in_blocks(spell, self.core, self.lag, items, NARROW)
         if warranty.repair.rule.zone_degrees is None and old.memory is None:
-            del found.left["zone"]
+            del to_claim.left["zone"]
         new = old._replace(
-            **found.left,
+            **to_claim.left,
             repaired=ages,
-            claims=old.claims + (found.paid if counts_paid_claims(warranty) else 1),
-            reported=old.reported + found.reported,
-            overtaken=old.overtaken + found.unreported,
-            log_hazards=old.log_hazards + found.log_hazard,
+            claims=old.claims + (to_claim.paid if counts_paid_claims(warranty) else 1),
+            reported=old.reported + to_claim.reported,
+            overtaken=old.overtaken + to_claim.unreported,
+            log_hazards=old.log_hazards + to_claim.log_hazard,
         )
-        restarts = found.restarts
+        restarts = to_claim.restarts
         if warranty.repair_time is not None:
             down, logs = time_in_repair(warranty.repair_time, self.sample, self.index, number)
             new = new._replace(down=old.down + down, log_hazards=new.log_hazards + logs)
@@ -398,7 +430,7 @@ class Component:
             tossed = take(replaced, which)
             logs = new.log_hazards - pick(self.traits.hazard, which) * new.reported
             logs, overtaken = after_replacement(
-                tossed, number + 1, found.chance, logs, new.overtaken
+                tossed, number + 1, to_claim.chance, logs, new.overtaken
             )
             restarts = tossed.at[None] > number
             new = new._replace(
@@ -428,11 +460,11 @@ class Component:
 
         `last_cover` is that of all the modes, if they compete.
         """
-        xp, warranty, past = self.xp, self.warranty, self._by_case(which)
-        end, log_hazards = (
-            _running_age(np.minimum(self.age, self.leaves)[:, which], past),
-            past.log_hazards,
-        )
+        xp = self.xp
+        warranty = self.warranty
+        past = self._by_case(which)
+        end = _running_age(np.minimum(self.age, self.leaves)[:, which], past)
+        log_hazards = past.log_hazards
         if self.sample.fleet.inside_only:
             cover = pick(self.traits.cover if last_cover is None else last_cover, which)
             open_ = past.claims < (warranty.claim_limit or np.inf)
@@ -455,19 +487,20 @@ class Component:
 
     def items(self, weight: Any, horizon: float, memoryless: bool, last_cover: Any) -> Items:
         """At a frailty of 1. If the component is `memoryless`, its past claims leave no state."""
-        xp, warranty, past = self.xp, self.warranty, self._by_case(slice(None))
+        xp = self.xp
+        warranty = self.warranty
+        past = self._by_case(slice(None))
         if memoryless:
             past = take(self.replayed, slice(1))
-        stop, cover = (
-            _running_age(np.minimum(self.age + horizon, self.leaves), past),
-            self.traits.cover,
-        )
+        stop = _running_age(np.minimum(self.age + horizon, self.leaves), past)
+        cover = self.traits.cover
         end = paid_until = xp.minimum(self._cover(cover, past), stop)
         weight = weight * (past.claims < (warranty.claim_limit or np.inf))
         if last_cover is not None:
             end = xp.minimum(last_cover, stop)
         elif warranty.coverage.renewing and warranty.claim_limit != 1:
-            end, paid_until = stop, xp.minimum(past.repaired + cover, stop)
+            end = stop
+            paid_until = xp.minimum(past.repaired + cover, stop)
             weight = weight * (past.longest <= cover * (1 + ROUNDING))
         state = self._state(slice(None), end, past)._replace(hazard=self.traits.hazard)
         return Items(state, weight, np.zeros((1, 1)), past.overtaken, paid_until)
@@ -475,7 +508,8 @@ class Component:
     def upcoming(self, edges: np.ndarray) -> Upcoming:
         """For a component with maintenance."""
         assert self.dates is not None
-        new, count = take(self.replayed, slice(1)), self.dates.count
+        new = take(self.replayed, slice(1))
+        count = self.dates.count
         dates = self.dates.after(self._by_case(slice(None)).renewed, slice(None))[-count - 1 :]
         tosses = (*self.tosses[len(self.tosses) - count :], self.tosses[0]) if self.tosses else ()
         state = self._state(slice(None), None, new)._replace(services=dates, tosses=tosses)
@@ -509,8 +543,11 @@ class Posterior:
     def __init__(
         self, model: Insured, traits: TraitTable, scheduled: list[int], draws: np.ndarray | None
     ) -> None:
-        self.model, self.sample, self.xp = model, traits.sample, namespace(model)
-        xp, (fleet, units, cases, _) = self.xp, self.sample
+        self.model = model
+        self.sample = traits.sample
+        self.xp = namespace(model)
+        xp = self.xp
+        fleet, units, cases, _ = self.sample
         self.warranties = list(model.components.values())
         lag = fleet.reporting and fleet.reporting.steps(_LAG_STEPS, draws)
         self.components: list[Component] = over_components(
@@ -520,7 +557,7 @@ class Posterior:
         )
         self.last_cover = None
         if model.competes:
-            covers = xp.broadcast_arrays(*(own.traits.cover for own in self.components))
+            covers = xp.broadcast_arrays(*(component.traits.cover for component in self.components))
             self.last_cover = xp.stack(covers).max(axis=0)
 
         variances = [
@@ -528,7 +565,9 @@ class Posterior:
         ]
         # With no frailty, the claims of a unit that has one case cannot change its weight.
         weighed = np.flatnonzero((cases.prior < 1) | bool(variances))
-        evidence, claims, exposure = 0.0, 0, 0.0
+        evidence = 0.0
+        claims = 0
+        exposure = 0.0
         telling = self.components if weighed.size else []
         terms = over_components(lambda x: x.likelihood(weighed, self.last_cover), telling, model)
         for warranty, (log_hazards, made, run) in zip(self.warranties, terms, strict=False):
@@ -536,7 +575,8 @@ class Posterior:
             if self.closed_variance(warranty) is None:
                 evidence = evidence - run
             else:
-                claims, exposure = claims + made, exposure + run
+                claims = claims + made
+                exposure = exposure + run
         self.frailty_mean: Any = None
         self.frailty_variance: Any = None
         if variances:
@@ -554,11 +594,11 @@ class Posterior:
 
     def items(self, index: int, horizon: float, memoryless: bool) -> Items:
         """One component's cases. If it is `memoryless`, its past claims leave no state."""
-        found = self.components[index].items(self.weight, horizon, memoryless, self.last_cover)
+        items = self.components[index].items(self.weight, horizon, memoryless, self.last_cover)
         if self.closed_variance(self.warranties[index]) is None:
-            return found
-        state = found.state._replace(hazard=found.state.hazard * self.frailty_mean)
-        return found._replace(state=state, frailty=self.frailty_variance)
+            return items
+        state = items.state._replace(hazard=items.state.hazard * self.frailty_mean)
+        return items._replace(state=state, frailty=self.frailty_variance)
 
 
 def shares_of(sample: Sample, evidence: Any, weighed: np.ndarray) -> tuple[Any, Any]:
@@ -566,10 +606,12 @@ def shares_of(sample: Sample, evidence: Any, weighed: np.ndarray) -> tuple[Any, 
 
     `evidence` is the log likelihood of the cases `weighed`. The others are their unit's only one.
     """
-    xp, (_, units, cases, _) = namespace(evidence), sample
+    xp = namespace(evidence)
+    _, units, cases, _ = sample
     if not weighed.size:
         return cases.prior[None], 0.0
-    owner, prior = cases.owner[weighed], cases.prior[weighed]
+    owner = cases.owner[weighed]
+    prior = cases.prior[weighed]
     best = max_by(owner, evidence)
     explained = best > -np.inf
     odds = prior * xp.exp(xp.where(explained, evidence - xp.where(explained, best, 0), 0))

@@ -96,7 +96,8 @@ def age_bands(rows: Rows, most: int = AGE_BANDS) -> np.ndarray:
     running = np.cumsum(np.bincount(index, failures.weight))
     if ages.size < 2 or (bands := int(min(most, running[-1] // CLAIMS_IN_A_BAND))) < 2:
         return np.zeros(0)
-    places, gaps = running[:-1] * bands / running[-1], np.diff(ages)
+    places = running[:-1] * bands / running[-1]
+    gaps = np.diff(ages)
     chosen = set()
     for place in range(1, bands):
         distance = abs(places - place)

@@ -75,8 +75,11 @@ class Stretches(NamedTuple):
         first = np.searchsorted(edges, self.low, side="right")
         last = np.searchsorted(edges, self.high)
         span, step = expanded(np.where(self.high > self.low, last - first + 1, 0))
-        pieces, bounds, upper = self.take(span), np.r_[edges, np.inf], first[span] + step
-        low, high = np.maximum(pieces.low, bounds[upper - 1]), np.fmin(pieces.high, bounds[upper])
+        pieces = self.take(span)
+        bounds = np.r_[edges, np.inf]
+        upper = first[span] + step
+        low = np.maximum(pieces.low, bounds[upper - 1])
+        high = np.fmin(pieces.high, bounds[upper])
         return span, pieces._replace(low=low, high=high)
 
 
@@ -94,13 +97,13 @@ class Counted(NamedTuple):
     in_interval: bool = False
 
 
-def fitted_components(found: "Fit") -> list[Component]:
+def fitted_components(fit: "Fit") -> list[Component]:
     """As the likelihood had them, so that its compiled kernels serve again."""
     components = []
-    for part, (name, own) in enumerate(found.components.items()):
+    for part, (name, fitted) in enumerate(fit.components.items()):
         prefix = prefix_of(name)
-        free = tuple(p.removeprefix(prefix) for p in found.parameters if p.startswith(prefix))
-        every = found._seen.applied_to(Component(name, own.model, free), part)
+        free = tuple(p.removeprefix(prefix) for p in fit.parameters if p.startswith(prefix))
+        every = fit._seen.applied_to(Component(name, fitted.model, free), part)
         kept = {*every.core_paths.values(), *every.rate_paths.values()}
         components.append(replace(every, paths=tuple(p for p in free if p in kept)))
     return components
@@ -108,7 +111,7 @@ def fitted_components(found: "Fit") -> list[Component]:
 
 def design_of(components: list[Component], rows: Rows) -> Design:
     effects = [c.model.lifetime.effects_by_column.items() for c in components]
-    return Design(rows.claims, [(key, is_numeric(e)) for own in effects for key, e in own])
+    return Design(rows.claims, [(key, is_numeric(e)) for pairs in effects for key, e in pairs])
 
 
 def along_age(
@@ -128,7 +131,8 @@ def along_age(
     rows = rows._replace(covariates=np.column_stack([rows.covariates, *carried]))
     coverages = [component.coverage for component in components]
     items = Items(rows, coverages, list(design.levels), [*laws, None][0], RATE_NODES, delays[1])
-    likelihood, x = FleetLikelihood(unknowns, items, delays[0]), unknowns.starts[0]
+    likelihood = FleetLikelihood(unknowns, items, delays[0])
+    x = unknowns.starts[0]
     state = likelihood.state_at(x)
 
     def counted(part: int) -> Iterator[Counted]:
@@ -146,7 +150,8 @@ class _Histories:
     """One component's spells: those in which it was watched, in order of item and age."""
 
     def __init__(self, share: ComponentShare, part: int, x: np.ndarray) -> None:
-        items, unknowns = share.items, share.unknowns
+        items = share.items
+        unknowns = share.unknowns
         self.items = items
         self.part = part
         self.process = unknowns.process
@@ -159,14 +164,16 @@ class _Histories:
         self.traits = share.traits(history.spans.owner, scale)
         self.event = np.flatnonzero(history.spans.stop > history.spans.start)
         spans = Spans(*(column[self.event] for column in history.spans))
-        self.item, self.began = spans.owner, spans.origin
+        self.item = spans.owner
+        self.began = spans.origin
         self.spells = self._stretches(spans)
         self.claimant = history.spans.owner[history.failures]
         claims = self._stretches(history.spans).take(history.failures)
         self.claims = claims._replace(low=claims.high)
 
     def _stretches(self, spans: Spans) -> Stretches:
-        items, item = self.items, spans.owner
+        items = self.items
+        item = spans.owner
         cohort, origin, cell = items.covariates[items.unit[item], -4:-1].T
         unit = cohort.astype(int), origin + items.shift[item], cell.astype(int)
         return Stretches(*unit, items.today[item], spans.earlier, spans.start, spans.stop)
@@ -183,7 +190,8 @@ class _Histories:
         """The stretches' pieces, with the stretch and the rise in Λ of each."""
         span, pieces = stretches.cut(edges)
         hazard = self._hazard(spell[span], pieces.high)
-        before, first = np.roll(hazard, 1), np.diff(span, prepend=-1) != 0
+        before = np.roll(hazard, 1)
+        first = np.diff(span, prepend=-1) != 0
         before[first] = 0.0
         later = first & (pieces.low > 0)
         before[later] = self._hazard(spell[span[later]], pieces.low[later])
@@ -205,7 +213,8 @@ class _Histories:
         first = np.maximum(self.item - 1, 0)
         second = items.less[self.item] & (items.part[self.item] == self.part)
         if (spell := np.flatnonzero(second & (pair_weight[first] > 0))).size:
-            within, first = self.spells.take(spell), first[spell]
+            within = self.spells.take(spell)
+            first = first[spell]
             within = within._replace(low=np.maximum(within.low, items.part_end[first]))
             span, pieces, rise = self._rises(spell, within, edges)
             placed = pair_weight[first[span]] * rise / np.bincount(first[span], rise)[first[span]]
@@ -225,11 +234,13 @@ def along_both_axes(
     if rows.has_usage[~rows.failed & (rows.weight > 0)].all():
         coverage = None
     model, coverage = jax.tree.map(np.float64, (model, coverage))
-    start, end = rows.previous(rows.age), np.fmax(rows.age, rows.upper)
+    start = rows.previous(rows.age)
+    end = np.fmax(rows.age, rows.upper)
     chunks = [spells for _, spells in batches(rows)]
     hazard = partial(_by_row, model, coverage, chunks)
     table = np.array([hazard(np.clip(edge, start, end)) for edge in edges])  # [edges, rows]
-    at_age, at_end = hazard(rows.age), table[-1]
+    at_age = hazard(rows.age)
+    at_end = table[-1]
     earlier = rows.earlier(rows.failed).astype(int)
     spells = Stretches(rows.cohort, rows.origin, rows.cell, rows.horizon, earlier, start, rows.age)
 
@@ -243,7 +254,8 @@ def along_both_axes(
     yield Counted(part, pieces, expected=rise * rows.weight[row])
     if rows.has_interval.any():
         row, pieces, rise = rises(spells._replace(low=rows.age, high=end), at_age, at_end)
-        weight, whole = rows.weight[row], (at_end - at_age)[row]
+        weight = rows.weight[row]
+        whole = (at_end - at_age)[row]
         yield Counted(part, pieces, expected=-weight * rise / np.expm1(whole))
         actual = (weight > 0) & (rows.part[row] == 0)
         yield Counted(part, pieces, placed=weight * actual * rise / whole, in_interval=True)
@@ -252,13 +264,14 @@ def along_both_axes(
 def _by_row(
     model: Model, coverage: Coverage | None, chunks: list[Spells], age: np.ndarray
 ) -> np.ndarray:
-    found, start = [], 0
+    hazards = []
+    start = 0
     for spells in chunks:
         size = int(np.count_nonzero(spells.weight))
         padded = np.r_[age[start : start + size], spells.age[size:]]
-        found.append(np.asarray(_hazard(model, coverage, spells, padded))[:size])
+        hazards.append(np.asarray(_hazard(model, coverage, spells, padded))[:size])
         start += size
-    return np.concatenate(found)
+    return np.concatenate(hazards)
 
 
 @jax.jit
@@ -300,9 +313,11 @@ class Reported:
         """For claims made evenly between these times ago. ∫₀ˣ F = x F(x) − ∫₀ˣ d dF(d)."""
         if self.lag is None:
             return 1.0
-        grid, (chance, moment) = self.lag.grid, self.lag.running[:2]
+        grid = self.lag.grid
+        chance, moment = self.lag.running[:2]
         shortest = np.maximum(shortest, 0.0)
-        share, recent = np.ones(shortest.size), np.flatnonzero(shortest < grid[-1])
+        share = np.ones(shortest.size)
+        recent = np.flatnonzero(shortest < grid[-1])
         low = shortest[recent]
         high = np.maximum(longest[recent], low + 1e-9 * grid[-1])
         missing = grid - (grid * chance - moment)
@@ -323,8 +338,9 @@ class Counts:
         watched: [cohorts + 1, edges]: the units that were watched to each age.
     """
 
-    def __init__(self, found: "Fit") -> None:
-        rows, components = found._seen.rows, fitted_components(found)
+    def __init__(self, fit: "Fit") -> None:
+        rows = fit._seen.rows
+        components = fitted_components(fit)
         keys = group_columns(component.model.lifetime for component in components)
         self.cells = cells = CountCells(rows, fine=bool(keys))
         self._groups = Design(rows.claims, [(key, False) for key in keys])
@@ -340,17 +356,19 @@ class Counts:
         self.watched = _watched(rows, cells, cohorts)
 
         with in_64_bit(), np.errstate(all="ignore"):
-            lag, sale, longest = None, None, longest_wait(rows)
-            if delay := found.delays.reporting:
+            lag = None
+            sale = None
+            longest = longest_wait(rows)
+            if delay := fit.delays.reporting:
                 lag = DelayRule(delay.cdf, longest)
-            if delay := found.delays.sale:
+            if delay := fit.delays.sale:
                 sale = Sale(DelayRule(delay.cdf, longest), unrecorded_share(rows, delay))
             self._reported = Reported(lag)
             if components[0].is_joint:
-                counted = [_of_joint(components, found._seen, rows, cells.edges)]
+                counted = [_of_joint(components, fit._seen, rows, cells.edges)]
             else:
                 counted = _of_fleet(components, rows, (lag, sale), cells.edges)
-            each_of(lambda own: list(map(self._add, own)), counted)
+            each_of(lambda pieces: list(map(self._add, pieces)), counted)
 
     def by_group(self, key: str, part: int) -> tuple[list[str], np.ndarray]:
         """A column's levels, and a component's claims [actual or expected, levels, ages]."""
@@ -361,9 +379,12 @@ class Counts:
 
     def _add(self, claims: Counted) -> None:
         """A piece is no longer than a period, so it reaches into two at most."""
-        pieces, cells = claims.pieces, self.cells
+        pieces = claims.pieces
+        cells = self.cells
         amount = next(x for x in (claims.expected, claims.placed) if x is not None)
-        amount, turn, period = np.nan_to_num(amount), pieces.high, np.zeros(pieces.low.size, int)
+        amount = np.nan_to_num(amount)
+        turn = pieces.high
+        period = np.zeros(pieces.low.size, int)
         if cells.periods:
             period = cells.periods.index((pieces.origin + pieces.low) * cells.days_in_unit)
             ends = np.r_[cells.periods.starts[1:-1] / cells.days_in_unit, np.inf, np.inf]
@@ -386,18 +407,21 @@ class Counts:
         add(self.by_period, period, amount)
         add(self.by_period, period[over] + 1, later)
         amount[over] += later
-        ages, age = self.by_age.shape[-1], cells.age_index(pieces.high)
+        ages = self.by_age.shape[-1]
+        age = cells.age_index(pieces.high)
         add(self.by_age, pieces.cohort * ages + age, amount)
         add(self.by_cell, pieces.cell * ages + age, amount)
         add(self.by_earlier, np.minimum(pieces.earlier, MOST_EARLIER), amount)
 
 
-def _exact(failures: Rows, part: int) -> Counted:
-    """The actual claims whose ages are known, of one component's `failures`."""
-    own, earlier = failures, failures.earlier(np.ones(failures.age.size, int))
-    claims = Stretches(own.cohort, own.origin, own.cell, own.horizon, earlier, own.age, own.age)
-    exact = np.flatnonzero(~own.has_interval & ~own.unsold)
-    return Counted(part, claims.take(exact), placed=own.weight[exact])
+def _exact(rows: Rows, part: int) -> Counted:
+    """The actual claims whose ages are known. `rows` are one component's failures."""
+    earlier = rows.earlier(np.ones(rows.age.size, int))
+    claims = Stretches(
+        rows.cohort, rows.origin, rows.cell, rows.horizon, earlier, rows.age, rows.age
+    )
+    exact = np.flatnonzero(~rows.has_interval & ~rows.unsold)
+    return Counted(part, claims.take(exact), placed=rows.weight[exact])
 
 
 def _of_fleet(
@@ -407,14 +431,15 @@ def _of_fleet(
     edges: np.ndarray,
 ) -> list[Iterator[Counted]]:
     """For each component, whose tables no other touches."""
-    failures, design = rows.take(rows.failed), design_of(components, rows)
+    failures = rows.take(rows.failed)
+    design = design_of(components, rows)
     has_rate = any(component.model.lifetime.has_rate for component in components)
     sample = with_conditions(_sample(rows, list(design.levels), has_rate))
     since = np.maximum(sample.horizon, np.fmax(sample.age, sample.upper)) - sample.age
     expected = along_age(components, sample._replace(since=since), design, delays, edges)
     return [
-        chain([_exact(failures.take(failures.part == part), part)], own)
-        for part, own in enumerate(expected)
+        chain([_exact(failures.take(failures.part == part), part)], pieces)
+        for part, pieces in enumerate(expected)
     ]
 
 
@@ -425,16 +450,17 @@ def _of_joint(
     place = np.zeros(rows.claims.age.size, int)
     place[rows.row] = np.arange(rows.row.size)
     for part, component in enumerate(components):
-        own = seen.of(part).rows
-        same = rows.take(place[own.row])
-        own = own._replace(cohort=same.cohort, origin=same.origin, cell=same.cell)
-        yield _exact(own.take(own.failed), part)
-        sample = with_conditions(_sample(own, [], False))
+        its_rows = seen.of(part).rows
+        same = rows.take(place[its_rows.row])
+        its_rows = its_rows._replace(cohort=same.cohort, origin=same.origin, cell=same.cell)
+        yield _exact(its_rows.take(its_rows.failed), part)
+        sample = with_conditions(_sample(its_rows, [], False))
         yield from along_both_axes(component.model, part, seen.of(part).coverage, sample, edges)
 
 
 def _watched(rows: Rows, cells: CountCells, cohorts: int) -> np.ndarray:
-    last, size = rows.take(rows.last), cells.edges.size
+    last = rows.take(rows.last)
+    size = cells.edges.size
     reached = np.searchsorted(cells.edges, np.fmax(last.age, last.upper) * (1 + 1e-9), "right") - 1
     ended = np.bincount(last.cohort * size + reached, last.weight, cohorts * size)
     return np.cumsum(ended.reshape(cohorts, size)[:, ::-1], axis=1)[:, ::-1]
@@ -443,7 +469,8 @@ def _watched(rows: Rows, cells: CountCells, cohorts: int) -> np.ndarray:
 def _sample(rows: Rows, grouped: list[int], has_rate: bool) -> Rows:
     """Units at even steps through each cohort, in the order of their ages, weighted to stand for
     all. Those with claims are drawn apart, and so are those that need more nodes."""
-    starts, last = np.flatnonzero(rows.first), rows.take(rows.last)
+    starts = np.flatnonzero(rows.first)
+    last = rows.take(rows.last)
     claims, told = (np.add.reduceat(x.astype(int), starts) for x in (rows.failed, rows.has_usage))
     nodes = np.where(has_rate & (told == 0), RATE_NODES, 1) * np.where(last.unsold, SALE_NODES, 1)
     kinds, kind = groups_by(np.minimum(claims, 1), nodes)

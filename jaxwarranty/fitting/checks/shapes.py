@@ -25,14 +25,14 @@ relative error of a group's shape."""
 TILTS = np.linspace(-8, 8, 801)
 
 
-def shape_warnings(found: "Fit") -> Iterator[str]:
-    rows = found._seen.rows
-    columns = {name: group_columns([own.lifetime]) for name, own in found.components.items()}
+def shape_warnings(fit: "Fit") -> Iterator[str]:
+    rows = fit._seen.rows
+    columns = {name: group_columns([fitted.lifetime]) for name, fitted in fit.components.items()}
     if not (tests := sum(map(len, columns.values()))):
         return
     if rows.items(rows.failed) < 2 * FEWEST_CLAIMS:
         return
-    counts = found.checks.counts
+    counts = fit.checks.counts
     log_age = np.log((counts.cells.edges[:-1] + counts.cells.edges[1:]) / 2)
     for part, (name, keys) in enumerate(columns.items()):
         for key in keys:
@@ -42,7 +42,8 @@ def shape_warnings(found: "Fit") -> Iterator[str]:
                 continue
             logs = np.array([_profile(table[:, group], log_age) for group in used])
             losses = logs.max(axis=1) - logs[:, logs.sum(axis=0).argmax()]
-            statistic, freedom = 2 * losses.sum(), used.size - 1
+            statistic = 2 * losses.sum()
+            freedom = used.size - 1
             slight = statistic - freedom < TOLERATED_TILT**2 * table[ACTUAL, used].sum()
             if slight or not chdtrc(freedom, statistic) < FALSE_ALARMS / tests:
                 continue
@@ -64,5 +65,7 @@ def shape_warnings(found: "Fit") -> Iterator[str]:
 def _profile(table: np.ndarray, log_age: np.ndarray) -> np.ndarray:
     """The log-likelihood at each of the `TILTS`, with the best c."""
     possible = table[EXPECTED] > 0
-    actual, expected, x = table[ACTUAL, possible], table[EXPECTED, possible], log_age[possible]
+    actual = table[ACTUAL, possible]
+    expected = table[EXPECTED, possible]
+    x = log_age[possible]
     return TILTS * (actual @ x) - actual.sum() * logsumexp(TILTS[:, None] * x, 1, expected)

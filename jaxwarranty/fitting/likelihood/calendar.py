@@ -66,7 +66,8 @@ def _time_since(dates: Any, claims: Claims) -> np.ndarray:
 def unrecorded_share(rows: Rows, sale: Delay) -> float:
     """The chance that a sale leaves no date: among the units with no claim, the sales that the
     delay expects by the export and that have none. Near 0, an undated unit is an unsold one."""
-    claims, quiet = rows.claims, rows.take(rows.first & ~rows.failed & ~np.isnat(rows.ship_date))
+    claims = rows.claims
+    quiet = rows.take(rows.first & ~rows.failed & ~np.isnat(rows.ship_date))
     if claims.export_date is None or claims.age_unit is None:
         return 1.0
     times, which = np.unique(_time_since(quiet.ship_date, claims), return_inverse=True)
@@ -84,13 +85,16 @@ def longest_wait(rows: Rows) -> float:
 def with_calendar(rows: Rows, delays: Delays) -> Rows:
     """With two more columns. `horizon` is the unit's age at the export: infinite where there is no
     lag, or no way to know it. `unsold` marks the units whose ages count from their shipment."""
-    claims, size = rows.claims, rows.age.size
-    unsold, horizon = np.zeros(size, bool), np.full(size, np.inf)
+    claims = rows.claims
+    size = rows.age.size
+    unsold = np.zeros(size, bool)
+    horizon = np.full(size, np.inf)
     if delays.sale is not None:
         unsold = np.isnat(rows.sale_date) & ~np.isnat(rows.ship_date)
     if delays.reporting is not None:
         last = rows.take(rows.last)
-        end, today = np.fmax(last.age, last.upper), np.full(last.age.size, np.nan)
+        end = np.fmax(last.age, last.upper)
+        today = np.full(last.age.size, np.nan)
         if claims.export_date is not None and claims.age_unit is not None:
             sold = np.where(np.isnat(last.sale_date), last.ship_date, last.sale_date)
             since_sale, since_row = (_time_since(date, claims) for date in (sold, last.date))
@@ -155,7 +159,8 @@ class DelayRule:
     ) -> tuple[np.ndarray, np.ndarray]:
         """[spans, 4]: ages up to which a span's claims are in by `today`, and their chances."""
         xp = stop.__array_namespace__()
-        shortest, longest = xp.maximum(today - stop, 0.0), xp.asarray(today - start)
+        shortest = xp.maximum(today - stop, 0.0)
+        longest = xp.asarray(today - start)
         # Two ranges, because a falling hazard is steep at the span's start.
         middle = (shortest + 3 * longest) / 4
         middle = xp.where(self.cdf(longest) - self.cdf(middle) < SLIGHT, longest, middle)
@@ -181,7 +186,8 @@ def exposure_points(
     That is the mean over the lag of H(today − lag) − H(start), with the age held inside the span.
     `today` is the unit's age at the export, and infinite where every claim is in.
     """
-    spans, ones = np.arange(start.size), np.ones(start.size)
+    spans = np.arange(start.size)
+    ones = np.ones(start.size)
     late = np.zeros(start.size, bool) if lag is None else lag.is_pending(today - stop)
     pieces = [(spans[~late], stop[~late], ones[~late])]
     if lag is not None and late.any():
@@ -189,8 +195,11 @@ def exposure_points(
         kept = chances > 0
         pieces.append((spans[late][np.nonzero(kept)[0]], ages[kept], chances[kept]))
     span, age, weight = map(np.concatenate, zip(*pieces, strict=True))
-    later, total = start > 0, np.bincount(span, weight, start.size)
+    later = start > 0
+    total = np.bincount(span, weight, start.size)
     if lag is not None and lag.rough:
-        sums, span = np.bincount(span, weight * age, start.size), np.flatnonzero(total)
-        age, weight = sums[span] / total[span], total[span]
+        sums = np.bincount(span, weight * age, start.size)
+        span = np.flatnonzero(total)
+        age = sums[span] / total[span]
+        weight = total[span]
     return Points(np.r_[span, spans[later]], np.r_[age, start[later]], np.r_[weight, -total[later]])

@@ -61,7 +61,7 @@ def collapsed(rows: Rows) -> Rows:
         return rows
     single = rows.take(alone)
     columns = [
-        x for name, x in single.own.items() if name not in ("row", "unit", "weight", "entry")
+        x for name, x in single.columns.items() if name not in ("row", "unit", "weight", "entry")
     ]
     kept, group = groups_by(*(x for column in columns for x in np.atleast_2d(column.T)))
     merged = single.take(kept)._replace(weight=np.bincount(group, single.weight))
@@ -83,7 +83,7 @@ def binned(rows: Rows, most: int, numeric: tuple[int, ...] = (), failures: bool 
             continue
         piece = whole = rows.take(alike)
         piece = _on_nodes(piece, "age", most // 8)
-        if "since" in rows.own:
+        if "since" in rows.columns:
             piece = _on_nodes(piece, "since", max(most // 64, 4))
         for column in numeric:
             piece = _on_nodes(piece, column, min(max(most // 64, 4), 16))
@@ -98,11 +98,12 @@ def binned(rows: Rows, most: int, numeric: tuple[int, ...] = (), failures: bool 
 def _on_nodes(rows: Rows, column: str | int, bins: int) -> Rows:
     """Each unit shared between its bin's two nodes, in the shares that keep its value."""
     is_time = isinstance(column, str)
-    values = rows.own[column] if isinstance(column, str) else rows.covariates[:, column]
+    values = rows.columns[column] if isinstance(column, str) else rows.covariates[:, column]
     movable = np.isfinite(values) & ((values > 0) | (not is_time))
     if np.unique(values[movable]).size <= 4 * bins:
         return rows
-    x, size = np.log(values[movable]) if is_time else values[movable], abs(rows.weight[movable])
+    x = np.log(values[movable]) if is_time else values[movable]
+    size = abs(rows.weight[movable])
     shares = np.linspace(0, 1, bins + 1)
     edges = np.union1d(np.quantile(x, shares), x.min() + shares * np.ptp(x))
     index = np.unique(np.searchsorted(edges[1:-1], x), return_inverse=True)[1]
@@ -136,7 +137,8 @@ def two_nodes(mean: np.ndarray, second: np.ndarray, third: np.ndarray) -> tuple[
 def sampled(rows: Rows, stratum: np.ndarray, most: np.ndarray | int) -> Rows:
     """At most `most` (one number, or one a stratum) units of each, weighted to stand for all."""
     count = rows.weight[rows.first]
-    weight, sizes = count.copy(), np.bincount(stratum, minlength=np.size(most))
+    weight = count.copy()
+    sizes = np.bincount(stratum, minlength=np.size(most))
     draws = np.broadcast_to(most, sizes.shape)
     for label in np.flatnonzero(sizes > draws):
         members = np.flatnonzero(stratum == label)

@@ -60,7 +60,8 @@ Batch = tuple[SpellKinds, Spells]
 
 def batches(rows: Rows) -> Iterator[Batch]:
     """Whole units, padded to one of a few lengths so that compiled code serves other data too."""
-    spells, size = _spells(rows), rows.age.size
+    spells = _spells(rows)
+    size = rows.age.size
     kinds = SpellKinds(
         repeats=not rows.first.all(),
         failures=bool(rows.failed.any()),
@@ -70,7 +71,8 @@ def batches(rows: Rows) -> Iterator[Batch]:
         unknown_failures=bool((rows.failed & ~rows.has_usage).any()),
     )
     length = next((n for n in (SHORTEST, 512, 1024, 2048, 4096) if n >= size), CHUNK)
-    ends, start = np.flatnonzero(rows.last) + 1, 0
+    ends = np.flatnonzero(rows.last) + 1
+    start = 0
     length = max(length, int(np.diff(ends, prepend=0).max()))
     while start < size:
         end = ends[np.searchsorted(ends, start + length, side="right") - 1]
@@ -120,7 +122,8 @@ def gap_survival(
         first, jnp.zeros_like(first), spells.number, *jax.tree.map(jnp.asarray, (position, gaps))
     )
     items = walk(lifetime, repair, None, events, Traits())
-    virtual, scale = items.virtual, items.scale
+    virtual = items.virtual
+    scale = items.scale
     at_start = log_survival(*virtual)
 
     def conditional(*gap: Number) -> jax.Array:
@@ -188,7 +191,8 @@ def no_claim(
     """1 − P(the next failure comes within `gap` of age, and is covered)."""
     weights, ages, usages = _boxes_left(coverage, spells, gap)
     bounded = jnp.isfinite(usages)
-    usages, zeros = jnp.where(bounded, usages, 0.0), jnp.zeros_like(ages)
+    usages = jnp.where(bounded, usages, 0.0)
+    zeros = jnp.zeros_like(ages)
     # One call for the three corners compiles the lifetime once.
     corners = jnp.stack([ages, zeros, ages]), jnp.stack([zeros, usages, usages])
     by_age, by_usage, by_both = jnp.exp(survival(*corners))
@@ -223,7 +227,8 @@ def _boxes_left(coverage: Coverage, spells: Spells, gap: Number) -> tuple[Any, A
 def spells_log_likelihood(
     model: Model, coverage: Coverage | None, spells: Spells, kinds: SpellKinds
 ) -> jax.Array:
-    lifetime, repair = model.lifetime, model.repair if kinds.repeats else None
+    lifetime = model.lifetime
+    repair = model.repair if kinds.repeats else None
     if lifetime.axes > 1:
         terms = joint_terms(lifetime, repair, coverage, spells, kinds)
     else:
@@ -289,7 +294,8 @@ def has_mass_on_curve(lifetime: Lifetime, rows: Rows) -> bool:
     if dependence.kind is not None:
         return dependence.singular
     ages = np.quantile(np.fmax(rows.age, rows.upper)[told], np.linspace(0, 1, 8))
-    low, width = np.full(8, np.log(np.median(rows.usage[told])) - 12), 24.0
+    low = np.full(8, np.log(np.median(rows.usage[told])) - 12)
+    width = 24.0
     for _ in range(4):
         logs = low + width * np.linspace(0, 1, 257)[:, None]
         usages = np.r_[0 * logs[:1], np.exp(logs[1:])]
@@ -297,7 +303,8 @@ def has_mass_on_curve(lifetime: Lifetime, rows: Rows) -> bool:
         with np.errstate(all="ignore"):
             falls = np.nan_to_num(-np.diff(beyond[1:] / beyond[0], axis=0), posinf=0.0)
         # Three steps wide, so that the jump lies clear of the next grid's first two points.
-        low, width = logs[falls.argmax(axis=0), np.arange(8)], width * 3 / 256
+        low = logs[falls.argmax(axis=0), np.arange(8)]
+        width = width * 3 / 256
     return bool(falls.max() > 1e-4)
 
 

@@ -65,7 +65,8 @@ def cuts(edges: Sequence[np.ndarray], sizes: Sequence[int]) -> tuple[list[int], 
     sizes = list(sizes)
     while any(np.diff(x).max(initial=0) > size for x, size in zip(edges, sizes, strict=True)):
         sizes = [4 * size for size in sizes]
-    blocks, start = [], 0
+    blocks = []
+    start = 0
     while start < edges[0].size - 1:
         limits = zip(edges, sizes, strict=True)
         stop = min(int(np.searchsorted(x, x[start] + size, "right")) - 1 for x, size in limits)

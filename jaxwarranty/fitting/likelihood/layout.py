@@ -84,19 +84,23 @@ class Items:
     ) -> None:
         """`coverages` are by component. `grouped` are the covariates' columns that hold levels."""
         rows = _in_order_of_cells(rows, grouped)
-        last, owner = rows.take(rows.last), rows.unit
-        self.weight, self.covariates = last.weight, last.covariates
+        last = rows.take(rows.last)
+        owner = rows.unit
+        self.weight = last.weight
+        self.covariates = last.covariates
         self.cell = groups_by(0 * last.age, *self.covariates[:, list(grouped)].T)[1]
         exact = np.flatnonzero(rows.failed & ~rows.has_interval)
         exact = exact[np.argsort(rows.part[exact], kind="stable")]
         self.failures = Failures(owner[exact], rows.part[exact], rows.age[exact])
-        self.services = recorded(last) if "serviced" in rows.own else None
+        self.services = recorded(last) if "serviced" in rows.columns else None
 
         size = last.age.size
-        self.unit, self.node = np.arange(size), np.zeros(size, int)
+        self.unit = np.arange(size)
+        self.node = np.zeros(size, int)
         self.log_weight, self.shift, self.rate = np.zeros((3, size))
         self.end = self.part_end = last.age
-        self.part, self.less = np.full(size, NO_PART), np.zeros(size, bool)
+        self.part = np.full(size, NO_PART)
+        self.less = np.zeros(size, bool)
         self.rates: Rates | None = None
         if sale is not None:
             self._over_sale_dates(rows, last, *sale)
@@ -176,15 +180,19 @@ class Items:
     ) -> dict[Coverage, np.ndarray]:
         """For each coverage that limits usage, [2, items]: how long it must have lasted to hold
         the items' last spells, and to hold their failures."""
-        unit, shift, reaches = self.unit[which], self.shift[which], {}
+        unit = self.unit[which]
+        shift = self.shift[which]
+        reaches = {}
         for coverage in {c: None for c in coverages if c is not None and c.axes > 1}:
             under = [index for index, other in enumerate(coverages) if other == coverage]
-            own = Failures(*(x[np.isin(self.failures.part, under)] for x in self.failures))
-            follows = (np.diff(own.unit, prepend=-1) == 0) & (np.diff(own.part, prepend=-1) == 0)
-            before = np.where(follows, np.roll(own.age, 1), 0.0) * coverage.renewing
+            covered = Failures(*(x[np.isin(self.failures.part, under)] for x in self.failures))
+            follows = (np.diff(covered.unit, prepend=-1) == 0) & (
+                np.diff(covered.part, prepend=-1) == 0
+            )
+            before = np.where(follows, np.roll(covered.age, 1), 0.0) * coverage.renewing
             needed, origin = np.zeros((2, last.age.size))
-            np.maximum.at(needed, own.unit, own.age - before)
-            np.maximum.at(origin, own.unit, own.age * coverage.renewing)
+            np.maximum.at(needed, covered.unit, covered.age - before)
+            np.maximum.at(origin, covered.unit, covered.age * coverage.renewing)
             vague = last.has_interval & np.isin(last.part, [*under, ANY_PART])
             needed = np.maximum(needed, vague * (last.age - origin))
             ages = np.array([np.fmax(last.age, last.upper) - origin, needed])
@@ -217,9 +225,11 @@ class Items:
             return
         pieces = np.where((last.part == ANY_PART) | (len(coverages) == 1), 1, PIECES)
         copy = self._repeat(np.where(last.has_interval, 2 * pieces, 1)[self.unit])
-        vague, pieces = last.has_interval[self.unit], pieces[self.unit]
+        vague = last.has_interval[self.unit]
+        pieces = pieces[self.unit]
         start, stop = (np.maximum(x[self.unit] - self.shift, 0.0) for x in (last.age, last.upper))
-        width, self.less = np.where(vague, stop - start, 0.0) / pieces, copy % 2 == 1
+        width = np.where(vague, stop - start, 0.0) / pieces
+        self.less = copy % 2 == 1
         self.part = np.where(vague, last.part[self.unit], NO_PART)
         self.part_end = start + width * (copy // 2 + self.less)
         self.end = np.where(pieces > 1, start + width * (copy // 2 + 0.5), self.part_end)
@@ -334,7 +344,8 @@ def _histories(
     quiet: Quiet,
     covariates: dict[str, np.ndarray],
 ) -> Histories:
-    spans, failures = history.spans, history.failures
+    spans = history.spans
+    failures = history.failures
     item = history.at[spans.owner]
     age = spans.stop[failures]
     # A rate that would put a claim inside the cover before an extended one is ruled out.
@@ -388,8 +399,8 @@ class History:
     events: Events
 
     def __init__(self, items: Items, part: int, component: Component, every: bool = False) -> None:
-        own = slice(*np.searchsorted(items.failures.part, [part, part + 1]))
-        by_unit = np.bincount(items.failures.unit[own], minlength=items.weight.size)
+        on_part = slice(*np.searchsorted(items.failures.part, [part, part + 1]))
+        by_unit = np.bincount(items.failures.unit[on_part], minlength=items.weight.size)
         self.counts = by_unit[items.unit]
         eventful = (self.counts > 0) | (items.part == part) | every
         if (maintenance := component.model.maintenance) is not None:
@@ -398,7 +409,7 @@ class History:
         counts = self.counts[at]
         owner, earlier = expanded(counts)
         which = (np.cumsum(by_unit) - by_unit)[items.unit[at[owner]]] + earlier
-        age = items.failures.age[own][which] - items.shift[at[owner]]
+        age = items.failures.age[on_part][which] - items.shift[at[owner]]
         end = _end(items, at, part, component, counts, np.r_[0.0, age][_latest(counts)])
         service = np.zeros(age.size, bool)
         if maintenance is not None:
@@ -408,10 +419,12 @@ class History:
                 renewed = _renews(component, earlier + 1, age, items.rate[at[owner]])
                 had = _by_schedule(maintenance, owner[renewed], age[renewed], end, items.rate[at])
             service = np.r_[service, np.ones(had.age.size, bool)]
-            owner, age = np.r_[owner, had.owner], np.r_[age, had.age]
+            owner = np.r_[owner, had.owner]
+            age = np.r_[age, had.age]
         # The end of observation closes each item's last spell.
         kind = np.r_[1 * service, np.full(at.size, _END)]
-        owner, age = np.r_[owner, np.arange(at.size)], np.r_[age, end]
+        owner = np.r_[owner, np.arange(at.size)]
+        age = np.r_[age, end]
         order = np.lexsort((kind, age, owner))
         self._lay_out(
             owner[order], age[order], kind[order], items.beginning(component.coverage, at)
@@ -425,7 +438,8 @@ class History:
         self, owner: np.ndarray, age: np.ndarray, kind: np.ndarray, begin: np.ndarray
     ) -> None:
         """`begin` is by item `at`; the others by event."""
-        first, places = np.diff(owner, prepend=-1) != 0, np.arange(age.size)
+        first = np.diff(owner, prepend=-1) != 0
+        places = np.arange(age.size)
         origin = np.where(first, 0.0, np.roll(age, 1))
         head = np.maximum.accumulate(places * first)
         service = kind == _SERVICE
@@ -449,9 +463,11 @@ def _by_schedule(
     maintenance: Maintenance, owner: np.ndarray, age: np.ndarray, end: np.ndarray, rate: np.ndarray
 ) -> Services:
     """The schedule begins at each item's sale, and again at the renewals `owner` and `age`."""
-    owner, start = np.r_[np.arange(end.size), owner], np.r_[0 * end, age]
+    owner = np.r_[np.arange(end.size), owner]
+    start = np.r_[0 * end, age]
     order = np.lexsort((start, owner))
-    owner, start = owner[order], start[order]
+    owner = owner[order]
+    start = start[order]
     stop = np.where(np.diff(owner, append=-1) == 0, np.roll(start, -1), end[owner])
     due = scheduled(maintenance, start, stop, rate[owner])
     return Services(owner[due.owner], due.age)
@@ -461,7 +477,9 @@ def _renews(
     component: Component, number: np.ndarray, age: np.ndarray, rate: np.ndarray
 ) -> np.ndarray:
     """Which failures start the wait for a service afresh. A fitted degree counts as below 1."""
-    maintenance, repair, zero = component.model.maintenance, component.model.repair, 0 * age
+    maintenance = component.model.maintenance
+    repair = component.model.repair
+    zero = 0 * age
     if maintenance is None or repair is None or not maintenance.restarts:
         return zero > 0
     if repair.renews or any(path.startswith("repair") for path in component.paths):

@@ -55,7 +55,8 @@ class Observation:
 
 def observe(rows: Rows, model: Model, coverage: Coverage | None, fitting: bool) -> Observation:
     """Unless `fitting`, every parameter is given, so the data need hold no failure."""
-    lifetime, repair = model.lifetime, model.repair
+    lifetime = model.lifetime
+    repair = model.repair
     seen = begin(rows, lifetime, fitting)
     seen.coverages = [None]
     if seen.repeats and repair is None:
@@ -254,7 +255,8 @@ def _keep_first_failures(seen: Observation) -> None:
 
 
 def _prepare_histories(seen: Observation, lifetime: Lifetime, repair: Repair) -> None:
-    rows, paired = seen.rows, lifetime.repair_axes > 1
+    rows = seen.rows
+    paired = lifetime.repair_axes > 1
     if paired:
         demand = "usage must be at least that of the unit's claim before"
         refuse(rows.usage < rows.previous(rows.usage), demand, rows.usage, rows.row)
@@ -293,7 +295,8 @@ def _end_at_coverage(seen: Observation, lifetime: Lifetime, coverage: Coverage) 
             upper=np.where(left, np.nan, rows.upper),
         ).take(~left | rows.last)
     rows = rows.take(rows.earlier(rows.failed) < (coverage.max_claims or np.inf))
-    seen.rows, seen.coverages = drawn_in(rows, coverage), [coverage]
+    seen.rows = drawn_in(rows, coverage)
+    seen.coverages = [coverage]
     check_usage_limit(seen, lifetime, coverage)
 
 
@@ -301,7 +304,8 @@ def describe(
     seen: Observation, lifetime: Lifetime, coverage: Coverage | None, fitting: bool
 ) -> None:
     rows = seen.rows
-    failures, survivors = rows.items(rows.failed), ~rows.failed & rows.last
+    failures = rows.items(rows.failed)
+    survivors = ~rows.failed & rows.last
     seen.notes.insert(0, f"Fitted to {failures:,} failures in {rows.items(rows.first):,} units.")
     if fitting and failures < FEW_FAILURES:
         seen.warnings.append(
@@ -402,11 +406,9 @@ def shows_base(base: Coverage, age: np.ndarray, usage: np.ndarray) -> bool:
 def as_recorded(component: Component, rows: Rows) -> tuple[Component, list[str], list[str]]:
     """The component, whose coverage keeps its `after` only if the file starts there; notes;
     warnings. `rows` are the failures under that coverage."""
-    coverage, lifetime, repair = (
-        component.coverage,
-        component.model.lifetime,
-        component.model.repair,
-    )
+    coverage = component.coverage
+    lifetime = component.model.lifetime
+    repair = component.model.repair
     if coverage is None or (base := coverage.after) is None:
         return component, [], []
     if shows_base(base, np.fmax(rows.age, rows.upper), rows.usage):
@@ -470,8 +472,10 @@ def observe_system(rows: Rows, components: Sequence[Component], competing: bool)
     claims = claims._replace(unit=claims.part * (rows.unit[-1] + 1) + claims.unit)
     dropped = _repeats_left_out(seen, claims, components) if index.size else index > 0
     outside = _outside(seen, claims, ~dropped, components)
-    part, usage = rows.part.copy(), rows.usage.copy()
-    part[index[dropped | outside]], usage[index[outside]] = NO_PART, np.nan
+    part = rows.part.copy()
+    usage = rows.usage.copy()
+    part[index[dropped | outside]] = NO_PART
+    usage[index[outside]] = np.nan
     upper = np.where(part >= 0, rows.upper, np.nan)
     seen.rows = rows._replace(part=part, failed=part >= 0, usage=usage, upper=upper)
     if len(set(seen.coverages)) == 1 and (shared := seen.coverages[0]) and not shared.renewing:
@@ -498,16 +502,19 @@ def _outside(
     seen: Observation, claims: Rows, kept: np.ndarray, components: Sequence[Component]
 ) -> np.ndarray:
     """The claims outside a coverage that ends the observation. Sets `seen.coverages`."""
-    outside, believed = np.zeros(kept.size, bool), set()
+    outside = np.zeros(kept.size, bool)
+    believed = set()
     coverages = [component.coverage for component in components]
     for coverage in dict.fromkeys(coverages) if not seen.rows.failed.all() else ():
         if coverage is None:
             continue
         under = [part for part, other in enumerate(coverages) if other == coverage]
         index = np.flatnonzero(kept & np.isin(claims.part, under))
-        own = claims.take(index)
-        strays = outside_of(own, coverage) if index.size else index > 0
-        if ends_observation(seen, coverage, own.items(strays), own.items(own.failed)):
+        under_cover = claims.take(index)
+        strays = outside_of(under_cover, coverage) if index.size else index > 0
+        if ends_observation(
+            seen, coverage, under_cover.items(strays), under_cover.items(under_cover.failed)
+        ):
             believed.add(coverage)
             outside[index] = strays
             lifetime = max((components[i].model.lifetime for i in under), key=lambda x: x.axes)
@@ -551,15 +558,15 @@ def observe_apart(rows: Rows, components: Sequence[Component], competing: bool) 
     for part, component in enumerate(components):
         model = component.model
         try:
-            own = observe(_of_part(rows, part), model, component.coverage, bool(component.paths))
+            alone = observe(_of_part(rows, part), model, component.coverage, bool(component.paths))
         except (FitError, InputError) as error:
             raise type(error)(f"components.{component.name}: {error}") from None
-        seen.apart.append(own)
-        seen.coverages += own.coverages
-        seen.dead_on_arrival += own.dead_on_arrival
+        seen.apart.append(alone)
+        seen.coverages += alone.coverages
+        seen.dead_on_arrival += alone.dead_on_arrival
     names = [component.name for component in components]
-    seen.notes += _by_name(names, [own.notes for own in seen.apart])
-    seen.warnings += _by_name(names, [own.warnings for own in seen.apart])
+    seen.notes += _by_name(names, [alone.notes for alone in seen.apart])
+    seen.warnings += _by_name(names, [alone.warnings for alone in seen.apart])
     seen.rows = rows._replace(failed=rows.part >= 0).take((rows.age > 0) | rows.has_interval)
     return seen
 
@@ -582,13 +589,13 @@ def _check(rows: Rows, components: Sequence[Component], competing: bool) -> None
 
 def _of_part(rows: Rows, part: int) -> Rows:
     """Its own claims and each unit's end. Another part's claim tells only the age reached."""
-    own = rows.part == part
+    on_part = rows.part == part
     rows = rows._replace(
-        failed=own,
-        usage=np.where(rows.failed & ~own, np.nan, rows.usage),
-        upper=np.where(own, rows.upper, np.nan),
+        failed=on_part,
+        usage=np.where(rows.failed & ~on_part, np.nan, rows.usage),
+        upper=np.where(on_part, rows.upper, np.nan),
         entry=rows.over_unit(np.maximum, rows.entry),
-    ).take(own | rows.last)
+    ).take(on_part | rows.last)
     return rows._replace(entry=rows.entry * rows.first)
 
 
@@ -596,6 +603,6 @@ def _by_name(names: Sequence[str], texts: Sequence[Sequence[str]]) -> list[str]:
     """What holds for all components is said without a name."""
     return [
         text if all(text in other for other in texts) else Remark.of(text).about(part=name)
-        for name, own in zip(names, texts, strict=True)
-        for text in own
+        for name, its_texts in zip(names, texts, strict=True)
+        for text in its_texts
     ]

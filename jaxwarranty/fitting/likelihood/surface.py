@@ -58,7 +58,8 @@ class _QuietSums:
     """Adds up the entries of `Quiet` into a row for each set of like items."""
 
     def __init__(self, quiet: Quiet) -> None:
-        self.age, self.item = np.asarray(quiet.age), np.asarray(quiet.item)
+        self.age = np.asarray(quiet.age)
+        self.item = np.asarray(quiet.item)
         is_evaluated = quiet.like == np.arange(quiet.like.size)
         row = np.cumsum(is_evaluated) - 1
         self.row = row[quiet.like]
@@ -84,14 +85,16 @@ class ComponentShare:
         self.services = int(histories.events.service.sum())
         self._replays = Replays(histories.events, histories.instants)
         self._item = np.asarray(histories.item)
-        claim, weight = histories.instants.claim, np.asarray(histories.weight)
+        claim = histories.instants.claim
+        weight = np.asarray(histories.weight)
         owner = np.searchsorted(self.at, self._item)[histories.instants.event]
         self._add_spells = _summing(weight * ~claim, owner, self.at.size)
         self._add_claims = _summing(weight * claim, owner, self.at.size)
         self._reported = self._add_claims @ histories.reported
 
     def __call__(self, x: np.ndarray) -> Terms:
-        unknowns, items = self.unknowns, self.items
+        unknowns = self.unknowns
+        items = self.items
         values, slopes = unknowns.values(x)
         life = values[: len(unknowns.lifetime.free)]
         scale = np.exp(unknowns.log_factor(x, items.covariates, "scale"))
@@ -129,7 +132,8 @@ class ComponentShare:
 
         The slope of Λ in the log of a factor on the hazard is Λ itself.
         """
-        effects, size = self.unknowns.fitted_effects, 1 + len(slopes)
+        effects = self.unknowns.fitted_effects
+        size = 1 + len(slopes)
         matrix = np.zeros((size + self.unknowns.scales, size + len(effects)))
         matrix[0, 0] = 1.0
         matrix[1:size, 1:size] = slopes
@@ -197,13 +201,13 @@ class FleetLikelihood:
     def __init__(self, unknowns: Unknowns, items: Items, lag: DelayRule | None) -> None:
         self.unknowns = unknowns
         self.items = items
-        components = [own.component for own in unknowns.components]
+        components = [member.component for member in unknowns.components]
         fleet = as_fleet(components, items, unknowns.design, lag)
         quiet = {id(histories.quiet): histories.quiet for histories in fleet.components}
         sums = {key: _QuietSums(shared) for key, shared in quiet.items()}
         self.shares: list[Share] = [
-            ComponentShare(own, items, histories, sums[id(histories.quiet)])
-            for own, histories in zip(unknowns.components, fleet.components, strict=True)
+            ComponentShare(member, items, histories, sums[id(histories.quiet)])
+            for member, histories in zip(unknowns.components, fleet.components, strict=True)
         ]
         if unknowns.rate is not None and fleet.rates is not None:
             self.shares.append(RateShare(unknowns.rate, items, fleet.rates))
@@ -231,9 +235,11 @@ class FleetLikelihood:
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """The log-likelihood, then its gradient."""
-        state, size = self.state_at(x), x.size
+        state = self.state_at(x)
+        size = x.size
         # The last place collects the slopes of levels that are not fitted.
-        gradient, by_cell = np.zeros(size + 1), self._sums_by_cell(state)
+        gradient = np.zeros(size + 1)
+        by_cell = self._sums_by_cell(state)
         for share, terms in zip(self.shares, state.terms, strict=True):
             slopes = self._slopes(share, terms, state, by_cell)
             gradient += np.bincount(share.places.ravel() % (size + 1), slopes.ravel(), size + 1)
@@ -295,7 +301,8 @@ class FleetLikelihood:
         self, share: Share, terms: Terms, state: State, by_cell: dict[bool, csr_array]
     ) -> np.ndarray:
         """[cells, columns]: the slopes of `terms`, with the weights that `state` gives them."""
-        slopes, starts = np.zeros(share.places.shape), self._runs[share]
+        slopes = np.zeros(share.places.shape)
+        starts = self._runs[share]
         if starts.size:
             weighted = state.slopes[0, share.at, None] * terms.density[:, 1:]
             slopes[self.cell[share.at[starts]]] = np.add.reduceat(weighted, starts)
@@ -309,8 +316,10 @@ class FleetLikelihood:
         A component's own curvature comes from differences of its exact slopes. That asks no more
         of a lifetime than its gradient does, and `gammainc` has no second derivative in its shape.
         """
-        state, hessian = self.state_at(x), np.zeros((x.size + 1, x.size + 1))
-        by_cell, terms = self._sums_by_cell(state), dict(zip(self.shares, state.terms, strict=True))
+        state = self.state_at(x)
+        hessian = np.zeros((x.size + 1, x.size + 1))
+        by_cell = self._sums_by_cell(state)
+        terms = dict(zip(self.shares, state.terms, strict=True))
 
         def changes(share: Share) -> list[tuple[int, np.ndarray]]:
             here = self._slopes(share, terms[share], state, by_cell)
@@ -339,7 +348,8 @@ class FleetLikelihood:
     ) -> None:
         """Jᵀ · H · J for one block: H is the Hessian of `over_units`, and J its terms' slopes."""
         places = np.hstack([share.places for share in self.shares])
-        columns, size = places.shape[1], span.stop - span.start
+        columns = places.shape[1]
+        size = span.stop - span.start
         rounds = columns // _DIRECTIONS + 1  # with a direction to spare, for the variance
         # The density's slopes join those of surviving, since a pair has the same.
         directions = np.zeros((rounds * _DIRECTIONS, 2, units.weight.size))
@@ -363,7 +373,8 @@ class FleetLikelihood:
         hessian[variance, variance] += np.asarray(results[-1][1])[columns % _DIRECTIONS]
         cell = self.cell[span]
         for low, high in pairwise(np.flatnonzero(np.diff(cell, prepend=-1, append=-1))):
-            left, right = directions[:columns, :, low:high], bends[: columns + 1, :, low:high]
+            left = directions[:columns, :, low:high]
+            right = bends[: columns + 1, :, low:high]
             products = left[:, 0] @ right[:, 0].T + left[:, 1] @ right[:, 1].T
             where = places[cell[low]]
             hessian[np.ix_(where, where)] += products[:, :-1]

@@ -60,10 +60,12 @@ class Views:
         has_rate = any(component.model.lifetime.has_rate for component in components)
         # The hazard jumps at a service, so failures keep their exact ages.
         jumps = any(component.model.maintenance for component in components)
-        self.design, self.numeric = design, tuple(design.spreads)
+        self.design = design
+        self.numeric = tuple(design.spreads)
         unrecorded = unrecorded_share(rows, delays.sale) if delays.sale else 1.0
         rows = with_conditions(rows)
-        end, longest = np.fmax(rows.age, rows.upper), longest_wait(rows)
+        end = np.fmax(rows.age, rows.upper)
+        longest = longest_wait(rows)
         self.sale = Sale(DelayRule(delays.sale.cdf, longest), unrecorded) if delays.sale else None
         self.lag, self.rough_lag = (
             DelayRule(delays.reporting.cdf, longest, rough) if delays.reporting else None
@@ -92,7 +94,7 @@ class Views:
         self, unknowns: Unknowns, rows: Rows, law: Univariate | None, rough: bool = False
     ) -> FleetLikelihood:
         """`law` places the nodes of the usage rate."""
-        coverages = [own.component.coverage for own in unknowns.components]
+        coverages = [member.component.coverage for member in unknowns.components]
         nodes = ROUGH_RATE_NODES if rough else RATE_NODES
         items = Items(rows, coverages, list(self.design.levels), law, nodes, self.sale)
         return FleetLikelihood(unknowns, items, self.rough_lag if rough else self.lag)
@@ -100,11 +102,11 @@ class Views:
 
 def of_component(rows: Rows, part: int) -> Rows:
     """As a model of this component alone sees them. Other claims still tell rates and ages."""
-    own = (rows.part == part) | (rows.part == ANY_PART)
+    on_part = (rows.part == part) | (rows.part == ANY_PART)
     return rows._replace(
-        part=np.where(own, np.minimum(rows.part, 0), NO_PART),
-        failed=own,
-        upper=np.where(own, rows.upper, np.nan),
+        part=np.where(on_part, np.minimum(rows.part, 0), NO_PART),
+        failed=on_part,
+        upper=np.where(on_part, rows.upper, np.nan),
     )
 
 
@@ -156,7 +158,8 @@ class Approach:
     """
 
     def __init__(self, components: Sequence[Component], views: Views) -> None:
-        self.components, self.views = list(components), views
+        self.components = list(components)
+        self.views = views
         self.is_system = bool(components[0].name)
         self.guesses: dict[str, Guess] = {}
         self.known: dict[str, float] = {}
@@ -200,7 +203,7 @@ class Approach:
         """Gives the last of these numbers its first guess: a degree or a shape before a scale."""
         for path in reversed(paths):
             for part, component in enumerate(self.components):
-                free = {component.prefix + own: own for own in component.core_paths.values()}
+                free = {component.prefix + inner: inner for inner in component.core_paths.values()}
                 if path in free and len(free) > 1:
                     self.held[path] = float(self.guesses[path].values[0])
                     self.components[part] = component.holding({free[path]: self.held[path]})
@@ -228,7 +231,8 @@ class Approach:
             paths := [inner for inner, path in first.rate_paths.items() if path in first.paths]
         ):
             return
-        rates, given = _rates_as_lives(rows), ("lifetime",) * ("lifetime" in first.given)
+        rates = _rates_as_lives(rows)
+        given = ("lifetime",) * ("lifetime" in first.given)
         alone = Component("", Model(law), tuple(paths), given)
         starts = dict(zip(paths, guesses(alone.model, paths, rates, given), strict=True))
         unknowns = Unknowns([alone], starts, self.views.design)
@@ -243,8 +247,10 @@ class Approach:
 
     def _guess(self, component: Component, rows: Rows) -> None:
         free = component.core_paths
-        found = guesses(component.core, list(free), rows, component.given)
-        self.guesses |= {component.prefix + p: g for p, g in zip(free.values(), found, strict=True)}
+        starts = guesses(component.core, list(free), rows, component.given)
+        self.guesses |= {
+            component.prefix + p: g for p, g in zip(free.values(), starts, strict=True)
+        }
 
     def _single(self, observed: Rows) -> None:
         (component,) = self.components
@@ -295,8 +301,8 @@ class Approach:
 
 def _for_lifetime(unknowns: Unknowns) -> np.ndarray:
     """One start for each that the lifetime has. Other degrees are tried on all the data, later."""
-    (own,) = unknowns.components
-    lifetime = unknowns.starts[:, own.core_span[: len(own.lifetime.free)]]
+    (member,) = unknowns.components
+    lifetime = unknowns.starts[:, member.core_span[: len(member.lifetime.free)]]
     return unknowns.starts[np.sort(np.unique(lifetime, axis=0, return_index=True)[1])]
 
 
@@ -304,7 +310,8 @@ def _rates_as_lives(rows: Rows) -> Rows:
     """Each unit's known rate, as the age of a failure."""
     told = rows.take(rows.has_usage)
     told = told.take(told.last)
-    blank, zero = np.full(told.age.size, np.nan), np.zeros(told.age.size, int)
+    blank = np.full(told.age.size, np.nan)
+    zero = np.zeros(told.age.size, int)
     return told.without("horizon", "serviced")._replace(
         age=told.usage / told.age,
         failed=zero == 0,

@@ -40,12 +40,15 @@ from jaxwarranty.runtime.blas import one_blas_thread
 
 class Surrogate:
     def __init__(self, whole: FleetLikelihood, sample: FleetLikelihood, x: np.ndarray) -> None:
-        self.whole, self.sample, self.work = whole, sample, sample.work
+        self.whole = whole
+        self.sample = sample
+        self.work = sample.work
         self._curvature: np.ndarray | None = None
         self.anchor_at(x)
 
     def anchor_at(self, x: np.ndarray) -> None:
-        self.anchor, self.gap = x, self.whole(x) - self.sample(x)
+        self.anchor = x
+        self.gap = self.whole(x) - self.sample(x)
         self._is_new = True
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
@@ -97,13 +100,13 @@ class Prior:
         """`unclaimed` are the paths of the factors of levels that have no claim."""
         self.batches: list[Batch] = []
         self.pull = np.zeros(len(unknowns.paths))
-        for own in unknowns.components:
-            for effect in own.fitted_effects:
+        for member in unknowns.components:
+            for effect in member.fitted_effects:
                 if path := effect.spread_path:
-                    fitted = path in own.component.paths
+                    fitted = path in member.component.paths
                     spread = FIRST_SPREAD if fitted else max(effect.effect.spread, SPREADS[0])
                     self.batches.append(
-                        Batch(effect.span, own.component.prefix + path, spread, fitted)
+                        Batch(effect.span, member.component.prefix + path, spread, fitted)
                     )
                     continue
                 empty = [place for place in effect.span if unknowns.paths[place] in unclaimed]
@@ -124,16 +127,16 @@ class Prior:
             # What the data alone say of b, once the other numbers are integrated out.
             variances, axes = np.linalg.eigh(inverse[np.ix_(batch.span, batch.span)])
             sizes = np.maximum(1 / variances - batch.spread**-2, 0.0)
-            pulls, square = axes.T @ x[batch.span] / variances, SPREADS[:, None] ** 2
+            pulls = axes.T @ x[batch.span] / variances
+            square = SPREADS[:, None] ** 2
             evidence = (
                 np.sum(pulls**2 * square / (1 + square * sizes) - np.log1p(square * sizes), 1) / 2
             )
-            best, plausible = SPREADS[evidence.argmax()], SPREADS[evidence > evidence.max() - DROP]
+            best = SPREADS[evidence.argmax()]
+            plausible = SPREADS[evidence > evidence.max() - DROP]
             batch.error = max(plausible[-1] - best, 0.01 * best) / Z
-            largest, batch.spread = (
-                max(largest, abs(best - batch.spread) / batch.error),
-                float(best),
-            )
+            largest = max(largest, abs(best - batch.spread) / batch.error)
+            batch.spread = float(best)
         return largest
 
     def marginal(self, value: float, x: np.ndarray, information: np.ndarray) -> float:
@@ -147,10 +150,12 @@ class Penalised:
     """A log-likelihood plus the log of a `prior`."""
 
     def __init__(self, surface: FleetLikelihood | Surrogate, prior: Prior) -> None:
-        self.surface, self.prior = surface, prior
+        self.surface = surface
+        self.prior = prior
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        pull, inward = self.prior.pull, self.prior.precision * x
+        pull = self.prior.pull
+        inward = self.prior.precision * x
         return self.surface(x) + np.r_[(pull - inward / 2) @ x, pull - inward]
 
     def value(self, x: np.ndarray) -> float:
@@ -180,21 +185,23 @@ SHORT, STRETCH = 0.75, 1.3
 def _degrees(unknowns: Unknowns) -> Iterator[tuple[int, np.ndarray]]:
     """The coordinate of each repair's number that has two bounds, and those of its component."""
     lower, upper = unknowns.bounds
-    for own in unknowns.components:
-        for place in own.core_span[len(own.lifetime.free) :]:
+    for member in unknowns.components:
+        for place in member.core_span[len(member.lifetime.free) :]:
             if np.isfinite(upper[place] - lower[place]):
-                yield place, own.span
+                yield place, member.span
 
 
 def higher_point(surface: Penalised, unknowns: Unknowns, maximum: Maximum) -> np.ndarray | None:
     """A point above the maximum that differs from it in degrees alone, if one is found."""
-    x, top = maximum.x, maximum.value
+    x = maximum.x
+    top = maximum.value
     for place, _ in _degrees(unknowns):
         for share in ACROSS:
             trial = x.copy()
             trial[place] = maximum.lower[place] + share * (maximum.upper - maximum.lower)[place]
             if trial[place] != maximum.x[place] and (value := surface.value(trial)) > top + HIGHER:
-                x, top = trial, value
+                x = trial
+                top = value
     return None if x is maximum.x else x
 
 
@@ -202,12 +209,14 @@ def widened(
     surface: Penalised, unknowns: Unknowns, maximum: Maximum, covariance: np.ndarray
 ) -> np.ndarray:
     """The covariance, with each degree's interval as long as the likelihood's longer side."""
-    wider, own = covariance.copy(), np.concatenate([own.span for own in unknowns.components])
-    shared = np.setdiff1d(np.flatnonzero(~maximum.on_bound), own)
+    wider = covariance.copy()
+    member = np.concatenate([member.span for member in unknowns.components])
+    shared = np.setdiff1d(np.flatnonzero(~maximum.on_bound), member)
     for place, span in _degrees(unknowns):
         if maximum.on_bound[place]:
             continue
-        line, usual = np.zeros(maximum.x.size), Z * np.sqrt(covariance[place, place])
+        line = np.zeros(maximum.x.size)
+        usual = Z * np.sqrt(covariance[place, place])
         # The component's other numbers follow the degree, with the shared ones held.
         along = np.linalg.solve(covariance[np.ix_(shared, shared)], covariance[shared, place])
         line[span] = covariance[span, place] - covariance[np.ix_(span, shared)] @ along
@@ -276,13 +285,15 @@ def estimate_fleet(
 
 
 def _ascend(approach: Approach, unclaimed: Sequence[str]) -> Estimate:
-    unknowns, views = approach.unknowns(approach.components), approach.views
+    unknowns = approach.unknowns(approach.components)
+    views = approach.views
     if len(unknowns.paths) > MOST_COORDINATES:
         raise InputError(
             f"this model has {len(unknowns.paths):,} numbers to fit, and {MOST_COORDINATES:,} "
             "is the most; use fewer batches, or fewer components"
         )
-    prior, x = Prior(unknowns, unclaimed), unknowns.start_from(approach.known)
+    prior = Prior(unknowns, unclaimed)
+    x = unknowns.start_from(approach.known)
     enough = CLOSELY if approach.is_system or prior.batches else 0.0
     for _ in range(3):
         placed_by = approach.law
@@ -326,10 +337,12 @@ def _climb(
 def _climb_by_sample(
     surrogate: Surrogate, prior: Prior, unknowns: Unknowns, enough: float
 ) -> Maximum:
-    surface, whole = Penalised(surrogate, prior), Penalised(surrogate.whole, prior)
+    surface = Penalised(surrogate, prior)
+    whole = Penalised(surrogate.whole, prior)
     for attempt in range(20):
         maximum = _climb(surface, unknowns, surrogate.anchor, enough, look_around=attempt < 2)
-        x, here = maximum.x, surface.value(surrogate.anchor)
+        x = maximum.x
+        here = surface.value(surrogate.anchor)
         if maximum.value - here < (ANCHORED if enough else 1e-6):
             return maximum
         # Where the sample is too flat, its maximum overshoots.
@@ -352,7 +365,8 @@ def _summary(
 ) -> Estimate:
     """Only a `careful` one probes the intervals against the profile likelihood."""
     maximum = maximum if careful else maximum._replace(slack=0.2)
-    covariance, shrunk = maximum.covariance(information, central=careful), prior.precision > 0
+    covariance = maximum.covariance(information, central=careful)
+    shrunk = prior.precision > 0
     lifetime = approach.components[0].model.lifetime
     if approach.is_system or lifetime.frailty_variance is not None or lifetime.effects_by_column:
         covariance = widened(cast(Penalised, maximum.surface), unknowns, maximum, covariance)
@@ -367,11 +381,11 @@ def _summary(
         for path, value in approach.held.items()
     ]
     warnings += doubts_about(maximum, unknowns, covariance, approach.rivals, careful & ~shrunk)
-    found = zip(unknowns.copies.values(), unknowns.values(maximum.x).tolist(), strict=True)
-    values = approach.held | {path: value for paths, value in found for path in paths}
+    estimates = zip(unknowns.copies.values(), unknowns.values(maximum.x).tolist(), strict=True)
+    values = approach.held | {path: value for paths, value in estimates for path in paths}
     fitted = [batch for batch in prior.batches if batch.fitted]
     spreads = Uncertainty(tuple(b.path for b in fitted), np.diag([b.error**2 for b in fitted]))
-    blocks = [(own.core_span, own.span) for own in unknowns.components]
+    blocks = [(member.core_span, member.span) for member in unknowns.components]
     uncertainty = uncertainty_at(maximum, unknowns, covariance, work, blocks)
     return Estimate(
         values | {batch.path: batch.spread for batch in fitted},
@@ -387,7 +401,8 @@ def _has_moved(before: Univariate | None, after: Univariate | None) -> bool:
     moved by more than a tenth of the distance between them."""
     if before is after:
         return False
-    old, new = np.log(_ends(before)), np.log(_ends(after))
+    old = np.log(_ends(before))
+    new = np.log(_ends(after))
     return bool(abs(new - old).max() > 0.1 * np.ptp(old))
 
 

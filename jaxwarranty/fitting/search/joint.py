@@ -45,7 +45,8 @@ class _Surface:
         return self.evaluate(x[None], np.zeros(1, int))[0]
 
     def information(self, x: np.ndarray, sides: Sequence[np.ndarray]) -> np.ndarray:
-        here, only = self(x)[1:], np.zeros(1, int)
+        here = self(x)[1:]
+        only = np.zeros(1, int)
         return np.mean(
             [information(self.evaluate, x[None], only, s[None], here) for s in sides], 0
         )[0]
@@ -57,23 +58,25 @@ def estimate_joint(
 ) -> Estimate:
     """`lag` is that of the reports. Paths are those that the component has in its system."""
     groups, reported = joint_rows(seen.rows, lag, MOST_AGES)
-    found = _estimate(component, guesses, groups, seen.coverage)
+    best = _estimate(component, guesses, groups, seen.coverage)
     paths = {path: component.prefix + path for path in component.paths}
     return Estimate(
-        {paths[path]: value for path, value in found.values.items()},
-        found.log_likelihood + reported,
-        found.uncertainty.renamed(paths),
-        found.freedom,
-        [Remark.of(text).about(part=component.name) for text in found.warnings],
+        {paths[path]: value for path, value in best.values.items()},
+        best.log_likelihood + reported,
+        best.uncertainty.renamed(paths),
+        best.freedom,
+        [Remark.of(text).about(part=component.name) for text in best.warnings],
     )
 
 
 def joint_rows(rows: Rows, lag: Delay | None, most_ages: int) -> tuple[list[Rows], float]:
     """The units that tell a usage and those that do not, at their most compact; and the log of
     the chance that the claims were reported."""
-    rows, reported = with_conditions(rows), 0.0
+    rows = with_conditions(rows)
+    reported = 0.0
     if lag is not None:
-        rule, claims = DelayRule(lag.cdf, longest_wait(rows)), rows.take(rows.failed)
+        rule = DelayRule(lag.cdf, longest_wait(rows))
+        claims = rows.take(rows.failed)
         chances = rule.cdf(claims.horizon - claims.age)[~claims.has_interval]
         reported = claims.weight[~claims.has_interval] @ np.log(np.maximum(chances, NEGLIGIBLE))
         rows = _as_far_as_reported(rows, rule)
@@ -88,14 +91,17 @@ def _as_far_as_reported(rows: Rows, lag: DelayRule) -> Rows:
     is shared among a few such ages, which thins its last spell's hazard as `exposure_points` does.
     """
     last = np.flatnonzero(rows.last)
-    start, end = rows.previous(rows.age)[last], rows.age[last]
+    start = rows.previous(rows.age)[last]
+    end = rows.age[last]
     today = np.where(rows.failed[last], np.inf, rows.horizon[last])
     points = exposure_points(start, end, today, lag)
     unit, age, share = (column[points.weight > 0] for column in points)
     # With a lag longer than the whole spell, the unit is known up to its last claim.
     rest = 1 - np.bincount(unit, share, last.size)
     unseen = np.flatnonzero(rest > NEGLIGIBLE)
-    unit, age, share = np.r_[unit, unseen], np.r_[age, start[unseen]], np.r_[share, rest[unseen]]
+    unit = np.r_[unit, unseen]
+    age = np.r_[age, start[unseen]]
+    share = np.r_[share, rest[unseen]]
     first = np.flatnonzero(rows.first)
     copy, step = expanded((last - first + 1)[unit])
     rows = rows.take(first[unit[copy]] + step)._replace(unit=copy)
@@ -113,7 +119,8 @@ def _estimate(
     component: Component, guesses: list[Guess], groups: list[Rows], coverage: Coverage | None
 ) -> Estimate:
     """Large data are searched on a sample, and read whole for the last steps only."""
-    model, paths = component.model, list(component.paths)
+    model = component.model
+    paths = list(component.paths)
     search = Transform(model, paths, guesses)
     surface = _Surface(Likelihood(model, paths, groups, coverage), search)
     if not paths:
@@ -125,7 +132,8 @@ def _estimate(
     peaks = explore(guide or surface, search, starts)
     if guide is not None:
         peaks = finish(surface, search, peaks.x[best_of(peaks)], guide)
-    maximum, whole = maximum_of(surface, search, peaks, starts), guide is None
+    maximum = maximum_of(surface, search, peaks, starts)
+    whole = guide is None
     covariance = maximum.covariance(maximum.information(central=whole), central=whole)
     warnings = doubts_about(maximum, search, covariance, peaks, np.full(len(paths), whole))
     values = dict(zip(paths, search.values(maximum.x).tolist(), strict=True))

@@ -75,18 +75,22 @@ def maximize(
     step that promises less than `enough`, or than the value's rounding."""
     x = np.clip(starts, lower, upper)
     state = evaluate(x, np.arange(len(x)))
-    searching, converged = np.asarray(np.isfinite(state).all(axis=1)), np.zeros(len(x), bool)
+    searching = np.asarray(np.isfinite(state).all(axis=1))
+    converged = np.zeros(len(x), bool)
     state[~searching, 0] = -np.inf
     for _ in range(iterations):
         if not (members := np.flatnonzero(searching)).size:
             break
-        at, value, gradient = x[members], state[members, 0], state[members, 1:]
+        at = x[members]
+        value = state[members, 0]
+        gradient = state[members, 1:]
         if curvature is None:
             matrices = information(evaluate, at, members, nudges(at, upper), gradient)
         else:
             matrices = np.array(list(map(curvature, at, gradient)))
         step = _step(matrices, gradient, at <= lower, at >= upper)
-        promise, noise = np.sum(step * gradient, axis=1), 1e-12 + 1e-14 * abs(value)
+        promise = np.sum(step * gradient, axis=1)
+        noise = 1e-12 + 1e-14 * abs(value)
         landed = _advance(evaluate, x, state, members, step, (lower, upper), noise)
         # A search that stalls next to the top has met rounding, or a corner of the likelihood.
         stalled = (state[members, 0] - value <= noise) & ~landed
@@ -131,14 +135,17 @@ def _advance(
     wall = np.where(step > 0, bounds[1], bounds[0])
     room = np.where(step != 0, (wall - x[members]) / step, np.inf)
     length = np.minimum(room.min(axis=1), 1.0)
-    trying, landed = np.arange(members.size), np.zeros(members.size, bool)
+    trying = np.arange(members.size)
+    landed = np.zeros(members.size, bool)
     for _ in range(20):
-        who, part = members[trying], length[trying, None]
+        who = members[trying]
+        part = length[trying, None]
         meets = part >= room[trying]
         trial = np.where(meets, wall[trying], x[who] + part * step[trying])
         result = evaluate(trial, who)
         gains = np.isfinite(result).all(axis=1) & (result[:, 0] >= state[who, 0] - noise[trying])
-        x[who[gains]], state[who[gains]] = trial[gains], result[gains]
+        x[who[gains]] = trial[gains]
+        state[who[gains]] = result[gains]
         landed[trying] = gains & meets.any(axis=1)
         if not (trying := trying[~gains]).size:
             break
@@ -222,7 +229,8 @@ class Maximum(NamedTuple):
 
     def inverse(self, matrix: np.ndarray, central: bool) -> np.ndarray:
         """Of the information `matrix`, among the coordinates that are not on a bound."""
-        inverse, inner = np.zeros_like(matrix), np.flatnonzero(~self.on_bound)
+        inverse = np.zeros_like(matrix)
+        inner = np.flatnonzero(~self.on_bound)
         if inner.size:
             sizes, axes = np.linalg.eigh(matrix[np.ix_(inner, inner)])
             # Against the largest curvature, the differences' own error.
@@ -244,7 +252,8 @@ class Maximum(NamedTuple):
 
     def too_narrow(self, covariance: np.ndarray, among: np.ndarray) -> list[str]:
         """The paths whose profile likelihood is still high well beyond the interval."""
-        paths, covariance = [], covariance * np.outer(~self.on_bound, ~self.on_bound)
+        paths = []
+        covariance = covariance * np.outer(~self.on_bound, ~self.on_bound)
         for index in np.flatnonzero(among & ~self.on_bound):
             line = covariance[index] / np.sqrt(covariance[index, index])
             others = covariance - np.outer(line, line)
@@ -264,14 +273,18 @@ class Maximum(NamedTuple):
 
     def profile(self, x: np.ndarray, inverse: np.ndarray) -> tuple[float, np.ndarray]:
         """The least drop from the top, and its place, after a few steps that `inverse` allows."""
-        drop, best, step = np.inf, x, np.zeros_like(x)
+        drop = np.inf
+        best = x
+        step = np.zeros_like(x)
         for _ in range(6):
             trial = np.clip(best + step, self.lower, self.upper)
             result = self.surface(trial)
             if not self.value - result[0] < drop:
                 step = step / 4
                 continue
-            drop, best, step = self.value - result[0], trial, inverse @ result[1:]
+            drop = self.value - result[0]
+            best = trial
+            step = inverse @ result[1:]
             if step @ result[1:] < self.slack:
                 break
         return drop, best
@@ -281,10 +294,12 @@ class Maximum(NamedTuple):
 
         On a bound the likelihood has a slope, so its curvature alone does not give the spread.
         """
-        x, width = self.x, min(self.upper[index] - self.lower[index], 1e3)
+        x = self.x
+        width = min(self.upper[index] - self.lower[index], 1e3)
         axis = np.eye(1, x.size, index)[0] * (1 if x[index] <= self.lower[index] else -1)
         line = axis - inverse @ (matrix @ axis)
-        slope, bend = max(-axis @ self.gradient, 0.0), max(line @ matrix @ line, 0.0)
+        slope = max(-axis @ self.gradient, 0.0)
+        bend = max(line @ matrix @ line, 0.0)
         # Where slope · d + bend · d² / 2 reaches the drop.
         distance = min(2 * DROP / max(slope + np.sqrt(slope**2 + 2 * bend * DROP), FLAT), width)
         move = self._profile_from_bound(axis, line, inverse, distance, width)
@@ -294,7 +309,9 @@ class Maximum(NamedTuple):
     def _profile_from_bound(
         self, axis: np.ndarray, line: np.ndarray, inverse: np.ndarray, distance: float, width: float
     ) -> np.ndarray:
-        near, far, move = 0.0, np.inf, 0 * axis
+        near = 0.0
+        far = np.inf
+        move = 0 * axis
         distance = max(distance, 1e-4)
         for attempt in range(20):
             # After a miss, the line is not trusted: a cusp at the bound can turn it any way.
@@ -307,7 +324,8 @@ class Maximum(NamedTuple):
             elif distance >= width and abs(drop) < FLAT:
                 raise self._undetermined(axis)
             else:
-                near, move = distance, reached - self.x
+                near = distance
+                move = reached - self.x
             if near >= min(width, (1 - 1.5 * self.slack) * far):
                 break
             # The drop grows as a power of the distance between 1 and 2.
@@ -356,7 +374,8 @@ def explore(surface: Surface, space: Coordinates, starts: np.ndarray, enough: fl
     """A climb from each start."""
     peaks = _maximize(surface, starts, space, one_problem=True, enough=enough)
     # A falling hazard has a cusp at virtual age 0, where the slope can point the wrong way.
-    x, (lower, upper) = peaks.x[[best_of(peaks)]], space.bounds
+    x = peaks.x[[best_of(peaks)]]
+    lower, upper = space.bounds
     if (inward := 1.0 * (x <= lower) - (x >= upper)).any():
         again = _maximize(surface, x + inward * [[1e-3], [1e-5]], space, enough=enough)
         if again.value.max() > peaks.value[best_of(peaks)] + max(1e-6, enough):
@@ -385,7 +404,9 @@ def _thrifty(surface: Surface, upper: np.ndarray) -> Curvature:
 
     def curvature(x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         if last:
-            matrix, step, change = last[0], x - last[1], last[2] - gradient
+            matrix = last[0]
+            step = x - last[1]
+            change = last[2] - gradient
             pushed = matrix @ step
             if abs(step @ change - step @ pushed) < STALE * (step @ pushed):
                 matrix = matrix + np.outer(change, change) / (step @ change)
@@ -405,7 +426,8 @@ def best_of(peaks: Peaks) -> int:
 def maximum_of(surface: Surface, space: Coordinates, peaks: Peaks, starts: np.ndarray) -> Maximum:
     """The best of the peaks. Raises if it is none."""
     best = best_of(peaks)
-    x, value = peaks.x[best], float(peaks.value[best])
+    x = peaks.x[best]
+    value = float(peaks.value[best])
     if not peaks.converged[best]:
         raise _failure(space.paths, x - starts[best % len(starts)], value)
     lower, upper = space.bounds

@@ -45,17 +45,17 @@ def guesses(model: Model, paths: list[str], rows: Rows, given: tuple[str, ...]) 
     known = dict(_for_lifetime(model.lifetime, paths, rows.take(rows.first)))
     result = {}
     for path, value, allowed in entries(model):
-        own = path.startswith(given)
+        is_given = path.startswith(given)
         if path.startswith("maintenance.repair.degree") and ".coefficients" not in path:
             guess = Guess(_DEGREES[1])
         elif path.startswith(("repair.degree", "repair.gain")) and ".coefficients" not in path:
             scaling = model.repair is not None and not model.repair.keeps_scale
             guess = Guess((1.0, 0.7) if scaling else _DEGREES[path.endswith(".1")])
-        elif path in known or not own:
+        elif path in known or not is_given:
             guess = known.get(path) or _within(allowed)
         else:
             guess = Guess((), abs(value) or 1.0)
-        result[path] = guess._replace(values=(value,) * own + guess.values)
+        result[path] = guess._replace(values=(value,) * is_given + guess.values)
     return [result[path] for path in paths]
 
 
@@ -98,7 +98,8 @@ class Ages(NamedTuple):
 
     def between(self, low: float, high: float) -> np.ndarray:
         """`failed`, for the failures between these shares of all, from the youngest up."""
-        order, part = np.argsort(self.x), np.zeros(self.x.size)
+        order = np.argsort(self.x)
+        part = np.zeros(self.x.size)
         reached = np.r_[0.0, np.cumsum(self.failed[order])]
         part[order] = np.diff(np.clip(reached, low * reached[-1], high * reached[-1]))
         return part
@@ -130,7 +131,8 @@ def _in_turn(tables: Iterable[Table]) -> Table:
 
 
 def _plain(_: Any, ages: Ages, shapes: Shapes) -> Table:
-    scales, steep = np.array([ages.scale(shape) for shape in shapes]), np.array(shapes)
+    scales = np.array([ages.scale(shape) for shape in shapes])
+    steep = np.array(shapes)
     return {
         "scale": Guess(tuple(scales)),
         "shape": Guess(shapes),
@@ -164,7 +166,8 @@ def _flexible(family: Any, ages: Ages, _: Shapes) -> Table:
 
 
 def _bathtub(_: Any, ages: Ages, __: Shapes) -> Table:
-    failures, hazard = ages.x[ages.failed > 0], 1 / ages.scale(1.0)
+    failures = ages.x[ages.failed > 0]
+    hazard = 1 / ages.scale(1.0)
     top = failures.max()
     ends = np.quantile(failures, (0.1, 0.3, 0.5, 0.1, 0.3, 0.5, 0.05, 0.7))
     starts = ends + (top - ends) * np.array((0.1, 0.1, 0.1, 0.5, 0.5, 0.5, 0.3, 0.3))
@@ -182,7 +185,8 @@ def _bathtub(_: Any, ages: Ages, __: Shapes) -> Table:
 
 def _defective(family: Any, ages: Ages, shapes: Shapes) -> Table:
     """As if every defective item had failed by now, and as if most were still to fail."""
-    failures, survivors = ages.failed.sum(), ages.weight - ages.failed
+    failures = ages.failed.sum()
+    survivors = ages.weight - ages.failed
     old = survivors @ (ages.x >= ages.failed @ ages.x / failures)
 
     def start(share: float, hidden: float, shapes: Shapes) -> Table:
@@ -210,8 +214,8 @@ def _mixture(family: Any, ages: Ages, _: Shapes) -> Table:
         weights = [*failed[:-1], failed[-1] + ages.weight - ages.failed]
         table: Table = {}
         for index, inner in enumerate(family.lifetimes):
-            own = Ages(ages.x, failed[index], weights[index])
-            table |= _under(f"lifetimes.{index}", inner, own, shapes[index : index + 1])
+            population = Ages(ages.x, failed[index], weights[index])
+            table |= _under(f"lifetimes.{index}", inner, population, shapes[index : index + 1])
             against_last = weights[index].sum() / weights[-1].sum()
             table[f"weights.{index}"] = Guess((against_last * family.weights[-1],))
         return table
@@ -225,10 +229,10 @@ def _competing(family: Any, ages: Ages, _: Shapes) -> Table:
     def start(cuts: np.ndarray, shapes: Shapes) -> Table:
         table: Table = {}
         for index, inner in enumerate(family.lifetimes):
-            own = ages._replace(failed=ages.between(*cuts[index : index + 2]))
+            mode = ages._replace(failed=ages.between(*cuts[index : index + 2]))
             # Modes of one shape could not be told apart.
             shape = shapes[index] * (index + 1) / 2
-            table |= _under(f"lifetimes.{index}", inner, own, (shape,))
+            table |= _under(f"lifetimes.{index}", inner, mode, (shape,))
         return table
 
     return _in_turn(start(*split) for split in _splits(len(family.lifetimes)))

@@ -28,7 +28,9 @@ class Transform:
 
     def __init__(self, model: Model, paths: list[str], guesses: list[Guess]) -> None:
         ranges = {path: working_range(path, allowed) for path, _, allowed in entries(model)}
-        self.paths, self.mix, self.tilt = paths, np.eye(len(paths)), np.eye(len(paths))
+        self.paths = paths
+        self.mix = np.eye(len(paths))
+        self.tilt = np.eye(len(paths))
         for index, (path, guess) in enumerate(zip(paths, guesses, strict=True)):
             if guess.tilt and guess.tilt[0] in paths:
                 self.tilt[index, paths.index(guess.tilt[0])] = guess.tilt[1]
@@ -43,7 +45,8 @@ class Transform:
         self.bounds = self.space.lower, self.space.upper
 
     def _bathtub_range(self, bathtub: Bathtub, owner: str, name: str) -> Range:
-        end, start = f"{owner}.early_end", f"{owner}.wear_start"
+        end = f"{owner}.early_end"
+        start = f"{owner}.wear_start"
         if name.endswith("power"):
             # Below 1 the hazard has a cusp or a pole, which the fit would put on a failure.
             return Range(1.0)
@@ -64,8 +67,8 @@ class Transform:
         return (self.mix * slopes[..., None, :]) @ self.tilt
 
     def coordinates(self, values: np.ndarray) -> np.ndarray:
-        own = values @ np.linalg.inv(self.mix).T
-        x = self.space.coordinates(np.clip(own, self.space.low, self.space.high))
+        unmixed = values @ np.linalg.inv(self.mix).T
+        x = self.space.coordinates(np.clip(unmixed, self.space.low, self.space.high))
         return x @ np.linalg.inv(self.tilt).T
 
     def through(self, function: Evaluate) -> Evaluate:
@@ -110,12 +113,12 @@ class LawUnknowns:
         first = components[0]
         free = [inner for inner, path in first.rate_paths.items() if path in first.paths]
         paths = [tuple(c.prefix + c.rate_paths[inner] for c in components) for inner in free]
-        model, starts = Model(first.law), [guesses[own[0]] for own in paths]
-        self.search, self.law = (
-            Transform(model, free, starts),
-            Varied(model.lifetime, free, "lifetime"),
-        )
-        self.block, self.span = _searched(self.search, paths, starts), np.arange(len(free))
+        model = Model(first.law)
+        starts = [guesses[copies[0]] for copies in paths]
+        self.search = Transform(model, free, starts)
+        self.law = Varied(model.lifetime, free, "lifetime")
+        self.block = _searched(self.search, paths, starts)
+        self.span = np.arange(len(free))
 
     def values(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The law's free numbers, and their slopes in its coordinates."""
@@ -130,16 +133,19 @@ class EffectUnknowns:
         effect: Any = component.model.lifetime.effects_by_column[key]
         self.effect = effect
         labelled = component.effect_paths[key]
-        self.key, self.acts_on = key, self.effect.acts_on
+        self.key = key
+        self.acts_on = self.effect.acts_on
         self.numeric = is_numeric(self.effect)
         self.column = design.columns[key, self.numeric]
         self.unlisted = 0.0
         """The log factor of a level that the effect does not know: the fleet's mean."""
         if self.numeric:
-            paths, self.unit = [labelled.coefficient], 1 / design.spreads[self.column]
+            paths = [labelled.coefficient]
+            self.unit = 1 / design.spreads[self.column]
             self.logs = np.array([effect.coefficient / self.unit])
         else:
-            paths, self.logs = list(labelled.factors), np.log(effect.factors)
+            paths = list(labelled.factors)
+            self.logs = np.log(effect.factors)
             self.unlisted = np.log(np.average(effect.factors, weights=effect.shares))
             self.level = np.r_[self.effect.codes(design.levels[self.column]), -1].astype(int)
             """By the data's own level, the effect's; −1 for one that it does not know."""
@@ -172,8 +178,8 @@ class EffectUnknowns:
         return places[np.zeros(len(covariates), int) if self.numeric else self._levels(covariates)]
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        own = x[..., self.span]
-        return own * self.unit if self.numeric else np.exp(own)
+        x = x[..., self.span]
+        return x * self.unit if self.numeric else np.exp(x)
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         return self.unit * np.eye(self.span.size) if self.numeric else np.diag(self.values(x))
@@ -183,12 +189,15 @@ class ComponentUnknowns:
     """A component's own numbers, from the coordinate `offset` on."""
 
     def __init__(self, component: Component, guesses: Guesses, design: Design, offset: int) -> None:
-        self.component, core, free = component, component.core, list(component.core_paths)
+        self.component = component
+        core = component.core
+        free = list(component.core_paths)
         paths: list[tuple[str, ...]] = [
             (component.prefix + p,) for p in component.core_paths.values()
         ]
-        starts = [guesses[own[0]] for own in paths]
-        self.search, self.core_span = Transform(core, free, starts), offset + np.arange(len(free))
+        starts = [guesses[copies[0]] for copies in paths]
+        self.search = Transform(core, free, starts)
+        self.core_span = offset + np.arange(len(free))
         of_life = [path for path in free if path.startswith("lifetime")]
         self.lifetime = Varied(core.lifetime, of_life, "lifetime")
         self.process = Varied(core, free)
@@ -258,9 +267,9 @@ class Unknowns:
             values[..., place] = np.expm1(x[..., place])
         if self.rate:
             values[..., self.rate.span] = self.rate.search.values(x[..., self.rate.span])
-        for own in self.components:
-            values[..., own.core_span] = own.search.values(x[..., own.core_span])
-            for effect in own.effects:
+        for member in self.components:
+            values[..., member.core_span] = member.search.values(x[..., member.core_span])
+            for effect in member.effects:
                 values[..., effect.span] = effect.values(x)
         return values
 
@@ -269,17 +278,17 @@ class Unknowns:
         blocks = [self.rate.values(x)[1]] if self.rate else []
         if self.variance_place is not None:
             blocks.append(np.array([[1 + self.variance(x)]]))
-        for own in self.components:
-            blocks += [own.values(x)[1], *(effect.jacobian(x) for effect in own.effects)]
+        for member in self.components:
+            blocks += [member.values(x)[1], *(effect.jacobian(x) for effect in member.effects)]
         return block_diag(*blocks)
 
     def coordinates(self, values: np.ndarray) -> np.ndarray:
         x = np.log1p(np.maximum(values, 0.0))  # the variance's, and a stand-in for the others
         if self.rate:
             x[self.rate.span] = self.rate.search.coordinates(values[self.rate.span])
-        for own in self.components:
-            x[own.core_span] = own.search.coordinates(values[own.core_span])
-            for effect in own.effects:
+        for member in self.components:
+            x[member.core_span] = member.search.coordinates(values[member.core_span])
+            for effect in member.effects:
                 x[effect.span] = effect.coordinates(values[effect.span])
         return x
 

@@ -45,18 +45,20 @@ class Draft:
     """
 
     def __init__(self, tables: dict[str, Any]) -> None:
-        self.tables, has_data = tables, "data" in tables
-        own = {name: tables[name] for name in PART_TABLES if name in tables}
-        self.parts = component_tables(tables) if "components" in tables else {"": own}
+        self.tables = tables
+        has_data = "data" in tables
+        part = {name: tables[name] for name in PART_TABLES if name in tables}
+        self.parts = component_tables(tables) if "components" in tables else {"": part}
         self.gaps = [gap for name in self.parts for gap in self._gaps(name)] if has_data else []
         self.unpriced = [name for name in self.parts if self._takes_out_flag(name, has_data)]
-        if self.gaps and not all("lifetime" in own for own in self.parts.values()):
-            name = next(name for name, own in self.parts.items() if "lifetime" not in own)
+        if self.gaps and not all("lifetime" in part for part in self.parts.values()):
+            name = next(name for name, part in self.parts.items() if "lifetime" not in part)
             raise InputError(f"add a [{prefix_of(name)}lifetime] table")
-        builder, stand_ins = Builder(None), {}
-        for name, own in self.parts.items() if self.gaps else ():
+        builder = Builder(None)
+        stand_ins = {}
+        for name, part in self.parts.items() if self.gaps else ():
             request = Request(
-                own["lifetime"], repair=own.get("repair"), maintenance=self._to_fit(name)
+                part["lifetime"], repair=part.get("repair"), maintenance=self._to_fit(name)
             )
             stand_ins[name] = builder.component(name, request).model
         try:
@@ -81,7 +83,8 @@ class Draft:
 
     def _to_fit(self, name: str) -> Any:
         """The component's maintenance table, unless `[data]` says that its units had none."""
-        table, told = self.parts[name].get("maintenance"), self.tables["data"].get("maintenance")
+        table = self.parts[name].get("maintenance")
+        told = self.tables["data"].get("maintenance")
         if not isinstance(told, bool | None):
             raise InputError(f"data.maintenance must be true or false, not {told!r}")
         if told is False and (gaps := self._service_gaps(name)):
@@ -105,7 +108,7 @@ class Draft:
         return wanted
 
     def _built(self, models: Mapping[str, Any], costs: Mapping[str, Any]) -> Any:
-        parts = {name: dict(own) for name, own in self.parts.items()}
+        parts = {name: dict(tables) for name, tables in self.parts.items()}
         for name, model in models.items():
             for key in {"lifetime", "repair"} & set(parts[name]):
                 if (part := getattr(model, key)) is not None:
@@ -130,7 +133,8 @@ class Draft:
         models: Mapping[str, Any] = {}
         if self.gaps:
             changes = self._fitted(claims, delays)
-            models, stored = changes["fit"].components, changes["fit"].uncertainty
+            models = changes["fit"].components
+            stored = changes["fit"].uncertainty
         prices = fit_prices(claims, self.unpriced, list(self.parts))
         asked = [name for name in self.unpriced if "cost" in self.parts[name]]
         for name in set(asked) - set(prices.costs):
@@ -179,9 +183,9 @@ class Draft:
         model = requests.get("") or {"components": requests, "competing": self.warranty.competes}
         # The structure is there for its classes: a fit of a user's own is not stored.
         inputs = claims, delays, model, jax.tree.structure(self.warranty)
-        found = stored_value(lambda: fit(claims, lag=delays, cost=False, **model), *inputs)
+        result = stored_value(lambda: fit(claims, lag=delays, cost=False, **model), *inputs)
         warnings += _unfitted_terms(self.warranty, claims)
-        assumed = any(own.maintenance for own in found.components.values())
+        assumed = any(fitted.maintenance for fitted in result.components.values())
         if assumed and not has_service_rows(claims) and "maintenance" not in self.tables["data"]:
             warnings.append(
                 Remark(
@@ -192,17 +196,18 @@ class Draft:
                 )
             )
         return {
-            "fit": found,
-            "warnings": (*found.warnings, *warnings),
-            "notes": (*found.notes, *notes),
-            "delays": found.delays if delays or found.delays.to_table() else None,
+            "fit": result,
+            "warnings": (*result.warnings, *warnings),
+            "notes": (*result.notes, *notes),
+            "delays": result.delays if delays or result.delays.to_table() else None,
         }
 
 
 def _unfitted_terms(model: Warranty | System, claims: Claims) -> list[str]:
     """Warnings of the terms that shape a claims file, and that the likelihood leaves out."""
-    parts, warnings = model.components.values(), list[str]()
-    if any(own.cost.deductible for own in parts):
+    parts = model.components.values()
+    warnings = list[str]()
+    if any(warranty.cost.deductible for warranty in parts):
         warnings.append(
             Remark(
                 "deductible-ignored",
@@ -210,7 +215,10 @@ def _unfitted_terms(model: Warranty | System, claims: Claims) -> list[str]:
                 "the deductible went unclaimed, the fitted life is too long.",
             )
         )
-    longest = max((float(own.repair_time.mean) for own in parts if own.repair_time), default=0.0)
+    longest = max(
+        (float(warranty.repair_time.mean) for warranty in parts if warranty.repair_time),
+        default=0.0,
+    )
     ages = claims.age[claims.column("failed")]
     if ages.size and longest > SLIGHT_DOWNTIME * np.median(ages):
         warnings.append(
@@ -233,31 +241,35 @@ def limits_of(
     model: Warranty | System, data: Mapping[str, Any], claims: Claims
 ) -> tuple[dict[str, Coverage | None], list[str], list[str]]:
     """By component, the region outside which its failures went unreported; notes; warnings."""
-    own = {name: warranty.coverage for name, warranty in model.components.items()}
+    coverages = {name: warranty.coverage for name, warranty in model.components.items()}
     if isinstance(told := data.get("coverage"), bool):
-        return {name: coverage if told else None for name, coverage in own.items()}, [], []
+        return {name: coverage if told else None for name, coverage in coverages.items()}, [], []
     if told is not None:
-        return dict.fromkeys(own, part_from_table(told, Coverage, "data.coverage")), [], []
+        return dict.fromkeys(coverages, part_from_table(told, Coverage, "data.coverage")), [], []
     limits: dict[str, Coverage | None] = {}
     notes: list[str] = []
     warnings: list[str] = []
-    for coverage in (regions := dict.fromkeys(own.values())):
-        names = [name for name, other in own.items() if other == coverage]
+    for coverage in (regions := dict.fromkeys(coverages.values())):
+        names = [name for name, other in coverages.items() if other == coverage]
         under = claims
         if len(regions) > 1:
             parts, codes = levels(claims.column("component"))
-            mine = np.isin(owners(parts, list(own)), [list(own).index(name) for name in names])
+            mine = np.isin(
+                owners(parts, list(coverages)), [list(coverages).index(name) for name in names]
+            )
             under = claims.take(~claims.column("failed") | mine[codes])
         ended, note, warning = _ended_observation(coverage, under, "export_date" in data)
         limits |= dict.fromkeys(names, coverage if ended else None)
-        notes, warnings = notes or note, warnings or warning
+        notes = notes or note
+        warnings = warnings or warning
     return limits, notes, warnings
 
 
 def _ended_observation(
     coverage: Coverage, claims: Claims, dated: bool
 ) -> tuple[bool, list[str], list[str]]:
-    failed, usage = claims.column("failed"), claims.column("usage")
+    failed = claims.column("failed")
+    usage = claims.column("usage")
     note = "failures were reported only inside [coverage]; if not, set coverage in [data]"
     if coverage.axes > 2 or coverage.renewing or failed.all():
         return False, [], []

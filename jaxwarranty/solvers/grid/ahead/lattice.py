@@ -82,7 +82,8 @@ class Later(NamedTuple):
 
 def counts_claims(warranty: Warranty) -> bool:
     """Whether a degree or a price, or who pays it, depends on the claim's number."""
-    rule, before = warranty.repair.rule, warranty.coverage.after
+    rule = warranty.repair.rule
+    before = warranty.coverage.after
     by_number = rule.settles_at != 1 and "number" in (rule.reads or ())
     # A rule that may skip a service sees the claims, which tell how near the limit is.
     skips = warranty.maintenance and warranty.maintenance.may_skip and warranty.claim_limit
@@ -118,14 +119,16 @@ class _Sum(NamedTuple):
 
 
 def later_claims(warranty: Warranty, setting: Setting, state: State) -> Later:
-    lattice, repair = setting.lattice, warranty.repair
+    lattice = setting.lattice
+    repair = warranty.repair
     steps = steps_of(warranty, lattice, setting.lag, state)
     priced = warranty
     if warranty.repair_time is not None:  # the delays decide which cover a claim falls in
         priced = replace(warranty, coverage=replace(warranty.coverage, after=None))
         durations, weights = repair_durations(warranty.repair_time, lattice.steps)
     moves = Moves(priced, lattice, steps, state)
-    first, (count, items) = moves.first, steps.middles.shape
+    first = moves.first
+    count, items = steps.middles.shape
     alike = (repair.keeps_scale or repair.forgets_scale) and not counts_claims(warranty)
     constant = moves.after(1, first.stretch) if alike else None
     own_step = as_float(np.eye(count))[:, :, None, None]
@@ -143,17 +146,19 @@ def later_claims(warranty: Warranty, setting: Setting, state: State) -> Later:
         )
         source = state._replace(claims=state.claims + old.number)
         if old.services is not None:
-            own = (sources * step.services).reshape(2, lattice.services, count, -1, items)
-            own = own.sum(axis=3)
-            new = new._replace(services=old.services + (own * ~moves.restarts).sum(axis=2))
+            served = (sources * step.services).reshape(2, lattice.services, count, -1, items)
+            served = served.sum(axis=3)
+            new = new._replace(services=old.services + (served * ~moves.restarts).sum(axis=2))
             if old.restarted is not None:
-                moved = after_restarts(warranty, steps, source, own * moves.restarts, setting.times)
+                moved = after_restarts(
+                    warranty, steps, source, served * moves.restarts, setting.times
+                )
                 new = new._replace(restarted=old.restarted + moved)
         if old.delays is not None:
             nodes = old.delays, as_float(weights)
-            found = after_downtime(warranty, steps, source, amounts, setting.times, nodes)
+            sums = after_downtime(warranty, steps, source, amounts, setting.times, nodes)
             longer = one_repair_more(old.delays, durations, weights)
-            new = new._replace(delays=longer, delayed=old.delayed + found)
+            new = new._replace(delays=longer, delayed=old.delayed + sums)
         if lattice.pairs:
             marked = (old.marked * allowed).reshape(2, count, -1, items)
             products = old.products + einsum("amsi,asji->amji", marked, step.amounts[:2])
@@ -165,15 +170,16 @@ def later_claims(warranty: Warranty, setting: Setting, state: State) -> Later:
     def summed(step: Callable[[Any], Any], start: Any) -> Any:
         """Repeats `step` on a tuple that starts with the claims' number and their measure."""
 
-        def matters(found: Any) -> jax.Array:
-            left = abs(found[1].sum(axis=(0, 1))) > NEGLIGIBLE * first.moves.sum(axis=(0, 1, 2))
-            return left.any() & (found[0] <= CLAIMS_A_STEP * count)
+        def matters(sums: Any) -> jax.Array:
+            left = abs(sums[1].sum(axis=(0, 1))) > NEGLIGIBLE * first.moves.sum(axis=(0, 1, 2))
+            return left.any() & (sums[0] <= CLAIMS_A_STEP * count)
 
         if lattice.claims is None:
             return jax.lax.while_loop(matters, step, start)
         return jax.lax.fori_loop(0, lattice.claims, lambda _, x: step(x), start)
 
-    start, unpaid = _Sum(1, first.moves[0], first.stretch, 0 * first.amounts[:, 0]), 0
+    start = _Sum(1, first.moves[0], first.stretch, 0 * first.amounts[:, 0])
+    unpaid = 0
     if counts_paid_claims(warranty):
         assert constant is not None
         paid = (steps.middles > paid_from(warranty, state))[:, None]
@@ -195,11 +201,12 @@ def later_claims(warranty: Warranty, setting: Setting, state: State) -> Later:
         products = jnp.zeros((2, count, count, items))
         start = start._replace(marked=own_step * first.marks, products=products)
 
-    found = summed(one_claim, start)
-    pairs = Pairs(first.amounts[:, 0] + found.amounts, found.products) if lattice.pairs else None
-    followed = jnp.full(items, jnp.maximum(found.number, unpaid))
-    bounds, timed = steps.bounds - state.age, (found.delayed, found.services, found.restarted)
-    return Later(found.amounts[:2], bounds, followed, pairs, *timed)
+    sums = summed(one_claim, start)
+    pairs = Pairs(first.amounts[:, 0] + sums.amounts, sums.products) if lattice.pairs else None
+    followed = jnp.full(items, jnp.maximum(sums.number, unpaid))
+    bounds = steps.bounds - state.age
+    timed = (sums.delayed, sums.services, sums.restarted)
+    return Later(sums.amounts[:2], bounds, followed, pairs, *timed)
 
 
 def _carried(step: Transition, sources: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -222,9 +229,9 @@ def later_in_phases(warranty: Warranty, setting: Setting, state: State) -> Later
 
     def first_after(source: State, age: Any) -> tuple[jax.Array, jax.Array, State]:
         run, ages = between(source, age, jnp.inf)
-        (found,) = outcomes(warranty, source, ages)
+        (outcome,) = outcomes(warranty, source, ages)
         chances = -jnp.diff(jnp.expm1(-run), axis=1)
-        return chances, chances * found.amounts[:2], found.state
+        return chances, chances * outcome.amounts[:2], outcome.state
 
     def all_claims(source: State, changes: int) -> jax.Array:
         """(2, sources, steps, items), from (sources, 1, items) states."""

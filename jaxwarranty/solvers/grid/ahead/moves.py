@@ -101,7 +101,8 @@ class Steps(NamedTuple):
 
 def steps_of(warranty: Warranty, lattice: Lattice, lag: Lag | None, state: State) -> Steps:
     end = jnp.where(state.end > state.repaired, state.end, state.repaired)
-    start, kinks = within(state.age, state.repaired, end), jumps(warranty, state)
+    start = within(state.age, state.repaired, end)
+    kinks = jumps(warranty, state)
     kinks += state.services[len(state.services) - lattice.services :]
     if warranty.coverage.renewing:
         kinks.append(last_covered(warranty, state))
@@ -119,7 +120,8 @@ def steps_of(warranty: Warranty, lattice: Lattice, lag: Lag | None, state: State
 
 def positions(xp: Any, bounds: Any, times: Any, steps: int) -> Any:
     """(…, pieces, times, items): how many of a piece's `steps` lie before each time."""
-    start, end = bounds[..., :-1, None, :], bounds[..., 1:, None, :]
+    start = bounds[..., :-1, None, :]
+    end = bounds[..., 1:, None, :]
     shares = (times - start) / xp.where(end > start, end - start, 1.0)
     # A time is often an end itself. Were rounding to decide that, the backward pass could decide it
     # one way for the time's slope and the other way for the end's.
@@ -136,7 +138,8 @@ def running_total(xp: Any, amounts: Any, bounds: Any, times: Any) -> Any:
     running = xp.concatenate([0 * amounts[..., :1, :], xp.cumsum(amounts, axis=-2)], axis=-2)
     position = positions(xp, bounds, times, amounts.shape[-2])[..., None, :, :, :]
     base = xp.clip(xp.floor(position) - 1, 0, amounts.shape[-2] - 3)
-    x, base = position - base, base.astype(int)
+    x = position - base
+    base = base.astype(int)
     lagrange = (
         (x - 1) * (x - 2) * (x - 3) / -6,
         x * (x - 2) * (x - 3) / 2,
@@ -207,12 +210,14 @@ class Moves:
     """
 
     def __init__(self, warranty: Warranty, lattice: Lattice, steps: Steps, state: State) -> None:
-        self.warranty, self.lattice, self.steps, self.state = warranty, lattice, steps, state
-        self.nodes, middles = virtual_nodes(warranty, lattice.virtual_ages), steps.middles
-        self.tight, repaired = (
-            _leaves_most_at_first(warranty),
-            outcomes(warranty, state, middles)[0],
-        )
+        self.warranty = warranty
+        self.lattice = lattice
+        self.steps = steps
+        self.state = state
+        self.nodes = virtual_nodes(warranty, lattice.virtual_ages)
+        middles = steps.middles
+        self.tight = _leaves_most_at_first(warranty)
+        repaired = outcomes(warranty, state, middles)[0]
         self.unrepaired = self._unfailed(state, middles)
         self.tops = repaired.state.virtual + 0 * middles if self.tight else self.unrepaired
         self.restarts = jnp.broadcast_to(repaired.restarts, middles.shape)
@@ -220,12 +225,15 @@ class Moves:
 
     def after(self, number: Any, stretch: Any) -> Transition:
         """From the nodes at which the `number`-th claim from today leaves an item."""
-        warranty, state, middles = self.warranty, self.state, self.steps.middles
+        warranty = self.warranty
+        state = self.state
+        middles = self.steps.middles
 
         def on_nodes(column: Any) -> jax.Array:
             return jnp.repeat(column, len(self.nodes), axis=0)[:, None]
 
-        virtual, dates = self.tops[:, None] * as_float(self.nodes)[:, None], state.services
+        virtual = self.tops[:, None] * as_float(self.nodes)[:, None]
+        dates = state.services
         if (maintenance := warranty.maintenance) is not None and failures_restart(warranty):
             dates = tuple(
                 on_nodes(
@@ -252,27 +260,31 @@ class Moves:
         return source.virtual + ages - source.repaired
 
     def _from(self, source: State, restarted: Any) -> Transition:
-        warranty, ends, ages = self.warranty, self.steps.edges, self.steps.middles[None]
-        priced = found = outcomes(warranty, source, ages)
+        warranty = self.warranty
+        ends = self.steps.edges
+        ages = self.steps.middles[None]
+        priced = repaired = outcomes(warranty, source, ages)
         if warranty.coverage.renewing:  # a step's middle may lie beyond the cover
             ends = within(ends, source.repaired, last_covered(warranty, source))
             priced = outcomes(warranty, source, (ends[:, 1:] + ends[:, :-1]) / 2)
         run, spent = self.steps.hazard_run(warranty, source, ends)
         share = 1.0
         if (renewing := renewing_share(warranty)) is not None:
-            share, found = renewing, found[:1]
+            share = renewing
+            repaired = repaired[:1]
         chances = -jnp.diff(jnp.expm1(-share * run), axis=1) / share
         amounts = sum(x.chance * chances * x.amounts[: 2 + self.lattice.pairs] for x in priced)
         moves: Any = 0.0
         marks: Any = 0.0
-        for outcome, own in zip(found, priced, strict=False):
+        for outcome, paid_for in zip(repaired, priced, strict=False):
             move = (outcome.chance * chances)[:, :, None] * self._weights(
                 source, outcome.state, chances
             )
             moves = moves + move
             if self.lattice.pairs:
-                marks = marks + move * own.amounts[:2, :, :, None]
-        after, services = found[-1].state, None
+                marks = marks + move * paid_for.amounts[:2, :, :, None]
+        after = repaired[-1].state
+        services = None
         if services_follow_failures(warranty) and self.lattice.services:
             dates, hazard, services = next_services(warranty, source, self.lattice.services)
             # After a restart the dates are spread over a step, so the reading decides on those.
@@ -312,10 +324,8 @@ def repair_durations(repair_time: RepairTime, count: int) -> tuple[jax.Array, np
 
 def one_repair_more(delays: jax.Array, durations: jax.Array, weights: np.ndarray) -> jax.Array:
     """The sum of two independent times with these `weights`, as its mean in bands of as much."""
-    sums, masses = (
-        (delays[:, None] + durations).ravel(),
-        as_float(np.outer(weights, weights).ravel()),
-    )
+    sums = (delays[:, None] + durations).ravel()
+    masses = as_float(np.outer(weights, weights).ravel())
     order = jnp.argsort(sums)
     so_far = (jnp.pad(jnp.cumsum(x[order]), (1, 0)) for x in (masses, masses * sums))
     means = jnp.diff(jnp.interp(as_float(np.r_[0, weights.cumsum()]), *so_far)) / weights
@@ -343,11 +353,11 @@ def after_downtime(
     source = source._replace(down=source.down + delay)
     lapses = leaves_at(warranty.coverage, source.rate, source.down)
     ages = source.age + times[:, None] - delay
-    found = _between(steps, amounts, ages, paid_from(warranty, source), lapses)
+    totals = _between(steps, amounts, ages, paid_from(warranty, source), lapses)
     discounts = jnp.exp(
         -as_float([0, warranty.cost.calendar_discount])[:, None, None, None] * delay
     )
-    return (weights * discounts * found).sum(axis=1)
+    return (weights * discounts * totals).sum(axis=1)
 
 
 def after_restarts(
@@ -357,15 +367,13 @@ def after_restarts(
 
     `amounts` are (2, services, steps, items): of the n-th service after a restart in each step.
     """
-    maintenance, start = (
-        warranty.maintenance,
-        within(paid_from(warranty, source), source.age, jnp.inf),
-    )
+    maintenance = warranty.maintenance
+    start = within(paid_from(warranty, source), source.age, jnp.inf)
     assert maintenance is not None
 
-    def nth(number: jax.Array, own: jax.Array) -> jax.Array:
+    def nth(number: jax.Array, of_service: jax.Array) -> jax.Array:
         wait = maintenance.due(number, source.rate)
         ages = source.age + times[:, None] - wait
-        return _between(steps, own, ages, start - wait, source.end - wait)
+        return _between(steps, of_service, ages, start - wait, source.end - wait)
 
     return jax.vmap(nth, (0, 1))(jnp.arange(amounts.shape[1]) + 1, amounts).sum(axis=0)

@@ -97,7 +97,8 @@ def _cover_used(warranty: Warranty, state: JointState) -> list[Any]:
 
 def _room(warranty: Warranty, state: JointState, gap: Point) -> jax.Array:
     """The longest covered gap on the next axis, after these gaps on the first ones."""
-    coverage, axis = warranty.coverage, len(gap)
+    coverage = warranty.coverage
+    axis = len(gap)
     origin = _cover_used(warranty, state)
     point = [at + x for at, x in zip(origin, gap, strict=False)]
     if coverage.slanted and axis == 1:
@@ -116,9 +117,12 @@ def _filled(warranty: Warranty, state: JointState, claim: PastClaim) -> tuple[Po
     gap = [jnp.where(known[0] > 0, known[0], 1.0), *(0 * state.age for _ in known[1:])]
     logs = given(0, *(0 * x for x in gap)) - given(1, *gap)
     for axis in range(1, len(gap)):
-        base, hazard = given(axis, *gap), along(partial(given, axis), tuple(gap), axis)
+        base = given(axis, *gap)
+        hazard = along(partial(given, axis), tuple(gap), axis)
         usual = warranty.lifetime.margin(axis).inverse_hazard(1.0) + 0 * base
-        is_open, drawn, chance = jnp.isnan(claim.point[axis]), usual, as_float(1)
+        is_open = jnp.isnan(claim.point[axis])
+        drawn = usual
+        chance = as_float(1)
         if claim.most is not None:
             room = jnp.where(claim.inside, _room(warranty, state, tuple(gap[:axis])), jnp.inf)
             room = within(jnp.fmin(claim.most[axis - 1] - state.position[axis], room), 0.0, jnp.inf)
@@ -128,16 +132,16 @@ def _filled(warranty: Warranty, state: JointState, claim: PastClaim) -> tuple[Po
             )
             level = -jnp.log1p(-claim.shares[axis - 1] * chance)
             drawn = inverse(lambda x, hazard=hazard, base=base: hazard(x) - base, level, usual)  # type: ignore[misc]
-        own = jnp.where(is_open, drawn, jnp.nan_to_num(claim.point[axis]) - state.position[axis])
-        gap[axis] = jnp.where(own > 0, own, 0.0)
+        length = jnp.where(is_open, drawn, jnp.nan_to_num(claim.point[axis]) - state.position[axis])
+        gap[axis] = jnp.where(length > 0, length, 0.0)
         least = _ROUNDING * usual  # a meter may not have moved
         safe = [
             *gap[:axis],
-            jnp.where(is_open, usual, within(own, least, jnp.inf)),
+            jnp.where(is_open, usual, within(length, least, jnp.inf)),
             *gap[axis + 1 :],
         ]
         density = base - given(axis + 1, *safe)
-        density = jnp.where((own > -least) & jnp.isfinite(density), density, _RULED_OUT)
+        density = jnp.where((length > -least) & jnp.isfinite(density), density, _RULED_OUT)
         logs += jnp.where(is_open, jnp.log(chance + _TINY), density)
     return tuple(gap), logs
 
@@ -149,7 +153,9 @@ def after_claim(
 
     A repeat on the same day is no further repair. A coin falls on each side in half the cases.
     """
-    (old, claim), repair, coverage = items, warranty.repair, warranty.coverage
+    old, claim = items
+    repair = warranty.repair
+    coverage = warranty.coverage
     gap, logs = _filled(warranty, old, claim)
     # The age as given, so that rounding cannot part a repeat from this claim.
     position = claim.point[0], *map(jnp.add, old.position[1:], gap[1:])
@@ -184,9 +190,11 @@ def since_last_claim(
     They differ for the items that are marked as unwatched outside the cover and of unknown usage.
     Such a one may have failed beyond the usage limit, which nobody would have reported.
     """
-    (state, unsure), coverage = items, warranty.coverage
+    state, unsure = items
+    coverage = warranty.coverage
     zeros = tuple(0 * x for x in state.survived)
-    base, run = _hazard(warranty, state, *zeros), state.survived[0]
+    base = _hazard(warranty, state, *zeros)
+    run = state.survived[0]
     unfailed = base - _hazard(warranty, state, *state.survived)
 
     def within_gaps(*corner: Any) -> jax.Array:
@@ -236,7 +244,9 @@ class Remaining(NamedTuple):
 
 def _until(chain: Chain, later: jax.Array, item: JointState, age: jax.Array) -> jax.Array:
     """(1 + entries, 2): the next claim's amounts up to `age`, and then those of each entry of V."""
-    process, layout, moves = chain.process, chain.layout, chain.moves
+    process = chain.process
+    layout = chain.layout
+    moves = chain.moves
     position, virtual, scale, survived = map(by_axis, item[-4:])
     number, zone = (jnp.round(x).astype(int) for x in (item.claims + 1, item.zone))
 
@@ -248,12 +258,13 @@ def _until(chain: Chain, later: jax.Array, item: JointState, age: jax.Array) -> 
         ends = age_range(layout, virtual + survived / scale, scale, room)
         gaps = place_gaps(process, layout, *ends, scale, chain.sizes.first_gaps)
         probability = failure_probabilities(process.lifetime, spread(gaps.ages))
-        nodes, lengths = chain.axes(chain.bounds[target]), survived + gaps.lengths
+        nodes = chain.axes(chain.bounds[target])
+        lengths = survived + gaps.lengths
         charge, weights = chain.repair(States(position, virtual), lengths, nodes, degree, number)
         reached = push(operator(probability, weights, False), chain.unit_measure()[0])
-        own = jnp.stack([probability.sum(), (probability * charge).sum()])
+        next_claim = jnp.stack([probability.sum(), (probability * charge).sum()])
         after = (later[:, :, target] * reached).reshape(len(later), 2, -1).sum(axis=-1)
-        return weight * jnp.concatenate([own[None], after])
+        return weight * jnp.concatenate([next_claim[None], after])
 
     def if_possible(move: tuple) -> jax.Array:
         none = jnp.zeros((1 + len(later), 2))
@@ -271,7 +282,8 @@ def _until(chain: Chain, later: jax.Array, item: JointState, age: jax.Array) -> 
 @cache
 def _integrals(nodes: tuple[float, ...]) -> np.ndarray:
     """From a polynomial's values at the nodes to its integrals from 0 to each."""
-    basis, x = np.polynomial.legendre, 2 * np.array(nodes) - 1
+    basis = np.polynomial.legendre
+    x = 2 * np.array(nodes) - 1
     series = basis.legint(np.linalg.inv(basis.legvander(x, len(x) - 1)), lbnd=-1)
     return basis.legvander(x, len(x)) @ series / 2
 
@@ -305,7 +317,8 @@ class _Reading(NamedTuple):
     values: jax.Array
 
     def of_item(self, item: JointState) -> Remaining:
-        warranty, end = self.region.warranty, self.patch.end
+        warranty = self.region.warranty
+        end = self.patch.end
         if warranty.repair_time is not None:
             end = jnp.minimum(end, warranty.coverage.limits[0] - item.down)
         for last, usage in self.region.triangles:
@@ -324,20 +337,23 @@ class _Reading(NamedTuple):
         return Remaining(self.patch.sign * jax.lax.map(stretch, ends) * value, *(ends - item.age).T)
 
     def _between(self, item: JointState, start: jax.Array, end: jax.Array) -> jax.Array:
-        region, roots = self.region, self.roots
+        region = self.region
+        roots = self.roots
         first = (_FIRST_ROOT,) * (region.is_cut and not region.triangles)
         ages = start + (end - start) * as_float((*first, *roots)) ** 2
-        found = jax.lax.map(partial(self._at, item, self._values_for(item)), ages)
+        totals = jax.lax.map(partial(self._at, item, self._values_for(item)), ages)
         if region.warranty.repair_time is not None:
-            return _delayed(region.warranty, roots, found, end - start)
-        found = found.sum(axis=1)
+            return _delayed(region.warranty, roots, totals, end - start)
+        totals = totals.sum(axis=1)
         if region.triangles:
-            return matmul(as_float(_integrals(roots) * 2 * roots), found) * (end - start)
-        return found[1:] - found[0] if first else found
+            return matmul(as_float(_integrals(roots) * 2 * roots), totals) * (end - start)
+        return totals[1:] - totals[0] if first else totals
 
     def _values_for(self, item: JointState) -> jax.Array:
         """V for its claims so far, and for its day of sale."""
-        warranty, values, (youngest, spread, _) = self.region.warranty, self.values, self.ages
+        warranty = self.region.warranty
+        values = self.values
+        youngest, spread, _ = self.ages
         if is_counted(warranty):
             made = jnp.minimum(jnp.round(item.claims).astype(int), values.shape[3] - 1)
             values = values[:, :, :, made][:, :, :, None]
@@ -346,9 +362,12 @@ class _Reading(NamedTuple):
 
     def _at(self, item: JointState, values: jax.Array, age: jax.Array) -> jax.Array:
         """`_until` this age, or under a triangle its slope there."""
-        region, patch, resolution = self.region, self.patch, self.resolution
+        region = self.region
+        patch = self.patch
+        resolution = self.resolution
         root = power((age - patch.start) / (patch.end - patch.start), 0.5)
-        later, corner = _interpolated(values, root, resolution.roots), region.corner_at(patch, age)
+        later = _interpolated(values, root, resolution.roots)
+        corner = region.corner_at(patch, age)
         priced = priced_today(region.warranty, item.age + item.down)
 
         def beyond(more: jax.Array) -> jax.Array:
@@ -370,28 +389,30 @@ def remaining(
     resolution, ages, values = setting
 
     def in_region(region: Region, values: jax.Array) -> Remaining:
-        def in_patch(own: tuple[Patch, jax.Array]) -> Remaining:
-            reading = _Reading(region, resolution, resolution.readings(warranty), ages, *own)
-            found = jax.lax.map(jax.checkpoint(lambda item: reading.of_item(item)), state)
-            return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), found)
+        def in_patch(piece: tuple[Patch, jax.Array]) -> Remaining:
+            reading = _Reading(region, resolution, resolution.readings(warranty), ages, *piece)
+            to_come = jax.lax.map(jax.checkpoint(lambda item: reading.of_item(item)), state)
+            return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), to_come)
 
-        found = jax.lax.map(in_patch, (region.patches(ages.oldest), values))
-        return jax.tree.map(jnp.concatenate, found)
+        to_come = jax.lax.map(in_patch, (region.patches(ages.oldest), values))
+        return jax.tree.map(jnp.concatenate, to_come)
 
-    found = map(in_region, regions_of(warranty), values)
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *found)
+    to_come = map(in_region, regions_of(warranty), values)
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *to_come)
 
 
-def totals_at(found: Remaining, readings: tuple[float, ...], times: np.ndarray, xp: Any) -> Any:
+def totals_at(to_come: Remaining, readings: tuple[float, ...], times: np.ndarray, xp: Any) -> Any:
     """(2, times, items), from the Chebyshev series through each stretch's totals and through 0."""
     roots = 2 * np.r_[0, readings] - 1
     series = np.linalg.inv(np.polynomial.chebyshev.chebvander(roots, len(roots) - 1))[:, 1:]
-    terms = xp.einsum("kr,brai->kbai", series, found.totals)[:, :, :, None]
-    length = xp.where(found.end > found.start, found.end - found.start, 1.0)
-    share = (times[:, None] - found.start[:, None]) / length[:, None]
+    terms = xp.einsum("kr,brai->kbai", series, to_come.totals)[:, :, :, None]
+    length = xp.where(to_come.end > to_come.start, to_come.end - to_come.start, 1.0)
+    share = (times[:, None] - to_come.start[:, None]) / length[:, None]
     inside = (share > 0) & (share < 1)
     x = xp.where(inside, 2 * xp.sqrt(xp.where(inside, share, 1.0)) - 1, xp.sign(share - 0.5))
-    x, later, last = x[:, None], 0.0, 0.0
+    x = x[:, None]
+    later = 0.0
+    last = 0.0
     for term in terms[:0:-1]:  # Clenshaw's recurrence
         later, last = term + 2 * x * later - last, later
     return ((terms[0] + x * later - last) * (share > 0)[:, None]).sum(axis=0)

@@ -64,10 +64,10 @@ class Lag(NamedTuple):
     """(steps,): the share of each step's claims that is not reported yet."""
 
 
-def own_hazard(warranty: Warranty, state: State, virtual: Any) -> jax.Array:
+def baseline_hazard(warranty: Warranty, state: State, virtual: Any) -> jax.Array:
     """H at the age `virtual` of an item whose hazard factor is 1."""
-    own = warranty.lifetime.for_item(Traits(state.rate)).margin(0)
-    return own.cumulative_hazard(virtual / state.scale)
+    life = warranty.lifetime.for_item(Traits(state.rate)).margin(0)
+    return life.cumulative_hazard(virtual / state.scale)
 
 
 def within(age: Any, low: Any, high: Any) -> jax.Array:
@@ -94,7 +94,8 @@ def priced_today(warranty: Warranty, today: Any) -> Warranty:
     That takes out the inflation since the sale. A deductible and a cap are fixed sums, so they are
     raised by it beforehand.
     """
-    costs, sums = {"cost": warranty.cost}, {}
+    costs = {"cost": warranty.cost}
+    sums = {}
     if warranty.maintenance is not None:
         costs["maintenance.cost"] = warranty.maintenance.cost
     for path, cost in costs.items():
@@ -187,14 +188,16 @@ def served(warranty: Warranty, state: State) -> Served:
     effect = warranty.maintenance.repair
 
     def serve(last: tuple, service: tuple) -> tuple[tuple, Served]:
-        (since, virtual), at = last, service[1]
+        since, virtual = last
+        at = service[1]
         gap = jnp.where(due := at >= since, at - since, 0.0)
         degree = service_degree(warranty, state._replace(virtual=virtual), service, gap)
-        done, degree = due & (degree != SKIP), effect.clip(degree) + 0 * gap
+        done = due & (degree != SKIP)
+        degree = effect.clip(degree) + 0 * gap
         gap = jnp.where(done, gap, 0.0)
         left = jnp.where(done, effect.next_virtual(virtual, gap, degree), virtual)
-        found = Served(done, since + gap, virtual + gap, left, degree, effect.wear(virtual, gap))
-        return (found.since, left), found
+        after = Served(done, since + gap, virtual + gap, left, degree, effect.wear(virtual, gap))
+        return (after.since, left), after
 
     services = listed(state)
     start = jnp.broadcast_arrays(state.repaired, state.virtual, services[1][0], state.rate)
@@ -203,7 +206,9 @@ def served(warranty: Warranty, state: State) -> Served:
 
 def _lowered(warranty: Warranty, state: State, path: Served) -> jax.Array:
     """How far the services so far have lowered H."""
-    each = own_hazard(warranty, state, path.reached) - own_hazard(warranty, state, path.left)
+    each = baseline_hazard(warranty, state, path.reached) - baseline_hazard(
+        warranty, state, path.left
+    )
     return jnp.cumsum(each, axis=0)
 
 
@@ -212,10 +217,10 @@ def last_serviced(warranty: Warranty, state: State, age: Any) -> tuple[State, An
     if warranty.maintenance is None or not state.services:
         return state, 0.0
     path = served(warranty, state)
-    found: tuple[Any, ...] = state.repaired, state.virtual, 0.0
+    latest: tuple[Any, ...] = state.repaired, state.virtual, 0.0
     for later in zip(path.since, path.left, _lowered(warranty, state, path), strict=True):
-        found = tuple(jnp.where(later[0] < age, *pair) for pair in zip(later, found, strict=True))
-    return state._replace(repaired=found[0], virtual=found[1]), found[2]
+        latest = tuple(jnp.where(later[0] < age, *pair) for pair in zip(later, latest, strict=True))
+    return state._replace(repaired=latest[0], virtual=latest[1]), latest[2]
 
 
 def service_amounts(
@@ -224,7 +229,8 @@ def service_amounts(
     """(3, …): 1, the value today of a service at `age`, and that value's mean square."""
     maintenance = priced_today(warranty, state.age).maintenance
     assert maintenance is not None
-    position, cost = (age, age * state.rate)[: warranty.lifetime.axes], maintenance.cost
+    position = (age, age * state.rate)[: warranty.lifetime.axes]
+    cost = maintenance.cost
     claim = warranty.claim(position, position, (degree,), (wear,), number)
     to_today = from_sale_to_today(cost, state.age, age)
     amounts = 1.0, cost.present_value(claim) * to_today, cost.mean_square(claim) * to_today**2
@@ -241,8 +247,9 @@ def under_earlier_cover(warranty: Warranty, state: State, age: Any) -> Any:
 
 def next_services(warranty: Warranty, state: State, count: int) -> tuple[Any, Any, Any]:
     """For each of the last `count` services: its age, H there, and its (2, …) count and value."""
-    path, last = served(warranty, state), slice(len(state.services) - count, None)
-    hazard = own_hazard(warranty, state, path.left) + _lowered(warranty, state, path)
+    path = served(warranty, state)
+    last = slice(len(state.services) - count, None)
+    hazard = baseline_hazard(warranty, state, path.left) + _lowered(warranty, state, path)
     number = jnp.arange(count - len(hazard), count).reshape(-1, *[1] * (hazard.ndim - 1)) + 1
     amounts = service_amounts(warranty, state, number, path.since, path.degree, path.wear)
     return path.since[last], hazard[last], (path.done * amounts[:2])[:, last]
@@ -270,7 +277,7 @@ def hazard_at(warranty: Warranty, state: State, age: Any) -> jax.Array:
     gap = jnp.where(age > state.repaired, age - state.repaired, 0.0)
     if warranty.repair.reshapes_hazard:
         return warranty.repair.hazard_ahead(warranty.lifetime, _as_item(state), (gap,))
-    return own_hazard(warranty, state, state.virtual + gap / state.stretch) + taken_back
+    return baseline_hazard(warranty, state, state.virtual + gap / state.stretch) + taken_back
 
 
 def last_covered(warranty: Warranty, state: State) -> jax.Array:
@@ -299,16 +306,17 @@ def jump_count(warranty: Warranty) -> int:
 
 def jumps(warranty: Warranty, state: State) -> list[jax.Array]:
     """The `jump_count` ages at which a claim's price or repair changes abruptly."""
-    rule, found = warranty.repair.rule, []
+    rule = warranty.repair.rule
+    ages = []
     if has_phases(warranty):
-        found.append(phase_ends(warranty, state))
+        ages.append(phase_ends(warranty, state))
     if warranty.coverage.after is not None:
-        found.append(leaves_at(warranty.coverage.after, state.rate, state.down))
+        ages.append(leaves_at(warranty.coverage.after, state.rate, state.down))
     if rule.zone_degrees is not None:
         for corner in rule.corners(warranty.lifetime.axes):
             by_usage = corner[-1] / state.rate
-            found.append(jnp.where(by_usage < corner[0], by_usage, corner[0]))
-    return found
+            ages.append(jnp.where(by_usage < corner[0], by_usage, corner[0]))
+    return ages
 
 
 def paid_from(warranty: Warranty, state: State) -> jax.Array:
@@ -331,15 +339,16 @@ class Outcome(NamedTuple):
 
 
 def _repairs(warranty: Warranty, item: Item, failure: Failure) -> list[tuple[Any, Mended]]:
-    repair, (virtual,), (gap,), (old,) = warranty.repair, item.virtual, failure.gap, item.scale
+    repair = warranty.repair
+    (virtual,) = item.virtual
+    (gap,) = failure.gap
+    (old,) = item.scale
     if (lottery := repair.rule.lottery) is None:
         return [(1.0, repair.mend(warranty.lifetime, item, failure))]
 
     def at(degree: float) -> Mended:
-        left, scale = (
-            repair.next_virtual(virtual, gap, degree),
-            repair.next_scale(old, degree),
-        )
+        left = repair.next_virtual(virtual, gap, degree)
+        scale = repair.next_scale(old, degree)
         after = item._replace(virtual=(left,), scale=(scale,))
         return Mended(after, (degree,), (repair.wear(virtual, gap),))
 
@@ -349,12 +358,14 @@ def _repairs(warranty: Warranty, item: Item, failure: Failure) -> list[tuple[Any
 def outcomes(warranty: Warranty, state: State, age: Any) -> list[Outcome]:
     """Of a failure at `age`. There is one, unless the rule tosses a coin."""
     state, _ = last_serviced(warranty, state, age)
-    item, gap = _as_item(state), jnp.where(age > state.repaired, age - state.repaired, 0.0)
+    item = _as_item(state)
+    gap = jnp.where(age > state.repaired, age - state.repaired, 0.0)
     position, gaps = ((x, state.rate * x)[: warranty.lifetime.axes] for x in (age, gap))
     failure = Failure(item.claims + 1, position, item.virtual, (gap,), item.zone, 0.5)
     cost = priced_today(warranty, state.age if state.down is None else state.age + state.down).cost
     paid = True if warranty.coverage.after is None else age > paid_from(warranty, state)
-    to_today, found = from_sale_to_today(warranty.cost, state.age, age), []
+    to_today = from_sale_to_today(warranty.cost, state.age, age)
+    ways = []
     for chance, (new, degree, wear, _) in _repairs(warranty, item, failure):
         after = state._replace(
             repaired=age,
@@ -371,8 +382,8 @@ def outcomes(warranty: Warranty, state: State, age: Any) -> list[Outcome]:
         )
         services = warranty.maintenance
         restarts = services is not None and services.restarted_by(warranty.repair, degree[0])
-        found.append(Outcome(chance, after, paid * jnp.stack(amounts[:3]), restarts))
-    return found
+        ways.append(Outcome(chance, after, paid * jnp.stack(amounts[:3]), restarts))
+    return ways
 
 
 def mean_amounts(warranty: Warranty, state: State, age: Any) -> jax.Array:
@@ -413,7 +424,8 @@ def exposure(warranty: Warranty, lag: Lag | None, items: tuple[State, Any]) -> t
 
 def spell(warranty: Warranty, lag: Lag | None, items: tuple[State, Any]) -> Spell:
     """From each item's last repair, or its entry into the records if later, to `state.end`."""
-    state, end = items[0], items[0].end
+    state = items[0]
+    end = items[0].end
     rate = slope(lambda age: hazard_at(warranty, state, age), end)
     chance, after, amounts, restarts = outcomes(warranty, state, end)[-1]
     # A repeat on the same day is no further repair, and tells nothing of the hazard.
@@ -440,7 +452,8 @@ def next_claim(warranty: Warranty, setting: tuple, state: State) -> tuple[jax.Ar
     times, ending = setting
     ages = within(state.age + times[:, None], state.repaired, last_covered(warranty, state))
     hazards = state.hazard * jnp.diff(hazard_at(warranty, state, ages), axis=0)
-    start, end = ages[:-1], ages[1:]
+    start = ages[:-1]
+    end = ages[1:]
     if not (cuts := [*jumps(warranty, state), *state.services * (not warranty.cost.ignores_wear)]):
         return hazards, mean_amounts(warranty, state, (start + end) / 2)
     points = jnp.sort(jnp.stack([start, *(within(x, start, end) for x in cuts), end]), axis=0)

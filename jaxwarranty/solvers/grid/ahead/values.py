@@ -125,9 +125,10 @@ def _overlap(boxes: Boxes, side: Coverage) -> Boxes:
     if side.renewing:
         return boxes
     weights, corners = (as_float([1]), as_float([side.limits])) if side.slanted else side.boxes(0)
-    axes, own = boxes.corners.shape[1], boxes.corners[:, None]
+    axes = boxes.corners.shape[1]
+    first = boxes.corners[:, None]
     corners = jnp.pad(corners, ((0, 0), (0, axes - corners.shape[1])), constant_values=jnp.inf)
-    corners = jnp.where(corners <= own, corners, own).reshape(-1, axes)
+    corners = jnp.where(corners <= first, corners, first).reshape(-1, axes)
     return Boxes(jnp.outer(boxes.weights, weights).ravel(), corners)
 
 
@@ -192,7 +193,8 @@ class _Renewing(Chain):
 def chain_to(warranty: Warranty, nodes: int, corner: jax.Array) -> Chain:
     """That of the box up to `corner`. A renewing cover is only cut off at its age."""
     process = Process(warranty)
-    region, sizes = process.boxes(slant_nodes(nodes)), sizes_of(process, nodes)
+    region = process.boxes(slant_nodes(nodes))
+    sizes = sizes_of(process, nodes)
     layout = lay_out(process, region.corners.max(axis=0), nodes)
     if not process.renewing:
         return Chain(process, layout, Boxes(as_float([1]), corner[None]), sizes)
@@ -209,11 +211,9 @@ def _step_of(chain: Chain, number: Any, scale: Any) -> tuple[jax.Array, Callable
 
 
 def _by_claims_made(chain: Chain, resolution: Resolution, freed: Any = 0.0) -> jax.Array:
-    process, limit, counted = (
-        chain.process,
-        chain.process.claim_limit,
-        is_counted(chain.process.warranty),
-    )
+    process = chain.process
+    limit = chain.process.claim_limit
+    counted = is_counted(chain.process.warranty)
     last = resolution.followed + resolution.most_claims * counted
     last = max(min(last, limit or last), 2)
     scales = [by_axis((1.0,) * process.axes)]
@@ -264,7 +264,8 @@ def values_of(warranty: Warranty, resolution: Resolution, ages: Ages) -> list[ja
     def in_region(region: Region) -> jax.Array:
         @jax.checkpoint
         def up_to(patch: Patch, today: jax.Array, age: jax.Array) -> jax.Array:
-            corner, priced = region.corner_at(patch, age), priced_today(region.warranty, today)
+            corner = region.corner_at(patch, age)
+            priced = priced_today(region.warranty, today)
 
             def beyond(more: jax.Array) -> jax.Array:
                 chain = chain_to(priced, resolution.nodes, corner.at[0].add(more))
