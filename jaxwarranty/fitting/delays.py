@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxwarranty.errors import InputError, Remark, suggestion
 from jaxwarranty.fitting.claims import DAYS_IN, Claims
@@ -215,11 +216,11 @@ class Delay:
     array([0.2, 0.5, 1. ])
     """
 
-    def cdf(self, time: Any) -> np.ndarray:
+    def cdf(self, time: ArrayLike) -> np.ndarray:
         """P(lag ≤ time). At 0 it is the share with no lag, and below 0 it is 0."""
         raise NotImplementedError
 
-    def quantile(self, probability: Any) -> np.ndarray:
+    def quantile(self, probability: ArrayLike) -> np.ndarray:
         """The inverse of `cdf`."""
         raise NotImplementedError
 
@@ -263,12 +264,12 @@ class GivenDelay(Delay):
             raise InputError("a lag must be a lifetime on one axis, with no usage rate")
         object.__setattr__(self, "lifetime", plain_numbers(self.lifetime))
 
-    def cdf(self, time: Any) -> np.ndarray:
+    def cdf(self, time: ArrayLike) -> np.ndarray:
         with in_64_bit():
             hazard = self.lifetime.cumulative_hazard(np.maximum(np.asarray(time, float), 0.0))
         return -np.expm1(-np.asarray(hazard))
 
-    def quantile(self, probability: Any) -> np.ndarray:
+    def quantile(self, probability: ArrayLike) -> np.ndarray:
         with in_64_bit():
             return np.asarray(self.lifetime.quantile(np.asarray(probability, float)))
 
@@ -322,14 +323,14 @@ class TabledDelay(Delay):
         start = [0.0] * (self.days[0] > 0)
         return np.r_[start, self.days], np.r_[start, self.shares]
 
-    def cdf(self, time: Any) -> np.ndarray:
+    def cdf(self, time: ArrayLike) -> np.ndarray:
         days = np.asarray(time, float) * DAYS_IN[self.age_unit]
         beyond = np.maximum(days - self.days[-1], 0.0) / (self.tail_days or 1.0)
         tail = (self.shares[-1] - 1) * np.expm1(-beyond)
         return np.interp(days, *self._from_zero(), left=0.0) + tail
 
     @np.errstate(all="ignore")
-    def quantile(self, probability: Any) -> np.ndarray:
+    def quantile(self, probability: ArrayLike) -> np.ndarray:
         share = np.asarray(probability, float)
         last = self.shares[-1]
         tail = np.where(share > last, self.tail_days * np.log((1 - last) / (1 - share)), 0.0)

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxwarranty.fitting.rows import Rows
-from jaxwarranty.fitting.uncertainty import Uncertainty
+from jaxwarranty.fitting.uncertainty import Sample, Uncertainty
 from jaxwarranty.model.part import Part, Range, children
 from jaxwarranty.model.paths import entries, set_paths
 
@@ -143,7 +143,7 @@ def _adding_up(model: P, uncertainty: Uncertainty, prefix: str) -> tuple[P, Unce
     slopes[np.ix_(places, places)] = (np.eye(len(places)) - shares[:, None]) / total
     slopes[:, places[-1]] = 0.0
 
-    def scaled(sample: Any) -> Any:
+    def scaled(sample: Sample) -> Sample:
         if last not in sample.paths:
             return sample
         columns = [sample.paths.index(path) for path in weights]

@@ -3,7 +3,7 @@ life a unit; and actual against expected claims for all others.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,8 @@ from jaxwarranty.fitting.search.starts import guesses
 from jaxwarranty.fitting.search.unknowns import Transform
 from jaxwarranty.model.lifetimes.base import Lifetime
 from jaxwarranty.model.part import whole_number
-from jaxwarranty.model.paths import as_row, from_row
+from jaxwarranty.model.paths import Structure, as_row, from_row
+from jaxwarranty.model.rules import Point
 from jaxwarranty.runtime.precision import in_64_bit
 from jaxwarranty.solvers.monte_carlo.draw import draw_gap
 
@@ -163,7 +164,7 @@ def _simulate(lifetime: Lifetime, rows: Rows, count: int, random: np.random.Gene
 
 
 @jax.jit
-def _draw(lifetime: Lifetime, levels: tuple[jax.Array, ...]) -> Any:
+def _draw(lifetime: Lifetime, levels: tuple[jax.Array, ...]) -> Point:
     return draw_gap(lifetime, tuple(map(jnp.zeros_like, levels)), levels)
 
 
@@ -224,11 +225,18 @@ class _Refit:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _slopes(structure: Any, free: Any, values: jax.Array, numbers: jax.Array, data: Any) -> Any:
+def _slopes(
+    structure: Structure,
+    free: tuple[int, ...],
+    values: jax.Array,
+    numbers: jax.Array,
+    data: _Samples,
+) -> jax.Array:
     def one(values: jax.Array, sample: _Samples) -> jax.Array:
         age = sample.point[0]
         usage = sample.point[-1]
-        spells = Spells(age, age, usage, 0.0, 0.0, sample.failed, True, 1, 1.0)
+        zero = jnp.zeros(())
+        spells = Spells(age, age, usage, zero, zero, sample.failed, zero == 0, zero + 1, zero + 1)
         kinds = SpellKinds(repeats=False, failures=True, intervals=False, known=True, unknown=False)
         return value_and_gradient(structure, free, kinds, values, numbers, None, spells)
 

@@ -1,7 +1,6 @@
 """Claims with every column filled, in order of unit and age."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -37,7 +36,7 @@ class Rows:
     def without(self, *names: str) -> "Rows":
         return Rows(self.claims, **{key: x for key, x in self.columns.items() if key not in names})
 
-    def take(self, which: Any) -> "Rows":
+    def take(self, which: np.ndarray | slice) -> "Rows":
         if isinstance(which, np.ndarray) and which.dtype == bool:
             which = np.flatnonzero(which)  # once, and not for every column
         return Rows(self.claims, **{name: column[which] for name, column in self.columns.items()})

@@ -9,6 +9,7 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxwarranty.errors import InputError, Remark, suggestion
 from jaxwarranty.fitting.errors import FitError
@@ -29,7 +30,7 @@ def working_range(path: str, allowed: Range) -> Range:
 class Space:
     """x = log(v − low) − log(high − v), each term for an open end only; with none, v / unit."""
 
-    def __init__(self, ranges: Sequence[Range], units: Any = 1.0) -> None:
+    def __init__(self, ranges: Sequence[Range], units: ArrayLike = 1.0) -> None:
         columns = np.array(ranges, dtype=float).reshape(-1, 4).T
         self.low = columns[0]
         self.high = columns[1]
@@ -39,7 +40,9 @@ class Space:
         self.lower = np.where(np.isfinite(self.low), self.coordinates(self.low), -np.inf)
         self.upper = np.where(np.isfinite(self.high), self.coordinates(self.high), np.inf)
 
-    def _by_kind(self, both: Any, low: Any, high: Any, neither: Any) -> np.ndarray:
+    def _by_kind(
+        self, both: np.ndarray, low: np.ndarray, high: np.ndarray, neither: np.ndarray
+    ) -> np.ndarray:
         with_low = np.where(self.open_high, both, low)
         return np.where(self.open_low, with_low, np.where(self.open_high, high, neither))
 

@@ -4,11 +4,10 @@ It asks of a repair only what `simulate` does, `mend` and `hazard_ahead`. So it 
 whose effect the history tells.
 """
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.lifetimes.base import Lifetime
@@ -18,9 +17,10 @@ from jaxwarranty.model.repair.base import Item, Repair
 from jaxwarranty.model.rules import Failure, Point
 from jaxwarranty.model.traits import Traits
 from jaxwarranty.numerics.special import by_precision
+from jaxwarranty.numerics.types import Array
 from jaxwarranty.runtime.compile_cache import Static
 
-Column = np.ndarray | jax.Array
+Column: TypeAlias = Annotated[Array, "entries"]
 """One axis, whose entries the field's description names."""
 
 

@@ -5,19 +5,27 @@ units, cases or cells in their last. Compiled kernels always see blocks of one s
 structure compiles once whatever the fleet and the number of draws.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
-from typing import Any
+from types import ModuleType
+from typing import Annotated, Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxwarranty.model.part import is_traced
 from jaxwarranty.model.paths import P, plain_numbers
 from jaxwarranty.numerics.elementary import as_float
+from jaxwarranty.numerics.types import Array
 from jaxwarranty.runtime.compile_cache import kept
 from jaxwarranty.runtime.threads import each_of
+
+ByCase: TypeAlias = Annotated[Array, "draws cases"]
+"""Either dimension may have length 1, for a value that all share. Cells stand in for cases."""
+Selection: TypeAlias = np.ndarray | slice
+"""Some of the cases."""
 
 TINY = 1e-30
 """Keeps an empty cell from dividing by 0, in 32 bits too."""
@@ -25,7 +33,7 @@ WIDE, NARROW = (128, 128), (128, 16)
 """Blocks for `in_blocks`: for work on every case, and on a few of them."""
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: Any) -> ModuleType:
     return jnp if is_traced(trees) else np
 
 
@@ -34,24 +42,24 @@ def over_components(function: Callable[[Any], Any], items: Iterable[Any], model:
     return list(map(function, items)) if is_traced(model) else each_of(function, items)
 
 
-def take(tree: Any, index: Any) -> Any:
+def take(tree: Any, index: Selection) -> Any:
     """The same entries of each leaf's last dimension."""
     return jax.tree.map(lambda column: column[..., index], tree)
 
 
-def pick(column: Any, which: Any) -> Any:
+def pick(column: ByCase, which: Selection) -> ByCase:
     """Entries of a (draws, items) array, unless it has one value for all items."""
     return column if column.shape[-1] == 1 else column[:, which]
 
 
-def put_first(old: Any, new: Any) -> Any:
+def put_first(old: Array, new: Array) -> Array:
     """`old` with `new` in place of the first entries of its last dimension."""
     xp = namespace(old, new)
     old = xp.broadcast_to(old, (*new.shape[:-1], old.shape[-1]))
     return xp.concatenate([new, old[..., new.shape[-1] :]], axis=-1)
 
 
-def sum_by(index: np.ndarray, values: Any, size: int) -> Any:
+def sum_by(index: Array, values: Array, size: int) -> Array:
     """Sums the last dimension of `values` into `size` entries."""
     if is_traced(values):
         return jnp.zeros((*values.shape[:-1], size), values.dtype).at[..., index].add(values)
@@ -60,7 +68,7 @@ def sum_by(index: np.ndarray, values: Any, size: int) -> Any:
     return np.bincount(flat, values.ravel(), rows * size).reshape(*values.shape[:-1], size)
 
 
-def max_by(index: np.ndarray, values: Any) -> Any:
+def max_by(index: np.ndarray, values: ByCase) -> ByCase:
     """For each entry of (draws, n) `values`, the largest with its `index`, which never falls."""
     if is_traced(values):
         best = jax.ops.segment_max(jax.lax.stop_gradient(values).T, index, index[-1] + 1)
@@ -77,7 +85,7 @@ def undrawn(model: P) -> P:
     return jax.tree.map(lambda x: as_float(x) if np.ndim(x) else x, plain_numbers(model))
 
 
-def is_drawn(leaf: Any) -> bool:
+def is_drawn(leaf: object) -> bool:
     return isinstance(leaf, np.ndarray) and leaf.ndim > 0
 
 
@@ -113,7 +121,7 @@ def in_blocks(
     padded = -(-draws * rows_a_draw // rows) * rows
     draw = np.minimum(np.arange(padded) // rows_a_draw, draws - 1)
 
-    def laid_out(column: Any) -> np.ndarray:
+    def laid_out(column: ArrayLike) -> np.ndarray:
         table = np.zeros((padded, width), np.result_type(column))
         used = table[: draws * rows_a_draw].reshape(draws, -1)
         used[:, :size] = column
@@ -133,7 +141,7 @@ def in_blocks(
         for start in range(0, padded, rows)
     ]
 
-    def gathered(*blocks: Any) -> np.ndarray:
+    def gathered(*blocks: np.ndarray) -> np.ndarray:
         table = np.concatenate(blocks)[: draws * rows_a_draw]
         table = np.moveaxis(table.reshape(draws, rows_a_draw, *table.shape[1:]), 1, -2)
         return table.reshape(*table.shape[:-2], -1)[..., :size]
@@ -170,7 +178,7 @@ _MOST_BITS = 16
 
 
 def cells_of(
-    points: list[np.ndarray], weight: np.ndarray, size: int, kinds: np.ndarray | None = None
+    points: Sequence[Array], weight: Array, size: int, kinds: np.ndarray | None = None
 ) -> np.ndarray:
     """Each point's cell, counted from 0 so that neighbouring cells have neighbouring numbers.
 
@@ -210,7 +218,7 @@ def cells_of(
     return cell
 
 
-def _interleaved(points: list[np.ndarray], size: int, bits: int) -> tuple[np.ndarray, np.ndarray]:
+def _interleaved(points: Sequence[Array], size: int, bits: int) -> tuple[np.ndarray, np.ndarray]:
     """Morton keys, and for each of their bits from the lowest the width that it halves."""
     spans = [float(np.ptp(x)) for x in points]
     halvings = [

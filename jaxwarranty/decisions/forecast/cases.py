@@ -7,13 +7,20 @@ unit's claims are looked at.
 
 import math
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
 
-from jaxwarranty.decisions.forecast.arrays import TINY, cells_of, even_sample, namespace, sum_by
+from jaxwarranty.decisions.forecast.arrays import (
+    TINY,
+    ByCase,
+    cells_of,
+    even_sample,
+    namespace,
+    sum_by,
+)
 from jaxwarranty.decisions.forecast.fleet import (
     LAST_SCORE,
     InstalledBase,
@@ -67,8 +74,8 @@ def hidden_replacements(model: Insured) -> list[int]:
 
 
 def after_replacement(
-    replaced: Replaced, number: int, kept: Any, log_likelihood: Any, carried: Any
-) -> tuple[Any, Any]:
+    replaced: Replaced, number: int, kept: ByCase, log_likelihood: ByCase, carried: ByCase
+) -> tuple[ByCase, ByCase]:
     """The last two arguments just after claim `number`, which `kept` the item with that chance.
 
     A case that begins here takes the sum of the earlier ones' likelihoods, and the mean of what

@@ -5,6 +5,7 @@ Results have a slot for each period, and a last one for the claims made but not 
 
 import enum
 from dataclasses import replace
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 from jaxwarranty.decisions.forecast.arrays import (
     NARROW,
     TINY,
+    ByCase,
     cells_of,
     in_blocks,
     namespace,
@@ -28,6 +30,7 @@ from jaxwarranty.model.part import is_traced
 from jaxwarranty.model.repair import Minimal
 from jaxwarranty.model.traits import factor_nodes
 from jaxwarranty.model.warranty import Warranty
+from jaxwarranty.numerics.types import Array
 from jaxwarranty.solvers.grid.ahead.lattice import (
     CHANGES,
     Later,
@@ -162,9 +165,9 @@ claims of the first period, whose interval is the narrowest. The best of 3 to 10
 benchmarks/system_fit.py."""
 
 
-def cover_left(time: np.ndarray, limit: float) -> np.ndarray:
+def cover_left(time: Array, limit: float) -> np.ndarray:
     """The coordinate of a cover that ends after this `time`."""
-    return _LEFT * np.sign(time) * np.sqrt(abs(time) / limit)
+    return _LEFT * np.sign(time) * np.sqrt(np.abs(time) / limit)
 
 
 def partition(
@@ -179,7 +182,7 @@ def partition(
     first = modes[0].state
     shape = modes[0].state.age.shape
 
-    def flat(column: np.ndarray) -> np.ndarray:
+    def flat(column: Array) -> np.ndarray:
         return np.broadcast_to(column, shape)[0]
 
     if shape[1] <= size:
@@ -218,7 +221,7 @@ def partition(
     return cell - cell.min()
 
 
-def _mass(modes: list[Items]) -> Any:
+def _mass(modes: list[Items]) -> ByCase:
     return modes[0].weight * sum(mode.state.hazard for mode in modes) + TINY
 
 
@@ -232,7 +235,7 @@ def merged(modes: list[Items], cell: np.ndarray) -> list[Items]:
     total = sum_by(cell, mass, size)
     weight = sum_by(cell, modes[0].weight, size)
 
-    def mean(column: Any) -> Any:
+    def mean(column: ByCase) -> ByCase:
         return column if column.shape[1] == 1 else sum_by(cell, mass * column, size) / total
 
     def of(mode: Items) -> Items:
@@ -240,7 +243,9 @@ def merged(modes: list[Items], cell: np.ndarray) -> list[Items]:
         hazard = mode.state.hazard
         if hazard.shape[1] > 1:
             hazard = sum_by(cell, mode.weight * hazard, size) / (weight + TINY)
-        means = jax.tree.map(mean, state._replace(hazard=None, rate=xp.log(state.rate + TINY)))
+        means = jax.tree.map(
+            mean, state._replace(hazard=np.ones((1, 1)), rate=xp.log(state.rate + TINY))
+        )
         state = means._replace(hazard=hazard, rate=xp.exp(means.rate))
         paid_until = state.end if mode.paid_until is mode.state.end else mean(mode.paid_until)
         return Items(state, weight, mean(mode.frailty), mean(mode.overtaken), paid_until)
@@ -252,7 +257,7 @@ def _reordered(modes: list[Items], order: np.ndarray) -> list[Items]:
     return jax.tree.map(lambda x: x if x.shape[1] == 1 else x[:, order], modes)
 
 
-def frailty_nodes(variance: Any, count: int) -> tuple[Any, Any]:
+def frailty_nodes(variance: ByCase, count: int) -> tuple[Array, Array]:
     """Nodes and weights for gamma factors of mean 1, along a new last dimension."""
     rule = in_blocks(_gamma_nodes, None, np.zeros((1, count)), variance, NARROW)
     return rule[0].swapaxes(1, 2), rule[1].swapaxes(1, 2)
@@ -267,13 +272,13 @@ def _gamma_nodes(_: None, like: jax.Array, variances: jax.Array) -> tuple[jax.Ar
     return jax.vmap(nodes, out_axes=1)(variances)
 
 
-def at_frailties(items: Items, nodes: Any, weights: Any) -> Items:
+def at_frailties(items: Items, nodes: Array, weights: Array) -> Items:
     """Each item as one for each node of its frailty."""
     xp = namespace(items, nodes)
     count = nodes.shape[-1]
     size = items.state.age.shape[1]
 
-    def times(column: Any, factors: Any) -> Any:
+    def times(column: ByCase, factors: Array) -> Array:
         product = column[..., None] * factors
         return xp.broadcast_to(product, (len(product), size, count)).reshape(len(product), -1)
 
@@ -297,7 +302,7 @@ class TimeSteps(NamedTuple):
 
     times: np.ndarray
     """(steps + 1,), from today."""
-    unreported: Any
+    unreported: Array
     """(draws or 1, steps): the share of a step's claims that is not in the file."""
     slots: np.ndarray
     """(slots, steps): 1 where a step belongs to a slot."""
@@ -318,8 +323,8 @@ def time_steps(edges: np.ndarray, longest: float, count: int, lag: Lag | None) -
 
 
 def _hazards(
-    core: Warranty, items: Items, end: Any, steps: TimeSteps, ending: Any
-) -> tuple[Any, Any]:
+    core: Warranty, items: Items, end: ByCase, steps: TimeSteps, ending: Array
+) -> tuple[Array, Array]:
     """(draws, steps, items) hazards, and a failure's (draws, 3, steps, items) mean amounts."""
     count = len(steps.times) - 1
     state = items.state._replace(end=end)
@@ -334,7 +339,7 @@ def _hazards(
     return next(joined), next(joined)
 
 
-def next_claims(group: Group, steps: TimeSteps) -> list[tuple[Any, Any]]:
+def next_claims(group: Group, steps: TimeSteps) -> list[tuple[Array, Array]]:
     """For each mode, (draws, steps, items) expected failures, and their mean amounts.
 
     These are all the claims of a Poisson process, and the next claim of any other. The chance of
@@ -359,7 +364,7 @@ def next_claims(group: Group, steps: TimeSteps) -> list[tuple[Any, Any]]:
     if renewing is not None:
         hazards = [hazards[0] * renewing]
     if past and process is ClaimProcess.SINGLE:
-        shares = _unreported_single(xp, sum(hazards), shares, past)
+        shares = _unreported_single(xp, sum(hazards[1:], hazards[0]), shares, past)
     plain, varying = (
         sum((h for h, f in zip(hazards, frail, strict=True) if f == kind), 0 * _first(hazards))
         for kind in (False, True)
@@ -387,11 +392,11 @@ def next_claims(group: Group, steps: TimeSteps) -> list[tuple[Any, Any]]:
     return [(claims, by_mode[0][1])]
 
 
-def _first(hazards: list[Any]) -> Any:
+def _first(hazards: list[Array]) -> Array:
     return hazards[0][..., :1]
 
 
-def _unreported_single(xp: Any, hazards: Any, shares: Any, past: int) -> Any:
+def _unreported_single(xp: ModuleType, hazards: Array, shares: Array, past: int) -> Array:
     """The thinning that is exact when a failed unit cannot fail again.
 
     An unreported failure in a step has the odds share · ΔS / S(today) against none.
@@ -423,7 +428,7 @@ def on_lattice(
     return in_blocks(kernel, core, Setting(lattice, lag, times), items.state, (rows, width))
 
 
-def later_by_slot(later: Later, weight: Any, edges: np.ndarray, shape: tuple[int, int]) -> Any:
+def later_by_slot(later: Later, weight: ByCase, edges: np.ndarray, shape: tuple[int, int]) -> Array:
     """(draws, claims and cost, slots). `shape` is the lattice's pieces, and the steps in each."""
     xp = namespace(later, weight)
     ahead = shape[0] * shape[1]
@@ -435,8 +440,8 @@ def later_by_slot(later: Later, weight: Any, edges: np.ndarray, shape: tuple[int
 
 
 def services_by_slot(
-    later: Later, dated: Dated, shares: Any, weight: Any, edges: np.ndarray
-) -> Any:
+    later: Later, dated: Dated, shares: Array, weight: ByCase, edges: np.ndarray
+) -> Array:
     """The same for the services. Each cell has an item for each of its frailty's `shares`."""
     if later.services is None:  # the cover is too short for any
         return np.zeros((1, 2, len(edges)))
@@ -450,7 +455,7 @@ def services_by_slot(
     return kept_dates + totals_by_slot(later.restarted, weight, edges)
 
 
-def totals_by_slot(totals: Any, weight: Any, edges: np.ndarray) -> Any:
+def totals_by_slot(totals: Array, weight: ByCase, edges: np.ndarray) -> Array:
     """The same, from (draws, amounts, edges, items) running totals that include the unreported."""
     totals = (totals[:, :, : len(edges)] @ weight[:, None, :, None])[..., 0]
     xp = namespace(totals)

@@ -1,7 +1,7 @@
 """The units that a forecast follows: those in the field that may still claim, and planned sales."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxwarranty.model.maintenance import Maintenance, is_inside
 from jaxwarranty.model.repair.base import Repair
 from jaxwarranty.model.system import Insured, System
 from jaxwarranty.model.warranty import Warranty
+from jaxwarranty.numerics.types import Array
 from jaxwarranty.runtime.compile_cache import kept
 from jaxwarranty.solvers.grid.ahead.lattice import counts_claims
 from jaxwarranty.solvers.grid.ahead.state import failures_restart, services_scale
@@ -237,12 +238,12 @@ def rate_breaks(
 
 
 @kept
-def _rates_at(law: Univariate, levels: Any) -> jax.Array:
+def _rates_at(law: Univariate, levels: Array) -> jax.Array:
     return law.inverse_hazard(levels)
 
 
 @kept
-def _cover_ends(coverage: Coverage, rates: Any) -> jax.Array:
+def _cover_ends(coverage: Coverage, rates: Array) -> jax.Array:
     return 1 / coverage.share_used(1.0, rates)
 
 

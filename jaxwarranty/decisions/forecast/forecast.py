@@ -41,6 +41,7 @@ from jaxwarranty.model.part import whole_number
 from jaxwarranty.model.paths import Structure, entries
 from jaxwarranty.model.system import Insured, System
 from jaxwarranty.model.warranty import Warranty
+from jaxwarranty.numerics.types import Array
 from jaxwarranty.runtime.blas import one_blas_thread
 from jaxwarranty.runtime.threads import side_by_side
 from jaxwarranty.solvers.monte_carlo.divergence import may_be_endless
@@ -53,7 +54,7 @@ from jaxwarranty.solvers.support import check_followed
 class Piece(NamedTuple):
     names: list[str]
     moments: FleetMoments
-    function: Callable[[Insured], Any] | None = None
+    function: Callable[[Insured], Array] | None = None
     """Its (amounts, slots) expectations under other numbers; None if simulated."""
     gave_way: bool = False
     """Whether it was simulated because the recurrence was not accurate enough."""
@@ -195,7 +196,11 @@ def _nothing(model: Insured, periods: int) -> FleetMoments:
 
 
 def _expected_for(
-    pieces: list[Piece], counting: str, structure: Structure, ratios: Any, model: Insured
+    pieces: list[Piece],
+    counting: str,
+    structure: Structure,
+    ratios: np.ndarray | float,
+    model: Insured,
 ) -> Any:
     if isinstance(model, Warranty | System):
         model = counted(model, counting)

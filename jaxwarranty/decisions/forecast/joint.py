@@ -11,6 +11,7 @@ from jaxwarranty.decisions.forecast.arrays import (
     NARROW,
     TINY,
     WIDE,
+    ByCase,
     cells_of,
     in_blocks,
     namespace,
@@ -49,6 +50,7 @@ from jaxwarranty.errors import InputError
 from jaxwarranty.model.part import is_traced
 from jaxwarranty.model.system import Insured
 from jaxwarranty.model.warranty import Warranty
+from jaxwarranty.numerics.types import Array
 from jaxwarranty.runtime.precision import in_64_bit
 from jaxwarranty.solvers.grid.ahead.lattice import counts_paid_claims
 from jaxwarranty.solvers.grid.ahead.remaining import (
@@ -80,9 +82,9 @@ from jaxwarranty.solvers.support import check_hooks, check_supported
 class JointToday(NamedTuple):
     state: JointState
     """Arrays are (1, nodes of the lag × cases)."""
-    chance: Any
+    chance: Array
     """(nodes, cases): that a case is in this state, and may still claim."""
-    log_likelihood: Any
+    log_likelihood: ByCase
     """(1, cases)."""
 
 
@@ -92,7 +94,7 @@ def today_of(
     xp = namespace(warranty)
     fleet, units, cases, _ = sample
     state, logs, held = _replayed(warranty, index, sample)
-    lags = np.zeros((1, 1))
+    lags: Array = np.zeros((1, 1))
     shares = np.ones((1, 1))
     if lag is not None:  # the law whose chance of a longer lag is the steps' unreported share
         lags = -lag.edges.T
@@ -126,7 +128,7 @@ def today_of(
     return JointToday(state, shares * unfailed * is_open, logs + best + xp.log(total))
 
 
-def _replayed(warranty: Warranty, index: int, sample: Sample) -> tuple[JointState, Any, Any]:
+def _replayed(warranty: Warranty, index: int, sample: Sample) -> tuple[JointState, ByCase, ByCase]:
     """After each case's last claim: its state, log likelihood, and whether the cover has held."""
     past = sample.pasts[index]
     axes = warranty.repair_axes
@@ -237,7 +239,7 @@ class _Run:
         self.lag_error = np.zeros((2, len(edges)))
         """The unreported claims that came before a reported one are fewer than this."""
 
-    def _cells(self, warranty: Warranty, state: JointState, weight: np.ndarray) -> np.ndarray:
+    def _cells(self, warranty: Warranty, state: JointState, weight: ByCase) -> np.ndarray:
         limit = float(warranty.coverage.limits[0])
         counted = any(is_counted(x.warranty) for x in regions_of(warranty))
         counted |= warranty.claim_limit is not None
@@ -257,7 +259,9 @@ class _Run:
             points += [(position + run) / reach] * (axis > 0)
         return cells_of([x[0] for x in points], weight[0], self.size, kinds)
 
-    def _of_component(self, index: int, warranty: Warranty, state: JointState, count: Any) -> Any:
+    def _of_component(
+        self, index: int, warranty: Warranty, state: JointState, count: ByCase
+    ) -> Array:
         xp = namespace(warranty)
         first_run = index not in self.cells
         if first_run:
@@ -302,7 +306,7 @@ class _Run:
             ]
         )
 
-    def total_for(self, model: Insured) -> Any:
+    def total_for(self, model: Insured) -> Array:
         if is_traced(model):
             return _traced_total(self, model)
         with in_64_bit():
@@ -321,7 +325,7 @@ def by_chain(
     draw: Draw | None,
     seed: int,
     coarsest: float = TOO_COARSE,
-) -> tuple[FleetMoments, Callable[[Insured], Any]] | None:
+) -> tuple[FleetMoments, Callable[[Insured], Array]] | None:
     """As `by_recurrence`, for components that the chain `chain_treats`."""
     spread = simulated_spread(model, fleet, edges, draw, seed)
     deviation = np.sqrt(spread.chance.variance[:, SO_FAR, -1])

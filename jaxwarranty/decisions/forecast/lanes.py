@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxwarranty.model.rules import Point
 from jaxwarranty.model.traits import Traits
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.calculus import hazard_given_failure
+from jaxwarranty.numerics.types import Array, Number
 from jaxwarranty.runtime.batches import in_batches
 from jaxwarranty.runtime.compile_cache import Static, kept
 from jaxwarranty.solvers.grid.ahead.state import from_sale_to_today, priced_today
@@ -33,11 +34,13 @@ from jaxwarranty.solvers.result import Status
 # The compiled steps of a unit's life, applied to any number of lanes held in NumPy arrays.
 
 
+ByLane: TypeAlias = Annotated[Array, "lanes"]
+
 _BATCH = 2048
 """Every call takes this many lanes, so each step compiles once."""
 
 
-def take_lanes(tree: Any, lanes: Any) -> Any:
+def take_lanes(tree: Any, lanes: np.ndarray) -> Any:
     return jax.tree.map(lambda column: column[lanes], tree)
 
 
@@ -66,7 +69,7 @@ def _run(task: Static, warranty: Warranty, *columns: Any) -> Any:
     return jax.tree.map(lambda x: x if jnp.ndim(x) else jnp.full(_BATCH, x), results)
 
 
-def sell(warranty: Warranty, simulator: Simulator, item: Item) -> tuple[Item, Any]:
+def sell(warranty: Warranty, simulator: Simulator, item: Item) -> tuple[Item, jax.Array]:
     """A new item with its memory, and the age that a fresh cover lasts at most."""
     ray = (*simulator.on_all_axes(item, (jnp.ones_like(item.position[0]),)), 0.0, 0.0)
     reach = 1 / warranty.coverage.share_used(*ray[: warranty.coverage.axes])
@@ -87,9 +90,9 @@ def next_gap(_: Warranty, simulator: Simulator, item: Item, levels: Point) -> Po
 class Densities(NamedTuple):
     """Of a gap. The last two are for a lifetime with several axes."""
 
-    log_of_age: Any
-    log_of_both: Any = None
-    usage_level: Any = None
+    log_of_age: ByLane
+    log_of_both: ByLane | None = None
+    usage_level: ByLane | None = None
     """The level at which `next_gap` would draw this usage."""
 
 
@@ -117,10 +120,10 @@ def since_sale(item: Item) -> Any:
 class Variates(NamedTuple):
     """An event's random numbers: two uniform ones, and a gamma factor for each kind of amount."""
 
-    chance: Any
-    duration: Any
-    factor: Any
-    service_factor: Any
+    chance: ByLane
+    duration: ByLane
+    factor: ByLane
+    service_factor: ByLane
 
 
 class Event(NamedTuple):
@@ -130,17 +133,17 @@ class Event(NamedTuple):
     watch: Watch
     age: Any
     """Since the sale."""
-    cost: Any
+    cost: ByLane
     """Its mean value today."""
-    amount: Any
+    amount: ByLane
     """The same, with the gamma factor that it drew."""
     covered: Any
     paid: Any
     is_service: Any
-    hazard: Any
+    hazard: ByLane
     """That which the item ran up to a service."""
-    endless: Any
-    forgot: Any
+    endless: ByLane
+    forgot: ByLane
 
 
 def event(
@@ -149,9 +152,9 @@ def event(
     old: Item,
     watch: Watch,
     gap: Point,
-    wait: Any,
+    wait: ByLane,
     variates: Variates,
-    today: Any,
+    today: ByLane,
 ) -> Event:
     """Takes an item, `today` old, through a failure after `gap` or a service after `wait`."""
     maintenance = warranty.maintenance
@@ -173,7 +176,7 @@ def event(
         hazard = simulator.hazard_ahead(old, (wait,)) - simulator.hazard_ahead(old, old.survived)
     watch, endless = watch_claim(warranty, simulator, watch, old, new, gap)
     values = outcome.cost * to_today, amount * to_today
-    kind = outcome.covered, outcome.paid, outcome.is_service
+    kind: tuple[Any, Any, Any] = outcome.covered, outcome.paid, outcome.is_service
     return Event(new, watch, age, *values, *kind, hazard, endless, outcome.mended.forgot)
 
 
@@ -226,8 +229,8 @@ def past_event(
     item: Item,
     gap: Point,
     chance: np.ndarray,
-    duration: Any = 0.5,
-    wait: Any = np.inf,
+    duration: Number = 0.5,
+    wait: Number = np.inf,
 ) -> Event:
     """An event whose price is of no interest."""
     zero = 0 * chance
@@ -263,7 +266,7 @@ def wait_for_service(steps: Stepper, lanes: Lanes, item: Item, which: np.ndarray
     return np.where(pending, recorded, np.maximum(wait, today * (1 + 4 * ROUNDING) - now))
 
 
-def is_by(age: np.ndarray, limit: np.ndarray) -> np.ndarray:
+def is_by(age: Array, limit: np.ndarray) -> np.ndarray:
     """Whether `age` is no later than `limit`, but for rounding."""
     return age <= limit + ROUNDING * abs(limit)
 
@@ -428,7 +431,7 @@ def _replay(
     return np.where(possible, log_likelihood, -np.inf), under_cover
 
 
-def _running_age(warranty: Warranty, item: Item, age: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _running_age(warranty: Warranty, item: Item, age: np.ndarray) -> tuple[ByLane, np.ndarray]:
     """The item's own age at a claim `age` after the sale, and whether its lane is ruled out.
 
     A claim cannot come while the item is down. A repair of fixed duration is cut short to allow it.
@@ -472,9 +475,9 @@ class Payments(NamedTuple):
     lanes: np.ndarray
     age: np.ndarray
     is_service: np.ndarray
-    cost: np.ndarray
+    cost: ByLane
     """The mean of its amount."""
-    amount: np.ndarray
+    amount: ByLane
 
 
 def future_payments(

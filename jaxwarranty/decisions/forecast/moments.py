@@ -6,11 +6,12 @@ last slot so far is all that is outstanding.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxwarranty.decisions.forecast.arrays import namespace
+from jaxwarranty.numerics.types import Array
 from jaxwarranty.solvers.result import Status
 
 CLAIMS, COST = 0, 1
@@ -21,7 +22,7 @@ ROUNDING = 1e-9
 """Ages that differ by less than this share are the same."""
 
 
-def slot_of(edges: np.ndarray, time: Any, is_service: Any) -> Any:
+def slot_of(edges: np.ndarray, time: Array, is_service: np.ndarray | bool) -> Array:
     """A failure just after a sale opens a period, and a service on its last day closes it."""
     xp = namespace(time)
     periods = len(edges) - 1
@@ -30,7 +31,7 @@ def slot_of(edges: np.ndarray, time: Any, is_service: Any) -> Any:
     return xp.where((slot < 0) & np.logical_not(is_service), periods, xp.clip(slot, 0, periods - 1))
 
 
-def spans(by_slot: np.ndarray) -> np.ndarray:
+def spans(by_slot: Array) -> np.ndarray:
     """(amounts, …, slots) → (amounts, spans, …, slots)."""
     return np.stack([by_slot, by_slot.cumsum(axis=-1)], axis=1)
 

@@ -38,6 +38,7 @@ from jaxwarranty.decisions.forecast.states import Dated, Posterior, TraitTable, 
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.part import is_traced
 from jaxwarranty.model.system import Insured, System
+from jaxwarranty.numerics.types import Array
 from jaxwarranty.runtime.precision import in_64_bit
 from jaxwarranty.solvers.grid.ahead.lattice import counts_claims
 from jaxwarranty.solvers.grid.ahead.moves import Lattice
@@ -174,7 +175,7 @@ class Recurrence:
         limit = self.limits[group.members[0]]
         return partition(group.modes, size, limit, self.reporting, counted)
 
-    def _merged(self, group: Group, stage: Any, size: int) -> Group:
+    def _merged(self, group: Group, stage: int | str, size: int) -> Group:
         if (key := (group.members[0], stage)) not in self._fixed:
             self._fixed[key] = self.cells(group, size).astype(np.int32)
         cell = self._fixed[key]
@@ -204,7 +205,7 @@ class Recurrence:
         # The work for a system grows as the square root of its size.
         thrift = 1.0 if self.effort is ROUGH else min(1.0, 2 / len(self.limits) ** 0.5)
 
-        def of_members(members: list[int]) -> tuple[list[Any], list[Any]]:
+        def of_members(members: list[int]) -> tuple[list[Array], list[Array]]:
             """The rows of their claims, and of their services."""
             group, upkeep = self._with_services(posterior, self._group(posterior, members))
             group = self._merged(group, "next", int(self.effort.cells * thrift))
@@ -233,7 +234,7 @@ class Recurrence:
         count = draws_in(model) if draws is None else len(draws)
         return xp.stack([xp.broadcast_to(x, (count, *x.shape[1:])) for x in all_rows], axis=1)
 
-    def _with_services(self, posterior: Posterior, group: Group) -> tuple[Group, list[Any]]:
+    def _with_services(self, posterior: Posterior, group: Group) -> tuple[Group, list[Array]]:
         """The group with the services that its lattice must price, and the rows of any others."""
         rows = []
         for index, items in zip(group.members, group.modes, strict=True):
@@ -247,7 +248,7 @@ class Recurrence:
                 rows.append(sum_by_slot(amounts[:, :2], slot, posterior.weight, len(self.edges)))
         return group, rows
 
-    def total_for(self, model: Insured) -> Any:
+    def total_for(self, model: Insured) -> Array:
         """(amounts, slots) for a model that may be traced."""
         if is_traced(model):
             return _traced_total(self, model)
@@ -257,7 +258,7 @@ class Recurrence:
             raise InputError("these numbers put more services in the cover; call forecast again")
         return total
 
-    def _later(self, group: Group, size: int, first: Any, draws: np.ndarray | None) -> Any:
+    def _later(self, group: Group, size: int, first: Array, draws: np.ndarray | None) -> Array:
         """`_on_lattice`: many cells on a coarse one, corrected by ever fewer on finer ones.
 
         Halving the step quarters the error, so a third of the last correction is still to come.
@@ -306,12 +307,12 @@ class Recurrence:
         """How many nodes the frailty takes."""
         return 1 if not group.frail[0] else 2 + level if self.effort is ROUGH else 4 + 2 * level
 
-    def _on_lattice(self, group: Group, level: int, draws: np.ndarray | None) -> Any:
+    def _on_lattice(self, group: Group, level: int, draws: np.ndarray | None) -> Array:
         """(rows, draws, amounts, slots): the later claims, and any services that follow them."""
         (core,) = group.cores
         (items,) = group.modes
         lattice = self.lattice(group.members[0], level)
-        shares = np.ones((1, 1, 1))
+        shares: Array = np.ones((1, 1, 1))
         if group.frail[0]:
             nodes, shares = frailty_nodes(items.frailty, self._frailties(group, level))
             items = at_frailties(items, nodes, shares)

@@ -56,6 +56,7 @@ from jaxwarranty.fitting.rows import rows_of
 from jaxwarranty.model.paths import set_paths
 from jaxwarranty.model.system import Insured
 from jaxwarranty.model.traits import Traits
+from jaxwarranty.numerics.types import Array
 from jaxwarranty.runtime.precision import in_64_bit
 
 # Batches of lanes: even samples of a fleet's units, with their random numbers.
@@ -333,7 +334,7 @@ def _tally(
     return Tally(np.stack(components), variance, bias, count[impossible].sum(), services)
 
 
-def _lane_spans(by_slot: np.ndarray) -> np.ndarray:
+def _lane_spans(by_slot: Array) -> np.ndarray:
     """(amounts, slots, lanes) → (amounts, spans, slots, lanes)."""
     return np.stack([by_slot, by_slot.cumsum(axis=1)], axis=1)
 

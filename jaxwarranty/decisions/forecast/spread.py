@@ -39,6 +39,7 @@ from jaxwarranty.decisions.forecast.moments import (
 from jaxwarranty.decisions.forecast.recurrence import EFFORTS, ROUGH, TOLERANCE, Recurrence
 from jaxwarranty.model.paths import set_paths
 from jaxwarranty.model.system import Insured
+from jaxwarranty.numerics.types import Array
 from jaxwarranty.solvers.grid.ahead.moves import positions
 
 # The variance that chance gives a fleet's claims and cost, with no random numbers.
@@ -122,13 +123,12 @@ def _moments_on_lattice(
     (items,) = group.modes
     lattice = replace(recurrence.lattice(group.members[0], level), pairs=True)
     lag = recurrence.lag(lattice.steps // 4, None)
-    later = on_lattice(core, items, lattice, lag, recurrence.edges)
-    assert later.pairs is not None
+    later: Any = on_lattice(core, items, lattice, lag, recurrence.edges)
     amounts = later.pairs.amounts[0].swapaxes(1, 2)
-    products = np.moveaxis(later.pairs.products[0], -1, 1)
+    products = later.pairs.products[0].transpose(0, 3, 1, 2)
 
     pieces, steps = lattice.pieces(core)
-    position = np.moveaxis(positions(np, later.bounds[0], recurrence.edges[:, None], steps), -1, 0)
+    position = positions(np, later.bounds[0], recurrence.edges[:, None], steps).transpose(2, 0, 1)
     before = np.clip(position[:, :, None] - np.arange(steps)[:, None], 0, 1)
     ahead = pieces * steps
     inside = np.zeros((*amounts.shape[1:], len(recurrence.edges)))  # (items, steps, slots)
@@ -248,7 +248,7 @@ def by_recurrence(
     draw: Draw | None,
     seed: int,
     coarsest: float = TOO_COARSE,
-) -> tuple[FleetMoments, Callable[[Insured], Any]] | None:
+) -> tuple[FleetMoments, Callable[[Insured], Array]] | None:
     """The estimate, and its total under other numbers.
 
     None if its lattices err by more than the share `coarsest`.

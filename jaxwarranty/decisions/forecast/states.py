@@ -17,6 +17,8 @@ from jaxwarranty.decisions.forecast.arrays import (
     NARROW,
     TINY,
     WIDE,
+    ByCase,
+    Selection,
     in_blocks,
     max_by,
     namespace,
@@ -36,6 +38,7 @@ from jaxwarranty.model.part import is_traced
 from jaxwarranty.model.repair_time import RepairTime
 from jaxwarranty.model.system import Insured
 from jaxwarranty.model.warranty import Warranty
+from jaxwarranty.numerics.types import Array, Number
 from jaxwarranty.solvers.grid.ahead.lattice import counts_paid_claims
 from jaxwarranty.solvers.grid.ahead.state import (
     NO_SERVICE,
@@ -61,11 +64,11 @@ _MOST_DOWN = 0.5
 class CaseTraits(NamedTuple):
     """Each is (draws or 1, cases or 1)."""
 
-    rate: Any
-    cover: Any
+    rate: ByCase
+    cover: ByCase
     """The age at which its cover ends."""
-    hazard: Any
-    scale: Any
+    hazard: ByCase
+    scale: ByCase
 
 
 class TraitTable:
@@ -96,7 +99,7 @@ class TraitTable:
             factors["hazard"] = factors["hazard"] * frailty[:, which]
         return CaseTraits(*self._rate(component, warranty), **factors)
 
-    def _rate(self, component: int, warranty: Warranty) -> tuple[Any, Any]:
+    def _rate(self, component: int, warranty: Warranty) -> tuple[ByCase, ByCase]:
         """Components mostly share their rate and their cover, so those are worked out once."""
         if not warranty.lifetime.has_rate:
             return np.ones((1, 1)), namespace(warranty).reshape(
@@ -130,7 +133,7 @@ class TraitTable:
             repairs[which] += fleet.history.age[rows] < read[which]
         return np.nan_to_num(repairs / read)
 
-    def _factor(self, column: str, effect: Effect) -> Any:
+    def _factor(self, column: str, effect: Effect) -> ByCase:
         if column not in self._distinct:
             codes = self.sample.units.codes[column]
             kinds = self.sample.cases.kinds[column]
@@ -175,7 +178,7 @@ def _factor_of(effect: Effect, _: None, items: tuple) -> jax.Array:
     return jnp.where(kinds < 0, effect.factor(codes), effect.fleet_factors()[kinds])
 
 
-def _frailty_at(variance: Any, _: None, levels: jax.Array) -> jax.Array:
+def _frailty_at(variance: Number, _: None, levels: jax.Array) -> jax.Array:
     return Frailty(variance, Exponential(1.0)).own_traits()[0].law.at_level(levels)
 
 
@@ -188,7 +191,7 @@ def _frailty_at(variance: Any, _: None, levels: jax.Array) -> jax.Array:
 class ServiceDates:
     """Those in the file, then the first `count` of the schedule, and then one to spare."""
 
-    def __init__(self, maintenance: Maintenance, sample: Sample, rate: Any, count: int) -> None:
+    def __init__(self, maintenance: Maintenance, sample: Sample, rate: ByCase, count: int) -> None:
         fleet, units, cases, _ = sample
         self.count = count
         rate = rate if maintenance.follows_usage else np.ones((1, 1))
@@ -207,7 +210,7 @@ class ServiceDates:
                 )
                 self.recorded.append(np.where(had < back, NO_SERVICE, age)[None])
 
-    def after(self, renewed: Any, which: Any) -> tuple[Any, ...]:
+    def after(self, renewed: ByCase, which: Selection) -> tuple[ByCase, ...]:
         """For the cases `which`, whose wait was last restarted by a repair at the age `renewed`."""
         due = [pick(x, which) for x in self.due]
         today = self.today[:, which]
@@ -227,10 +230,10 @@ class ServiceDates:
 class Upcoming(NamedTuple):
     """The schedule's services, on the dates that cases have today."""
 
-    amounts: Any
+    amounts: Array
     """(draws, 3, services, cases), as in `Outcome`. If they depend on the failures, only whether
     the date lies in the forecast and the cover. NaN if that holds the spare service too."""
-    slot: Any
+    slot: Array
     """(draws, services, cases)."""
 
 
@@ -238,15 +241,15 @@ class Dated(NamedTuple):
     """Services that depend on the failures. A cell's mean date would put all of its cases'
     services in one period, so the cases keep their own dates, and take the cell's amounts."""
 
-    due: Any
+    due: Array
     """(draws, 1, services, cases): whether a date lies in the forecast and the cover."""
-    slot: Any
-    weight: Any
+    slot: Array
+    weight: ByCase
     item: np.ndarray
     """The cell that each case is in by now."""
 
 
-def upcoming(warranty: Warranty, state: State, leaves: Any, edges: np.ndarray) -> Upcoming:
+def upcoming(warranty: Warranty, state: State, leaves: ByCase, edges: np.ndarray) -> Upcoming:
     """`state` has the scheduled dates alone, with the spare one. Cases retire at `leaves`."""
     end = np.minimum(leaves, state.age + edges[-1]) + ROUNDING * edges[1]
     ages, amounts = in_blocks(_priced, warranty, None, state._replace(end=end), WIDE)
@@ -254,7 +257,7 @@ def upcoming(warranty: Warranty, state: State, leaves: Any, edges: np.ndarray) -
     return Upcoming(amounts, slot_of(edges, ages[:, :-1] - state.age, True))
 
 
-def sum_by_slot(amounts: Any, slot: Any, weight: Any, slots: int) -> Any:
+def sum_by_slot(amounts: Array, slot: Array, weight: Array, slots: int) -> Array:
     """(draws, amounts, slots): the sums of what is `Upcoming`, with (draws, cases) weights."""
     xp = namespace(amounts, weight)
     amounts = amounts * weight[:, None, None]
@@ -281,7 +284,7 @@ def _priced(warranty: Warranty, _: None, state: State) -> tuple[jax.Array, jax.A
 
 def time_in_repair(
     repair_time: RepairTime, sample: Sample, component: int, number: int
-) -> tuple[Any, Any]:
+) -> tuple[ByCase, ByCase]:
     """For the cases with more than `number` claims on a component: the next one's time in repair.
 
     The repair ended before the claim that follows it. The second result is the log of that chance.
@@ -314,35 +317,35 @@ class Items(NamedTuple):
     """One component of weighted cases, or of cells of them. Arrays are (draws or 1, items or 1)."""
 
     state: State
-    weight: Any
+    weight: ByCase
     """How many units it stands for."""
-    frailty: Any
+    frailty: ByCase
     """The relative variance of its hazard factor."""
-    overtaken: Any
+    overtaken: ByCase
     """The unreported claims that came before its last reported one, at a hazard factor of 1."""
-    paid_until: Any
+    paid_until: ByCase
     """The end of its own cover. A competing mode can still end the unit after that."""
 
 
 class _Replayed(NamedTuple):
     """Cases just after their last claim. The first seven fields are those of a `State`."""
 
-    repaired: Any
-    virtual: Any
-    stretch: Any
-    claims: Any
-    zone: Any
-    memory: Any
+    repaired: ByCase
+    virtual: ByCase
+    stretch: ByCase
+    claims: ByCase
+    zone: ByCase
+    memory: ByCase | None
     down: Any
     renewed: Any
     """The age at the last repair that restarted the wait for a service."""
-    repairs: Any
+    repairs: ByCase
     """The claims but for same-day repeats."""
-    longest: Any
+    longest: ByCase
     """Of its gaps."""
-    reported: Any
-    overtaken: Any
-    log_hazards: Any
+    reported: ByCase
+    overtaken: ByCase
+    log_hazards: ByCase
 
 
 class Component:
@@ -369,7 +372,7 @@ class Component:
         self.tosses = tuple(x[None] for x in self.sample.cases.tosses.get(index, ()))
         self.replayed = self._replay()
 
-    def _state(self, which: Any, end: Any, past: _Replayed) -> State:
+    def _state(self, which: Selection, end: Any, past: _Replayed) -> State:
         """`end` is in the item's own age."""
         rate, _, _, scale = (pick(x, which) for x in self.traits)
         age = _running_age(self.age[:, which], past)
@@ -404,7 +407,9 @@ class Component:
             )
         return latest_state
 
-    def _after_claim(self, old: _Replayed, number: int, which: np.ndarray, ages: Any) -> _Replayed:
+    def _after_claim(
+        self, old: _Replayed, number: int, which: np.ndarray, ages: ByCase
+    ) -> _Replayed:
         """`number` claims came before this one, which was made `ages` after the sale."""
         xp = self.xp
         warranty = self.warranty
@@ -441,7 +446,7 @@ class Component:
             )
         return new._replace(renewed=xp.where(restarts, ages, old.renewed)) if self.dates else new
 
-    def _by_case(self, which: Any) -> _Replayed:
+    def _by_case(self, which: Selection) -> _Replayed:
         cases = self.sample.pasts[self.index].cases
         if not cases.size:
             return self.replayed
@@ -449,13 +454,15 @@ class Component:
         place[cases] = np.arange(1, len(cases) + 1)
         return take(self.replayed, place[which])
 
-    def _cover(self, cover: Any, past: _Replayed) -> Any:
+    def _cover(self, cover: ByCase, past: _Replayed) -> ByCase:
         """The item's own age at the end of a `cover` that does not renew."""
         if past.down is None:
             return cover
         return shortened(self.xp, self.warranty.coverage, cover, past.down)
 
-    def likelihood(self, which: np.ndarray, last_cover: Any) -> tuple[Any, Any, Any]:
+    def likelihood(
+        self, which: np.ndarray, last_cover: ByCase | None
+    ) -> tuple[ByCase, ByCase, ByCase]:
         """Σ log λ(tᵢ), the number of claims, and Λ, at a frailty of 1.
 
         `last_cover` is that of all the modes, if they compete.
@@ -485,7 +492,9 @@ class Component:
             log_hazards = log_hazards + xp.log(xp.where(toss[:, which], tails, heads) + TINY)
         return log_hazards, past.repairs, factor * (past.reported + run)
 
-    def items(self, weight: Any, horizon: float, memoryless: bool, last_cover: Any) -> Items:
+    def items(
+        self, weight: ByCase, horizon: float, memoryless: bool, last_cover: ByCase | None
+    ) -> Items:
         """At a frailty of 1. If the component is `memoryless`, its past claims leave no state."""
         xp = self.xp
         warranty = self.warranty
@@ -516,12 +525,12 @@ class Component:
         return upcoming(self.core, state, self.leaves, edges)
 
 
-def _running_age(age: Any, past: _Replayed) -> Any:
+def _running_age(age: ByCase, past: _Replayed) -> ByCase:
     """The item's own age at this time since its sale."""
     return age if past.down is None else age - past.down
 
 
-def _put(old: Any, new: Any) -> Any:
+def _put(old: Array, new: Array) -> Array:
     """`old` with `new` from its second entry on."""
     xp = namespace(old, new)
     old = xp.broadcast_to(old, (*new.shape[:-1], old.shape[-1]))
@@ -601,7 +610,7 @@ class Posterior:
         return items._replace(state=state, frailty=self.frailty_variance)
 
 
-def shares_of(sample: Sample, evidence: Any, weighed: np.ndarray) -> tuple[Any, Any]:
+def shares_of(sample: Sample, evidence: Any, weighed: np.ndarray) -> tuple[ByCase, Number]:
     """Each case's share of its unit, and how many units no case explains.
 
     `evidence` is the log likelihood of the cases `weighed`. The others are their unit's only one.

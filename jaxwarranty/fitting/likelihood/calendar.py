@@ -58,7 +58,7 @@ def completed_delays(claims: Claims, **given: Any) -> Delays:
     return replace(estimate_delays(replace(claims, **blind)), **given)
 
 
-def _time_since(dates: Any, claims: Claims) -> np.ndarray:
+def _time_since(dates: np.ndarray, claims: Claims) -> np.ndarray:
     """Up to the export, in the unit of age; NaN for an unknown date."""
     return (claims.export_date - dates) / np.timedelta64(1, "D") / DAYS_IN[str(claims.age_unit)]
 

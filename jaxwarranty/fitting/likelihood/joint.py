@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxwarranty.fitting.component import Model
 from jaxwarranty.fitting.rows import Rows
-from jaxwarranty.fleet.replay import Events, walk
+from jaxwarranty.fleet.replay import Column, Events, walk
 from jaxwarranty.model.coverage import Coverage, Triangle
 from jaxwarranty.model.lifetimes.base import Lifetime
 from jaxwarranty.model.part import Number
@@ -29,19 +29,19 @@ SHORTEST, CHUNK = 128, 8192
 class Spells(NamedTuple):
     """One entry a spell, each unit's in order. Ages and usages count from the sale."""
 
-    age: Any
-    upper: Any
+    age: Column
+    upper: Column
     """The end of a failure's interval; `age` where that is exact."""
-    usage: Any
+    usage: Column
     """`start_usage` where it is unknown."""
-    start_age: Any
-    start_usage: Any
-    failed: Any
-    known: Any
+    start_age: Column
+    start_usage: Column
+    failed: Column
+    known: Column
     """Whether the usage is."""
-    number: Any
+    number: Column
     """1 for a unit's first spell."""
-    weight: Any
+    weight: Column
 
 
 class SpellKinds(NamedTuple):
@@ -133,7 +133,9 @@ def gap_survival(
     return conditional
 
 
-def along_age(log_beyond: Callable[[Number], jax.Array], spells: Spells, kinds: SpellKinds) -> Any:
+def along_age(
+    log_beyond: Callable[[Number], jax.Array], spells: Spells, kinds: SpellKinds
+) -> jax.Array:
     """From Q(gap): Q for a survivor, −Q′ for an exact failure, a difference for an interval."""
     gap = spells.age - spells.start_age
     if not kinds.failures:
@@ -149,7 +151,7 @@ def along_age(log_beyond: Callable[[Number], jax.Array], spells: Spells, kinds: 
 
 def one_axis_terms(
     lifetime: Lifetime, repair: Repair | None, spells: Spells, kinds: SpellKinds
-) -> Any:
+) -> jax.Array:
     gaps = (spells.age - spells.start_age,)
     survival = gap_survival(lifetime, repair, spells, (spells.age,), gaps)
     return along_age(survival, spells, kinds)
@@ -161,7 +163,7 @@ def joint_terms(
     coverage: Coverage | None,
     spells: Spells,
     kinds: SpellKinds,
-) -> Any:
+) -> jax.Array:
     used = spells.usage - spells.start_usage
     gaps = (spells.age - spells.start_age, used)
     survival = gap_survival(lifetime, repair, spells, (spells.age, spells.usage), gaps)
@@ -200,7 +202,9 @@ def no_claim(
     return (1 - weights.sum()) + weights @ outside
 
 
-def _boxes_left(coverage: Coverage, spells: Spells, gap: Number) -> tuple[Any, Any, Any]:
+def _boxes_left(
+    coverage: Coverage, spells: Spells, gap: Number
+) -> tuple[jax.Array, jax.Array, Column]:
     """The cover from a spell's start to `gap` later, as signed boxes: a row a box."""
 
     def cut(ages: Number) -> jax.Array:

@@ -35,7 +35,7 @@ def log_density(law: Univariate, value: jax.Array, _: Traits) -> jax.Array:
     return law.log_density(value)
 
 
-def filled(column: Column, size: int, value: Any = None) -> np.ndarray:
+def filled(column: Column, size: int, value: float | None = None) -> np.ndarray:
     """Lengthened to `size` with the `value`, or else with copies of its last row."""
     result = np.empty((size, *column.shape[1:]), column.dtype)
     result[: len(column)] = column
@@ -173,7 +173,7 @@ def _share_used(coverage: Coverage, age: jax.Array, usage: jax.Array) -> jax.Arr
 def fastest_covered(coverage: Coverage, age: jax.Array) -> jax.Array:
     """The highest usage rate that is still covered at `age`, by bisection in its log."""
 
-    def halve(_: Any, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def halve(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         low, high = ends
         middle = (low + high) / 2
         covered = coverage.share_used(age, age * jnp.exp(middle)) <= 1 + 1e-12

@@ -234,14 +234,18 @@ class Items:
         self.part_end = start + width * (copy // 2 + self.less)
         self.end = np.where(pieces > 1, start + width * (copy // 2 + 0.5), self.part_end)
 
-    def edge(self, coverage: Coverage | None, which: Any = slice(None)) -> np.ndarray:
+    def edge(
+        self, coverage: Coverage | None, which: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
         """How long the items' rays stay inside the coverage."""
         rate = self.rate[which]
         if coverage is None:
             return np.full(rate.size, np.inf)
         return 1 / share_used(coverage, np.ones(rate.size), rate)
 
-    def beginning(self, coverage: Coverage | None, which: Any = slice(None)) -> np.ndarray:
+    def beginning(
+        self, coverage: Coverage | None, which: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
         """The ages before which failures went unreported: those of an extended cover's start."""
         if coverage is None or coverage.after is None:
             return np.zeros(self.rate[which].size)

@@ -9,7 +9,12 @@ import numpy as np
 from jaxwarranty.fitting.component import Model
 from jaxwarranty.fitting.families import ages_and_rates, middle
 from jaxwarranty.fitting.rows import Rows
+from jaxwarranty.model.lifetimes.base import Univariate
+from jaxwarranty.model.lifetimes.competing import Competing
+from jaxwarranty.model.lifetimes.defective import Defective
+from jaxwarranty.model.lifetimes.flexible import Flexible
 from jaxwarranty.model.lifetimes.joint import Joint
+from jaxwarranty.model.lifetimes.mixture import Mixture
 from jaxwarranty.model.lifetimes.usage_rate import Accelerated, UsageRate
 from jaxwarranty.model.part import Range
 from jaxwarranty.model.paths import entries
@@ -130,7 +135,7 @@ def _in_turn(tables: Iterable[Table]) -> Table:
     return joined
 
 
-def _plain(_: Any, ages: Ages, shapes: Shapes) -> Table:
+def _plain(_: Univariate, ages: Ages, shapes: Shapes) -> Table:
     scales = np.array([ages.scale(shape) for shape in shapes])
     steep = np.array(shapes)
     return {
@@ -143,7 +148,7 @@ def _plain(_: Any, ages: Ages, shapes: Shapes) -> Table:
     }
 
 
-def _weibull3(family: Any, ages: Ages, shapes: Shapes) -> Table:
+def _weibull3(family: Univariate, ages: Ages, shapes: Shapes) -> Table:
     first = ages.x[ages.failed > 0].min()
     return _in_turn(
         _plain(family, ages._replace(x=np.maximum(ages.x - start, 0)), shapes)
@@ -152,20 +157,20 @@ def _weibull3(family: Any, ages: Ages, shapes: Shapes) -> Table:
     )
 
 
-def _gompertz(_: Any, ages: Ages, shapes: Shapes) -> Table:
+def _gompertz(_: Univariate, ages: Ages, shapes: Shapes) -> Table:
     top = ages.x.max()
     growths = tuple((shape - 0.9) / top for shape in shapes)
     bases = (ages.failed.sum() * g / (ages.weight @ np.expm1(g * ages.x)) for g in growths)
     return {"base": Guess(tuple(bases)), "growth": Guess(growths, 1 / top)}
 
 
-def _flexible(family: Any, ages: Ages, _: Shapes) -> Table:
+def _flexible(family: Flexible, ages: Ages, _: Shapes) -> Table:
     """One start serves: for single lives, the log-likelihood is concave in these coordinates."""
     table = {f"shapes.{index}": Guess((1.0,)) for index in range(len(family.shapes))}
-    return table | {"level": Guess((family.knots[-1] / ages.scale(1.0),))}
+    return table | {"level": Guess((float(family.knots[-1]) / ages.scale(1.0),))}
 
 
-def _bathtub(_: Any, ages: Ages, __: Shapes) -> Table:
+def _bathtub(_: Univariate, ages: Ages, __: Shapes) -> Table:
     failures = ages.x[ages.failed > 0]
     hazard = 1 / ages.scale(1.0)
     top = failures.max()
@@ -183,7 +188,7 @@ def _bathtub(_: Any, ages: Ages, __: Shapes) -> Table:
     }
 
 
-def _defective(family: Any, ages: Ages, shapes: Shapes) -> Table:
+def _defective(family: Defective, ages: Ages, shapes: Shapes) -> Table:
     """As if every defective item had failed by now, and as if most were still to fail."""
     failures = ages.failed.sum()
     survivors = ages.weight - ages.failed
@@ -206,7 +211,7 @@ def _splits(count: int) -> Iterator[tuple[np.ndarray, Shapes]]:
         yield np.linspace(0, 1, count + 1) ** power, (first, *[_SHAPES[-1]] * (count - 1))
 
 
-def _mixture(family: Any, ages: Ages, _: Shapes) -> Table:
+def _mixture(family: Mixture, ages: Ages, _: Shapes) -> Table:
     """Each population takes the failures of one span of ages, and the last one the survivors."""
 
     def start(cuts: np.ndarray, shapes: Shapes) -> Table:
@@ -223,7 +228,7 @@ def _mixture(family: Any, ages: Ages, _: Shapes) -> Table:
     return _in_turn(start(*split) for split in _splits(len(family.lifetimes)))
 
 
-def _competing(family: Any, ages: Ages, _: Shapes) -> Table:
+def _competing(family: Competing, ages: Ages, _: Shapes) -> Table:
     """Each mode takes the failures of one span of ages, and every item is exposed to it."""
 
     def start(cuts: np.ndarray, shapes: Shapes) -> Table:

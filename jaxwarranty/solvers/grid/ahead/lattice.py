@@ -19,6 +19,7 @@ import numpy as np
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.numerics.polynomials import einsum
+from jaxwarranty.numerics.types import Array, Number
 from jaxwarranty.solvers.grid.ahead.moves import (
     Lattice,
     Moves,
@@ -56,27 +57,27 @@ class Setting(NamedTuple):
 class Pairs(NamedTuple):
     """What a variance needs."""
 
-    amounts: Any
+    amounts: Array
     """(3, steps, items): as in `Outcome`, of all claims from the next one on."""
-    products: Any
+    products: Array
     """(2, steps, steps, items): of two claims' counts and values, by the earlier's step first."""
 
 
 class Later(NamedTuple):
     """The claims after the next one, and any services that depend on the failures."""
 
-    amounts: Any
+    amounts: Array
     """(2, steps, items): claims and cost. The lag's steps come first, then the lattice's."""
-    bounds: Any
+    bounds: Array
     """(pieces + 1, items): the times from today between which the lattice's steps are even."""
-    followed: Any
+    followed: Array
     """(items,): how many claims were summed."""
     pairs: Pairs | None = None
-    delayed: Any = None
+    delayed: Array | None = None
     """(2, times, items): under repair time, the running totals that take the place of `amounts`."""
-    services: Any = None
+    services: Array | None = None
     """(2, services, items): the chance that each of today's dates is kept, and the cost of that."""
-    restarted: Any = None
+    restarted: Array | None = None
     """(2, times, items): running totals of the services on other dates, and of their cost."""
 
 
@@ -104,14 +105,14 @@ def has_delays(warranty: Warranty) -> bool:
 class _Sum(NamedTuple):
     """After `number` claims from today. Fields that `Later` has too are its sums so far."""
 
-    number: Any
-    measure: Any
-    stretch: Any
-    amounts: Any
+    number: Number
+    measure: jax.Array
+    stretch: Array
+    amounts: Array
     delayed: Any = None
-    services: Any = None
-    restarted: Any = None
-    delays: Any = None
+    services: Array | None = None
+    restarted: Array | None = None
+    delays: Array | None = None
     """Nodes for the time that those claims' repairs take."""
     marked: Any = None
     """For each step, the measure times what the item has claimed in that step."""
@@ -209,7 +210,7 @@ def later_claims(warranty: Warranty, setting: Setting, state: State) -> Later:
     return Later(sums.amounts[:2], bounds, followed, pairs, *timed)
 
 
-def _carried(step: Transition, sources: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _carried(step: Transition, sources: Array) -> tuple[jax.Array, jax.Array]:
     """The measure after one more claim, and that claim's amounts."""
     return (sources[:, :, None] * step.moves).sum(axis=0), (sources * step.amounts).sum(axis=1)
 
@@ -222,12 +223,12 @@ def later_in_phases(warranty: Warranty, setting: Setting, state: State) -> Later
     """As `later_claims`."""
     steps = steps_of(warranty, setting.lattice, setting.lag, state)
 
-    def between(source: State, low: Any, high: Any) -> tuple[jax.Array, jax.Array]:
+    def between(source: State, low: Number, high: Number) -> tuple[Array, Array]:
         """The hazard run up to each edge, and each step's middle, within these ages."""
         edges = within(steps.edges, low, high)
         return steps.hazard_run(warranty, source, edges)[0], (edges[:, 1:] + edges[:, :-1]) / 2
 
-    def first_after(source: State, age: Any) -> tuple[jax.Array, jax.Array, State]:
+    def first_after(source: State, age: Array) -> tuple[Array, Array, State]:
         run, ages = between(source, age, jnp.inf)
         (outcome,) = outcomes(warranty, source, ages)
         chances = -jnp.diff(jnp.expm1(-run), axis=1)

@@ -1,6 +1,7 @@
 """One claim on the lattice: from today's state, or from each node, to the nodes that follow."""
 
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.numerics.polynomials import einsum, interpolation, lobatto_nodes, radau_nodes
 from jaxwarranty.numerics.quadrature import graded_gauss
 from jaxwarranty.numerics.special import by_precision
+from jaxwarranty.numerics.types import Array, Number
 from jaxwarranty.solvers.grid.ahead.state import (
     Lag,
     State,
@@ -63,14 +65,14 @@ class Lattice:
 class Steps(NamedTuple):
     """Each item's own. The lag's steps come first, and then the lattice's."""
 
-    bounds: jax.Array
+    bounds: Array
     """(pieces + 1, items): the ages between which the lattice's steps are even."""
-    edges: jax.Array
+    edges: Array
     """(steps + 1, items)."""
     lag: Lag | None
 
     @property
-    def middles(self) -> jax.Array:
+    def middles(self) -> Array:
         return (self.edges[1:] + self.edges[:-1]) / 2
 
     @property
@@ -78,7 +80,7 @@ class Steps(NamedTuple):
         """How many steps the lag has."""
         return 0 if self.lag is None else len(self.lag.unreported)
 
-    def hazard_run(self, warranty: Warranty, source: State, edges: Any) -> tuple[Any, Any]:
+    def hazard_run(self, warranty: Warranty, source: State, edges: Array) -> tuple[Array, Array]:
         """(sources, edges, items): the hazard of a claim that is not in the file, up to each edge.
 
         From today on, that is the factor on the hazard times H, less the second result.
@@ -90,7 +92,7 @@ class Steps(NamedTuple):
             run = run - einsum("ej,sji->sei", before, jnp.diff(hazards[:, : self.past + 1], axis=1))
         return run, (hazards - run)[:, -1:]
 
-    def total_by(self, amounts: jax.Array, ages: jax.Array) -> jax.Array:
+    def total_by(self, amounts: Array, ages: jax.Array) -> Array:
         """(kinds, ages, items): the running total of (kinds, steps, items) `amounts`."""
         total = running_total(jnp, amounts[:, self.past :], self.bounds, ages)
         if not self.past:
@@ -118,7 +120,7 @@ def steps_of(warranty: Warranty, lattice: Lattice, lag: Lag | None, state: State
     return Steps(bounds, edges, lag)
 
 
-def positions(xp: Any, bounds: Any, times: Any, steps: int) -> Any:
+def positions(xp: ModuleType, bounds: Array, times: Array, steps: int) -> Array:
     """(…, pieces, times, items): how many of a piece's `steps` lie before each time."""
     start = bounds[..., :-1, None, :]
     end = bounds[..., 1:, None, :]
@@ -129,7 +131,7 @@ def positions(xp: Any, bounds: Any, times: Any, steps: int) -> Any:
     return steps * xp.where(shares < 1 - near, xp.where(shares > near, shares, 0.0), 1.0)
 
 
-def running_total(xp: Any, amounts: Any, bounds: Any, times: Any) -> Any:
+def running_total(xp: ModuleType, amounts: Array, bounds: Array, times: Array) -> Array:
     """(…, kinds, times, items), by cubic interpolation within each piece.
 
     `amounts` are (…, kinds, steps, items), and `times` are (times, items or 1).
@@ -146,17 +148,18 @@ def running_total(xp: Any, amounts: Any, bounds: Any, times: Any) -> Any:
         x * (x - 1) * (x - 3) / -2,
         x * (x - 1) * (x - 2) / 6,
     )
-    return sum(
+    terms = [
         (xp.take_along_axis(running, base + node, axis=-2) * weights).sum(axis=-3)
         for node, weights in enumerate(lagrange)
-    )
+    ]
+    return sum(terms[1:], terms[0])
 
 
 _LEAST_SHARE = 1e-12
 """A share of 0 would divide by 0."""
 
 
-def renewing_share(warranty: Warranty) -> Any:
+def renewing_share(warranty: Warranty) -> Number | None:
     """The share p of the failures that the lattice steps by, unless that is all of them.
 
     Where a coin decides whether a repair restarts the services, their dates are no function of the
@@ -188,15 +191,15 @@ def virtual_nodes(warranty: Warranty, count: int) -> tuple[float, ...]:
 
 
 class Transition(NamedTuple):
-    moves: Any
+    moves: jax.Array
     """(sources, steps, nodes, items): the chance of each next state."""
-    amounts: Any
+    amounts: jax.Array
     """(3, sources, steps, items): those of the next claim, times its chance."""
-    marks: Any
+    marks: jax.Array
     """(2, sources, steps, nodes, items): `moves`, times the claim's count and value."""
-    stretch: Any
+    stretch: jax.Array
     """(steps, items). This and the zone are the same from every source."""
-    zone: Any
+    zone: jax.Array
     services: Any
     """(2, services, sources, 1, items): those before the next claim, if they depend on it."""
 
@@ -223,13 +226,13 @@ class Moves:
         self.restarts = jnp.broadcast_to(repaired.restarts, middles.shape)
         self.first = self._from(state._replace(repaired=state.repaired[None, None]), False)
 
-    def after(self, number: Any, stretch: Any) -> Transition:
+    def after(self, number: Number, stretch: Array) -> Transition:
         """From the nodes at which the `number`-th claim from today leaves an item."""
         warranty = self.warranty
         state = self.state
         middles = self.steps.middles
 
-        def on_nodes(column: Any) -> jax.Array:
+        def on_nodes(column: Array) -> jax.Array:
             return jnp.repeat(column, len(self.nodes), axis=0)[:, None]
 
         virtual = self.tops[:, None] * as_float(self.nodes)[:, None]
@@ -253,13 +256,13 @@ class Moves:
         )
         return self._from(source, on_nodes(self.restarts))
 
-    def _unfailed(self, source: State, ages: jax.Array) -> jax.Array:
+    def _unfailed(self, source: State, ages: Array) -> Array:
         """The virtual age with no further failure, or else a bound on it that none can pass."""
         if services_scale(self.warranty):
             source, _ = last_serviced(self.warranty, source, ages)
         return source.virtual + ages - source.repaired
 
-    def _from(self, source: State, restarted: Any) -> Transition:
+    def _from(self, source: State, restarted: Array | bool) -> Transition:
         warranty = self.warranty
         ends = self.steps.edges
         ages = self.steps.middles[None]
@@ -268,12 +271,12 @@ class Moves:
             ends = within(ends, source.repaired, last_covered(warranty, source))
             priced = outcomes(warranty, source, (ends[:, 1:] + ends[:, :-1]) / 2)
         run, spent = self.steps.hazard_run(warranty, source, ends)
-        share = 1.0
+        share: Number = 1.0
         if (renewing := renewing_share(warranty)) is not None:
             share = renewing
             repaired = repaired[:1]
         chances = -jnp.diff(jnp.expm1(-share * run), axis=1) / share
-        amounts = sum(x.chance * chances * x.amounts[: 2 + self.lattice.pairs] for x in priced)
+        amounts: Any = sum(x.chance * chances * x.amounts[: 2 + self.lattice.pairs] for x in priced)
         moves: Any = 0.0
         marks: Any = 0.0
         for outcome, paid_for in zip(repaired, priced, strict=False):
@@ -294,7 +297,7 @@ class Moves:
         stretch, zone = (jnp.broadcast_to(x, chances.shape)[0] for x in (after.stretch, after.zone))
         return Transition(moves, amounts, marks, stretch, zone, services)
 
-    def _weights(self, source: State, after: State, like: jax.Array) -> Any:
+    def _weights(self, source: State, after: State, like: jax.Array) -> Number:
         """(sources, steps, nodes, items): the nodes' shares of the virtual age `after` a repair."""
         if len(self.nodes) == 1:
             return 1.0
@@ -322,7 +325,7 @@ def repair_durations(repair_time: RepairTime, count: int) -> tuple[jax.Array, np
     return law.inverse_hazard(as_float(-np.log(rest))), weights
 
 
-def one_repair_more(delays: jax.Array, durations: jax.Array, weights: np.ndarray) -> jax.Array:
+def one_repair_more(delays: Array, durations: jax.Array, weights: np.ndarray) -> jax.Array:
     """The sum of two independent times with these `weights`, as its mean in bands of as much."""
     sums = (delays[:, None] + durations).ravel()
     masses = as_float(np.outer(weights, weights).ravel())
@@ -332,7 +335,7 @@ def one_repair_more(delays: jax.Array, durations: jax.Array, weights: np.ndarray
     return within(means, delays, sums.max())  # the outermost bands may be lighter than rounding
 
 
-def _between(steps: Steps, amounts: jax.Array, ages: jax.Array, low: Any, high: Any) -> jax.Array:
+def _between(steps: Steps, amounts: jax.Array, ages: jax.Array, low: Number, high: Number) -> Array:
     """(kinds, …, times, items): the total from the age `low` to each of `ages`, or to `high`."""
     low = jnp.where(low > steps.edges[0], low, steps.edges[0])
     ages = within(ages, low, high)
@@ -342,7 +345,7 @@ def _between(steps: Steps, amounts: jax.Array, ages: jax.Array, low: Any, high: 
 
 
 def after_downtime(
-    warranty: Warranty, steps: Steps, source: State, amounts: jax.Array, times: Any, delays: tuple
+    warranty: Warranty, steps: Steps, source: State, amounts: jax.Array, times: Array, delays: tuple
 ) -> jax.Array:
     """(2, times, items): the claims and cost that are paid for by each time from today.
 
@@ -361,7 +364,7 @@ def after_downtime(
 
 
 def after_restarts(
-    warranty: Warranty, steps: Steps, source: State, amounts: jax.Array, times: Any
+    warranty: Warranty, steps: Steps, source: State, amounts: jax.Array, times: Array
 ) -> jax.Array:
     """(2, times, items): the services that are paid for from today to each time, and their cost.
 
@@ -371,7 +374,7 @@ def after_restarts(
     start = within(paid_from(warranty, source), source.age, jnp.inf)
     assert maintenance is not None
 
-    def nth(number: jax.Array, of_service: jax.Array) -> jax.Array:
+    def nth(number: jax.Array, of_service: jax.Array) -> Array:
         wait = maintenance.due(number, source.rate)
         ages = source.age + times[:, None] - wait
         return _between(steps, of_service, ages, start - wait, source.end - wait)

@@ -6,7 +6,8 @@ edge u(t) are ∫ ∂M/∂t (t, u(t)) dt.
 
 from functools import cache, partial
 from itertools import product
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +19,9 @@ from jaxwarranty.numerics.calculus import along, hazard_given_failure
 from jaxwarranty.numerics.elementary import as_float, power, slope
 from jaxwarranty.numerics.polynomials import einsum, interpolation, matmul
 from jaxwarranty.numerics.roots import inverse
+from jaxwarranty.numerics.types import Array, Number
 from jaxwarranty.solvers.grid.ahead.moves import one_repair_more, repair_durations
-from jaxwarranty.solvers.grid.ahead.state import from_sale_to_today, priced_today, within
+from jaxwarranty.solvers.grid.ahead.state import ByItem, from_sale_to_today, priced_today, within
 from jaxwarranty.solvers.grid.ahead.values import (
     Ages,
     Patch,
@@ -59,13 +61,13 @@ class JointState(NamedTuple):
     a claim limit only the `claims` that count toward it are kept.
     """
 
-    age: Any
+    age: ByItem
     """Today; negative before the sale."""
-    end: Any
+    end: ByItem
     """The age at which its claims stop counting."""
-    claims: Any
-    zone: Any
-    down: Any
+    claims: ByItem
+    zone: ByItem
+    down: ByItem
     position: tuple
     virtual: tuple
     scale: tuple
@@ -80,22 +82,22 @@ class PastClaim(NamedTuple):
     """For each axis but age, a later reading. None if no claim leaves an axis open."""
     shares: tuple
     """Numbers in (0, 1) that pick the open coordinates, and last the side of any coin."""
-    inside: Any
+    inside: ByItem | bool
     """Whether the claim is known to lie in the cover."""
 
 
-def _hazard(warranty: Warranty, state: JointState, *gap: Any) -> jax.Array:
+def _hazard(warranty: Warranty, state: JointState, *gap: Number) -> jax.Array:
     axes = zip(state.virtual, gap, state.scale, strict=True)
     return -warranty.lifetime.log_survival(*(v + x / s for v, x, s in axes))
 
 
-def _cover_used(warranty: Warranty, state: JointState) -> list[Any]:
+def _cover_used(warranty: Warranty, state: JointState) -> list[Number]:
     """On each axis, when the item runs again after its last repair."""
     used = state.position[0] + state.down, *state.position[1:]
     return [x * (not warranty.coverage.renewing) for x in used]
 
 
-def _room(warranty: Warranty, state: JointState, gap: Point) -> jax.Array:
+def _room(warranty: Warranty, state: JointState, gap: Point) -> Number:
     """The longest covered gap on the next axis, after these gaps on the first ones."""
     coverage = warranty.coverage
     axis = len(gap)
@@ -183,7 +185,7 @@ def after_claim(
 
 
 def since_last_claim(
-    warranty: Warranty, _: None, items: tuple[JointState, Any]
+    warranty: Warranty, _: None, items: tuple[JointState, ByItem]
 ) -> tuple[jax.Array, jax.Array]:
     """The log chance of no claim in what an item has `survived`; and then that of no failure.
 
@@ -197,7 +199,7 @@ def since_last_claim(
     run = state.survived[0]
     unfailed = base - _hazard(warranty, state, *state.survived)
 
-    def within_gaps(*corner: Any) -> jax.Array:
+    def within_gaps(*corner: Number) -> jax.Array:
         """The chance of a failure in this box of gaps, by inclusion and exclusion."""
         corner = tuple(within(x, 0.0, largest_limit()) for x in corner)
         return sum(  # type: ignore[return-value]
@@ -235,11 +237,11 @@ _FIRST_ROOT = 1e-7
 class Remaining(NamedTuple):
     """For each stretch of age: an item's claims and cost in it, as a running total."""
 
-    totals: Any
+    totals: Array
     """(stretches, roots, 2, items), with the patch's sign, at start + (end − start) · root²."""
-    start: Any
+    start: Array
     """(stretches, items), as a time from today, like the `end`."""
-    end: Any
+    end: Array
 
 
 def _until(chain: Chain, later: jax.Array, item: JointState, age: jax.Array) -> jax.Array:
@@ -250,7 +252,9 @@ def _until(chain: Chain, later: jax.Array, item: JointState, age: jax.Array) -> 
     position, virtual, scale, survived = map(by_axis, item[-4:])
     number, zone = (jnp.round(x).astype(int) for x in (item.claims + 1, item.zone))
 
-    def by_move(target: jax.Array, weight: jax.Array, corner: jax.Array, degree: Any) -> jax.Array:
+    def by_move(
+        target: jax.Array, weight: jax.Array, corner: jax.Array, degree: jax.Array | None
+    ) -> jax.Array:
         room = corner[:, None, None] - survived - position * (not process.renewing)
         if process.renewing:
             room = room.at[0].min(age - position[0] - survived[0])
@@ -289,7 +293,7 @@ def _integrals(nodes: tuple[float, ...]) -> np.ndarray:
 
 
 def _delayed(
-    warranty: Warranty, roots: tuple[float, ...], totals: jax.Array, length: Any
+    warranty: Warranty, roots: tuple[float, ...], totals: jax.Array, length: Number
 ) -> jax.Array:
     """(roots, 2), from (roots, claims to come, 2) totals over a stretch of the item's own age."""
     assert warranty.repair_time is not None
@@ -401,7 +405,9 @@ def remaining(
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *to_come)
 
 
-def totals_at(to_come: Remaining, readings: tuple[float, ...], times: np.ndarray, xp: Any) -> Any:
+def totals_at(
+    to_come: Remaining, readings: tuple[float, ...], times: np.ndarray, xp: ModuleType
+) -> Array:
     """(2, times, items), from the Chebyshev series through each stretch's totals and through 0."""
     roots = 2 * np.r_[0, readings] - 1
     series = np.linalg.inv(np.polynomial.chebyshev.chebvander(roots, len(roots) - 1))[:, 1:]

@@ -4,7 +4,8 @@ Here and in the modules that build on this one, a warranty's lifetime is a `core
 along the last dimension.
 """
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,9 @@ from jaxwarranty.model.traits import Traits
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.elementary import as_float, slope
 from jaxwarranty.numerics.polynomials import einsum
+from jaxwarranty.numerics.types import Array, Number
+
+ByItem: TypeAlias = Annotated[Array, "*sources items"]
 
 NO_SERVICE = -1.0
 """Stands for the age of a service that an item does not have."""
@@ -27,68 +31,68 @@ NO_SERVICE = -1.0
 class State(NamedTuple):
     """Items with known traits, just after their last repair or their sale. All are (items,)."""
 
-    age: Any
+    age: ByItem
     """Today; negative before the sale."""
-    end: Any
+    end: ByItem
     """The age at which its claims stop counting."""
-    rate: Any
-    hazard: Any
+    rate: ByItem
+    hazard: ByItem
     """Its factor on the hazard."""
-    scale: Any
+    scale: ByItem
     """Its factor on the length of life."""
-    repaired: Any
+    repaired: ByItem
     """The age at the last repair."""
-    virtual: Any
-    stretch: Any
+    virtual: ByItem
+    stretch: ByItem
     """The factor on its gaps that repairs have left."""
-    claims: Any
+    claims: ByItem
     """Under an extended cover with a claim limit, only those that count toward it."""
-    zone: Any
+    zone: ByItem
     """What its rule remembers."""
-    memory: Any = None
+    memory: ByItem | None = None
     """What a repair that reshapes the hazard remembers."""
-    down: Any = None
+    down: ByItem | None = None
     """The time that its repairs take, the last one's included. Every age here leaves it out."""
-    services: tuple[Any, ...] = ()
+    services: tuple[ByItem, ...] = ()
     """The ages at all its services, past and to come, in order."""
-    tosses: tuple[Any, ...] = ()
+    tosses: tuple[ByItem, ...] = ()
     """Where a coin sets a service's degree: the `Failure.chance` that each of those drew."""
 
 
 class Lag(NamedTuple):
     """The reporting lag, as steps of the past."""
 
-    edges: Any
+    edges: Array
     """(steps + 1,): times from today, rising to 0."""
-    unreported: Any
+    unreported: Array
     """(steps,): the share of each step's claims that is not reported yet."""
 
 
-def baseline_hazard(warranty: Warranty, state: State, virtual: Any) -> jax.Array:
+def baseline_hazard(warranty: Warranty, state: State, virtual: Number) -> jax.Array:
     """H at the age `virtual` of an item whose hazard factor is 1."""
     life = warranty.lifetime.for_item(Traits(state.rate)).margin(0)
     return life.cumulative_hazard(virtual / state.scale)
 
 
-def within(age: Any, low: Any, high: Any) -> jax.Array:
+def within(age: Number, low: Number, high: Number) -> jax.Array:
     # `where`, because `clip` halves the gradient at the ends.
     age = jnp.where(age < high, age, high)
     return jnp.where(age > low, age, low)
 
 
-def leaves_at(coverage: Coverage, rate: Any, down: Any = None) -> jax.Array:
+def leaves_at(coverage: Coverage, rate: Number, down: Number | None = None) -> Array:
     """The age at which an item used at `rate` leaves a region, after so long in repair."""
     age = 1 / coverage.share_used(*(jnp.ones_like(rate), rate)[: coverage.axes])
     return age if down is None else shortened(jnp, coverage, age, down)
 
 
-def shortened(xp: Any, coverage: Coverage, age: Any, down: Any) -> Any:
+def shortened(xp: ModuleType, coverage: Coverage, age: Array, down: Number) -> Array:
     """`leaves_at` for a box or a slanted region, from its value for an item that is never down."""
     left = coverage.limits[0] - down
     return age * left / coverage.limits[0] if coverage.slanted else xp.where(age < left, age, left)
 
 
-def priced_today(warranty: Warranty, today: Any) -> Warranty:
+def priced_today(warranty: Warranty, today: Number) -> Warranty:
     """The warranty whose prices `from_sale_to_today` turns into those of an item `today` old.
 
     That takes out the inflation since the sale. A deductible and a cap are fixed sums, so they are
@@ -105,7 +109,7 @@ def priced_today(warranty: Warranty, today: Any) -> Warranty:
     return set_paths(warranty, sums) if sums else warranty
 
 
-def from_sale_to_today(cost: Cost, today: Any, age: Any) -> jax.Array:
+def from_sale_to_today(cost: Cost, today: Number, age: Number) -> jax.Array:
     """Turns the `charge` of a claim at `age` into its value for an item that is `today` old.
 
     A past claim has the prices of its day, and earns no interest while it waits to be reported.
@@ -150,18 +154,18 @@ def services_follow_failures(warranty: Warranty) -> bool:
 class Served(NamedTuple):
     """Each of `State.services` in turn, along the first dimension, if no failure comes first."""
 
-    done: Any
+    done: jax.Array
     """False for one that came before the last repair, or is skipped."""
-    since: Any
+    since: jax.Array
     """The age at the last repair or service, once this one's date has passed."""
-    reached: Any
+    reached: jax.Array
     """The virtual age just before it."""
-    left: Any
-    degree: Any
-    wear: Any
+    left: jax.Array
+    degree: Number
+    wear: Number
 
 
-def service_degree(warranty: Warranty, state: State, service: tuple, gap: Any) -> Any:
+def service_degree(warranty: Warranty, state: State, service: tuple, gap: Number) -> Number:
     """That of a service a `gap` after the event that left `state.virtual`; or `SKIP`.
 
     `service` is its number, its age and its toss.
@@ -212,7 +216,7 @@ def _lowered(warranty: Warranty, state: State, path: Served) -> jax.Array:
     return jnp.cumsum(each, axis=0)
 
 
-def last_serviced(warranty: Warranty, state: State, age: Any) -> tuple[State, Any]:
+def last_serviced(warranty: Warranty, state: State, age: Number) -> tuple[State, Number]:
     """The state after the last service before `age`, and how far the services have lowered H."""
     if warranty.maintenance is None or not state.services:
         return state, 0.0
@@ -224,7 +228,7 @@ def last_serviced(warranty: Warranty, state: State, age: Any) -> tuple[State, An
 
 
 def service_amounts(
-    warranty: Warranty, state: State, number: Any, age: Any, degree: Any, wear: Any
+    warranty: Warranty, state: State, number: Number, age: Number, degree: Number, wear: Number
 ) -> jax.Array:
     """(3, …): 1, the value today of a service at `age`, and that value's mean square."""
     maintenance = priced_today(warranty, state.age).maintenance
@@ -237,7 +241,7 @@ def service_amounts(
     return jnp.stack(jnp.broadcast_arrays(*amounts, age)[:3])
 
 
-def under_earlier_cover(warranty: Warranty, state: State, age: Any) -> Any:
+def under_earlier_cover(warranty: Warranty, state: State, age: Number) -> jax.Array:
     """Whether a service at `age` is left to the cover that comes before."""
     if (before := warranty.coverage.after) is None:
         return jnp.zeros_like(age, bool)
@@ -245,7 +249,9 @@ def under_earlier_cover(warranty: Warranty, state: State, age: Any) -> Any:
     return inside & (state.claims + 0.5 < (before.max_claims or jnp.inf))
 
 
-def next_services(warranty: Warranty, state: State, count: int) -> tuple[Any, Any, Any]:
+def next_services(
+    warranty: Warranty, state: State, count: int
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     """For each of the last `count` services: its age, H there, and its (2, …) count and value."""
     path = served(warranty, state)
     last = slice(len(state.services) - count, None)
@@ -268,7 +274,7 @@ def _as_item(state: State) -> Item:
     return Item(*points, claims, zone, Traits(state.rate), state.memory)
 
 
-def hazard_at(warranty: Warranty, state: State, age: Any) -> jax.Array:
+def hazard_at(warranty: Warranty, state: State, age: Number) -> jax.Array:
     """H at a real age but for a constant, with no failure since the last repair.
 
     It is that of an item whose hazard factor is 1.
@@ -280,7 +286,7 @@ def hazard_at(warranty: Warranty, state: State, age: Any) -> jax.Array:
     return baseline_hazard(warranty, state, state.virtual + gap / state.stretch) + taken_back
 
 
-def last_covered(warranty: Warranty, state: State) -> jax.Array:
+def last_covered(warranty: Warranty, state: State) -> Array:
     """The latest age at which the next failure counts."""
     if not warranty.coverage.renewing:
         return state.end
@@ -304,10 +310,10 @@ def jump_count(warranty: Warranty) -> int:
     return count + (0 if zones is None else len(zones) + 1)
 
 
-def jumps(warranty: Warranty, state: State) -> list[jax.Array]:
+def jumps(warranty: Warranty, state: State) -> list[Array]:
     """The `jump_count` ages at which a claim's price or repair changes abruptly."""
     rule = warranty.repair.rule
-    ages = []
+    ages: list[Array] = []
     if has_phases(warranty):
         ages.append(phase_ends(warranty, state))
     if warranty.coverage.after is not None:
@@ -330,15 +336,15 @@ def paid_from(warranty: Warranty, state: State) -> jax.Array:
 class Outcome(NamedTuple):
     """One way in which a failure may be repaired."""
 
-    chance: Any
+    chance: Number
     state: State
-    amounts: Any
+    amounts: Array
     """(3, …): 1 if it is paid for, its value today, and that value's mean square."""
-    restarts: Any
+    restarts: Array | bool
     """Whether the wait for a service starts afresh."""
 
 
-def _repairs(warranty: Warranty, item: Item, failure: Failure) -> list[tuple[Any, Mended]]:
+def _repairs(warranty: Warranty, item: Item, failure: Failure) -> list[tuple[Number, Mended]]:
     repair = warranty.repair
     (virtual,) = item.virtual
     (gap,) = failure.gap
@@ -355,7 +361,7 @@ def _repairs(warranty: Warranty, item: Item, failure: Failure) -> list[tuple[Any
     return [(chance, at(degree)) for chance, degree in lottery]
 
 
-def outcomes(warranty: Warranty, state: State, age: Any) -> list[Outcome]:
+def outcomes(warranty: Warranty, state: State, age: Array) -> list[Outcome]:
     """Of a failure at `age`. There is one, unless the rule tosses a coin."""
     state, _ = last_serviced(warranty, state, age)
     item = _as_item(state)
@@ -369,7 +375,7 @@ def outcomes(warranty: Warranty, state: State, age: Any) -> list[Outcome]:
     for chance, (new, degree, wear, _) in _repairs(warranty, item, failure):
         after = state._replace(
             repaired=age,
-            virtual=new.virtual[0],
+            virtual=as_float(new.virtual[0]),
             stretch=jnp.maximum(new.scale[0], _LEAST_STRETCH),
             claims=state.claims + 1,
             zone=as_float(new.zone),
@@ -386,7 +392,7 @@ def outcomes(warranty: Warranty, state: State, age: Any) -> list[Outcome]:
     return ways
 
 
-def mean_amounts(warranty: Warranty, state: State, age: Any) -> jax.Array:
+def mean_amounts(warranty: Warranty, state: State, age: Array) -> jax.Array:
     """`Outcome.amounts`, averaged over the outcomes."""
     return as_float(sum(x.chance * x.amounts for x in outcomes(warranty, state, age)))
 
@@ -394,21 +400,23 @@ def mean_amounts(warranty: Warranty, state: State, age: Any) -> jax.Array:
 class Spell(NamedTuple):
     """A stretch of an item's past without a reported claim, at a hazard factor of 1."""
 
-    reported: Any
+    reported: ByItem
     """The hazard that it ran, of a claim that would be in the file by now."""
-    unreported: Any
+    unreported: ByItem
     """The same for a claim that would not be."""
-    log_hazard: Any
+    log_hazard: ByItem
     """At its end. This and the rest are for a spell that ends in a claim."""
     left: dict[str, Any]
     """The fields of a `State` that the repair set."""
-    chance: Any
+    chance: ByItem
     """That the repair left this state, and not a new item."""
-    paid: Any
-    restarts: Any
+    paid: ByItem
+    restarts: ByItem
 
 
-def exposure(warranty: Warranty, lag: Lag | None, items: tuple[State, Any]) -> tuple[Any, Any]:
+def exposure(
+    warranty: Warranty, lag: Lag | None, items: tuple[State, ByItem]
+) -> tuple[ByItem, ByItem]:
     """A `Spell`'s reported and unreported hazard alone."""
     state, entry = items
     start = jnp.where(entry > state.repaired, entry, state.repaired)
@@ -422,7 +430,7 @@ def exposure(warranty: Warranty, lag: Lag | None, items: tuple[State, Any]) -> t
     return hazards[-1] - hazards[0] - unreported, unreported
 
 
-def spell(warranty: Warranty, lag: Lag | None, items: tuple[State, Any]) -> Spell:
+def spell(warranty: Warranty, lag: Lag | None, items: tuple[State, ByItem]) -> Spell:
     """From each item's last repair, or its entry into the records if later, to `state.end`."""
     state = items[0]
     end = items[0].end
@@ -443,7 +451,7 @@ def spell(warranty: Warranty, lag: Lag | None, items: tuple[State, Any]) -> Spel
     )
 
 
-def next_claim(warranty: Warranty, setting: tuple, state: State) -> tuple[jax.Array, jax.Array]:
+def next_claim(warranty: Warranty, setting: tuple, state: State) -> tuple[Array, Array]:
     """For each step between `times` from today: the hazard in it, and a failure's mean amounts.
 
     They are (steps, items) and (3, steps, items), given no failure since the last repair.

@@ -22,6 +22,7 @@ from jaxwarranty.model.coverage import Boxes, Coverage
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.numerics.polynomials import lobatto_nodes, radau_nodes
+from jaxwarranty.numerics.types import Number
 from jaxwarranty.runtime.compile_cache import kept
 from jaxwarranty.solvers.grid.ahead.state import priced_today, within
 from jaxwarranty.solvers.grid.axis import States, by_axis
@@ -61,7 +62,7 @@ class Region(NamedTuple):
     goes unpaid, and so frees a later one that the limit would have refused."""
 
     @property
-    def triangles(self) -> list[tuple[Any, ...]]:
+    def triangles(self) -> list[tuple[Number, ...]]:
         """Their limits. A renewing one bounds the gaps, which is the chain's business."""
         return [side.limits for side in self.sides if side.slanted and not side.renewing]
 
@@ -80,7 +81,7 @@ class Region(NamedTuple):
             corner = corner.at[1].set(edge)
         return corner
 
-    def patches(self, oldest: Any) -> Patch:
+    def patches(self, oldest: Number) -> Patch:
         """Along a first dimension. They end by the age `oldest`."""
         everything = jnp.full((1, self.warranty.repair_axes), jnp.inf).at[0, 0].set(oldest)
         boxes = outer = _overlap(Boxes(as_float([self.sign]), everything), self.sides[0])
@@ -170,9 +171,9 @@ class Resolution:
 class Ages(NamedTuple):
     """Those of a fleet's items: the range today, and the most by the forecast's end."""
 
-    youngest: Any
-    spread: Any
-    oldest: Any
+    youngest: Number
+    spread: Number
+    oldest: Number
 
 
 def is_counted(warranty: Warranty) -> bool:
@@ -202,7 +203,9 @@ def chain_to(warranty: Warranty, nodes: int, corner: jax.Array) -> Chain:
     return _Renewing(process, layout._replace(typical=typical, reach=reach), region, sizes)
 
 
-def _step_of(chain: Chain, number: Any, scale: Any) -> tuple[jax.Array, Callable[[Any], jax.Array]]:
+def _step_of(
+    chain: Chain, number: Number, scale: Number
+) -> tuple[jax.Array, Callable[[Number], jax.Array]]:
     """r, and Kᵀ."""
     step = chain.step(number, scale)
     earned = jnp.stack([step.reward(), step.reward(step.failures.charge)])
@@ -210,7 +213,7 @@ def _step_of(chain: Chain, number: Any, scale: Any) -> tuple[jax.Array, Callable
     return earned, lambda later: jax.vmap(pull)(later)[0]
 
 
-def _by_claims_made(chain: Chain, resolution: Resolution, freed: Any = 0.0) -> jax.Array:
+def _by_claims_made(chain: Chain, resolution: Resolution, freed: Number = 0.0) -> jax.Array:
     process = chain.process
     limit = chain.process.claim_limit
     counted = is_counted(chain.process.warranty)
