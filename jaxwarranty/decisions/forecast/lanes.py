@@ -143,7 +143,7 @@ class Event(NamedTuple):
     hazard: ByLane
     """That which the item ran up to a service."""
     endless: ByLane
-    forgot: ByLane
+    forgot: ByLane | bool
 
 
 def event(
@@ -176,7 +176,7 @@ def event(
         hazard = simulator.hazard_ahead(old, (wait,)) - simulator.hazard_ahead(old, old.survived)
     watch, endless = watch_claim(warranty, simulator, watch, old, new, gap)
     values = outcome.cost * to_today, amount * to_today
-    kind: tuple[Any, Any, Any] = outcome.covered, outcome.paid, outcome.is_service
+    kind = outcome.covered, outcome.paid, outcome.is_service
     return Event(new, watch, age, *values, *kind, hazard, endless, outcome.mended.forgot)
 
 
