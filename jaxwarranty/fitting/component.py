@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxwarranty.fitting.covariates import is_numeric
+from jaxwarranty.fitting.claims import Claims
+from jaxwarranty.fitting.covariates import Design, is_numeric
 from jaxwarranty.model.coverage import Coverage
 from jaxwarranty.model.lifetimes.base import Lifetime
 from jaxwarranty.model.maintenance import Maintenance
@@ -53,6 +54,12 @@ def owners(parts: Sequence[str], components: Sequence[str]) -> np.ndarray:
 def prefix_of(name: str) -> str:
     """What a `System` puts before a component's paths."""
     return f"components.{name}." if name else ""
+
+
+def design_of(components: Sequence["Component"], claims: Claims) -> Design:
+    """The columns that their effects read."""
+    effects = [pair for c in components for pair in c.model.lifetime.effects_by_column.items()]
+    return Design(claims, [(key, is_numeric(effect)) for key, effect in effects])
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxwarranty.errors import InputError, Remark
-from jaxwarranty.fitting.component import Component
+from jaxwarranty.fitting.component import Component, design_of
 from jaxwarranty.fitting.covariates import Design, is_numeric
 from jaxwarranty.fitting.likelihood.joint import has_mass_on_curve
 from jaxwarranty.fitting.likelihood.kernels import Varied
@@ -168,9 +168,7 @@ _SHAPING = ("shape", "sigma", "exponent")
 
 def design_for(components: Sequence[Component], seen: Observation) -> Design:
     """Also gives the rows their `covariates`."""
-    effects = [c.model.lifetime.effects_by_column.items() for c in components]
-    wanted = [(key, is_numeric(effect)) for pairs in effects for key, effect in pairs]
-    design = Design(seen.rows.claims, wanted)
+    design = design_of(components, seen.rows.claims)
     seen.rows = rows = seen.rows._replace(covariates=design.matrix[seen.rows.row])
     for (key, numeric), column in design.columns.items():
         if numeric and (unknown := rows.items(rows.first & np.isnan(rows.covariates[:, column]))):

@@ -32,6 +32,7 @@ from jaxwarranty.fitting.likelihood.observation import (
     observe,
     observe_apart,
     observe_system,
+    within_own_limits,
 )
 from jaxwarranty.fitting.rows import Rows, rows_of
 from jaxwarranty.fitting.search.approach import Views
@@ -245,10 +246,13 @@ def by_component(
 def _as_recorded(
     rows: Rows, components: list[Component]
 ) -> tuple[Rows, list[Component], list[str], list[str]]:
-    """What the file shows of services and of a cover before its own; then notes and warnings."""
+    """What the file shows of services, of own limits and of an earlier cover; notes; warnings."""
     notes, warnings = about_services(components, rows)
     if has_service_rows(rows.claims) and any(c.model.maintenance for c in components):
         rows = with_services(rows, any(c.model.lifetime.has_rate for c in components))
+    rows, more_notes, more_warnings = within_own_limits(rows, components)
+    notes += more_notes
+    warnings += more_warnings
     shown = list[Component]()
     failures = rows.take(rows.failed)
     for component in components:

@@ -24,6 +24,7 @@ from jaxwarranty.fitting.likelihood.compact import groups_by
 from jaxwarranty.fitting.likelihood.joint import Spells, batches, spells_log_likelihood
 from jaxwarranty.fitting.likelihood.kernels import fastest_covered
 from jaxwarranty.fitting.likelihood.layout import Items, as_fleet, corner_rates, rate_nodes
+from jaxwarranty.fitting.likelihood.observation import since_cover_began
 from jaxwarranty.fitting.rows import Rows, rows_of
 from jaxwarranty.fitting.search.approach import RATE_NODES, Views
 from jaxwarranty.fitting.search.joint import MOST_AGES, joint_rows
@@ -167,19 +168,12 @@ def _all_equal(copies: Sequence[Any]) -> jax.Array:
     return jnp.all(jnp.array([True, *pairs]))
 
 
-def _share_used(coverage: Coverage, rows: Rows) -> jax.Array:
-    """By row. An unknown usage is taken at its least."""
-    point = [
-        np.nan_to_num(column - np.nan_to_num(rows.previous(column)) * coverage.renewing)
-        for column in (rows.age, rows.usage)
-    ]
-    return coverage.share_used(*point)
-
-
 def _holds_all(coverage: Coverage, failures: Rows) -> jax.Array:
     if not failures.age.size:
         return jnp.array(True)
-    inside = _share_used(coverage, failures) <= 1 + by_precision(1e-9, 1e-6)
+    inside = coverage.share_used(*since_cover_began(failures, coverage)) <= 1 + by_precision(
+        1e-9, 1e-6
+    )
     return jnp.all(inside | failures.unsold)
 
 
@@ -269,6 +263,7 @@ def _along_age(
     unplaced = has_nodes and (is_open or not _is_known(laws[0]))
     if unplaced:
         _check_schedules(components, rows.claims)
+        _check_own_limits(rows)
     if unplaced and not is_open:
         edges = [component.coverage for component in components]
         components = [_endless(c, edges.index(c.coverage)) for c in components]
@@ -310,6 +305,15 @@ def _check_schedules(components: Sequence[Component], claims: Claims) -> None:
             )
 
 
+def _check_own_limits(rows: Rows) -> None:
+    if "last_usage" in rows.columns and np.isfinite(rows.last_usage).any():
+        raise InputError(
+            "the claims' usage_limit ends the cover of units whose usage is unknown, so neither "
+            "the coverage nor the usage rate's law can be traced; trace only the other numbers, "
+            "with with_values"
+        )
+
+
 def _for_survivors_drawn_in(rows: Rows, edges: Sequence[Coverage | None]) -> jax.Array | float:
     """A survivor's usage has the density g(r) / age. `fit` takes that age at the cover's edge, if
     all components have one cover."""
@@ -320,7 +324,7 @@ def _for_survivors_drawn_in(rows: Rows, edges: Sequence[Coverage | None]) -> jax
     tells = rows.has_usage & (rows.earlier(rows.has_usage) + 1 == readings)
     if not (which := np.flatnonzero(tells & ~rows.failed & ~rows.unsold)).size:
         return 0.0
-    share = jnp.maximum(_share_used(coverage, rows)[which], 1.0)
+    share = jnp.maximum(coverage.share_used(*since_cover_began(rows, coverage))[which], 1.0)
     renewed = (rows.previous(rows.age) / rows.age)[which] * coverage.renewing
     return -rows.weight[which] @ jnp.log(renewed + (1 - renewed) / share) * _all_equal(edges)
 

@@ -37,6 +37,7 @@ from jaxwarranty.decisions.forecast.fleet import (
     take_units,
     tossed_services,
 )
+from jaxwarranty.fitting.rows import expanded
 from jaxwarranty.model.lifetimes.covariates import Effect
 from jaxwarranty.model.system import Insured
 from jaxwarranty.numerics.elementary import gauss_legendre
@@ -396,7 +397,7 @@ def _with_replacements(model: Insured, fleet: InstalledBase, units: Units, cases
     cases = cases._replace(prior=cases.prior / times)
     cases = jax.tree.map(lambda x: np.repeat(x, times), cases)
     place = np.arange(times.sum())
-    within_unit = place - np.repeat(np.cumsum(times) - times, times)
+    within_unit = expanded(times)[1]
     stride = 1
     replaced = {}
     for index in hidden:  # each component is one digit of a case's number within its unit
@@ -427,9 +428,8 @@ def _nodes(breaks: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def pasts_of(model: Insured, fleet: InstalledBase, units: Units, owner: np.ndarray) -> list[Past]:
     """Each component's claims, for cases of the units `owner`."""
-    claims = units.claims[owner]
-    case = np.repeat(np.arange(len(owner)), claims)
-    rows = np.arange(len(case)) + np.repeat(units.first[owner] - np.cumsum(claims) + claims, claims)
+    case, number = expanded(units.claims[owner])
+    rows = units.first[owner[case]] + number
     component = fleet.history.component[rows]
     pasts = []
     for index in range(len(model.components)):

@@ -8,6 +8,7 @@ from jaxwarranty.decisions.forecast.fleet import (
     Units,
     claims_left,
     claims_once,
+    coverages_of,
     effects_of,
     is_maintained,
     is_unknown,
@@ -21,10 +22,16 @@ from jaxwarranty.fitting.claims import DAYS_IN, Claims, levels
 from jaxwarranty.fitting.component import UNNAMED, owners
 from jaxwarranty.fitting.covariates import covariate
 from jaxwarranty.fitting.delays import Delay
+from jaxwarranty.fitting.likelihood.compact import groups_by
 from jaxwarranty.fitting.rows import Rows
 from jaxwarranty.fitting.services import has_service_rows, recorded, with_services
 from jaxwarranty.model.lifetimes.covariates import Effect
 from jaxwarranty.model.system import Insured
+
+MOST_COVERS = 24
+"""Each is forecast apart, which takes a second or two."""
+SAME_LIMIT = 0.01
+"""A limit that comes from an end date may pass a round one by some days."""
 
 
 def fleet_of(
@@ -65,6 +72,8 @@ def _planned(model: Insured, schedule: Schedule) -> Units:
         services=none,
         first_service=none,
         unmetered=none > 0,
+        age_limit=np.full(size, np.inf),
+        usage_limit=np.full(size, np.inf),
         codes=codes,
     )
     return take_units(planned, schedule.sales > 0)
@@ -102,6 +111,7 @@ def _in_the_field(
             "a rule that may skip a service cannot explain the services in the file; give the "
             "maintenance a plain degree, or leave the service rows out"
         )
+    age_limit, usage_limit = _own_limits(model, closing, notes, warnings)
     units = Units(
         age=age[last] + np.where(np.isfinite(retired), retired, 0.0),
         count=closing.weight,
@@ -116,6 +126,8 @@ def _in_the_field(
         services=had,
         first_service=np.cumsum(had) - had,
         unmetered=rows.over_unit(np.maximum, ~told)[last],
+        age_limit=age_limit,
+        usage_limit=usage_limit,
         codes=_codes(model, closing, notes),
     )
     history = PastClaims(age, usage, _components(model, rows, warnings))
@@ -163,6 +175,53 @@ def _in_the_field(
     if repeated.any() and not all(w.repair.as_old for w in model.components.values()):
         notes.append("A same-day repeat counts toward max_claims, but as no further repair.")
     return fleet._replace(units=units, notes=tuple(notes), warnings=tuple(warnings))
+
+
+def _own_limits(
+    model: Insured, closing: Rows, notes: list[str], warnings: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """By unit: those of `Units`."""
+    limits = np.array([closing.age_limit, closing.usage_limit])
+    reach = np.full((2, 1), np.inf)
+    coverages = coverages_of(model)
+    if not any(coverage.renewing or coverage.open_ended for coverage in coverages):
+        ends = np.array([[*coverage.limits, np.inf][:2] for coverage in coverages])
+        reach[:, 0] = ends.max(axis=0)
+    if longer := closing.items((limits > reach * (1 + SAME_LIMIT)).any(axis=0)):
+        warnings.append(
+            Remark(
+                "longer-cover-left-out",
+                f"Units whose own limits lie beyond the coverage ({longer:,}) are forecast only "
+                "to its edge, so the forecast is too low.",
+                remedy="Give the widest of the units' covers as the coverage.",
+                count=longer,
+            )
+        )
+    age_limit, usage_limit = np.where(limits < reach, limits, np.inf)
+    by_age_alone = [warranty.lifetime.axes == 1 for warranty in model.components.values()]
+    if np.isfinite(usage_limit).any() and any(by_age_alone):
+        warnings.append(
+            Remark(
+                "usage-limit-ignored",
+                "A lifetime on age alone cannot tell which units pass their own usage limit. That "
+                "is right only if it was fitted under the same limits.",
+            )
+        )
+        usage_limit = np.full(usage_limit.size, np.inf) if all(by_age_alone) else usage_limit
+    if shorter := closing.items(np.isfinite(np.minimum(age_limit, usage_limit))):
+        notes.append(f"Units that are covered only inside their own limits: {shorter:,}.")
+        if any(x.renewing or x.after or not x.is_box or x.axes > 2 for x in coverages):
+            raise InputError(
+                "each unit's own age_limit and usage_limit can only cut an interval or a "
+                "rectangle that neither renews nor extends another cover; leave those columns "
+                "out, or use 'jaxwarranty analyze'"
+            )
+        if (count := groups_by(age_limit, usage_limit)[0].size) > MOST_COVERS:
+            raise InputError(
+                f"the units have {count:,} different pairs of age_limit and usage_limit, and a "
+                f"forecast takes {MOST_COVERS}; round them, or use 'jaxwarranty analyze'"
+            )
+    return age_limit, usage_limit
 
 
 def _past_terms(model: Insured, fleet: InstalledBase) -> list[str]:
@@ -298,4 +357,7 @@ def _may_be_covered(model: Insured, fleet: InstalledBase, ago: float) -> np.ndar
         delayed = (units.claims > 0) & (warranty.repair_time is not None)
         delayed &= coverage.renewing | coverage.open_ended | (ages - ago < coverage.limits[0])
         covered |= (inside[coverage, by_rate] | delayed) & (claims_left(fleet, index, warranty) > 0)
+    covered &= ages - ago < units.age_limit
+    if all(w.lifetime.has_rate and not w.repair_time for w in model.components.values()):
+        covered &= ~(units.rate * (ages - ago) >= units.usage_limit)
     return covered & (units.retired < ago) & ~(model.competes & (units.claims > 0))

@@ -1,7 +1,7 @@
 """The units that a forecast follows: those in the field that may still claim, and planned sales."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,12 @@ from scipy.special import log_ndtr
 from jaxwarranty.decisions.forecast.arrays import NARROW, TINY, in_blocks
 from jaxwarranty.decisions.forecast.lags import Reporting, SaleLag
 from jaxwarranty.errors import InputError
-from jaxwarranty.model.coverage import Coverage
+from jaxwarranty.fitting.likelihood.compact import groups_by
+from jaxwarranty.model.coverage import Coverage, Interval, Rectangle
 from jaxwarranty.model.lifetimes.base import Univariate
 from jaxwarranty.model.lifetimes.covariates import Effect
 from jaxwarranty.model.maintenance import Maintenance, is_inside
+from jaxwarranty.model.part import is_traced
 from jaxwarranty.model.repair.base import Repair
 from jaxwarranty.model.system import Insured, System
 from jaxwarranty.model.warranty import Warranty
@@ -25,6 +27,10 @@ from jaxwarranty.solvers.grid.ahead.state import failures_restart, services_scal
 
 _LATEST_SALE = 0.999
 """The periods reach far enough for an undated unit that is sold at this quantile of its lag."""
+
+Limits = tuple[float, float]
+"""Of age and of usage."""
+NO_LIMITS = np.inf, np.inf
 
 
 class Units(NamedTuple):
@@ -52,6 +58,9 @@ class Units(NamedTuple):
     """Where they start in `InstalledBase.serviced`."""
     unmetered: np.ndarray
     """Whether any of its rows lacks a usage."""
+    age_limit: np.ndarray
+    usage_limit: np.ndarray
+    """Its own, where they end its cover before the model's coverage does; else infinite."""
     codes: dict[str, np.ndarray]
     """Its covariates as `Effect.codes` gives them; below −1, a batch of its own not yet built."""
 
@@ -97,6 +106,36 @@ def take_units(units: Units, which: np.ndarray) -> Units:
 
 def joined_units(*parts: Units) -> Units:
     return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+
+
+def by_limits(fleet: InstalledBase) -> dict[Limits, InstalledBase]:
+    """The units that share each pair of own limits."""
+    units = fleet.units
+    pairs, which = groups_by(units.age_limit, units.usage_limit)
+    if pairs.size == 1:
+        return {(float(units.age_limit[0]), float(units.usage_limit[0])): fleet}
+    return {
+        (float(units.age_limit[first]), float(units.usage_limit[first])): fleet._replace(
+            units=take_units(units, which == group)
+        )
+        for group, first in enumerate(pairs)
+    }
+
+
+def within_limits(model: Insured, limits: Limits) -> Insured:
+    """The model with each coverage, a plain box, cut at these limits. Its numbers may be traced."""
+    if limits == NO_LIMITS:
+        return model
+    parts = {}
+    for name, warranty in model.components.items():
+        coverage = warranty.coverage
+        least: Any = jnp.minimum if is_traced(model) else min
+        age, usage = map(least, [*coverage.limits, np.inf], limits)
+        by_usage = coverage.axes > 1 or (warranty.lifetime.axes > 1 and limits[1] < np.inf)
+        terms: dict[str, Any] = {"max_claims": coverage.max_claims}
+        coverage = Rectangle(age, usage, **terms) if by_usage else Interval(age, **terms)
+        parts[name] = replace(warranty, coverage=coverage)
+    return parts[""] if isinstance(model, Warranty) else System(parts, model.competes)
 
 
 def effects_of(model: Insured) -> dict[str, Effect]:

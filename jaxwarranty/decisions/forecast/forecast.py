@@ -15,6 +15,8 @@ from jaxwarranty.decisions.forecast.field import fleet_of
 from jaxwarranty.decisions.forecast.figures import Figures, figures_of, forecast_of, no_figures
 from jaxwarranty.decisions.forecast.fleet import (
     InstalledBase,
+    Limits,
+    by_limits,
     check_service_counts,
     claims_once,
     counted,
@@ -24,6 +26,7 @@ from jaxwarranty.decisions.forecast.fleet import (
     is_unknown,
     most_claims,
     treats_services,
+    within_limits,
 )
 from jaxwarranty.decisions.forecast.joint import by_chain, chain_treats
 from jaxwarranty.decisions.forecast.lags import reporting_of
@@ -52,7 +55,10 @@ from jaxwarranty.solvers.support import check_followed
 
 
 class Piece(NamedTuple):
+    """Some components of the units that have one pair of own limits."""
+
     names: list[str]
+    limits: Limits
     moments: FleetMoments
     function: Callable[[Insured], Array] | None = None
     """Its (amounts, slots) expectations under other numbers; None if simulated."""
@@ -206,7 +212,9 @@ def _expected_for(
         model = counted(model, counting)
     if Structure.of(model) != structure:
         raise InputError("the model must differ from the one that was forecast in its numbers only")
-    return ratios * sum(x.function(subsystem(model, x.names)) for x in pieces if x.function)
+    return ratios * sum(
+        x.function(subsystem(within_limits(model, x.limits), x.names)) for x in pieces if x.function
+    )
 
 
 def _is_formula(model: Insured, fleet: InstalledBase) -> bool:
@@ -228,7 +236,7 @@ def _remarks(
     notes = []
     warnings = [*fleet.warnings]
     single = model.competes or (len(warranties) == 1 and claims_once(model))
-    simulated = [name for piece in pieces if piece.function is None for name in piece.names]
+    simulated = {name: None for piece in pieces if piece.function is None for name in piece.names}
     if 0 < len(simulated) < len(warranties):
         notes.append(
             f"These components are simulated, and the rest computed: {', '.join(simulated)}."
@@ -273,6 +281,7 @@ def _remarks(
 #
 # Components are independent unless they share a trait that is unknown for some unit, since then the
 # claims of one tell about the other. So a component that needs simulation takes only those along.
+# Units that differ in their own limits are forecast apart, each kind under its own coverage.
 
 
 _SHARED_DRAWS = 16_384
@@ -287,49 +296,60 @@ def pieces_of(
     method: str | None,
     seed: int,
 ) -> list[Piece]:
-    parts = model.components
-    methods: dict[str, Callable[..., Any] | None] = dict.fromkeys(parts)
-    for index, (name, warranty) in enumerate(parts.items() if method != "simulation" else ()):
-        process = process_of(warranty)
-        if process and treats_services(warranty, fleet, process[0] is ClaimProcess.REPAIRED):
-            methods[name] = by_recurrence
-        elif chain_treats(warranty, fleet, index):
-            methods[name] = by_chain
-        elif method:
-            raise InputError("the recurrence does not treat this model and fleet; leave method out")
-    plans = _plans(model, fleet, methods)
+    plans = [
+        (limits, units, *plan)
+        for limits, units in by_limits(fleet).items()
+        for plan in _plans(within_limits(model, limits), units, method)
+    ]
 
     @cache
     def drawn(count: int) -> dict[str, np.ndarray]:
         assert uncertainty is not None
         return uncertainty.draw(model, count, seed)
 
-    def piece(names: list[str], recur: Callable[..., Any] | None) -> Piece:
-        members = subsystem(model, names)
+    def piece(
+        limits: Limits, units: InstalledBase, names: list[str], recur: Callable[..., Any] | None
+    ) -> Piece:
+        members = subsystem(within_limits(model, limits), names)
         draw: Draw | None = None
         if uncertainty is not None and len(plans) == 1:
             draw = drawn
         elif uncertainty is not None:
             draw = _draw_for(members, drawn(_SHARED_DRAWS))
-        given = members, _fleet_for(model, names, fleet), edges, draw, seed
+        given = members, _fleet_for(model, names, units), edges, draw, seed
         if recur is not None:
             with np.errstate(all="ignore"):  # what is not finite is caught afterwards
                 if answer := recur(*given, **({"coarsest": math.inf} if method else {})):
-                    return Piece(names, *answer)
+                    return Piece(names, limits, *answer)
             if method:
                 raise InputError("the recurrence finds no answer for this fleet; leave method out")
         from jaxwarranty.decisions.forecast.simulation import by_simulation
 
-        return Piece(names, by_simulation(*given), None, recur is not None)
+        return Piece(names, limits, by_simulation(*given), None, recur is not None)
 
     return [piece(*plan) for plan in plans]
 
 
-def _plans(
-    model: Insured, fleet: InstalledBase, methods: dict[str, Any]
-) -> list[tuple[list[str], Any]]:
+def _methods(model: Insured, fleet: InstalledBase, asked: str | None) -> dict[str, Any]:
+    """For each component taken alone; None is simulation."""
+    methods: dict[str, Any] = dict.fromkeys(model.components)
+    if asked == "simulation":
+        return methods
+    for index, (name, warranty) in enumerate(model.components.items()):
+        process = process_of(warranty)
+        if process and treats_services(warranty, fleet, process[0] is ClaimProcess.REPAIRED):
+            methods[name] = by_recurrence
+        elif chain_treats(warranty, fleet, index):
+            methods[name] = by_chain
+        elif asked:
+            raise InputError("the recurrence does not treat this model and fleet; leave method out")
+    return methods
+
+
+def _plans(model: Insured, fleet: InstalledBase, asked: str | None) -> list[tuple[list[str], Any]]:
     """The components of each piece, and its method; None is simulation."""
     parts = model.components
+    methods = _methods(model, fleet, asked)
     plans = dict[Any, list[str]]()
     traits = {name: _unknown_traits(model, fleet, warranty) for name, warranty in parts.items()}
     for name in parts:
@@ -391,7 +411,12 @@ def added(model: Insured, pieces: list[Piece]) -> FleetMoments:
     if len(pieces) == 1:
         return pieces[0].moments
     moments = [piece.moments for piece in pieces]
-    rows = {n: row for x in pieces for n, row in zip(x.names, x.moments.components, strict=True)}
+    names = list(model.components)
+    components = np.zeros((len(names), *moments[0].components.shape[1:]))
+    impossible: dict[Limits, float] = {}
+    for piece in pieces:
+        components[list(map(names.index, piece.names))] += piece.moments.components
+        impossible[piece.limits] = max(impossible.get(piece.limits, 0.0), piece.moments.impossible)
     drawn: Any = None
     if counts := [len(x.drawn) for x in moments if x.drawn is not None]:
         drawn = sum(
@@ -399,10 +424,10 @@ def added(model: Insured, pieces: list[Piece]) -> FleetMoments:
         )
     services = [x.services for x in moments if x.services is not None]
     return FleetMoments(
-        np.stack([rows[name] for name in model.components]),
+        components,
         np.sum([x.error for x in moments], axis=0),
         Moments(*np.sum([x.chance for x in moments], axis=0)),
         drawn,
-        max(x.impossible for x in moments),
+        sum(impossible.values()),
         np.sum(services, axis=0) if services else None,
     )

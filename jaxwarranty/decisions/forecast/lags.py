@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxwarranty.fitting.delays import Delay
+from jaxwarranty.fitting.likelihood.calendar import DelayRule, undated_share
 from jaxwarranty.solvers.grid.ahead.state import Lag
 
-_TABLE = np.r_[0, np.geomspace(1e-6, 1, 2000)]
-"""Where a lag's distribution is read, as shares of the longest lag that matters."""
 _LAST_SHARE = 1 - 1e-6
 """Lags beyond this quantile are left out."""
 _DELAY_DRAWS = 64
@@ -16,11 +15,10 @@ _DELAY_DRAWS = 64
 
 
 class Reporting(NamedTuple):
-    """E(x) = ∫₀ˣ P(lag > t) dt: the last x's unreported claims, at one claim a unit of time."""
+    """The `DelayRule.backlog` of the reporting lag."""
 
     times: np.ndarray
     backlog: np.ndarray
-    """E at `times`."""
     drawn: np.ndarray
     """(draws, times): the same for other lags that the data allow."""
 
@@ -51,16 +49,10 @@ def reporting_of(delay: Delay | None, oldest: float, seed: int, doubt: bool) -> 
     """None if no claim can be waiting. Without `doubt`, the draws repeat the estimate."""
     if delay is None or not (longest := min(float(delay.quantile(_LAST_SHARE)), oldest)) > 0:
         return None
-    times = longest * _TABLE
-
-    def backlog(lag: Delay) -> np.ndarray:
-        return np.r_[0, np.cumsum((1 - lag.cdf((times[1:] + times[:-1]) / 2)) * np.diff(times))]
-
-    estimate = backlog(delay)
+    rule = DelayRule(delay.cdf, longest)
     others = delay.draw(_DELAY_DRAWS, seed) if doubt else [delay]
-    return Reporting(
-        times, estimate, np.array([estimate if x is delay else backlog(x) for x in others])
-    )
+    drawn = [rule if other is delay else DelayRule(other.cdf, longest) for other in others]
+    return Reporting(rule.grid, rule.backlog, np.array([other.backlog for other in drawn]))
 
 
 class SaleLag(NamedTuple):
@@ -92,9 +84,6 @@ def sale_lag_of(
     """From all units with no claim that were `shipped` so long ago."""
     if not (longest := float(delay.quantile(_LAST_SHARE))) > 0:
         return None
-    times = longest * _TABLE
-    shares = np.maximum.accumulate(delay.cdf(times))
-    sold = count @ np.interp(shipped, times, shares)
-    dated = count[~undated].sum()
-    # The floor keeps a unit that was shipped before any lag could last from being taken as unsold.
-    return SaleLag(times, shares, float(np.clip(1 - dated / max(sold, 1e-300), 1e-4, 1)))
+    rule = DelayRule(delay.cdf, longest)
+    shares = np.maximum.accumulate(rule.running[0])
+    return SaleLag(rule.grid, shares, undated_share(delay, shipped, count, undated))

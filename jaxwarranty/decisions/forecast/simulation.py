@@ -16,6 +16,7 @@ from jaxwarranty.decisions.forecast.field import fleet_of
 from jaxwarranty.decisions.forecast.fleet import (
     InstalledBase,
     Units,
+    by_limits,
     claims_once,
     counted,
     coverages_of,
@@ -24,6 +25,7 @@ from jaxwarranty.decisions.forecast.fleet import (
     is_unknown,
     rate_law,
     take_units,
+    within_limits,
 )
 from jaxwarranty.decisions.forecast.lanes import (
     EVEN_STREAMS,
@@ -469,6 +471,7 @@ def unit_law(
         fleet = fleet_of(model, rows, schedule, None, None, not reported_outside)
         if not len(fleet.units.age):
             return np.zeros(1), np.ones(1)
+        model = within_limits(model, *by_limits(fleet))
         sampler = Sampler(model, fleet, schedule.edges, seed)
         use = partial(_costs, model.competes, np.random.default_rng(seed))
         try:

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwarranty.fitting.checks.cells import CountCells
-from jaxwarranty.fitting.component import Component, Model, prefix_of
-from jaxwarranty.fitting.covariates import Design, is_numeric
+from jaxwarranty.fitting.component import Component, Model, design_of, prefix_of
+from jaxwarranty.fitting.covariates import Design
 from jaxwarranty.fitting.likelihood.calendar import DelayRule, longest_wait, unrecorded_share
 from jaxwarranty.fitting.likelihood.compact import groups_by, sampled, with_conditions
 from jaxwarranty.fitting.likelihood.joint import Spells, batches, gap_survival, no_claim
@@ -107,11 +107,6 @@ def fitted_components(fit: "Fit") -> list[Component]:
         kept = {*every.core_paths.values(), *every.rate_paths.values()}
         components.append(replace(every, paths=tuple(p for p in free if p in kept)))
     return components
-
-
-def design_of(components: list[Component], rows: Rows) -> Design:
-    effects = [c.model.lifetime.effects_by_column.items() for c in components]
-    return Design(rows.claims, [(key, is_numeric(e)) for pairs in effects for key, e in pairs])
 
 
 def along_age(
@@ -303,30 +298,6 @@ def group_columns(lifetimes: Iterable[Lifetime]) -> list[str]:
     return list(dict.fromkeys(key for key, effect in effects if effect.kind == "groups"))
 
 
-class Reported:
-    """The share of claims that are in the file: the mean of the lag's distribution F."""
-
-    def __init__(self, lag: DelayRule | None) -> None:
-        self.lag = lag
-
-    def __call__(self, shortest: np.ndarray, longest: np.ndarray) -> np.ndarray | float:
-        """For claims made evenly between these times ago. ∫₀ˣ F = x F(x) − ∫₀ˣ d dF(d)."""
-        if self.lag is None:
-            return 1.0
-        grid = self.lag.grid
-        chance, moment = self.lag.running[:2]
-        shortest = np.maximum(shortest, 0.0)
-        share = np.ones(shortest.size)
-        recent = np.flatnonzero(shortest < grid[-1])
-        low = shortest[recent]
-        high = np.maximum(longest[recent], low + 1e-9 * grid[-1])
-        missing = grid - (grid * chance - moment)
-        share[recent] -= (np.interp(high, grid, missing) - np.interp(low, grid, missing)) / (
-            high - low
-        )
-        return share
-
-
 class Counts:
     """Each table's first axes are [actual or expected, component].
 
@@ -363,7 +334,7 @@ class Counts:
                 lag = DelayRule(delay.cdf, longest)
             if delay := fit.delays.sale:
                 sale = Sale(DelayRule(delay.cdf, longest), unrecorded_share(rows, delay))
-            self._reported = Reported(lag)
+            self._lag = lag
             if components[0].is_joint:
                 counted = [_of_joint(components, fit._seen, rows, cells.edges)]
             else:
@@ -392,10 +363,10 @@ class Counts:
         over = np.flatnonzero(turn < pieces.high)
         later = amount[over] * (pieces.high - turn)[over] / (pieces.high - pieces.low)[over]
         amount[over] -= later
-        if claims.expected is not None:
-            amount *= self._reported(pieces.today - turn, pieces.today - pieces.low)
+        if claims.expected is not None and self._lag is not None:
+            amount *= self._lag.reported_between(pieces.today - turn, pieces.today - pieces.low)
             today = pieces.today[over]
-            later *= self._reported(today - pieces.high[over], today - turn[over])
+            later *= self._lag.reported_between(today - pieces.high[over], today - turn[over])
         sides = (
             [EXPECTED] if claims.placed is None else [ACTUAL, EXPECTED][: 1 + claims.in_interval]
         )
@@ -432,7 +403,7 @@ def _of_fleet(
 ) -> list[Iterator[Counted]]:
     """For each component, whose tables no other touches."""
     failures = rows.take(rows.failed)
-    design = design_of(components, rows)
+    design = design_of(components, rows.claims)
     has_rate = any(component.model.lifetime.has_rate for component in components)
     sample = with_conditions(_sample(rows, list(design.levels), has_rate))
     since = np.maximum(sample.horizon, np.fmax(sample.age, sample.upper)) - sample.age

@@ -70,10 +70,18 @@ def unrecorded_share(rows: Rows, sale: Delay) -> float:
     quiet = rows.take(rows.first & ~rows.failed & ~np.isnat(rows.ship_date))
     if claims.export_date is None or claims.age_unit is None:
         return 1.0
-    times, which = np.unique(_time_since(quiet.ship_date, claims), return_inverse=True)
-    sold = quiet.weight @ sale.cdf(times)[which]
+    shipped = _time_since(quiet.ship_date, claims)
+    return undated_share(sale, shipped, quiet.weight, quiet.unsold)
+
+
+def undated_share(
+    sale: Delay, shipped: np.ndarray, count: np.ndarray, undated: np.ndarray
+) -> float:
+    """`unrecorded_share`, from the units with no claim, which were `shipped` so long ago."""
+    times, which = np.unique(shipped, return_inverse=True)
+    sold = count @ sale.cdf(times)[which]
     # The floor leaves room for a unit that has been undated for longer than any sale takes.
-    return float(np.clip(1 - quiet.items(~quiet.unsold) / max(sold, 1e-300), 1e-4, 1.0))
+    return float(np.clip(1 - count[~undated].sum() / max(sold, 1e-300), 1e-4, 1.0))
 
 
 def longest_wait(rows: Rows) -> float:
@@ -118,7 +126,8 @@ SLIGHT = 2e-3
 
 
 class DelayRule:
-    """Gauss rules on any range of a delay, from its running moments ∫₀ˣ dᵏ dF(d), k = 0 … 3.
+    """A delay as the fit, its checks and the forecast all read it: its running moments
+    ∫₀ˣ dᵏ dF(d), k = 0 … 3, which give Gauss rules on any range.
 
     A `rough` one gives each span of exposure a single point, which is enough to start a search.
     The methods take NumPy's arrays or JAX's, and answer in kind.
@@ -137,6 +146,24 @@ class DelayRule:
     def cdf(self, delay: np.ndarray) -> np.ndarray:
         xp = delay.__array_namespace__()
         return xp.where(xp.isinf(delay), 1.0, xp.interp(delay, self.grid, self.running[0]))
+
+    @property
+    def backlog(self) -> np.ndarray:
+        """∫₀ˣ (1 − F) on the grid: the last x's unreported claims, at one claim a unit of time."""
+        waiting = 1 - (self.running[0, 1:] + self.running[0, :-1]) / 2
+        return np.r_[0.0, np.cumsum(waiting * np.diff(self.grid))]
+
+    def reported_between(self, shortest: np.ndarray, longest: np.ndarray) -> np.ndarray:
+        """The share in the file of claims that were made evenly between these times ago."""
+        grid = self.grid
+        shortest = np.maximum(shortest, 0.0)
+        recent = np.flatnonzero(shortest < grid[-1])
+        low = shortest[recent]
+        high = np.maximum(longest[recent], low + 1e-9 * grid[-1])
+        by_low, by_high = np.interp([low, high], grid, self.backlog)
+        share = np.ones(shortest.size)
+        share[recent] -= (by_high - by_low) / (high - low)
+        return share
 
     def nodes(self, low: np.ndarray, high: np.ndarray, at_low: np.ndarray | float) -> np.ndarray:
         """[2, ranges, 2]: two delays in (low, high], and their chances. `at_low` is added there."""

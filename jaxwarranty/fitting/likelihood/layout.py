@@ -18,7 +18,7 @@ from jaxwarranty.fitting.rows import Rows, expanded
 from jaxwarranty.fitting.services import Services, recorded, scheduled
 from jaxwarranty.fleet.fleet import Fleet, Histories, Quiet, Rates, Units
 from jaxwarranty.fleet.replay import Column, Events, Instants
-from jaxwarranty.model.coverage import Coverage
+from jaxwarranty.model.coverage import Coverage, Rectangle
 from jaxwarranty.model.lifetimes.base import Univariate
 from jaxwarranty.model.maintenance import Maintenance
 from jaxwarranty.model.repair import Repair
@@ -39,6 +39,9 @@ watched to a piece's middle. The error falls with the square of this number."""
 
 LEAST_WEIGHT = 1e-13
 """A node of the rate with less than this share of the heaviest one's weight is left out."""
+
+_UNIT_USAGE = Rectangle(1e30, 1.0)
+"""Stands for every unit's own usage limit, once its ages are divided by that limit."""
 
 
 class Failures(NamedTuple):
@@ -107,10 +110,22 @@ class Items:
         if law is not None:
             self._over_rates(rows, last, coverages, law, nodes)
         self._over_intervals(last, coverages)
+        edge = self._own_edge(last)
+        self.end = np.minimum(self.end, edge)
+        self.part_end = np.minimum(self.part_end, edge)
         if self.rates is not None:
             self.rates = self.rates._replace(of_item=self.node)
         self.today = (last.age + last.since)[self.unit] - self.shift
         self.starts = np.flatnonzero(np.diff(self.unit, prepend=-1))
+
+    def _own_edge(self, last: Rows) -> np.ndarray:
+        """The age at which each item passes its unit's own limits."""
+        edge = np.full(self.unit.size, np.inf)
+        if "last_age" in last.columns:
+            edge = last.last_age[self.unit]
+        if "last_usage" in last.columns:
+            edge = np.fmin(edge, last.last_usage[self.unit] / self.rate)
+        return edge
 
     def _keep(self, which: np.ndarray) -> None:
         for name in self._BY_ITEM:
@@ -197,6 +212,11 @@ class Items:
             needed = np.maximum(needed, vague * (last.age - origin))
             ages = np.array([np.fmax(last.age, last.upper) - origin, needed])
             reaches[coverage] = np.maximum(ages[:, unit] - shift, 0.0)
+        if "last_usage" in last.columns and np.isfinite(limit := last.last_usage[unit]).any():
+            needed = last.has_interval * last.age
+            np.maximum.at(needed, self.failures.unit, self.failures.age)
+            ages = np.array([np.fmax(last.age, last.upper), needed])[:, unit] - shift
+            reaches[_UNIT_USAGE] = np.clip(ages, 0.0, last.last_age[unit]) / limit
         return reaches
 
     def _place(

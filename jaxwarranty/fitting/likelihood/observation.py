@@ -22,6 +22,12 @@ GOODWILL_SHARE = 0.1
 FEW_FAILURES = 20
 """With fewer, the user is told that the intervals are rough."""
 
+_AGE_ALONE = Remark(
+    "usage-limit-ignored",
+    "A fit on age alone cannot tell which survivors passed the usage limit: it describes the age "
+    "at a claim under this coverage, and overstates the item's life.",
+)
+
 
 @dataclass
 class Observation:
@@ -202,13 +208,7 @@ def check_usage_limit(seen: Observation, lifetime: Lifetime, coverage: Coverage)
     if min(coverage.axes, lifetime.axes) > 1:
         seen.coverage = coverage
     elif coverage.axes > 1:
-        seen.warnings.append(
-            Remark(
-                "usage-limit-ignored",
-                "A fit on age alone cannot tell which survivors passed the usage limit: it "
-                "describes the age at a claim under this coverage, and overstates the item's life.",
-            )
-        )
+        seen.warnings.append(_AGE_ALONE)
 
 
 def _set_aside_dead_on_arrival(seen: Observation, fitting: bool) -> None:
@@ -288,12 +288,7 @@ def _end_at_coverage(seen: Observation, lifetime: Lifetime, coverage: Coverage) 
     if not ends_observation(seen, coverage, rows.items(outside), rows.items(rows.failed)):
         return
     if outside.any():
-        left = outside | (rows.earlier(outside) > 0)
-        rows = rows._replace(
-            failed=rows.failed & ~left,
-            usage=np.where(left, np.nan, rows.usage),
-            upper=np.where(left, np.nan, rows.upper),
-        ).take(~left | rows.last)
+        rows = _ended_before(rows, outside)
     rows = rows.take(rows.earlier(rows.failed) < (coverage.max_claims or np.inf))
     seen.rows = drawn_in(rows, coverage)
     seen.coverages = [coverage]
@@ -350,7 +345,7 @@ def describe(
 
 def outside_of(rows: Rows, coverage: Coverage) -> np.ndarray:
     """The failures that the coverage does not hold. An unknown usage is taken at its least."""
-    outside = _share_used(rows, coverage) > 1 + 1e-9
+    outside = share_used(coverage, *since_cover_began(rows, coverage)) > 1 + 1e-9
     outside |= rows.has_interval & (rows.age >= _age_limit(rows, coverage))
     # Ages that count from the shipment say too little.
     outside &= ~rows.unsold
@@ -360,7 +355,7 @@ def outside_of(rows: Rows, coverage: Coverage) -> np.ndarray:
 
 def drawn_in(rows: Rows, coverage: Coverage) -> Rows:
     """Survivors beyond the edge, moved back to it along their rays."""
-    share = _share_used(rows, coverage)
+    share = share_used(coverage, *since_cover_began(rows, coverage))
     beyond = ~rows.failed & (share > 1) & ~rows.unsold
 
     def moved(column: np.ndarray) -> np.ndarray:
@@ -389,9 +384,89 @@ def _age_limit(rows: Rows, coverage: Coverage) -> np.ndarray:
     return _origin(rows, coverage, rows.age) + (1 / pace if pace else np.inf)
 
 
-def _share_used(rows: Rows, coverage: Coverage) -> np.ndarray:
-    point = [np.nan_to_num(x - _origin(rows, coverage, x)) for x in (rows.age, rows.usage)]
-    return share_used(coverage, *point)
+def since_cover_began(rows: Rows, coverage: Coverage) -> list[np.ndarray]:
+    """Each row's age and usage. An unknown usage is taken at its least."""
+    return [np.nan_to_num(x - _origin(rows, coverage, x)) for x in (rows.age, rows.usage)]
+
+
+# Each unit's own limits, beyond which its failures went unreported whatever the coverage is.
+
+
+def within_own_limits(
+    rows: Rows, components: Sequence[Component]
+) -> tuple[Rows, list[str], list[str]]:
+    """The rows up to those limits; notes; warnings.
+
+    Where an edge depends on an unknown sale date or on the usage rate, the rows keep the limit in
+    the column `last_age` or `last_usage`, and `Items` cuts each item there.
+    """
+    claims = rows.claims
+    if (claims.age_limit is None and claims.usage_limit is None) or rows.failed.all():
+        return rows, [], []
+    age_limit = np.nan_to_num(rows.age_limit, nan=np.inf)
+    usage_limit = np.nan_to_num(rows.usage_limit, nan=np.inf)
+    if not (limited := rows.items(rows.first & np.isfinite(np.minimum(age_limit, usage_limit)))):
+        return rows, [], []
+    _check_own_limits(components, usage_limit)
+    rows = rows._replace(last_age=age_limit, last_usage=usage_limit)
+    warnings: list[str] = []
+    # Ages that count from the shipment say too little.
+    edge = np.where(rows.unsold, np.inf, age_limit)
+    outside = np.fmax(rows.age / edge, rows.usage / usage_limit) > 1 + 1e-9
+    outside = rows.failed & (outside | (rows.has_interval & (rows.age >= edge)))
+    if strays := rows.items(outside):
+        warnings.append(
+            Remark(
+                "claims-outside-cover",
+                f"{strays:,} of {rows.items(rows.failed):,} failures lie outside their units' own "
+                "limits, where others go unreported. Those units count as having left observation "
+                "at the limit.",
+                count=strays,
+                claims=rows.items(rows.failed),
+            )
+        )
+        rows = _ended_before(rows, outside)
+    edge = np.where(rows.unsold, np.inf, rows.last_age)
+    age = np.minimum(rows.age, edge)
+    upper = np.minimum(rows.upper, edge)
+    rows = rows._replace(
+        age=age,
+        usage=rows.usage * np.divide(age, rows.age, out=np.ones(age.size), where=age < rows.age),
+        upper=np.where(upper > age, upper, np.nan),
+        entry=np.minimum(rows.entry, edge),
+        part=np.where(rows.failed, rows.part, NO_PART),
+        last_age=np.where(rows.unsold, rows.last_age, np.inf),
+    )
+    if not any(component.model.lifetime.has_rate for component in components):
+        rows = rows.without("last_usage")
+    if np.isfinite(usage_limit).any() and any(c.model.lifetime.axes == 1 for c in components):
+        warnings.append(_AGE_ALONE)
+    return rows, [f"Units that are watched only inside their own limits: {limited:,}."], warnings
+
+
+def _check_own_limits(components: Sequence[Component], usage_limit: np.ndarray) -> None:
+    for component in components:
+        coverage = component.coverage
+        if coverage is not None and coverage.renewing:
+            raise InputError(
+                "a unit's own age_limit and usage_limit count from its sale, so they cannot end a "
+                "renewing coverage; leave those columns out, or fit without the coverage"
+            )
+        if component.is_joint and np.isfinite(usage_limit).any():
+            raise InputError(
+                "a joint lifetime cannot allow for each unit's own usage_limit; use an accelerated "
+                "lifetime, or let 'jaxwarranty analyze' choose the model"
+            )
+
+
+def _ended_before(rows: Rows, outside: np.ndarray) -> Rows:
+    """Each unit's rows from its first failure `outside` on, as one survivor that tells no usage."""
+    left = outside | (rows.earlier(outside) > 0)
+    return rows._replace(
+        failed=rows.failed & ~left,
+        usage=np.where(left, np.nan, rows.usage),
+        upper=np.where(left, np.nan, rows.upper),
+    ).take(~left | rows.last)
 
 
 # The file of an extended cover, which may show nothing of the cover before it.

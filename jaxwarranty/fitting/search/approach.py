@@ -312,7 +312,7 @@ def _rates_as_lives(rows: Rows) -> Rows:
     told = told.take(told.last)
     blank = np.full(told.age.size, np.nan)
     zero = np.zeros(told.age.size, int)
-    return told.without("horizon", "serviced")._replace(
+    return told.without("horizon", "serviced", "last_age", "last_usage")._replace(
         age=told.usage / told.age,
         failed=zero == 0,
         part=zero,
