@@ -202,7 +202,11 @@ QUESTIONS = [
             "--chart-columns calendar": chart(10, 1190, oldest=3),
         },
     ),
-    ("id,start,stop,event|1,0,5,1|1,8,20,0", {}, {"--unit none": holds(1, 1)}),
+    (
+        "truck,age,event|a,2,0|a,5,1|a,9,0",
+        {},
+        {"--unit truck": holds(1, 1, 1), "--unit none": holds(1, 2)},
+    ),
     ("hours,event|0,start|10,repair|0,start|30,repair", {}, {"--unit one": holds(2, 0, 1)}),
     (
         "sale date,claim date|1704067200,1704931200",
@@ -249,7 +253,7 @@ def test_a_question_that_asks_for_a_name_or_value(text, answer, check, tmp_path)
 def test_messages_name_only_flags_that_exist():
     text = "".join(p.read_text("utf-8") for p in Path(read.__file__).parent.rglob("*.py"))
     named = re.findall(r"(?:--|give\(['\"])([a-z][a-z_-]+)", text)
-    known = {option.name for option in fields(ReadOptions)}
+    known = {option.name for option in fields(ReadOptions)} | {"as_of"}  # of analyze
     assert len(named) > 50
     assert {name.replace("-", "_") for name in named} - known == set()
 

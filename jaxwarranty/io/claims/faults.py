@@ -5,6 +5,7 @@ import io
 import os
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -32,7 +33,7 @@ def read_past_faults(
     rows in, raises one error for them all.
     """
     faults: list[Impossible] = []
-    left = {table.name: table.copy() for table in tables}
+    left = {table.name: replace(table.copy(), whole=table) for table in tables}
     while True:
         attempt = [table.copy() for table in left.values()]
         try:

@@ -148,6 +148,7 @@ _WHOLE_NAMES = {
     **dict.fromkeys(["repair time", "repair hours"], None),  # the length of the repair
     "tl": "entry",
     "tr": "truncation",
+    **dict.fromkeys(["quantity in service", "units in service", "number in service"], "sold"),
     "number in state": "count",
     "s n": "serial",
     "year": None,

@@ -160,6 +160,10 @@ class ReadOptions:
     records_from: str | None = _option("No claim before this day was recorded.")
     age_limit: str | None = _option("Column of each unit's own age limit or end date.", "column")
     usage_limit: str | None = _option("Column of each unit's own usage limit.", "column")
+    calendar_returns: str | None = _option(
+        "Returns are known only by the period in which they came, under a cover that ends at this "
+        "age, or 'unlimited'. With 'none', they are each shipment's own so far."
+    )
 
     def __post_init__(self) -> None:
         for option in fields(self):

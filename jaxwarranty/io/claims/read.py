@@ -18,7 +18,9 @@ from jaxwarranty.io.claims.faults import read_past_faults
 from jaxwarranty.io.claims.layouts import tallies
 from jaxwarranty.io.claims.layouts.ages import read_ages
 from jaxwarranty.io.claims.layouts.charts.read import is_chart, read_chart
+from jaxwarranty.io.claims.layouts.charts.totals import read_calendar_returns
 from jaxwarranty.io.claims.layouts.dated import has_dates, read_dated
+from jaxwarranty.io.claims.layouts.histories import one_row_a_failure
 from jaxwarranty.io.claims.layouts.lives import CLAIM_ROLES, SALE_ROLES
 from jaxwarranty.io.claims.layouts.sales.read import read_with_sales
 from jaxwarranty.io.claims.options import NONE, ReadOptions
@@ -74,11 +76,10 @@ def read_claims(
         if tables[0].name == tables[1].name:
             tables[1].name += " (as sales)"
     _check_names(tables, options)
-    whole = tables[0]
     rows, tables = read_past_faults(
         tables, lambda attempt: _read(attempt, options, repaired), options.set_aside
     )
-    leave_out_unread(whole, tables[0], options)
+    leave_out_unread(tables[0], options)
     return _finish(rows, tables, options)
 
 
@@ -94,6 +95,10 @@ def _read(tables: list[Table], options: ReadOptions, repaired: bool) -> FileRows
 
 def _read_layout(tables: list[Table], options: ReadOptions, repaired: bool) -> FileRows:
     table, *sales = tables
+    if options.calendar_returns not in (None, NONE):
+        allowed = {"calendar_returns", "count", "approval", "approved", *_DATES, *_SALES}
+        _check_options(options, allowed - {"sales_unit"}, "returns by calendar period")
+        return read_calendar_returns(table, next(iter(sales), None), options)
     if is_chart(table, options, bool(sales)):
         _check_options(options, _CHART, "a Nevada chart")
         return read_chart(table, next(iter(sales), None), options)
@@ -102,6 +107,7 @@ def _read_layout(tables: list[Table], options: ReadOptions, repaired: bool) -> F
             options, _ROWS | _DATES | _SALES | {"records_from"}, "claims with a sales file"
         )
         return read_with_sales(table, sales[0], options)
+    options = one_row_a_failure(table, options)
     ages = table.with_role("age")
     has_ages = bool(options.age or ages or (table.with_role("lower") and table.with_role("upper")))
     asks_for_dates = any(getattr(options, name) not in (None, NONE) for name in _DATES)

@@ -27,6 +27,7 @@ _IDLE_WORDS = rf"st|nd|rd|th|of|de|{_WEEKDAY}"
 _OPEN_ORDER = r"\d\d?\W+\d\d?\W+\d"
 _EPOCH = datetime.date(1970, 1, 1)
 _DAY_ZERO = dict(zip(EPOCHS, (-25569, -24107, -3653, 0), strict=True))  # in days since 1970
+_STAND_INS = ("1899-12-30", "1899-12-31", "1900-01-01", "1901-01-01")  # for "no date"
 _SECONDS = r"\d{9,10}(\d{3})?"  # or milliseconds
 _DECADES = 20 * 365
 _SEVERAL_DAYS = 4  # different days of the month all lie below 13 by chance once in sixty
@@ -85,8 +86,9 @@ def parse_date(text: str, order: str, epoch: str | None = None) -> tuple[int, bo
         date = datetime.date(year, int(fields["m"]), int(fields.get("d", 15)))
     except (ValueError, OverflowError):
         return None
-    # Years outside these are typing errors, or a database's stand-ins for "no date".
-    return ((date - _EPOCH).days, "d" not in fields) if 1901 < year < 2200 else None
+    # Water mains and rails date from the 1800s, but a number such as 185003 is no month.
+    is_old = 1800 < year <= 1901 and not text.isdigit() and date.isoformat() not in _STAND_INS
+    return ((date - _EPOCH).days, "d" not in fields) if is_old or 1901 < year < 2200 else None
 
 
 def _day_number(text: str, epoch: str | None) -> int | None:

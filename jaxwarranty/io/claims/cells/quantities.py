@@ -14,6 +14,8 @@ from jaxwarranty.io.claims.options import give
 
 _GROUP = " '’"
 _WITH_MEASURE = rf"^(?P<number>.*\d) ?(?P<measure>{MEASURES})\.?$".replace(r"\d*kms?", "kms?")
+_CLOCK = r"\d+:[0-5]\d(:[0-5]\d(\.\d+)?)?"
+_OVER_A_DAY = r"(2[4-9]|[3-9]\d|\d{3,}):[0-5]\d:[0-5]\d(\.\d+)?"  # so no time of day
 _EITHER_WAY = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 
 
@@ -80,6 +82,12 @@ class Numbers:
     def _bare(self, column: str, cells: Cells) -> Cells:
         """The cells without a unit of measure typed beside each number."""
         cells = cells.map(lambda texts: pc.replace_substring(texts, "−", "-"))
+        if cells.matches(_OVER_A_DAY).any():
+            problem = "is not in hours, minutes and seconds like the others; write it as 36:00:00"
+            self.table.refuse(cells.filled & ~cells.matches(_CLOCK), column, problem)
+            self.table.measures[column] = "hours"
+            self.table.typed.add(column)
+            return Cells(pa.array(map(_hours, cells.values.to_pylist()), pa.string()), cells.codes)
         if not cells.matches(r".*[a-z]\.?").any():
             return cells
         parts = pc.extract_regex(cells.values, _WITH_MEASURE)
@@ -127,6 +135,11 @@ class Numbers:
                 + give("decimal", "point or --decimal comma"),
             )
         return "point"
+
+
+def _hours(clock: str) -> str:
+    parts = [float(part) / 60**place for place, part in enumerate(clock.split(":")) if part]
+    return repr(sum(parts)) if parts else ""
 
 
 def plain_numbers(table: Table, column: str) -> np.ndarray | None:

@@ -56,6 +56,7 @@ class Table:
         also_read: columns that are read, and may still be groups.
         usage, claim_column: the columns of usage, and of the claims' dates or ages.
         amounts: the columns that add up to the amount, each with its sign.
+        whole: the table before any rows were set aside.
         rejected: the numbers of the rows whose claims were not accepted.
     """
 
@@ -78,6 +79,7 @@ class Table:
     claim_column: str = ""
     amounts: dict[str, int] = field(default_factory=dict)
     rejected: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+    whole: "Table | None" = None
     left_out: dict[str, tuple[float, float]] = field(default_factory=dict)
     _roles: dict[str, str | None] = field(default_factory=dict)
 

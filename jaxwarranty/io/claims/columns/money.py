@@ -138,8 +138,9 @@ def leave_out_credits(table: Table, where: np.ndarray, excess: np.ndarray) -> No
         )
 
 
-def leave_out_unread(whole: Table, table: Table, options: ReadOptions) -> None:
-    """Books the rows of the `whole` file that were rejected, or set aside from `table`."""
+def leave_out_unread(table: Table, options: ReadOptions) -> None:
+    """Books the rows of the file that were rejected or set aside."""
+    whole = table.whole or table
     rejected = np.isin(whole.rows, table.rejected)
     aside = ~rejected & ~np.isin(whole.rows, table.rows)
     amount = np.zeros(len(whole))

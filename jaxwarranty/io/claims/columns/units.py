@@ -83,7 +83,7 @@ def find_units(table: Table, options: ReadOptions, rows: FileRows, repaired: boo
         return None
     if (rows["count"][rows.closing] > 1).any():
         return None  # survivors in numbers belong to groups
-    is_log = _has_history_words(table)
+    is_log = has_history_words(table)
     roles = (None, *UNIT_ROLES, *["component"] * bool(rows.closing.any()))
     for column in table.unused():
         if table.role(column) not in roles or not _may_be_ids(table, column, rows):
@@ -116,7 +116,7 @@ def find_units(table: Table, options: ReadOptions, rows: FileRows, repaired: boo
     return _one_machine(table, rows, is_log, repaired)
 
 
-def _has_history_words(table: Table) -> bool:
+def has_history_words(table: Table) -> bool:
     """True if the status speaks of a unit's end, which only a history has."""
     values = (few_values(table, name) for name in table.used)
     return any(re.fullmatch(END, value) for seen in values for value in seen)

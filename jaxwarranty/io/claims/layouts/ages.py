@@ -87,7 +87,14 @@ def read_ages(table: Table, options: ReadOptions, repaired: bool) -> FileRows:
     add_covariates(table, options, rows)
     rows = claims_of(table, rows, units, open_for=0.0)
     if units:
-        rows = _as_histories(table, rows, units.column or age, age, entry, usage, count)
+        column = units.column or age
+        rows = histories.take_starts(table, rows, age)
+        if entry:
+            rows = histories.join_windows(table, rows, entry)
+        rows = histories.drop_check_ups(table, options, rows, column)
+        histories.check_histories(table, rows, column, usage)
+        always = count is not None and tally_of(count) == "failures"
+        rows = histories.repeat_events(table, rows, column, always)
     else:
         _check_single_rows(table, options, rows, age)
         if rows.closing.any():  # a unit whose claim does not count was still alive then
@@ -184,23 +191,6 @@ def _add_dates(table: Table, options: ReadOptions, rows: FileRows) -> None:
         retired = rows.closing & ~np.isnan(found[1].days)
         rows["event"][retired] = Event.RETIRED
         rows["date"] = np.where(retired, as_dates(found[1].days), rows["date"])
-
-
-def _as_histories(
-    table: Table,
-    rows: FileRows,
-    unit: str,
-    age: str,
-    entry: str | None,
-    usage: str | None,
-    count: str | None,
-) -> FileRows:
-    rows = histories.take_starts(table, rows, age)
-    if entry:
-        rows = histories.join_windows(table, rows, entry)
-    histories.check_histories(table, rows, unit, usage)
-    always = count is not None and tally_of(count) == "failures"
-    return histories.repeat_events(table, rows, unit, always)
 
 
 def _check_single_rows(table: Table, options: ReadOptions, rows: FileRows, age: str) -> None:

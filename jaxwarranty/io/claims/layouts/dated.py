@@ -25,7 +25,7 @@ from jaxwarranty.io.claims.columns.measures import (
 from jaxwarranty.io.claims.columns.terms import add_terms
 from jaxwarranty.io.claims.columns.units import Units, find_units, history_of, read_units
 from jaxwarranty.io.claims.columns.vocabulary import few_values, holding, meaning
-from jaxwarranty.io.claims.layouts.histories import check_histories, repeat_events
+from jaxwarranty.io.claims.layouts.histories import check_histories, drop_check_ups, repeat_events
 from jaxwarranty.io.claims.layouts.lives import (
     CLAIM_ROLES,
     PAST_COVER,
@@ -129,6 +129,7 @@ def read_dated(table: Table, options: ReadOptions, repaired: bool) -> FileRows:
     closing.inherit(rows, np.arange(len(table)))
     rows = claims_of(table, rows, units, ORDER_DAYS)
     if units:
+        rows = drop_check_ups(table, options, rows, units.column or claim)
         check_histories(table, rows, units.column or claim, usage)
         rows = repeat_events(table, rows, units.column or claim)
         rows = _close_histories(table, rows, closing, units.codes)

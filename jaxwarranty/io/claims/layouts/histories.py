@@ -1,11 +1,16 @@
 """Turning a unit's rows, as logs keep them, into its successive ages and one closing row."""
 
+import re
+from dataclasses import replace
+
 import numpy as np
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.io.claims.cells.table import Table
-from jaxwarranty.io.claims.columns.units import NOT_IDS
-from jaxwarranty.io.claims.options import ReadOptions, give
+from jaxwarranty.io.claims.cells.cells import Cells
+from jaxwarranty.io.claims.cells.table import Table, listed
+from jaxwarranty.io.claims.columns.units import NOT_IDS, has_history_words
+from jaxwarranty.io.claims.names import UNIT_ROLES, has_word, words
+from jaxwarranty.io.claims.options import NONE, ReadOptions, give, quoted
 from jaxwarranty.io.claims.rows import Event, FileRows, ends, first_rows, starts
 
 _MOST_AT_ONCE = 10_000  # failures of one unit at one age; more is a count of something else
@@ -13,6 +18,10 @@ _MOST_AT_ONCE = 10_000  # failures of one unit at one age; more is a count of so
 # listed in order, or newest first, do so almost never, or almost always.
 _OUT_OF_ORDER = 0.1
 _ENOUGH_STEPS = 10
+_RARE_CHECK_UPS = 0.05  # of the rows, as for any other odd cell
+_NUMBERED = "times?|t|ttf|age|failure|fail|repair|breakdown|replacement"
+_NO_AGES = "date|cost|amount|paid|code|mode|type|cause|part|labou?r|flag|between|tbf|gap"
+_LAST_AGE = "end|censor.*|suspen.*|current|last|observed|now"
 
 
 def sum_gaps(table: Table, options: ReadOptions, rows: FileRows, column: str) -> None:
@@ -84,42 +93,125 @@ def _is_sorted(table: Table, rows: FileRows) -> bool:
     return not (np.diff(ordered["usage"], prepend=0) < 0)[~starts(ordered["unit"])].any()
 
 
+def one_row_a_failure(table: Table, options: ReadOptions) -> ReadOptions:
+    """Unfolds a table whose units each have one row, with their failures in numbered columns."""
+    stems: dict[str, list[str]] = {}
+    for name in table.columns:
+        stem = re.sub(r" ?(no |nr )?\d+(st|nd|rd|th)? ?", " ", words(name), count=1).strip()
+        if stem != words(name) and has_word(stem, _NUMBERED) and not has_word(stem, _NO_AGES):
+            stems.setdefault(stem, []).append(name)
+    stem, numbered = max(stems.items(), key=lambda item: len(item[1]), default=("", []))
+    numbered.sort(key=lambda name: int(re.findall(r"\d+", words(name))[0]))
+    # R calls the two ends of an interval time1 and time2.
+    is_wide = len(numbered) > (2 if stem in ("time", "t") else 1) and options.age is None
+    others = [name for name in table.columns if name not in numbered]
+    is_wide &= all(table.columns[name].mostly(r"[<>]?\d[^-/]*|") for name in numbered[:1])
+    if not is_wide or any(table.role(name) in ("status", "count") for name in others):
+        return options
+    last = [n for n in others if has_word(n, _LAST_AGE) or table.role(n) in ("age", "hours")]
+    last = [name for name in last if table.columns[name].mostly(r"\d[^-/]*")]
+    if len(last) > 1:
+        raise InputError(f"{table.name}: {listed(last)} could each end the observation; keep one")
+    cells = [table.cells(table.use(name)) for name in numbered]
+    cells += [table.cells(table.use(name)).replace(r"^(.*[^+])$", r"\1+") for name in last]
+    filled = np.column_stack([column.filled for column in cells])
+    table.reject(
+        filled.sum(axis=1) == 0, numbered[0], "is no age; write 150+ for a unit that ran 150"
+    )
+    row, place = np.nonzero(filled)
+    texts = np.array([column.texts() for column in cells], object)[place, row]
+    table.used.update(name for name in others if table.role(name) in UNIT_ROLES)
+    table.columns = {n: table.columns[n].take(row) for n in others if n not in last}
+    table.rows = table.rows[row]
+    table.used &= set(table.columns)
+    age, unit = f"{numbered[0]} to {numbered[-1]}", "row of the file"
+    table.columns[age] = Cells.of(texts.tolist())
+    table.columns[unit] = Cells.of(np.char.add("row ", table.rows.astype(str)).tolist())
+    table.notes.append(f"each row is one unit, with its failures in {listed(numbered, 3)}")
+    return replace(options, age=age, unit=unit, usage=NONE, amount=(NONE,), status=(NONE,))
+
+
 def join_windows(table: Table, rows: FileRows, column: str) -> FileRows:
-    """Joins rows that each run from an entry to an exit. Only a unit's last can close it."""
+    """Joins rows that each run from an entry to an exit, as far as they follow without a break."""
     rows = rows.take(rows.history_order())
     first, entry = starts(rows["unit"]), rows["entry"]
-    own = entry[first][np.cumsum(first) - 1]
-    goes_on = np.isclose(entry, np.roll(rows["age"], 1), rtol=1e-9, atol=0) & ~first
+    before = np.roll(rows["age"], 1)
+    goes_on = np.isclose(entry, before, rtol=1e-9, atol=0) & ~first
+    opens = first | (~goes_on & (entry > before))
+    own = entry[opens][np.cumsum(opens) - 1]
     table.refuse(
         table.at(rows["row"][~goes_on & (entry != own) & (entry != 0)]),
         column,
-        "is not where the same unit's row before it ended, and a break in observation cannot be "
-        f"fitted within a unit; {give('unit', 'none')} to treat each row as a unit that enters "
-        "late, which is exact for minimal repairs",
+        "is before the end of the same unit's row before it; correct either",
     )
     rows["entry"] = own
-    return rows.take(~(rows.closing & np.roll(goes_on, -1) & ~ends(rows["unit"])))
+    kept = ~(rows.closing & np.roll(goes_on, -1) & ~ends(rows["unit"]))
+    return _as_windows(table, rows, opens).take(kept)
 
 
 def take_starts(table: Table, rows: FileRows, column: str) -> FileRows:
-    """A Start row gives its unit's entry."""
-    if not (is_start := rows["event"] == Event.START).any():
+    """A Start row gives its unit's entry, and another after its End opens a further window."""
+    if not (rows["event"] == Event.START).any():
         return rows
-    unit = rows["unit"]
-    entry = np.full(unit.max() + 1, np.inf)
-    np.minimum.at(entry, unit[is_start], rows["age"][is_start])
-    entry = np.where(np.isfinite(entry), entry, 0.0)[unit]
+    rows = rows.take(rows.history_order())
+    first, is_start = starts(rows["unit"]), rows["event"] == Event.START
+    # A Start sorts before an End of the same age, where observation simply goes on.
+    goes_on = is_start & ~first & np.roll(rows.closing & ~first, -1)
+    goes_on &= (rows["age"] == np.roll(rows["age"], -1)) & (np.roll(rows["age"], 1) < rows["age"])
+    goes_on &= ~np.roll(rows.closing, 1)
+    rows = rows.take(~(goes_on | np.roll(goes_on, 1)))
+    first, is_start = starts(rows["unit"]), rows["event"] == Event.START
+    opens = first | (is_start & np.roll(rows.closing, 1))
+    window = np.cumsum(opens) - 1
+    entry = np.full(window.max() + 1, np.inf)
+    np.minimum.at(entry, window[is_start], rows["age"][is_start])
+    entry = np.where(np.isfinite(entry), entry, 0.0)[window]
     table.refuse(
         table.at(rows["row"][is_start & (rows["age"] > entry)]),
         column,
-        "starts its unit's observation a second time; give each period of observation an id",
+        "starts its unit's observation a second time; add an End row before it",
     )
     table.reject(
         table.at(rows["row"][rows["age"] < entry]), column, "is before its unit's start; correct it"
     )
     if entry.any():
         rows["entry"] = entry
-    return rows.take(~is_start)
+    return _as_windows(table, rows, opens).take(~is_start)
+
+
+def _as_windows(table: Table, rows: FileRows, opens: np.ndarray) -> FileRows:
+    """Makes a unit of each window of observation. `opens` marks their first rows, in order."""
+    again = opens & ~starts(rows["unit"])
+    if again.any():
+        table.warn(
+            "windows-as-units",
+            f"{table.name}: observation begins again after a break in "
+            f"{table.where(table.at(rows['row'][again]))}. Each window is read as a unit that "
+            "enters late, which is exact only for minimal repairs without frailty.",
+            count=again.sum(),
+        )
+        rows["event"][np.roll(again, -1) & rows.closing] = Event.RETIRED  # and so in no forecast
+        rows["unit"] = np.cumsum(opens) - 1
+    return rows
+
+
+def drop_check_ups(table: Table, options: ReadOptions, rows: FileRows, column: str) -> FileRows:
+    """Leaves out the rows that only say that a unit was still running, before its last row."""
+    order = rows.history_order()
+    last = np.zeros(len(rows), bool)
+    last[order] = ends(rows["unit"][order])
+    early = ~last & (rows["event"] == Event.SURVIVOR)
+    # Under a name such as "Product", the values may be groups of units. A rare such row is a slip,
+    # and so may be a failure after a unit's last check-up.
+    is_plain = table.role(column) in ("serial", "id") and early.mean() > _RARE_CHECK_UPS
+    is_plain &= not np.isin(rows["unit"][early], rows["unit"][last & ~rows.closing]).any()
+    if not (early.any() and (is_plain or options.unit)) or has_history_words(table):
+        return rows
+    table.notes.append(
+        f"{early.sum():,} survivor rows before a unit's last are check-ups, and are left out; if "
+        f"'{column}' does not identify single items, {give('unit', 'none')}"
+    )
+    return rows.take(~early)
 
 
 def repeat_events(table: Table, rows: FileRows, column: str, always: bool = False) -> FileRows:
@@ -157,10 +249,13 @@ def check_histories(table: Table, rows: FileRows, column: str, usage: str | None
     has_others = np.bincount(rows["unit"])[rows["unit"]] > 1
     ordered = ordered.take((ordered["event"] != Event.VOID) & has_others)
     ordered = ordered.take(ordered.history_order())
+    check_ups = f"or give --unit {quoted(column)} if such rows are check-ups, "
+    check_ups *= not has_history_words(table)
     table.reject(
         table.at(ordered["row"][np.roll(ordered.closing, 1) & ~starts(ordered["unit"])]),
         column,
-        f"has a row after the one that ends its observation; correct the ages, {NOT_IDS}",
+        f"has a row after the one that ends its observation; correct the ages, {check_ups}"
+        + NOT_IDS,
         rare=True,
     )
     if usage and not np.isnan(rows["usage"]).all():

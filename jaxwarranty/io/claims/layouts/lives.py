@@ -29,6 +29,10 @@ PAST_COVER = Remark(
     "survivors' ages run to the export date, even past the end of their cover: "
     "if claims are seen only inside the cover, fit with the coverage",
 )
+AFTER_EXPORT = (
+    "is after the export date; correct either. For the data as they stood on an earlier day, keep "
+    "the true export date, and give that day as --as-of in analyze (as_of in [data])"
+)
 # Of several dates, the cover runs from the first that these name, and a claim's age to it.
 _SALE_FIRST = ("warranty", "service|inservice")
 _CLAIM_FIRST = ("fail.*|breakdown|incident|fault|occurre.*", "repair.*|ro|job|replace.*")
@@ -104,9 +108,7 @@ def read_lives(
             )
     table.reject(np.isnan(start.days), sale, "is no sale date; fill it in or remove the row")
     lives = Lives(sale, start, export, export)
-    table.reject(
-        lives.observed < 0, sale, "is after the export date; correct either, or remove the row"
-    )
+    table.reject(lives.observed < 0, sale, AFTER_EXPORT)
     retired = np.zeros(len(table), bool)
     # Unlike the other dates, this one changes the fit, so its faults are never passed over.
     named = options.retirement_date
@@ -140,7 +142,7 @@ def days_to_claim(table: Table, claim: str, lives: Lives, claimed: Dates) -> np.
     table.reject(
         late & (claimed.days > lives.export),
         claim,
-        "is after the export date; correct either, or remove the row",
+        AFTER_EXPORT,
     )
     table.reject(late, claim, "is after the unit's retirement; correct either, or remove the row")
     return np.where(days > observed, observed, days)

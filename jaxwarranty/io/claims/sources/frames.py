@@ -1,5 +1,6 @@
 """Reading data frames, and the files that store them, into a table."""
 
+import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -73,10 +74,32 @@ def _has_long(values: Any) -> bool:
 def _from_arrow(source: pa.Table, name: str) -> Table:
     check_size(name, source.num_rows, source.num_columns)
     table = Table(name, {}, np.arange(source.num_rows))
-    for column, values in zip(column_names(source.column_names), source.columns, strict=True):
-        if not column.startswith("__index_level_") or not pa.types.is_integer(values.type):
+    for index, column in enumerate(column_names(source.column_names)):
+        values = source.column(index)
+        if (periods := _periods(source.schema.field(index), values)) is not None:
+            table.columns[column] = periods
+        elif not column.startswith("__index_level_") or not pa.types.is_integer(values.type):
             _add_array(table, column, values)
     return table
+
+
+def _periods(field: pa.Field, values: pa.ChunkedArray) -> Cells | None:
+    """A column of pandas periods. Arrow knows its type only once pandas has registered it."""
+    about = field.metadata or {}
+    if getattr(field.type, "extension_name", "") == "pandas.period":
+        frequency = field.type.freq
+        values = pa.chunked_array([chunk.storage for chunk in values.chunks], pa.int64())
+    elif about.get(b"ARROW:extension:name") == b"pandas.period":
+        frequency = json.loads(about[b"ARROW:extension:metadata"])["freq"]
+    else:
+        return None
+    import pandas as pd
+
+    numbers = Cells.of(values.combine_chunks().cast(pa.string()).fill_null(""))
+    texts = [
+        n and str(pd.Period(ordinal=int(n), freq=frequency)) for n in numbers.values.to_pylist()
+    ]
+    return Cells(pa.array(texts, pa.string()), numbers.codes)
 
 
 def _add_array(table: Table, column: str, values: Any) -> None:

@@ -36,6 +36,11 @@ class Axis:
         gaps = np.diff(np.unique(self.times))
         return float(self.span or (gaps.min() if len(gaps) else 1))
 
+    def count_in_months(self) -> None:
+        """For an axis of days."""
+        self.kind, self.unit = "month", "months"
+        self.times = month_number(self.times) + 0.0
+
     def days(self, times: np.ndarray) -> np.ndarray:
         """Days since 1970, where a whole month is its last day."""
         if self.kind == "day":
@@ -59,7 +64,10 @@ def _last_day(months: np.ndarray) -> np.ndarray:
 
 @dataclass
 class Chart:
-    """`table` has a row for each cohort, and `returns` (cohorts × periods) is NaN where blank."""
+    """`table` has a row for each cohort, and `returns` (cohorts × periods) is NaN where blank.
+
+    `unlisted` marks the zeros that stand for rows which a chart in long form does not have.
+    """
 
     table: Table
     label: str
@@ -71,10 +79,19 @@ class Chart:
     returns: np.ndarray
     is_cumulative: bool | None = None
     covariates: dict[str, np.ndarray] = field(default_factory=dict)
+    unlisted: np.ndarray | None = None
 
     def keep_periods(self, which: np.ndarray) -> None:
         self.headings = [self.headings[index] for index in np.arange(len(self.headings))[which]]
         self.periods.times, self.returns = self.periods.times[which], self.returns[:, which]
+        self.unlisted = None if self.unlisted is None else self.unlisted[:, which]
+
+    @property
+    def written(self) -> np.ndarray:
+        """The returns, with NaN wherever the file has no number."""
+        if self.unlisted is None:
+            return self.returns
+        return np.where(self.unlisted, np.nan, self.returns)
 
 
 def read_axes(
@@ -119,6 +136,17 @@ def read_axes(
     return cohorts, periods
 
 
+def labelled_axis(table: Table, options: ReadOptions, column: str) -> Axis | None:
+    """Each row's period; None if the column's cells are not all periods of one kind."""
+    labels, codes = table.cells(column).distinct()
+    order = settle_order(labels, options.date_order, table.name, table.notes)
+    if axis := _axis([parse_period(label, order) for label in labels]):
+        _by_month(axis)
+        axis.times = axis.times[codes]
+        axis.unit = axis.unit or period_unit(column)
+    return axis
+
+
 def _axis(found: list[Period | None]) -> Axis | None:
     periods = [period for period in found if period]
     kinds = {period.kind for period in periods}
@@ -155,7 +183,7 @@ def _by_month(*axes: Axis) -> None:
     """Counts in months, if the last axis's dates are a month or more apart."""
     if _is_monthly(axes[-1]):
         for axis in (axis for axis in axes if axis.kind == "day"):
-            axis.kind, axis.times, axis.unit = "month", month_number(axis.times) + 0.0, "months"
+            axis.count_in_months()
 
 
 def _align_names(cohorts: Axis, periods: Axis) -> None:

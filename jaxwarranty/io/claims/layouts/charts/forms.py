@@ -22,7 +22,7 @@ from jaxwarranty.io.claims.sources.header import check_size, column_names
 
 _LABEL_ROLES = ("sale_date", "ship_date", "build_date", "date")
 _WHEN = "date|month|week|period|quarter|year"
-_RUNNING = "cum|cumul|cumulative|cumulated|running"
+RUNNING = "cum|cumul|cumulative|cumulated|running"
 
 
 def period_columns(table: Table) -> list[str]:
@@ -100,7 +100,7 @@ def read_wide(table: Table, sales: Table | None, options: ReadOptions) -> Chart:
     chart = Chart(
         table, label or shipped, shipped, np.nan_to_num(sold), cohorts, periods, headings, returns
     )
-    if any(has_word(name, _RUNNING) for name in headings):
+    if any(has_word(name, RUNNING) for name in headings):
         chart.is_cumulative = True
     for name in totals:  # a total that is the row's sum, or its highest cell, settles the matter
         total = plain_numbers(table, name)
@@ -244,14 +244,15 @@ def read_long(table: Table, options: ReadOptions, columns: LongColumns) -> Chart
     returns = np.zeros((len(first), len(grid)))
     cell = cohort[has_period], np.searchsorted(grid, times)
     np.add.at(returns, cell, counts[has_period])
+    unlisted = np.ones(returns.shape, bool)
+    unlisted[cell] = False
     if periods.kind == "age":  # the periods still to come are told by their blanks
-        listed_cells = np.zeros(returns.shape, bool)
-        listed_cells[cell] = True
-        returns[~listed_cells] = np.nan
+        returns[unlisted] = np.nan
     periods.times = grid
     table.notes.append(f"the chart has a row for each {listed([label, period])}")
     chart = Chart(own, label, shipped, total, cohorts, periods, [count] * len(grid), returns)
-    chart.is_cumulative = True if has_word(count, _RUNNING) else None
+    chart.unlisted = unlisted
+    chart.is_cumulative = True if has_word(count, RUNNING) else None
     chart.covariates = {name: covariates[name][first] for name in groups}
     return chart
 

@@ -6,13 +6,11 @@ from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.claims import DAYS_IN
 from jaxwarranty.io.claims.cells.dates import as_dates
 from jaxwarranty.io.claims.cells.periods import PERIOD_DAYS, parse_period
-from jaxwarranty.io.claims.cells.quantities import Numbers
 from jaxwarranty.io.claims.cells.table import Table
-from jaxwarranty.io.claims.columns.covariates import add_covariates
 from jaxwarranty.io.claims.layouts.charts import forms
 from jaxwarranty.io.claims.layouts.charts.axes import Chart
+from jaxwarranty.io.claims.layouts.charts.totals import read_totals
 from jaxwarranty.io.claims.layouts.charts.watch import Watch, watch
-from jaxwarranty.io.claims.layouts.lives import dated_unit, read_lives
 from jaxwarranty.io.claims.options import ReadOptions, give
 from jaxwarranty.io.claims.rows import Event, FileRows
 
@@ -50,7 +48,7 @@ def read_chart(table: Table, sales: Table | None, options: ReadOptions) -> FileR
         table = forms.turned(table, shipments)
     long = None if forms.period_columns(table) else forms.long_columns(table, options)
     if long and long.period is None:
-        return _read_totals(table, options, long)
+        return read_totals(table, options, long)
     chart = (
         forms.read_long(table, options, long) if long else forms.read_wide(table, sales, options)
     )
@@ -65,7 +63,7 @@ def read_chart(table: Table, sales: Table | None, options: ReadOptions) -> FileR
         table.notes.append("blank cells inside the chart are read as no returns")
     returns = np.where(inside, chart.returns, np.nan)
     if chart.is_cumulative is None:
-        _ask_if_totals(chart, returns, seen.by_age)
+        _ask_if_totals(chart, np.where(inside, chart.written, np.nan), seen.by_age)
     returns = np.nan_to_num(returns)
     left = chart.sold - returns.sum(axis=1)
     chart.table.refuse(left < 0, chart.shipped, "is fewer than the row's returns; correct either")
@@ -108,20 +106,26 @@ def _before(cells: np.ndarray) -> np.ndarray:
 
 def _undo_totals(chart: Chart) -> None:
     """From running totals to each period's own returns. Zeros after a total are padding."""
-    cells, before = chart.returns, _before(chart.returns)
+    cells = chart.written
+    before = _before(cells)
     later = np.fmax.accumulate(cells[:, ::-1], axis=1)[:, ::-1]
     cells[(later == 0) & (before > 0)] = np.nan
     for index, name in enumerate(chart.headings):
         falls = cells[:, index] < before[:, index]
         chart.table.refuse(falls, name, "is less than the running total before it; correct it")
     chart.table.notes.append("the chart holds running totals")
-    chart.returns = cells - np.nan_to_num(before)
+    own = cells - np.nan_to_num(before)
+    chart.returns = own if chart.unlisted is None else np.where(chart.unlisted, chart.returns, own)
 
 
 def _ask_if_totals(chart: Chart, cells: np.ndarray, by_age: bool) -> None:
     before = _before(cells)
     falls = (cells < before).sum()
-    rises = ((cells > before) & (before > 0)).sum() + ((cells == before) & (cells > 0)).sum() / 2
+    rises = ((cells > before) & (before > 0)).sum()
+    ties = ((cells == before) & (cells > 0)).sum()
+    # A list that leaves out the periods without returns has many equal counts, all small.
+    gaps = np.isnan(cells) & (before > 0) & (chart.returns == 0)
+    rises += 0 if gaps.any() else ties / 2
     if not rises or rises < _RISES_A_FALL * falls:
         return
     how = "the rows of the chart hardly ever fall" if falls else "no row of the chart ever falls"
@@ -147,32 +151,3 @@ def _add_dates(rows: FileRows, chart: Chart, seen: Watch, cohort: np.ndarray) ->
     days = axis.days(born + later)
     rows["date"] = np.maximum(as_dates(days), rows["sale_date"])
     rows.export_day = float(days[rows["count"] > 0].max(initial=days.min()))
-
-
-def _read_totals(table: Table, options: ReadOptions, columns: forms.LongColumns) -> FileRows:
-    """A row for each cohort, with all its returns so far."""
-    label, shipped, _, count = columns
-    _, survivors = read_lives(table, options, table.use(label))
-    if survivors.export_day is None:
-        raise InputError(
-            f"{table.name}: '{count}' counts each cohort's returns so far, so its age needs the "
-            f"last day that the data cover; {give('export_date', 'YYYY-MM-DD')}"
-        )
-    numbers = Numbers(table, [table.use(shipped), table.use(count)], options.decimal)
-    returns = np.nan_to_num(numbers.amounts(count, whole=True))
-    survivors["count"] = numbers.counts(shipped) - returns
-    table.refuse(survivors["count"] < 0, shipped, "is fewer than the row's returns; correct either")
-    add_covariates(table, options, survivors)
-    survivors.covariates = {n: v for n, v in survivors.covariates.items() if v.dtype == object}
-    rows = FileRows.of(
-        np.zeros(len(table)), Event.FAILURE, count=returns, age_upper=survivors["age"]
-    )
-    rows.inherit(survivors, np.arange(len(table)))
-    rows = rows.followed_by(survivors)
-    rows.age_unit, rows.export_day = (
-        dated_unit(table, options, label, "export"),
-        survivors.export_day,
-    )
-    rows.scale(1 / DAYS_IN[rows.age_unit])
-    table.notes.append(f"'{count}' of those '{shipped}' failed at some time before the export date")
-    return rows

@@ -14,9 +14,13 @@ from jaxwarranty.io.claims.columns.covariates import add_covariates
 from jaxwarranty.io.claims.columns.events import tell_of_lost_services
 from jaxwarranty.io.claims.columns.terms import LIMITS, limit_column
 from jaxwarranty.io.claims.columns.units import read_units
+from jaxwarranty.io.claims.columns.unnamed import unnamed_dates
+from jaxwarranty.io.claims.layouts.charts.totals import CALENDAR_REMEDY
 from jaxwarranty.io.claims.layouts.dated import check_one_sale
 from jaxwarranty.io.claims.layouts.histories import check_histories, repeat_events
 from jaxwarranty.io.claims.layouts.lives import (
+    AFTER_EXPORT,
+    CLAIM_ROLES,
     Lives,
 )
 from jaxwarranty.io.claims.layouts.sales.sides import Sales, claim_rows
@@ -28,10 +32,17 @@ def join_by_date(claims: Table, sales: Sales, options: ReadOptions) -> FileRows:
     given = options.sale_date if claims.lookup(options.sale_date or "") else None
     same = None if claims.with_role("sale_date") else claims.lookup(sales.lives.column)
     sale = claims.choose("sale_date", given or same, "sale_date", "ship_date")
-    if sale is None:
+    is_only_date = (
+        sale and claims.role(sale) == "date" and not claims.with_role(*CLAIM_ROLES, "age")
+    )
+    if sale is None or (
+        is_only_date
+        and not (given or options.claim_date or options.age or unnamed_dates(claims, options))
+    ):
         raise InputError(
             f"{claims.name} and {sales.table.name} need a column of ids or of sale dates in "
-            f"common; {give('unit')} and --sales-unit, or --sale-date"
+            f"common; {give('unit')} and --sales-unit, or --sale-date. If the claims are known "
+            f"only by the period in which they came, {CALENDAR_REMEDY}"
         )
     if np.ptp(sales.lives.export) > 0:
         raise InputError(
@@ -42,7 +53,7 @@ def join_by_date(claims: Table, sales: Sales, options: ReadOptions) -> FileRows:
     export = np.full(len(claims), sales.lives.export[0])
     lives = Lives(sale, sold, export, export)
     claims.reject(np.isnan(sold.days), sale, "is no sale date; fill it in or remove the row")
-    claims.reject(lives.observed < 0, sale, "is after the export date; correct either")
+    claims.reject(lives.observed < 0, sale, AFTER_EXPORT)
     units = read_units(claims, options)
     if units:
         check_one_sale(claims, units.codes, lives)

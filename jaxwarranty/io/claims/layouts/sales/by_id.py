@@ -26,6 +26,10 @@ def join_by_id(claims: Table, sales: Sales, own: str, key: str, options: ReadOpt
     first = by_date[first_rows(known.codes[by_date])]
     table.reject(~table.at(first), key, "is sold twice; keep one row for each unit")
     found = places(ids(claims, own), known)
+    if (found < 0).any() and table.whole and len(table.whole) > len(table):
+        listed = places(ids(claims, own), ids(table.whole, key)) >= 0
+        problem = f"is a unit whose row in {table.name} is impossible; correct that row"
+        claims.reject((found < 0) & listed, own, problem)
     claims.reject(
         found < 0, own, f"is not in column '{key}' of {table.name}; add its sale or remove it"
     )

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxwarranty.errors import InputError
+from jaxwarranty.io.claims.cells.dates import may_be_dates
 from jaxwarranty.io.claims.cells.ids import ids, repeats, share_found
 from jaxwarranty.io.claims.cells.quantities import Numbers
 from jaxwarranty.io.claims.cells.table import Table, listed
@@ -11,6 +12,7 @@ from jaxwarranty.io.claims.columns.measures import ask_if_counts
 from jaxwarranty.io.claims.columns.terms import add_terms
 from jaxwarranty.io.claims.columns.unnamed import by_place
 from jaxwarranty.io.claims.layouts.lives import (
+    CLAIM_ROLES,
     PAST_COVER,
     SALE_ROLES,
     in_unit,
@@ -20,7 +22,7 @@ from jaxwarranty.io.claims.layouts.lives import (
 from jaxwarranty.io.claims.layouts.sales.by_date import join_by_date
 from jaxwarranty.io.claims.layouts.sales.by_id import join_by_id
 from jaxwarranty.io.claims.layouts.sales.sides import Sales
-from jaxwarranty.io.claims.names import DATE_ROLES, UNIT_ROLES
+from jaxwarranty.io.claims.names import DATE_ROLES, UNIT_ROLES, hints_at
 from jaxwarranty.io.claims.options import NONE, ReadOptions, give
 from jaxwarranty.io.claims.rows import FileRows
 
@@ -31,6 +33,7 @@ def read_with_sales(claims: Table, table: Table, options: ReadOptions) -> FileRo
     claims.keep(~rejected_claims(claims, options, only_claims=True))
     if not len(claims):
         raise InputError(f"{claims.name}: no claim counts; {give('approved', 'VALUE,VALUE')}")
+    _check_claims_are_timed(claims, options)
     given = options.sale_date if table.lookup(options.sale_date or "") else None
     if given is None and not table.with_role("sale_date"):
         given = table.lookup(options.ship_date or "")
@@ -51,6 +54,28 @@ def read_with_sales(claims: Table, table: Table, options: ReadOptions) -> FileRo
             f"{listed(others)} cannot be a group or covariate, as only units that claimed have it"
         )
     return in_unit(rows, rows.age_unit or "days")
+
+
+def _check_claims_are_timed(claims: Table, options: ReadOptions) -> None:
+    """Without a date or an age, the other questions about the columns would lead nowhere."""
+    others = [name for name in claims.unused() if claims.role(name) not in SALE_ROLES[:2]]
+    timed = [
+        name
+        for name in others
+        if claims.role(name) in (*CLAIM_ROLES, "age", "hours")
+        or hints_at(name, "age")
+        or (
+            may_be_dates(claims, name) and (claims.holds_dates(name) or not hints_at(name, "usage"))
+        )
+    ]
+    usages = [name for name in others if hints_at(name, "usage")]
+    if usages and not (timed or options.age or options.claim_date):
+        raise InputError(
+            f"{claims.name} gives each claim's usage, '{usages[0]}', but not its date or age, and "
+            "the sales give no usage, so the claims and the units still running share no scale. "
+            "Add a column 'claim date'; or list all units in one table, each with its usage and a "
+            "status"
+        )
 
 
 def _keys(
