@@ -142,6 +142,15 @@ def test_intervals_cover_simulated_fleets():
     assert np.mean(paid <= found.reserve) == pytest.approx(0.8, abs=0.025)
 
 
+def test_a_new_unit_costs_what_solve_says():
+    warranty = replace(KIJIMA, cost=jw.PowerCost(per_age=50, age_power=2))
+    found = forecast(warranty, sales=[1], period=1)
+    solved = jw.solve(warranty)
+    assert found.method == "recurrence"
+    assert found.outstanding.claims == pytest.approx(float(solved.claims), rel=3e-4)
+    assert found.expected_cost == pytest.approx(float(solved.cost), rel=3e-4)
+
+
 def test_a_diverging_warranty_has_no_figures():
     warranty = jw.Warranty(jw.Weibull(1, 2), jw.Interval(3), jw.QuasiRenewal(0.6))
     found = forecast(warranty, sales=[10], period=0.1, periods=1)

@@ -235,10 +235,11 @@ def test_a_system_simulates_only_what_is_tied_to_a_component_that_needs_it():
 @pytest.mark.exhaustive
 @pytest.mark.compute_bound
 def test_simulated_and_computed_components_share_their_draws():
-    system = jw.System({"a": MINIMAL, "b": replace(MINIMAL, repair_time=jw.FixedRepairTime(0))})
+    system = jw.System({"a": MINIMAL, "b": replace(MINIMAL, repair=jw.IntensityReduction(0.0))})
     paths = "components.a.cost.fixed", "components.b.cost.fixed"
     price = jw.Uncertainty(paths[:1], [[400.0]]).renamed({paths[0]: paths})
     found = jw.forecast(system, survivors([2], [160_000]), period=1, uncertainty=price)
+    assert found.method == "mixed"
     exact = 100_000 * np.quantile(price.draw(system, 100_000)[paths[0]], [0.025, 0.975])
     np.testing.assert_allclose(found.outstanding[4:], exact, rtol=0.03)
 
@@ -250,9 +251,13 @@ def test_a_joint_lifetime_has_its_unreported_claims_simulated():
     joint = jw.Joint(MINIMAL.lifetime, jw.Weibull(1, 2), jw.Independent())
     options = {"period": 1, "counting": "first-failures", "delays": jw.Delays(jw.Exponential(0.5))}
     simulated, computed = (
-        jw.forecast(warranty, survivors([2], [1000]), **options)
-        for warranty in (replace(MINIMAL, lifetime=joint, coverage=jw.Rectangle(3, 99)), MINIMAL)
+        jw.forecast(warranty, survivors([2], [1000]), method=method, **options)
+        for warranty, method in [
+            (replace(MINIMAL, lifetime=joint, coverage=jw.Rectangle(3, 99)), "simulation"),
+            (MINIMAL, None),
+        ]
     )
+    assert (simulated.method, computed.method) == ("simulation", "recurrence")
     np.testing.assert_allclose(simulated.unreported, computed.unreported, rtol=0.02)
     np.testing.assert_allclose(simulated.outstanding, computed.outstanding, rtol=0.01)
 

@@ -10,6 +10,7 @@ from scipy import integrate, stats
 from test_forecast import BY_RATE, JOINT, lived
 
 import jaxwarranty as jw
+from jaxwarranty.model.paths import entry_paths
 
 LIFE, COVER, BOX = jw.Weibull(1.5, 2.5), jw.Interval(3), jw.Rectangle(3, 2.5)
 COST = jw.LinearCost(100, 300, discount_rate=0.05)
@@ -142,6 +143,73 @@ def test_the_recurrence_agrees_with_simulation(name):
     np.testing.assert_allclose(
         *(x.cumulative_cost.high - x.cumulative_cost.low for x in (ours, check)), rtol=0.08
     )
+
+
+def with_steady_hazard(warranty):
+    """One failure in two units of age, whatever is repaired or serviced, and next to no usage."""
+    changes = {
+        "lifetime.scale": 2.0,
+        "lifetime.shape": 1.0,
+        "lifetime.age.scale": 2.0,
+        "lifetime.age.shape": 1.0,
+        "lifetime.usage.scale": 0.02,
+        "lifetime.cycles.scale": 0.02,
+        "lifetime.copula.delta": 1.0,
+        "lifetime.base": 0.5,
+        "lifetime.early": 0.0,
+        "lifetime.wear": 0.0,
+    }
+    paths = entry_paths(warranty)
+    return jw.with_values(warranty, {path: x for path, x in changes.items() if path in paths})
+
+
+def poisson_tail(time, most=np.inf):
+    """P(claims ≥ k) for k = 0, 1, … in this much covered time."""
+    counts = np.arange(20)
+    return stats.poisson.sf(counts - 1, time / 2) * (counts <= most)
+
+
+def tail_with_downtime():
+    """The k-th claim comes after k lives and k − 1 repairs."""
+
+    def tail(k):
+        repairs = stats.gamma(k - 1, scale=0.15)
+        return repairs.expect(lambda down: stats.gamma.cdf(3 - down, k, scale=2), ub=3)
+
+    return np.r_[poisson_tail(3)[:2], [tail(k) for k in range(2, 12)]]
+
+
+TAILS = {
+    "services by coin": lambda: poisson_tail(3),
+    "limited extension": lambda: poisson_tail(1.6, most=2),
+    "age replacement": lambda: poisson_tail(3),
+    "services by wear": lambda: poisson_tail(3, most=3),
+    "bathtub": lambda: poisson_tail(2.3),
+    "joint coin": lambda: poisson_tail(3),
+    "joint zones": lambda: poisson_tail(3),
+    "joint repair time": tail_with_downtime,
+    "joint extension": lambda: poisson_tail(2, most=2),
+    "three axes": lambda: poisson_tail(3),
+}
+"""For the cases whose variance comes from a simulation, so that another one is no check of it."""
+
+
+@pytest.mark.compute_bound
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.slow if place < 2 else pytest.mark.exhaustive)
+        for place, name in enumerate(TAILS)
+    ],
+)
+def test_the_interval_is_that_of_the_exact_law(name):
+    units = 2000
+    found = jw.forecast(with_steady_hazard(warranty_of(name)), sales=[units], period=0.5)
+    of_one = -np.diff(TAILS[name](), append=0)
+    law = np.fft.irfft(np.fft.rfft(of_one, 2**14) ** units)
+    low, high = np.searchsorted(law.cumsum(), [0.025, 0.975])
+    assert found.method == "recurrence"
+    np.testing.assert_allclose(found.outstanding[1:3], [low, high], atol=0.03 * (high - low))
 
 
 @pytest.mark.exhaustive

@@ -156,3 +156,8 @@ def test_solve_agrees_with_simulate(lifetime, repair):
     assert solved.claims_error < 0.03 * solved.claims
     allowed = 4 * drawn.claims_error + float(solved.claims_error)
     assert float(solved.claims) == pytest.approx(drawn.claims, abs=allowed)
+
+
+def test_a_location_that_runs_into_the_first_failure_has_no_maximum():
+    with pytest.raises(jw.FitError, match=r"no maximum.*lifetime.location nears 310"):
+        jw.fit(jw.Claims([310, 420, 530, 640]), "weibull-3")

@@ -3,12 +3,15 @@
 import json
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import jax
+import numpy as np
 import pytest
 from fit_speed import CASES
 
 import jaxwarranty as jw
+from jaxwarranty.fitting.search import maximum
 
 RELEASED = json.loads((Path(__file__).parents[1] / "stored" / "fits-0.1.0.json").read_text())
 QUICK = ("censored", "intervals", "kijima")
@@ -16,9 +19,16 @@ EVERY_CASE = [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK))
 
 
 @cache
-def fitted(name):
+def searched(name):
+    """Also the function that the search climbed, its coordinates, the top and its covariance."""
     claims, options = CASES[name]()
-    return claims, options, jw.fit(claims, **options)
+    with mock.patch.object(maximum, "posterior", wraps=maximum.posterior) as posterior:
+        fit = jw.fit(claims, **options)
+    return claims, options, fit, posterior.call_args.args[:4]
+
+
+def fitted(name):
+    return searched(name)[:3]
 
 
 @pytest.mark.parametrize("name", EVERY_CASE)
@@ -42,6 +52,23 @@ def test_log_likelihood_is_what_fit_reports(name):
     model, claims, fit = fitted_model(name)
     # The nodes of unknown usage rates lie where the search's law put them.
     assert jw.log_likelihood(model, claims) == pytest.approx(fit.log_likelihood, abs=1e-5)
+
+    surface, space, top, covariance = searched(name)[3]
+    copies = getattr(space, "copies", {path: [path] for path in space.paths})
+
+    def at(x):
+        values = zip(copies.values(), space.values(x), strict=True)
+        changes = {path: value for paths, value in values for path in paths}
+        return float(jw.log_likelihood(jw.with_values(model, changes), claims))
+
+    # Off the maximum, the search's value and slope are still those of that function.
+    move = np.random.default_rng(0).multivariate_normal(0 * top, covariance)
+    move = np.clip(top + move, *space.bounds) - top
+    near, far = at(top + 0.89 * move), at(top + 0.91 * move)
+    assert surface(top + 0.91 * move)[0] == pytest.approx(far, abs=1e-4)
+    assert far < fit.log_likelihood - 0.01
+    slope = surface(top + 0.9 * move)[1:] @ move
+    assert slope == pytest.approx((far - near) / 0.02, rel=1e-3)
 
 
 WITH_CLAIMS_OUTSIDE = ("intervals", "kijima", "renewing")

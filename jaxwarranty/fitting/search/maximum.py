@@ -338,6 +338,9 @@ class Maximum(NamedTuple):
 RUNAWAY = 4.0
 """A search that ends this far from its start without converging is taken to be running off."""
 
+CLIFF = 0.01
+"""A stalled search looks this far ahead for the likelihood's end: 1% of a number or its unit."""
+
 STALE = 0.25
 """A costly curvature is taken afresh when it misjudges a step's change of slope by this share."""
 
@@ -429,9 +432,29 @@ def maximum_of(surface: Surface, space: Coordinates, peaks: Peaks, starts: np.nd
     x = peaks.x[best]
     value = float(peaks.value[best])
     if not peaks.converged[best]:
-        raise _failure(space.paths, x - starts[best % len(starts)], value)
+        drift = x - starts[best % len(starts)]
+        if np.isfinite(value) and abs(drift).max() <= RUNAWAY:
+            _check_for_cliff(surface, space, x, peaks.gradient[best])
+        raise _failure(space.paths, drift, value)
     lower, upper = space.bounds
     return Maximum(surface, space.paths, lower, upper, x, value, peaks.gradient[best])
+
+
+def _check_for_cliff(
+    surface: Surface, space: Coordinates, x: np.ndarray, gradient: np.ndarray
+) -> None:
+    """Raises if the likelihood rises up to where it breaks off, as at a Weibull's location."""
+    for index in np.argsort(-abs(gradient)):
+        beyond = x.copy()
+        beyond[index] += CLIFF * np.sign(gradient[index])
+        if not np.isfinite(surface(np.clip(beyond, *space.bounds))[0]):
+            path = space.paths[index]
+            raise Undetermined(
+                f"the likelihood has no maximum: it keeps rising as {path} nears "
+                f"{space.values(x)[index]:.3g}, beyond which these data are impossible; give it a "
+                "value, or use a simpler family",
+                (path,),
+            )
 
 
 def _failure(paths: list[str], drift: np.ndarray, value: float) -> FitError:
