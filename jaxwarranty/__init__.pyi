@@ -14,6 +14,7 @@ from .decisions.optimize.optimize import Optimum as Optimum
 from .decisions.optimize.optimize import optimize as optimize
 from .decisions.policy.best_policy import best_policy as best_policy
 from .decisions.policy.result import Policy as Policy
+from .decisions.policy.simple import SimpleRule as SimpleRule
 from .decisions.price.price import Price as Price
 from .decisions.price.price import price as price
 from .decisions.sensitivity import sensitivity as sensitivity

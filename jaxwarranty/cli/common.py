@@ -172,7 +172,8 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]
         emoji=False,
         width=None if sys.stdout.isatty() else _PIPED_WIDTH,
     )
-    console.print(title, style="bold")
+    if title:
+        console.print(title, style="bold")
     console.print(table)
     console.print()
 

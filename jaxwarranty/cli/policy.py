@@ -18,10 +18,13 @@ from jaxwarranty.decisions.components import split_path
 from jaxwarranty.decisions.policy.best_policy import best_policy
 from jaxwarranty.decisions.policy.constant import degree_of
 from jaxwarranty.decisions.policy.result import Policy
+from jaxwarranty.decisions.policy.simple import SimpleRule
 from jaxwarranty.errors import InputError
 from jaxwarranty.io.files import check_writable, write_columns
-from jaxwarranty.io.study.policy import policy_settings
+from jaxwarranty.io.study.policy import policy_settings, units_of
 from jaxwarranty.model.paths import entries
+from jaxwarranty.model.tables import to_dict
+from jaxwarranty.runtime.threads import together
 
 _REPLACED = "repair", "cost.degrees", "maintenance.repair", "maintenance.cost.degrees"
 """The numbers in whose place the policy chooses."""
@@ -43,7 +46,8 @@ def policy(given: PolicyFlags) -> None:
         found = best_policy(study.warranty, tolerance=given.tolerance, **settings)
         tables = [(given.table, found.table(steps))] if given.table else []
         tables += [(given.services, found.service_table())] if given.services else []
-        keys, notes = _keys(found), [*study.notes, *found.notes]
+        keys, rule = together(lambda: _keys(found), lambda: found.simple_rule(*units_of(study)))
+        notes = [*study.notes, *found.notes]
     for path, columns in tables:
         write_columns(path, columns)
     if given.plot:
@@ -51,10 +55,12 @@ def policy(given: PolicyFlags) -> None:
 
         save_plot(given.plot, plot_policy, found)
     if given.json:
+        keys["simple_rule"] = _rule_keys(rule)
         print_json(keys | results.study_keys(study, None) | {"notes": notes})
     else:
         results.print_model(study)
         _print(found, keys)
+        _print_rule(rule)
         if not given.table:
             notes.append("--table FILE.csv writes the degree to use at each failure")
         if found.decides_services and not given.services:
@@ -87,6 +93,32 @@ def _keys(found: Policy) -> dict[str, Any]:
     if found.groups:
         keys["groups"] = {name: _keys(own) for name, own in found.groups.items()}
     return keys
+
+
+def _rule_keys(rule: SimpleRule) -> dict[str, Any]:
+    names = "words", "cost", "cost_error", "status", "loss", "saving"
+    keys = {name: getattr(rule, name) for name in names}
+    if rule.components:
+        return keys | {"components": {name: _rule_keys(x) for name, x in rule.components.items()}}
+    return keys | {"repair": to_dict(rule.warranty.components[""].repair)}
+
+
+def _print_rule(rule: SimpleRule) -> None:
+    print("A simple rule for the workshop")
+    for name, own in (rule.components or {"": rule}).items():
+        print(f"  {name}: {own.words}." if name else f"  {own.words[:1].upper()}{own.words[1:]}.")
+    rows = [
+        (
+            name,
+            results.marked(own.cost, own, 5),
+            figure(own.cost_error, 2),
+            results.saving_words(own.loss, own.cost - own.loss),
+            results.saving_words(own.saving, own.cost + own.saving),
+        )
+        for name, own in [("an item", rule), *rule.components.items()]
+    ]
+    header = "", "cost", "numerical error", "above the best policy", "below a constant degree"
+    print_table("", header, rows)
 
 
 def _print(found: Policy, keys: dict[str, Any]) -> None:

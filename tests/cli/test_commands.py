@@ -1,12 +1,14 @@
 """The commands' keys, exit statuses and messages."""
 
 import csv
+import math
 import os
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from scipy.integrate import quad
 
 import jaxwarranty as jw
 
@@ -112,6 +114,21 @@ def test_policy_writes_its_table_and_map(command, study):
     assert (run.json["cost"], run.json["best_constant_cost"]) == pytest.approx(
         (517.39, 602.36), abs=0.01
     )
+    rule = run.json["simple_rule"]
+    assert rule["words"] == "replace at the first claim after 2 hours, and otherwise repair"
+    # Minimal repairs up to age 2; then, if it fails again, one replacement and minimal repairs.
+    later, _ = quad(
+        lambda t: (
+            1.25
+            * (t / 2) ** 1.5
+            * math.exp(1 - (t / 2) ** 2.5)
+            * (250 + 100 * ((5 - t) / 2) ** 2.5)
+        ),
+        2,
+        5,
+    )
+    assert rule["cost"] == pytest.approx(100 + later, abs=rule["cost_error"])
+    assert (rule["loss"], rule["saving"]) == pytest.approx((4.78, 80.19), abs=0.1)
     with open("table.csv") as file:
         assert len(list(csv.DictReader(file))) == 10
     assert Path("map.png").read_bytes().startswith(b"\x89PNG")

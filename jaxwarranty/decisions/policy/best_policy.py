@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxwarranty.decisions.components import has_free_degree, with_components
 from jaxwarranty.decisions.draws import Tangent
-from jaxwarranty.decisions.policy.constant import Ranges, best_constant, most_thorough
+from jaxwarranty.decisions.policy.constant import Found, Ranges, best_constant, most_thorough
 from jaxwarranty.decisions.policy.groups import by_group, effects_of
 from jaxwarranty.decisions.policy.in_steps import InSteps, most_dates
 from jaxwarranty.decisions.policy.ladder import ROUGH, Problem, Slopes, error_of, refined
@@ -19,10 +19,12 @@ from jaxwarranty.decisions.policy.obstacles import (
     has_hidden_factors,
     needs_steps,
     obstacle_to_policy,
+    replaceable,
     undecided,
 )
 from jaxwarranty.decisions.policy.on_chain import OnChain
 from jaxwarranty.decisions.policy.result import Policy
+from jaxwarranty.decisions.policy.simple import SimpleRule, Units, joined_rules, simple_rule
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.part import check_shapes, check_values, is_traced, is_valid
 from jaxwarranty.model.paths import as_row, from_row, plain_numbers
@@ -54,6 +56,7 @@ def best_policy(
     service_degrees: tuple[float, float] = (0.0, 1.0),
     by: str | None = None,
     grid: Grid | int | None = None,
+    may_replace: bool = False,
 ) -> Policy:
     """Choose each repair's degree from the cover left and the virtual age, at least expected cost.
 
@@ -67,6 +70,9 @@ def best_policy(
     component that can have a policy gets its own. A policy sees no frailty, and no group unless
     `by` names its column; its `notes` say what that may cost.
 
+    With `may_replace`, a `Minimal` or `BrownProschan` repair becomes a choice between repairing
+    and replacing, if its `LinearCost` has a `per_degree` to price that.
+
     With a `grid` the work is fixed, so the call runs under `jit`, `vmap` and `grad`, and the status
     tells whether `tolerance` was met. The slopes of `cost` are those of the least cost.
 
@@ -79,6 +85,10 @@ def best_policy(
     check_insured(warranty)
     tolerance = None if tolerance is None else check_tolerance(tolerance)
     ranges = Ranges(_range("degrees", degrees), _range("service_degrees", service_degrees))
+    if not isinstance(may_replace, bool):
+        raise InputError(f"may_replace must be true or false, not {may_replace!r}")
+    if may_replace:
+        warranty = replaceable(warranty)
     if grid is not None:
         if by is not None:
             raise InputError("best_policy takes no grid together with by; leave one of them out")
@@ -183,6 +193,9 @@ def _of_system(system: System, request: Request) -> Policy:
         gradient = jax.tree.unflatten(jax.tree.structure(system), jax.tree.leaves(slopes))
         return Slopes(gradient, claims, sum(services) if services else None)
 
+    def simplify(units: Units) -> SimpleRule:
+        return joined_rules(system, {n: x.simple_rule(*units) for n, x in policies.items()}, others)
+
     notes = [f"{name}: {note}" for name, policy in policies.items() for note in policy.notes]
     for obstacle in dict.fromkeys(obstacles[name] for name in others):
         names = ", ".join(name for name in others if obstacles[name] == obstacle)
@@ -202,6 +215,7 @@ def _of_system(system: System, request: Request) -> Policy:
         {name: float(every[name].cost) for name in system.components},
         tuple(notes),
         cost - sum(unseen) if unseen else None,
+        _simplify=simplify,
     )
 
 
@@ -253,7 +267,9 @@ def _of_warranty(warranty: Warranty, request: Request) -> Policy:
             "from their menu, make maintenance.repair kijima-1 or kijima-2"
         )
     totals = problem.decided(attempts[-1]), cost, error, status, constant, baseline
-    return Policy(*totals, differentiate, notes=tuple(notes), lower_bound=bound)
+    plan = Found(constant, result), cost, ranges.repairs, services is not None
+    simplify = partial(simple_rule, *plan, max(tolerance, ROUGH))
+    return Policy(*totals, differentiate, notes=tuple(notes), lower_bound=bound, _simplify=simplify)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -297,6 +313,7 @@ class PolicyOnGrid(Policy):
     best_constant_cost = property(lambda self: self._concrete.best_constant_cost)
     notes = property(lambda self: self._concrete.notes)
     _differentiate = property(lambda self: self._concrete._differentiate)
+    _simplify = property(lambda self: self._concrete._simplify)
 
 
 def _policy_on_grid(insured: Insured, request: Request) -> Policy:

@@ -3,11 +3,16 @@
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from jaxwarranty.decisions.components import has_free_degree
+import numpy as np
+
+from jaxwarranty.decisions.components import has_free_degree, with_components
 from jaxwarranty.decisions.policy.rule import Undecided
 from jaxwarranty.errors import InputError
+from jaxwarranty.model.cost import LinearCost, MenuCost
 from jaxwarranty.model.maintenance import Maintenance
-from jaxwarranty.model.repair import Repair
+from jaxwarranty.model.part import is_traced, per_axis
+from jaxwarranty.model.repair import BrownProschan, Kijima2, Minimal, Repair
+from jaxwarranty.model.system import Insured
 from jaxwarranty.model.traits import Discrete
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.solvers.support import not_followed
@@ -29,6 +34,31 @@ def undecided(warranty: Warranty) -> Warranty:
     """The warranty without the degrees that the policy replaces."""
     services = warranty.maintenance and with_degree(warranty.maintenance, Undecided())
     return replace(with_degree(warranty, Undecided()), maintenance=services)
+
+
+def _has_priced_replacement(warranty: Warranty) -> bool:
+    cost = warranty.cost
+    if type(warranty.repair) not in (Minimal, BrownProschan) or type(cost) is not LinearCost:
+        return False
+    return is_traced(cost.per_degree) or bool(np.any(cost.per_degree))
+
+
+def replaceable(insured: Insured) -> Insured:
+    """With a menu of two repairs wherever a failure is either repaired minimally or replaced.
+
+    The degrees between are left out, since such a model says nothing of them.
+    """
+
+    def with_menu(warranty: Warranty) -> Warranty:
+        cost: Any = warranty.cost
+        prices = cost.fixed, cost.fixed + sum(per_axis(cost.per_degree, warranty.repair_axes))
+        menu = MenuCost((0.0, 1.0), prices, ("repair", "replace"), **cost._terms_of_payment())
+        return replace(warranty, repair=Kijima2(0.0), cost=menu)
+
+    parts = insured.components.items()
+    return with_components(
+        insured, {n: with_menu(x) for n, x in parts if _has_priced_replacement(x)}
+    )
 
 
 def has_hidden_factors(warranty: Warranty) -> bool:
@@ -107,10 +137,15 @@ def obstacle_to_policy(warranty: Warranty) -> str | None:
         if obstacle := _obstacle_to_services(warranty, warranty.maintenance):
             return obstacle
     elif not has_free_degree(warranty.repair) or warranty.repair_axes > 2:
-        return (
+        obstacle = (
             "a best policy needs a kijima-1 or kijima-2 repair, or a virtual-age repair of your "
             "own with a field `degree`, on one axis or two"
         )
+        remedy = (
+            ". To choose between repairing and replacing, give a linear cost a per_degree, and "
+            "the policy may_replace = true"
+        )
+        return obstacle + remedy * (type(warranty.repair) in (Minimal, BrownProschan))
     try:
         undecided(warranty)
     except InputError:

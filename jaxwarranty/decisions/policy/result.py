@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxwarranty.decisions.policy.ladder import Slopes
 from jaxwarranty.decisions.policy.service_table import Case, dates_at, decisions, service_table
+from jaxwarranty.decisions.policy.simple import SimpleRule, Units, set_against
 from jaxwarranty.decisions.policy.table import look_up_table, stacked_tables
 from jaxwarranty.errors import InputError
 from jaxwarranty.model.maintenance import SKIP
@@ -58,6 +59,7 @@ class Policy:
     notes: tuple[str, ...] = field(default=(), repr=False)
     lower_bound: float | None = field(default=None, repr=False)
     groups: "dict[str, Policy]" = field(default_factory=dict, repr=False)
+    _simplify: Callable[[Units], SimpleRule] | None = field(default=None, repr=False)
 
     @cached_property
     def _slopes(self) -> Slopes:
@@ -100,6 +102,17 @@ class Policy:
     def saving(self) -> float:
         """How much less the policy costs than `best_constant`."""
         return self.best_constant_cost - self.cost
+
+    def simple_rule(self, age_unit: str | None = None, usage_unit: str | None = None) -> SimpleRule:
+        """The best rule in things that a dealer sees: age, usage and the number of earlier claims.
+
+        The units, such as "years" and "km", are for its words; years are told in whole months. A
+        system gets a rule for each component, and all groups get the same. Each call searches anew.
+        """
+        if self._simplify is None:
+            raise InputError("only a policy that best_policy returned has a simple rule")
+        rule = self._simplify(Units(age_unit, usage_unit))
+        return set_against(rule, float(self.cost), self.component_costs)
 
     def degree(self, position: Any, virtual: Any, gap: Any = None, claim: Any = 1) -> np.ndarray:
         """The degree to use at a failure, with a last dimension for the repair's axes.
