@@ -13,6 +13,7 @@ from jaxwarranty.cli.common import (
     working,
 )
 from jaxwarranty.cli.flags.covers import CoversFlags
+from jaxwarranty.cli.results import print_subject, subject_keys
 from jaxwarranty.decisions.covers import equal_cost_covers
 from jaxwarranty.io.files import check_writable, write_columns
 
@@ -38,8 +39,11 @@ def covers(given: CoversFlags) -> None:
         save_plot(given.plot, plot_covers, found)
     if given.json:
         keys = {x: getattr(found, x) for x in ("cost", "today", "last_age", "status", "message")}
-        print_json(table | keys | {"notes": notes, "warnings": study.warnings})
+        print_json(
+            table | keys | subject_keys(study) | {"notes": notes, "warnings": study.warnings}
+        )
     else:
+        print_subject(study)
         rows = [
             (figure(age), _usage(usage), figure(error, 2), figure(claims, 4), reason)
             for age, usage, error, claims, reason in zip(*table.values(), strict=True)

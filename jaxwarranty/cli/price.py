@@ -15,6 +15,7 @@ from jaxwarranty.cli.common import (
     working,
 )
 from jaxwarranty.cli.flags.price import PriceFlags
+from jaxwarranty.cli.results import print_subject, subject_keys
 from jaxwarranty.decisions.price.price import Price
 from jaxwarranty.decisions.price.price import price as price_of
 from jaxwarranty.io.files import check_writable, write_columns
@@ -37,8 +38,10 @@ def price(given: PriceFlags) -> None:
     warnings = list(dict.fromkeys(warnings))
     if given.json:
         keys = {k: v for k, v in vars(found).items() if k not in ("ends", "period_costs", "shares")}
+        keys |= subject_keys(study)
         print_json(keys | {"periods": found.table(), "notes": notes, "warnings": warnings})
     else:
+        print_subject(study)
         _print(found)
         print_remarks(notes, warnings)
     finish(found.status, found.message)

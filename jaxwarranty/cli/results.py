@@ -13,6 +13,7 @@ from jaxwarranty.solvers.result import Result, Status
 
 if TYPE_CHECKING:
     from jaxwarranty.decisions.compare import Strategy
+    from jaxwarranty.decisions.policy.simple import SimpleRule
     from jaxwarranty.decisions.sensitivity import Sensitivity
     from jaxwarranty.solvers.monte_carlo.simulate import Simulation
 
@@ -83,8 +84,18 @@ def print_components(result: Any, error: str = "numerical error") -> None:
         print_table("Components", ("", "claims", "cost", error, "share"), rows)
 
 
+def print_subject(study: Study) -> None:
+    if study.describes:
+        print(f"{study.describes}\n")
+
+
+def subject_keys(study: Study) -> dict[str, str]:
+    return {"describes": study.describes} if study.describes else {}
+
+
 def print_model(study: Study) -> None:
-    """The fitted parameters, with those that the components share listed once."""
+    """Its subject, and the fitted parameters. Those that the components share are listed once."""
+    print_subject(study)
     if (uncertainty := study.uncertainty) is None:
         return
     from jaxwarranty.decisions.sensitivity import tied_copies
@@ -128,6 +139,7 @@ def warnings_of(study: Study, found: "Sensitivity | None") -> list[str]:
 
 def study_keys(study: Study, found: "Sensitivity | None") -> dict[str, Any]:
     keys: dict[str, Any] = {"warnings": warnings_of(study, found), "notes": study.notes}
+    keys |= subject_keys(study)
     if found is not None:
         keys["sensitivity"] = [influence._asdict() for influence in found.inputs]
         if found.interval is not None:
@@ -163,7 +175,7 @@ def strategy_keys(table: Mapping[str, "Strategy"]) -> dict[str, Any]:
     }
 
 
-def marked(value: Any, result: "Result | Simulation", digits: int = 6) -> str:
+def marked(value: Any, result: "Result | Simulation | SimpleRule", digits: int = 6) -> str:
     """A figure, flagged if its result fell short of the tolerance."""
     return figure(value, digits) + " (inaccurate)" * (result.status == Status.INACCURATE)
 

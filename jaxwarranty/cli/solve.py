@@ -1,5 +1,7 @@
 """The commands that evaluate a study as it stands."""
 
+import math
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -14,10 +16,12 @@ from jaxwarranty.cli.common import (
     working,
 )
 from jaxwarranty.cli.flags.solve import CompareFlags, SimulateFlags, SolveFlags
-from jaxwarranty.decisions.components import cost_shares
+from jaxwarranty.decisions.components import NewLimit, cost_shares, limits_of, with_limits
 from jaxwarranty.errors import InputError
+from jaxwarranty.io.study.study import Study
+from jaxwarranty.model.system import Insured
 from jaxwarranty.solvers.long_run import long_run
-from jaxwarranty.solvers.result import Status
+from jaxwarranty.solvers.result import Result, Status
 from jaxwarranty.solvers.solve import default_tolerance
 from jaxwarranty.solvers.solve import solve as solve_warranty
 
@@ -28,26 +32,86 @@ if TYPE_CHECKING:
 def solve(given: SolveFlags) -> None:
     if given.long_run and given.sensitivity:
         raise InputError("--sensitivity ranks the inputs of a cover's cost; leave out --long-run")
+    asked = {"age": given.age_limit, "usage": given.usage_limit}
+    limits = {axis: limit for axis, limit in asked.items() if limit is not None}
+    if given.long_run and limits:
+        raise InputError("--long-run has no end of cover; leave out --age-limit and --usage-limit")
     with opened(given.path, given.device, given.precision) as study:
+        warranty, changes = with_limits(study.warranty, limits)
+        solver = long_run if given.long_run else solve_warranty
+        tolerance = default_tolerance() if given.tolerance is None else given.tolerance
         with working("Solving"):
-            result = (long_run if given.long_run else solve_warranty)(
-                study.warranty,
-                tolerance=default_tolerance() if given.tolerance is None else given.tolerance,
-            )
+            result = solver(warranty, tolerance=tolerance)
+            today = solver(study.warranty, tolerance=tolerance) if changes else result
         found = None
         if not given.long_run:
-            found = results.influences(study, study.warranty, result, given.sensitivity)
+            found = results.influences(study, warranty, result, given.sensitivity)
+    notes = [*study.notes, *_about_limits(study, warranty, limits, changes)]
     if given.json:
-        print_json(results.total_keys(result) | results.study_keys(study, found))
+        keys = results.total_keys(result) | results.study_keys(study, found) | {"notes": notes}
+        if limits:
+            keys["today"] = results.total_keys(today)
+            keys["added_cost"] = float(result.cost) - float(today.cost)
+            keys["changed_limits"] = [change._asdict() for change in changes]
+        print_json(keys)
     else:
         results.print_model(study)
         if given.long_run:
             results.print_totals("Long run", result, each="a unit of time")
         else:
-            results.print_totals("Warranty", result)
+            results.print_totals("With the new limits" if changes else "Warranty", result)
+        if changes:
+            _print_against_today(result, today)
         results.print_influences(found)
-        print_remarks(study.notes, results.warnings_of(study, found))
+        print_remarks(notes, results.warnings_of(study, found))
+    if result.status == Status.CONVERGED:
+        finish(today.status, f"Today's cover: {today.message}")
     finish(result.status, result.message)
+
+
+def _about_limits(
+    study: Study, warranty: Insured, limits: Mapping[str, float], changes: list[NewLimit]
+) -> list[str]:
+    """Which limits move and which stay, with the components that are alike in one line."""
+    if not limits:
+        return []
+    moved = {(change.component, change.axis): change for change in changes}
+    names = defaultdict(list)
+    for name, own in warranty.components.items():
+        for axis, limit in limits_of(own).items():
+            if change := moved.get((name, axis)):
+                before = figure(change.before) if change.before < math.inf else "none"
+                names[f"the {axis} limit goes from {before} to {figure(limit)}"].append(name)
+            elif limit < math.inf:
+                names[f"the {axis} limit stays at {figure(limit)}"].append(name)
+            elif axis in limits:
+                names[f"the {axis} stays unlimited"].append(name)
+    notes = [
+        words + f" for {', '.join(parts)}" * (len(parts) < len(warranty.components))
+        for words, parts in names.items()
+    ]
+    if "data" in study.tables and any(change.after > change.before for change in changes):
+        notes.append(
+            "beyond the ages and usages in the data, the lives are extrapolated: a way of failing "
+            "that sets in only then is in neither the cost nor its interval"
+        )
+    return notes
+
+
+def _print_against_today(result: Result, today: Result) -> None:
+    pairs = [
+        (name, today.components[name], result.components[name]) for name in cost_shares(result)
+    ]
+    rows = [
+        (
+            name,
+            results.marked(before.cost, before, 5),
+            results.marked(after.cost, after, 5),
+            results.saving_words(float(after.cost) - float(before.cost), float(before.cost)),
+        )
+        for name, before, after in [("cost an item", today, result), *pairs]
+    ]
+    print_table("Against today's cover", ("", "today", "with the new limits", "added"), rows)
 
 
 def simulate(given: SimulateFlags) -> None:
@@ -102,6 +166,7 @@ def compare(given: CompareFlags) -> None:
         keys = {"method": table.method, "strategies": results.strategy_keys(table)}
         print_json(keys | results.study_keys(study, None))
     else:
+        results.print_subject(study)
         rows = [
             (
                 name,

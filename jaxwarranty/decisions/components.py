@@ -1,10 +1,13 @@
 """What the verbs need in order to treat a warranty and a system alike."""
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
+from jaxwarranty.errors import InputError
+from jaxwarranty.model.coverage import Interval, Rectangle
 from jaxwarranty.model.repair import Repair
 from jaxwarranty.model.system import Insured, System
 from jaxwarranty.model.tables import PART_TABLES
@@ -48,6 +51,50 @@ def with_repair(insured: Insured, repair: Repair) -> Insured:
     """The same `repair` for every component."""
     changed = {name: replace(own, repair=repair) for name, own in insured.components.items()}
     return with_components(insured, changed)
+
+
+class NewLimit(NamedTuple):
+    """A component's limit of "age" or of "usage", before and after a change."""
+
+    component: str
+    axis: str
+    before: float
+    after: float
+
+
+def limits_of(warranty: Warranty) -> dict[str, float]:
+    """The age limit, and the usage limit if the item has a usage; infinite if there is none."""
+    axes = ("age", "usage")[: warranty.lifetime.axes]
+    return {axis: float(vars(warranty.coverage).get(axis, math.inf)) for axis in axes}
+
+
+def with_limits(insured: Insured, limits: Mapping[str, float]) -> tuple[Insured, list[NewLimit]]:
+    """Under other `limits` of "age" or "usage", and what changed.
+
+    A component whose own limit is longer keeps it, unless the new one is shorter than all.
+    """
+    changes = []
+    for axis, limit in limits.items():
+        if not 0 < limit < math.inf:
+            raise InputError(f"the {axis} limit must be a number above 0, not {limit:g}")
+        every = {name: limits_of(own) for name, own in insured.components.items()}
+        today = {name: own[axis] for name, own in every.items() if axis in own}
+        if not today:
+            raise InputError(
+                "a usage limit needs a joint, usage-rate or accelerated lifetime; leave it out"
+            )
+        shortens = limit < min(today.values())
+        changes += [NewLimit(n, axis, x, limit) for n, x in today.items() if shortens or x < limit]
+    for name, axis, _, limit in changes:
+        own = insured.components[name]
+        cover: Any = own.coverage
+        if axis == "usage" and type(cover) is Interval:
+            cover = Rectangle(**vars(cover), usage=limit)
+        if axis not in vars(cover):
+            raise InputError(f"this coverage has no {axis} limit to change; edit its table instead")
+        cover = replace(cover, **{axis: limit})
+        insured = with_components(insured, {name: replace(own, coverage=cover)})
+    return insured, changes
 
 
 def summands(insured: Insured) -> dict[str, Insured]:

@@ -21,6 +21,12 @@ class SolveFlags(Flags):
     """The expected claims and cost of one item, with their errors."""
 
     path: StudyPath
+    age_limit: Annotated[
+        float | None, typer.Option(help="Cost a cover to this age, beside today's.")
+    ] = None
+    usage_limit: Annotated[
+        float | None, typer.Option(help="Cost a cover to this usage, beside today's.")
+    ] = None
     tolerance: Tolerance = None
     sensitivity: Annotated[
         bool,
