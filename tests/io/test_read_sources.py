@@ -15,7 +15,7 @@ from openpyxl.utils.datetime import CALENDAR_MAC_1904
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.io.claims.read import read_claims
-from jaxwarranty.io.claims.sources import archives
+from jaxwarranty.io.claims.sources import load
 
 FRAME = pd.DataFrame({"age": [1.5, 0.0, 3.0], "failed": [1, 0, 0]})
 TEXT = FRAME.to_csv(index=False).encode()
@@ -62,7 +62,7 @@ def test_one_zip_may_hold_claims_and_sales(tmp_path):
     ids=["cut gzip", "large gzip", "cut parquet"],
 )
 def test_damaged_or_swollen_files(tmp_path, monkeypatch, content, message):
-    monkeypatch.setattr(archives, "MAX_BYTES", 1000)
+    monkeypatch.setattr(load, "MAX_BYTES", 1000)
     (tmp_path / "claims").write_bytes(content)
     with pytest.raises(InputError, match=message):
         read_claims(tmp_path / "claims")

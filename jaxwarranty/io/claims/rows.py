@@ -26,7 +26,7 @@ def is_failure(events: np.ndarray) -> np.ndarray:
     return (events >= Event.FAILURE) & (events <= Event.IN_INTERVAL)
 
 
-def is_closing(events: np.ndarray) -> np.ndarray:
+def _is_closing(events: np.ndarray) -> np.ndarray:
     return events >= Event.SURVIVOR
 
 
@@ -68,7 +68,7 @@ class FileRows:
 
     @property
     def closing(self) -> np.ndarray:
-        return is_closing(self["event"])
+        return _is_closing(self["event"])
 
     def take(self, which: np.ndarray) -> "FileRows":
         return replace(

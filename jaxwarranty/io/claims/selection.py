@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.claims import DAYS_IN, levels
-from jaxwarranty.io.claims.cells.dates import as_dates, as_days, parse_date, settle_order, spelled
-from jaxwarranty.io.claims.cells.table import Table, listed
+from jaxwarranty.io.claims.dates import as_dates, as_days, parse_date, settle_order, spelled
 from jaxwarranty.io.claims.names import same_name
 from jaxwarranty.io.claims.options import ReadOptions, give
 from jaxwarranty.io.claims.rows import Event, FileRows, ends
+from jaxwarranty.io.claims.table import Table, listed
 
 
 def begin_records(table: Table, options: ReadOptions, rows: FileRows) -> FileRows:

@@ -4,11 +4,8 @@ import re
 
 import numpy as np
 
-from jaxwarranty.io.claims.cells.dates import Dates, as_dates, as_days, may_be_dates, read_dates
-from jaxwarranty.io.claims.cells.ids import ids
-from jaxwarranty.io.claims.cells.table import Table, listed
+from jaxwarranty.errors import InputError
 from jaxwarranty.io.claims.columns.money import CREDIT, add_money
-from jaxwarranty.io.claims.columns.unnamed import in_order, unnamed_dates
 from jaxwarranty.io.claims.columns.vocabulary import (
     FALSE,
     TRUE,
@@ -17,9 +14,11 @@ from jaxwarranty.io.claims.columns.vocabulary import (
     holding,
     meaning,
 )
+from jaxwarranty.io.claims.dates import Dates, as_dates, as_days, may_be_dates, read_dates
 from jaxwarranty.io.claims.names import has_word, words
 from jaxwarranty.io.claims.options import NONE, ReadOptions, give, quoted
 from jaxwarranty.io.claims.rows import Event, FileRows, combined
+from jaxwarranty.io.claims.table import Table, ids, listed
 
 _NO_PART = "labou?r|sublet|freight|shipping|towing|travel|tax|vat|misc|fee|handling|diagnosis"
 _CLAIM_TYPES = {
@@ -65,9 +64,9 @@ def add_claim_details(
         column, dates = found
         reported = np.where(rows.failed, as_dates(dates.days), rows["report_date"])
         early = reported < rows["date"] - np.where(dates.monthly, 16, 0)
-        _doubt(table, early, column, "is before the claim's own date")
+        table.read_as_unknown(early, column, "is before the claim's own date")
         late = np.floor(dates.days) > (rows.export_day or np.inf) + 15 * dates.monthly
-        _doubt(table, late & rows.failed, column, "is after the export date")
+        table.read_as_unknown(late & rows.failed, column, "is after the export date")
         reported = np.where(reported < rows["date"], rows["date"], reported)
         reported[early | late] = np.datetime64("NaT", "D")
         rows["report_date"] = reported
@@ -105,7 +104,7 @@ def add_unit_dates(table: Table, options: ReadOptions, rows: FileRows, *names: s
         if name != "sale_date":
             slack = np.timedelta64(31, "D")  # for months without days
             late = rows[name] > rows["sale_date"] + slack
-            _doubt(table, late, column, "is after the unit's sale")
+            table.read_as_unknown(late, column, "is after the unit's sale")
             rows[name][late] = np.datetime64("NaT", "D")
 
 
@@ -122,15 +121,6 @@ def _between(
             table.used.add(name)
             return name, Dates(days, np.zeros(len(days), bool))
     return None
-
-
-def _doubt(table: Table, bad: np.ndarray, column: str, problem: str) -> None:
-    if bad.any():
-        table.warn(
-            "read-as-unknown",
-            f"Read as unknown: {table.fault(bad, column, problem)}.",
-            column=column,
-        )
 
 
 def _add_order(table: Table, options: ReadOptions, rows: FileRows) -> None:
@@ -269,3 +259,56 @@ def _remoteness(name: str) -> tuple[bool, ...]:
         has_word(name, "id|no|nr|num|number|code"),
         not has_word(name, "mode"),
     )
+
+
+# Dates under names that we do not know, told apart by their order in time.
+#
+# A unit is built, then sold, then repaired, and then the repair is reported.
+
+_NO_EVENT = (
+    "end|ends|expir.*|due|next|until|valid|updated?|modified|changed|birth|dob|order|ordered|"
+    "complet.*|closed?|finish.*|out|engine|gear.*"
+)
+_NEARLY_ALL = 0.95  # of the rows; the rest may be slips
+
+
+def unnamed_dates(table: Table, options: ReadOptions) -> dict[str, np.ndarray]:
+    """The days in each unused column of dates that has no role, the earliest column first."""
+    found = {}
+    for name in table.with_role(None):
+        if has_word(name, _NO_EVENT) or not table.holds_dates(name):
+            continue
+        trial = table.copy()
+        trial.lenient = {name}
+        try:
+            days = read_dates(trial, [name], options)[name].days
+        except InputError:
+            continue
+        if not np.isnan(days).all():
+            found[name] = days
+    return dict(sorted(found.items(), key=lambda item: np.nanmean(item[1])))
+
+
+def in_order(earlier: np.ndarray, later: np.ndarray) -> bool:
+    """True if nearly all the rows that have the first day have the second, and no sooner."""
+    known = ~np.isnan(earlier)
+    return bool(known.any() and (later >= earlier)[known].mean() >= _NEARLY_ALL)
+
+
+def by_place(table: Table, options: ReadOptions, option: str, place: int) -> str | None:
+    """The earliest (`place` 0) or the latest (−1) such column, if nearly every row fills it."""
+    dates = unnamed_dates(table, options)
+    full = [name for name, days in dates.items() if np.isfinite(days).mean() >= _NEARLY_ALL]
+    if not full:
+        return None
+    said = f"no column is named as the {option.replace('_', ' ')}, so '{full[place]}' is taken"
+    if len(full) == 1:
+        table.notes.append(f"{said}, the only other date")
+    else:
+        rank = "latest" if place else "earliest"
+        table.warn(
+            "column-by-place",
+            f"{table.name}: {said}, the {rank} of {listed(full)}; for another, {give(option)}.",
+            option=option,
+        )
+    return full[place]

@@ -6,9 +6,6 @@ import numpy as np
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.claims import DAYS_IN
-from jaxwarranty.io.claims.cells.ids import repeats
-from jaxwarranty.io.claims.cells.quantities import Numbers, plain_numbers
-from jaxwarranty.io.claims.cells.table import Table, listed
 from jaxwarranty.io.claims.names import (
     UNIT_ROLES,
     has_other_measure,
@@ -17,8 +14,10 @@ from jaxwarranty.io.claims.names import (
     time_unit,
     words,
 )
+from jaxwarranty.io.claims.numbers import Numbers, plain_numbers
 from jaxwarranty.io.claims.options import ReadOptions, give, quoted
 from jaxwarranty.io.claims.rows import FileRows, starts
+from jaxwarranty.io.claims.table import Table, listed, repeats
 
 _LIKE_A_COUNT = r"^(number|num|no) of |^(number|num|weights?|wt)$|\b(count|qty|quantity|freq\w*)\b"
 _NUMBER_OF = "number|num|no|n|of|count|qty|quantity|units|items|total|new|found|cum|cumulative|at"

@@ -6,13 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.io.claims.cells.quantities import Numbers
-from jaxwarranty.io.claims.cells.table import Table, listed
-from jaxwarranty.io.claims.columns.approval import open_claims
-from jaxwarranty.io.claims.columns.status import column_names
+from jaxwarranty.io.claims.columns.vocabulary import open_claims
 from jaxwarranty.io.claims.names import CURRENCIES, PIECES, has_word, words
+from jaxwarranty.io.claims.numbers import Numbers
 from jaxwarranty.io.claims.options import NONE, ReadOptions, give, quoted
 from jaxwarranty.io.claims.rows import Event, FileRows
+from jaxwarranty.io.claims.table import Table, listed
 
 CREDIT = "credit( note| memo)?|reversal|charge-? ?back|gutschrift"
 HALF_A_CENT = 0.005
@@ -97,7 +96,7 @@ def _add_amount(table: Table, options: ReadOptions, rows: FileRows, claimed: np.
 
 def _named_signs(table: Table, items: tuple[str, ...]) -> dict[str, int]:
     signs = {}
-    for name in column_names(table, items):
+    for name in table.names_in(items):
         is_minus = name.startswith(("-", "−")) and name not in table.columns
         column = table.find(name[is_minus:].strip(), "amount")
         if column in signs:
@@ -226,14 +225,8 @@ def _is_of_claims(table: Table, column: str, claimed: np.ndarray) -> bool:
     stray = _is_paid(table, column) & ~claimed
     if 2 * stray.sum() > (~claimed).sum():
         return False
-    if stray.any():
-        problem = "is left out, as its row is no claim; if it is one, give it a date or a status"
-        table.warn(
-            "odd-amounts",
-            f"{table.fault(stray, column, problem)}.",
-            column=column,
-            count=stray.sum(),
-        )
+    problem = "is left out, as its row is no claim; if it is one, give it a date or a status"
+    table.doubt("odd-amounts", stray, column, problem)
     return True
 
 

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.io.claims.cells.ids import ids, refuse_rounded, repeats
-from jaxwarranty.io.claims.cells.table import Table
 from jaxwarranty.io.claims.columns.status import History, is_zero
 from jaxwarranty.io.claims.columns.vocabulary import END, few_values
 from jaxwarranty.io.claims.names import UNIT_ROLES, has_word, hints_at
 from jaxwarranty.io.claims.options import ReadOptions, give, quoted
 from jaxwarranty.io.claims.rows import Event, FileRows, combined, first_rows, starts
+from jaxwarranty.io.claims.table import Table, ids, refuse_rounded, repeats
 
 ONE = "one"
 NOT_IDS = f"or {give('unit', 'none')} if the column does not identify single items"
@@ -37,8 +36,8 @@ class Units(NamedTuple):
 
 def read_units(table: Table, options: ReadOptions) -> Units | None:
     """The units, if the user named their column or some id repeats in a usual one."""
-    if is_one(table, options):
-        return one_unit(table, "")
+    if _is_one(table, options):
+        return _one_unit(table, "")
     if options.unit is None:
         likeliest = next(filter(None, map(table.with_role, UNIT_ROLES)), [])
         if not any(repeats(table, column) for column in likeliest):
@@ -50,11 +49,11 @@ def read_units(table: Table, options: ReadOptions) -> Units | None:
     return None if column is None else _units(table, column)
 
 
-def is_one(table: Table, options: ReadOptions) -> bool:
+def _is_one(table: Table, options: ReadOptions) -> bool:
     return (options.unit or "").lower() == ONE and not table.lookup(ONE)
 
 
-def one_unit(table: Table, reason: str) -> Units:
+def _one_unit(table: Table, reason: str) -> Units:
     table.notes.append(f"unit: all rows are one unit's history{reason}")
     return Units(np.zeros(len(table), np.int64), None)
 
@@ -165,9 +164,9 @@ def _one_machine(table: Table, rows: FileRows, is_log: bool, repaired: bool) -> 
         return None
     rising = bool((np.diff(age) >= 0).all())
     if (is_log and closing[-1]) or (rows["event"] == Event.START).sum() == 1:
-        return one_unit(table, ", as they have one start or end")
+        return _one_unit(table, ", as they have one start or end")
     if rising and any(has_word(name, "cumulative") for name in table.used):
-        return one_unit(table, ", as their times are cumulative")
+        return _one_unit(table, ", as their times are cumulative")
     remedy = f"{give('unit', ONE)} if they are one machine's successive failures"
     if repaired and (rising or "usage" not in rows):
         raise InputError(

@@ -6,12 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.io.claims.cells.cells import Cells
-from jaxwarranty.io.claims.cells.table import Table, listed
 from jaxwarranty.io.claims.columns.units import NOT_IDS, has_history_words
 from jaxwarranty.io.claims.names import UNIT_ROLES, has_word, words
 from jaxwarranty.io.claims.options import NONE, ReadOptions, give, quoted
 from jaxwarranty.io.claims.rows import Event, FileRows, ends, first_rows, starts
+from jaxwarranty.io.claims.table import Cells, Table, listed
 
 _MOST_AT_ONCE = 10_000  # failures of one unit at one age; more is a count of something else
 # Times between failures fall from one row to the next about half of the time. Ages that are

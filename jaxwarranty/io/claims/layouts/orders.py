@@ -3,11 +3,11 @@
 import numpy as np
 
 from jaxwarranty.fitting.claims import ACTIONS, levels
-from jaxwarranty.io.claims.cells.table import Table
 from jaxwarranty.io.claims.columns.money import HALF_A_CENT, leave_out_credits
 from jaxwarranty.io.claims.columns.units import Units, reject_duplicates
 from jaxwarranty.io.claims.options import give
 from jaxwarranty.io.claims.rows import Event, FileRows, combined, first_rows, starts
+from jaxwarranty.io.claims.table import Table
 
 ORDER_DAYS = 31.0
 """Lines further apart than this are separate repairs, whatever number they share."""

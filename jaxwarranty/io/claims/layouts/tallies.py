@@ -5,15 +5,14 @@ import re
 import numpy as np
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.io.claims.cells.quantities import Numbers, plain_numbers
-from jaxwarranty.io.claims.cells.table import Table
 from jaxwarranty.io.claims.columns.covariates import add_covariates
 from jaxwarranty.io.claims.columns.measures import age_scale, counts_failures, tallies, tally_of
-from jaxwarranty.io.claims.layouts import censoring
-from jaxwarranty.io.claims.layouts.ages import AGE_ROLES, age_columns
+from jaxwarranty.io.claims.layouts.ages import AGE_ROLES, age_columns, interval_ends
 from jaxwarranty.io.claims.names import MEASURES, UNIT_ROLES, has_word, words
+from jaxwarranty.io.claims.numbers import Numbers, plain_numbers
 from jaxwarranty.io.claims.options import NONE, ReadOptions, give, quoted
 from jaxwarranty.io.claims.rows import Event, FileRows, combined, ends, starts
+from jaxwarranty.io.claims.table import Table
 
 _OF_AGES = rf"\b(times?|ages?|data|to|at|in|right|life|lives|{MEASURES})\b"
 
@@ -53,7 +52,7 @@ def read_tallies(
     age, upper = age_columns(table, options)
     numbers = Numbers(table, [age, upper, failed, other], options.decimal)
     start = numbers.amounts(age)
-    end = censoring.interval_ends(numbers, upper, start, options) if upper else start
+    end = interval_ends(numbers, upper, start, options) if upper else start
     start = np.nan_to_num(start) if upper else start
     last = np.where(np.isfinite(end), end, start)
     table.refuse(np.isnan(start), age, "is no age; fill it in or remove the row")

@@ -14,8 +14,6 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.io.claims.cells.cells import Cells
-from jaxwarranty.io.claims.cells.table import Table
 from jaxwarranty.io.claims.sources.header import (
     HEAD_ROWS,
     check_size,
@@ -23,6 +21,7 @@ from jaxwarranty.io.claims.sources.header import (
     find_header,
     no_header,
 )
+from jaxwarranty.io.claims.table import Cells, Table
 
 # The comma comes last and so loses ties: it also turns up inside names and numbers.
 _SEPARATORS = "\t;|,"

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.io.claims.cells.periods import are_calendar, is_period
+from jaxwarranty.io.claims.dates import are_calendar, is_period
 from jaxwarranty.io.claims.names import CURRENCIES, MEASURES, role, same_name, words
 
 HEAD_ROWS = 60

@@ -7,18 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.io.claims.cells.cells import Cells
-from jaxwarranty.io.claims.cells.periods import is_period, parse_period, period_unit
-from jaxwarranty.io.claims.cells.quantities import Numbers, plain_numbers
-from jaxwarranty.io.claims.cells.table import Table, listed
 from jaxwarranty.io.claims.columns.covariates import add_covariates
 from jaxwarranty.io.claims.columns.measures import tallies, tally_of
+from jaxwarranty.io.claims.dates import is_period, parse_period, period_unit
 from jaxwarranty.io.claims.layouts.charts.axes import Chart, read_axes
-from jaxwarranty.io.claims.layouts.lives import export_day
+from jaxwarranty.io.claims.layouts.dated import export_day
 from jaxwarranty.io.claims.names import has_word, role
+from jaxwarranty.io.claims.numbers import Numbers, plain_numbers
 from jaxwarranty.io.claims.options import ReadOptions, give
 from jaxwarranty.io.claims.rows import Event, FileRows, combined, first_rows
 from jaxwarranty.io.claims.sources.header import check_size, column_names
+from jaxwarranty.io.claims.table import Cells, Table, listed
 
 _LABEL_ROLES = ("sale_date", "ship_date", "build_date", "date")
 _WHEN = "date|month|week|period|quarter|year"

@@ -4,15 +4,13 @@ import numpy as np
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.claims import DAYS_IN
-from jaxwarranty.io.claims.cells.dates import as_dates
-from jaxwarranty.io.claims.cells.periods import PERIOD_DAYS, parse_period
-from jaxwarranty.io.claims.cells.table import Table
+from jaxwarranty.io.claims.dates import PERIOD_DAYS, as_dates, parse_period
 from jaxwarranty.io.claims.layouts.charts import forms
-from jaxwarranty.io.claims.layouts.charts.axes import Chart
+from jaxwarranty.io.claims.layouts.charts.axes import Chart, Watch, watch
 from jaxwarranty.io.claims.layouts.charts.totals import read_totals
-from jaxwarranty.io.claims.layouts.charts.watch import Watch, watch
 from jaxwarranty.io.claims.options import ReadOptions, give
 from jaxwarranty.io.claims.rows import Event, FileRows
+from jaxwarranty.io.claims.table import Table
 
 # Counts that are all alike rise from one period to the next half of the time, so a chart with
 # this many rises and no fall is unlikely to hold them. Wear-out does that too, hence the question.

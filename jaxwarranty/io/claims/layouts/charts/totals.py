@@ -7,15 +7,13 @@ from scipy import optimize, stats
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.claims import DAYS_IN
-from jaxwarranty.io.claims.cells.periods import PERIOD_DAYS
-from jaxwarranty.io.claims.cells.quantities import Numbers, plain_numbers
-from jaxwarranty.io.claims.cells.table import Table
-from jaxwarranty.io.claims.columns.approval import rejected_claims
 from jaxwarranty.io.claims.columns.covariates import add_covariates
 from jaxwarranty.io.claims.columns.measures import count_column
+from jaxwarranty.io.claims.columns.vocabulary import rejected_claims
+from jaxwarranty.io.claims.dates import PERIOD_DAYS
 from jaxwarranty.io.claims.layouts.charts.axes import Axis, labelled_axis
 from jaxwarranty.io.claims.layouts.charts.forms import RUNNING, LongColumns, long_columns
-from jaxwarranty.io.claims.layouts.lives import (
+from jaxwarranty.io.claims.layouts.dated import (
     CLAIM_ROLES,
     PAST_COVER,
     SALE_ROLES,
@@ -25,8 +23,10 @@ from jaxwarranty.io.claims.layouts.lives import (
     read_lives,
 )
 from jaxwarranty.io.claims.names import has_word
+from jaxwarranty.io.claims.numbers import Numbers, plain_numbers
 from jaxwarranty.io.claims.options import ReadOptions, give
 from jaxwarranty.io.claims.rows import Event, FileRows
+from jaxwarranty.io.claims.table import Table
 
 CALENDAR_REMEDY = (
     f"{give('calendar_returns', 'AGE')} with the age at which the cover ends, or "

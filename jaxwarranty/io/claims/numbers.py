@@ -7,10 +7,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.io.claims.cells.cells import Cells
-from jaxwarranty.io.claims.cells.table import Table, listed
 from jaxwarranty.io.claims.names import MEASURES
 from jaxwarranty.io.claims.options import give
+from jaxwarranty.io.claims.table import Cells, Table, listed
 
 _GROUP = " '’"
 _WITH_MEASURE = rf"^(?P<number>.*\d) ?(?P<measure>{MEASURES})\.?$".replace(r"\d*kms?", "kms?")

@@ -1,16 +1,117 @@
 """A table of text cells that remembers where each came from."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from decimal import Decimal
+from functools import cached_property
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxwarranty.errors import Fact, InputError, Remark, suggestion
-from jaxwarranty.io.claims.cells.cells import Cells
 from jaxwarranty.io.claims.names import DATE_ROLES, role, same_name
 from jaxwarranty.io.claims.options import NONE, give
+
+_BLANKS = ["", "na", "n/a", "n.a.", "#n/a", "nan", "nat", "<na>", "null", "none", "unknown"]
+_BLANKS += ["\\n", "-", "--", "–", "—", "?", "*", "."]
+# What databases write for "no date".
+_NO_DATES = ["9999-12-31", "31.12.9999", "31/12/9999", "12/31/9999", "0000-00-00", "00.00.0000"]
+_NO_DATES += ["1900-01-01", "1899-12-30"]
+_BLANKS += _NO_DATES + [f"{date} 00:00:00" for date in _NO_DATES]
+
+
+def _mask(flags: pa.Array) -> np.ndarray:
+    """An Arrow array of booleans as NumPy's."""
+    return flags.to_numpy(zero_copy_only=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Row i holds `values[codes[i]]`. Every value is in some row, but two may be equal."""
+
+    values: pa.Array
+    codes: np.ndarray
+    forms: dict[str, "Cells"] = field(default_factory=dict)
+    """Costly other spellings of the same rows, which `take` keeps."""
+
+    @classmethod
+    def of(cls, texts: pa.Array | list[str]) -> "Cells":
+        coded = pc.dictionary_encode(pa.array(texts, pa.string()))
+        return cls(coded.dictionary, coded.indices.to_numpy())
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, row: int) -> str:
+        return self.values[self.codes[row]].as_py()
+
+    def texts(self) -> list[str]:
+        """Every row's text."""
+        return self.values.take(self.codes).to_pylist()
+
+    def take(self, which: np.ndarray) -> "Cells":
+        codes = self.codes[which]
+        kept = np.bincount(codes, minlength=len(self.values)) > 0
+        places = np.cumsum(kept, dtype=np.int32) - 1
+        forms = {name: form.take(which) for name, form in self.forms.items()}
+        return Cells(self.values.filter(pa.array(kept)), places[codes], forms)
+
+    def blanked(self, which: np.ndarray) -> "Cells":
+        values = pa.concat_arrays([self.values, pa.array([""])])
+        codes = np.where(which, len(self.values), self.codes)
+        return Cells(values, codes).take(np.arange(len(codes)))
+
+    def map(self, change: Callable[[pa.Array], pa.Array]) -> "Cells":
+        return Cells(change(self.values), self.codes)
+
+    def replace(self, pattern: str, replacement: str) -> "Cells":
+        return Cells(pc.replace_substring_regex(self.values, pattern, replacement), self.codes)
+
+    def matches(self, pattern: str) -> np.ndarray:
+        """Which rows match `pattern` as a whole."""
+        return _mask(pc.match_substring_regex(self.values, f"^(?:{pattern})$"))[self.codes]
+
+    def mostly(self, pattern: str) -> bool:
+        """True if over half of a sample of the different values, blanks aside, match."""
+        step = max(len(self.values) // 40, 1)
+        sample = Cells.of(self.values.take(np.arange(0, len(self.values), step))).plain
+        return bool(2 * sample.matches(pattern)[sample.filled].sum() > sample.filled.sum())
+
+    def distinct(self) -> tuple[list[str], np.ndarray]:
+        """The different values, and each row's place among them."""
+        return self.merged.values.to_pylist(), self.merged.codes
+
+    @cached_property
+    def merged(self) -> "Cells":
+        """The same rows, with equal values sharing one code."""
+        own = Cells.of(self.values)
+        return Cells(own.values, own.codes[self.codes])
+
+    @cached_property
+    def plain(self) -> "Cells":
+        """In lower case and plain characters, with "" for every mark of no value."""
+        values = self.values
+        if pc.all(pc.string_is_ascii(values)).as_py():
+            values = pc.ascii_lower(values)
+        else:
+            values = pc.utf8_lower(pc.utf8_normalize(values, "NFKC"))
+        return Cells(pc.if_else(pc.is_in(values, pa.array(_BLANKS)), "", values), self.codes)
+
+    @cached_property
+    def filled(self) -> np.ndarray:
+        return _mask(pc.not_equal(self.values, ""))[self.codes]
+
+    def names(self) -> np.ndarray:
+        """Each row's text as an object, "" for blanks, in the first spelling of its value."""
+        same = Cells.of(self.plain.values)
+        first = self.values.take(np.unique(same.codes, return_index=True)[1])
+        spelled = pc.if_else(pc.equal(same.values, ""), "", first)
+        return np.array(spelled.to_pylist(), object)[same.codes[self.codes]]
+
+
+# A table of text cells that remembers where each came from.
 
 _PADDING = " \t\n\r\x00\xa0\u200b\u202f\u3000\ufeff"
 _LIKE_A_DATE = r"\d{4}[-/]\d.*|\d\d?[-/.]\d\d?[-/.]\d\d.*|\d\d?/\d{4}|\d{4} ?-?q[1-4]|"
@@ -169,6 +270,11 @@ class Table:
             return name
         return next((column for column in self.columns if same_name(column, name)), None)
 
+    def names_in(self, items: tuple[str, ...]) -> list[str]:
+        """The names in an option that takes several, where a column's own name may hold a comma."""
+        split = ([item] if "," in (self.lookup(item) or "") else item.split(",") for item in items)
+        return [name.strip() for names in split for name in names]
+
     def find(self, name: str, option: str) -> str:
         column = self.lookup(name)
         if column is None:
@@ -261,12 +367,22 @@ class Table:
             return
         message = str(self.fault(bad, column, problem))
         if column in self.lenient:
-            self.warn("read-as-unknown", f"Read as unknown: {message}.", column=column)
+            self.read_as_unknown(bad, column, problem)
         elif self.summary or (rare and bad.mean() > _RARE):
             raise InputError(message)
         else:
             reason = f"'{column}' {problem.partition(';')[0]}"
             raise Impossible(message, self.name, self.rows[bad], reason)
+
+    def doubt(self, code: str, odd: np.ndarray, column: str, problem: str) -> None:
+        """`refuse` as a warning."""
+        if odd.any():
+            self.warn(code, f"{self.fault(odd, column, problem)}.", column=column, count=odd.sum())
+
+    def read_as_unknown(self, bad: np.ndarray, column: str, problem: str) -> None:
+        if bad.any():
+            message = f"Read as unknown: {self.fault(bad, column, problem)}."
+            self.warn("read-as-unknown", message, column=column)
 
     def fault(self, bad: np.ndarray, column: str, problem: str) -> InputError:
         first = int(bad.argmax())
@@ -277,3 +393,60 @@ class Table:
             f"{self.name}, row {self.rows[first]}, column '{column}': "
             f"{shown if value else 'an empty cell'} {problem}{also}"
         )
+
+
+# Ids as spreadsheets leave them.
+
+_SCIENTIFIC = r"\d([.,]\d+)?e\+\d+"
+# Spreadsheets show 12 digits or more as 3.52099E+14, and keep only 15 of them.
+_SHORT = r"\d([.,]\d+)?e\+(0?\d|10)"
+_CUT_AT_15_DIGITS = r"[1-9]\d{14}0+"
+
+
+def ids(table: Table, column: str) -> Cells:
+    """Ids without the differences that spreadsheets bring: case, leading zeros, ".0" and 1e+05."""
+    cells = table.columns[column]
+    if "ids" not in cells.forms:
+        same = cells.plain.replace(r"^'?0*(\d+)([.,]0+)?$", r"\1")
+        if (short := same.matches(_SHORT)).any():
+            written = same.values.to_pylist()
+            for code in np.unique(same.codes[short]):
+                written[code] = f"{Decimal(written[code].replace(',', '.')).normalize():f}"
+            same = Cells(pa.array(written, pa.string()), same.codes)
+        cells.forms["ids"] = same.merged
+    return cells.forms["ids"]
+
+
+def repeats(table: Table, column: str) -> int:
+    """How many rows hold an id that an earlier row holds."""
+    cells = ids(table, column)
+    return int(cells.filled.sum()) - len(cells.values) + (not cells.filled.all())
+
+
+def refuse_rounded(table: Table, column: str, remedy: str = "") -> None:
+    """Rounded ids would merge units, or match the wrong sale."""
+    cells = ids(table, column)
+    rounded = cells.matches(_SCIENTIFIC) | (column in table.rounded)
+    if cells.mostly(r"\d{16,}"):
+        long = cells.matches(r"\d{16,}")
+        if long.any() and cells.matches(_CUT_AT_15_DIGITS)[long].all() and repeats(table, column):
+            rounded |= long
+    table.refuse(
+        rounded,
+        column,
+        f"is an id that was rounded as a number, so different units may share it; export the ids "
+        f"as text{remedy}",
+    )
+
+
+def share_found(own: Cells, known: Cells) -> float:
+    """The share of `own`'s rows whose id is in `known`, from an even sample of them."""
+    sample = own.take(np.arange(0, len(own), max(len(own) // 1000, 1)))
+    found = known.values.filter(pc.is_in(known.values, sample.values))
+    return float((_mask(pc.is_in(sample.values, found))[sample.codes] & sample.filled).mean())
+
+
+def places(own: Cells, known: Cells) -> np.ndarray:
+    """For each row of `own`, the code of its id in `known`; −1 if it is blank or not there."""
+    found = pc.index_in(own.values, known.values).fill_null(-1).to_numpy()
+    return np.where(own.filled, found[own.codes], -1).astype(np.int64)

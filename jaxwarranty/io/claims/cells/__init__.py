@@ -1,1 +1,0 @@
-"""Cells of text, and the numbers, dates and ids that they spell."""

@@ -1,1 +1,0 @@
-"""A claims file joined to a sales file, which supplies the survivors."""
