@@ -99,6 +99,8 @@ def test_a_bad_limit_is_named_with_its_row(read, cell):
 def test_terms_that_are_missing_or_unused_are_named(read):
     with pytest.raises(InputError, match=r"sales\.csv has no column 'Cover' for age_limit"):
         read(CLAIM, age_limit="Cover")
+    with pytest.raises(InputError, match="'Sale date' holds no limits"):
+        read(CLAIM, age_limit="Sale date")
     age, usage = read(CLAIM).warnings
     assert (age.code, age.fields["values"]) == ("maybe-terms", ["24", "36"])
     assert (usage.fields["column"], usage.fields["axis"]) == ("Warranty miles", "usage")

@@ -114,6 +114,16 @@ def test_calendar_returns_may_be_dated_claims_beside_a_sales_file():
         assert (two.age.tolist(), two.count.tolist()) == (one.age.tolist(), one.count.tolist())
 
 
+def test_calendar_returns_must_reach_the_export_date_and_the_last_sales():
+    table = by_month(SHIPPED, RETURNS)
+    for day in ("2024-12-31", "2025-06-30"):
+        with pytest.raises(InputError, match="last period, which ends on 2025-02-28"):
+            read_claims(table, calendar_returns=24, export_date=day)
+    returns = {"Month": table["Month"][:9], "Returns": RETURNS[:9]}
+    with pytest.raises(InputError, match="ends before the sales"):
+        read_claims(returns, sales={"Month": table["Month"], "Sold": SHIPPED}, calendar_returns=24)
+
+
 @pytest.mark.parametrize(
     ("text", "cover", "message"),
     [
@@ -156,6 +166,7 @@ def test_each_window_of_observation_enters_late(read, text):
     "text",
     [
         "Pump,Time 1,Time 2,Time 3|P1,40,95,150+|P2,70,120+,|P3,60+,,",
+        "Unit,Failure 1,Failure 2,End|P1,40,95,150|P2,70,,120|P3,,,60",
         "Serial,1st failure,2nd failure,Current age|P1,40,95,150|P2,70,,120|P3,,,60",
     ],
 )
@@ -166,6 +177,14 @@ def test_a_row_of_failures_is_a_units_history(read, text):
         [0, 0, 0, 1, 1, 2],
         [1, 1, 0, 1, 0, 0],
     )
+
+
+def test_numbered_columns_beside_an_age_are_no_failures(read):
+    assert read("age,t1,t2,t3|100,20,21,22|200,25,22,21").age.tolist() == [100, 200]
+    causes = read("hours,Failure 1,Failure 2|100,1,0|200,0,0", status="Failure 1,Failure 2")
+    assert (causes.age.tolist(), causes.failed.tolist()) == ([100, 200], [1, 0])
+    with pytest.raises(InputError, match="'Failure 2'"):
+        read("hours,Failure 1,Failure 2|100,1,0|200,0,1|300,0,0")
 
 
 def test_returns_by_usage_alone_get_one_refusal_whose_remedy_works(read):

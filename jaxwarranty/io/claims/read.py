@@ -93,7 +93,10 @@ def read_claims(
 
 def _read(tables: list[Table], options: ReadOptions, repaired: bool) -> FileRows:
     for option in named_limits(options):  # so that none is taken for the age or the usage
-        tables[-1].used.add(limit_column(tables[-1], options, option)[0])
+        column = limit_column(tables[-1], options, option)[0]
+        if tables[-1].role(column) in ("sale_date", "ship_date", "build_date", "serial"):
+            raise InputError(f"{tables[-1].name}: '{column}' holds no limits; {give(option)}")
+        tables[-1].used.add(column)
     rows = _read_layout(tables, options, repaired)
     convert_terms(tables, options, rows)
     if options.records_from not in (None, NONE):
@@ -107,6 +110,8 @@ def _read_layout(tables: list[Table], options: ReadOptions, repaired: bool) -> F
         allowed = {"calendar_returns", "count", "approval", "approved", *_DATES, *_SALES}
         _check_options(options, allowed - {"sales_unit"}, "returns by calendar period")
         return read_calendar_returns(table, next(iter(sales), None), options)
+    if not sales:
+        options = one_row_a_failure(table, options)
     if is_chart(table, options, bool(sales)):
         _check_options(options, _CHART, "a Nevada chart")
         return read_chart(table, next(iter(sales), None), options)
@@ -115,7 +120,6 @@ def _read_layout(tables: list[Table], options: ReadOptions, repaired: bool) -> F
             options, _ROWS | _DATES | _SALES | {"records_from"}, "claims with a sales file"
         )
         return read_with_sales(table, sales[0], options)
-    options = one_row_a_failure(table, options)
     ages = table.with_role("age")
     has_ages = bool(options.age or ages or (table.with_role("lower") and table.with_role("upper")))
     asks_for_dates = any(getattr(options, name) not in (None, NONE) for name in _DATES)

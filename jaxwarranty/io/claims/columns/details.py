@@ -22,9 +22,9 @@ from jaxwarranty.io.claims.table import Table, ids, listed
 
 _NO_PART = "labou?r|sublet|freight|shipping|towing|travel|tax|vat|misc|fee|handling|diagnosis"
 _CLAIM_TYPES = {
-    "goodwill": r".*\b(good ?will|kulanz|ex gratia)\b.*|policy( adjustment| claim)?|gw",
-    "campaign": r".*\b(campaigns?|recalls?|retrofit|field (service )?(action|fix)|ruckruf)\b.*|"
-    "service action|fsa",
+    "goodwill": r"(?!no[nt]? ).*\b(good ?will|kulanz|ex gratia)\b.*|policy( adjustment| claim)?|gw",
+    "campaign": r"(?!no[nt]? ).*\b(campaigns?|recalls?|retrofit|field (service )?(action|fix)|"
+    r"ruckruf)\b.*|service action|fsa",
     "warranty": "((standard|normal|regular|basic|base|factory|vehicle|product|in|under) )?"
     "(warranty|guarantee|garantie|gewahrleistung)( claim| repair)?|standard|normal|regular",
 }

@@ -7,10 +7,11 @@ import numpy as np
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.io.claims.columns.units import NOT_IDS, has_history_words
-from jaxwarranty.io.claims.names import UNIT_ROLES, has_word, words
+from jaxwarranty.io.claims.dates import is_period
+from jaxwarranty.io.claims.names import UNIT_ROLES, has_word, time_unit, words
 from jaxwarranty.io.claims.options import NONE, ReadOptions, give, quoted
 from jaxwarranty.io.claims.rows import Event, FileRows, ends, first_rows, starts
-from jaxwarranty.io.claims.table import Cells, Table, listed
+from jaxwarranty.io.claims.table import Cells, Table, listed, repeats
 
 _MOST_AT_ONCE = 10_000  # failures of one unit at one age; more is a count of something else
 # Times between failures fall from one row to the next about half of the time. Ages that are
@@ -20,6 +21,7 @@ _ENOUGH_STEPS = 10
 _RARE_CHECK_UPS = 0.05  # of the rows, as for any other odd cell
 _NUMBERED = "times?|t|ttf|age|failure|fail|repair|breakdown|replacement"
 _NO_AGES = "date|cost|amount|paid|code|mode|type|cause|part|labou?r|flag|between|tbf|gap"
+_AN_AGE = r"[<>]?\d[^-/]*"
 _LAST_AGE = "end|censor.*|suspen.*|current|last|observed|now"
 
 
@@ -92,8 +94,8 @@ def _is_sorted(table: Table, rows: FileRows) -> bool:
     return not (np.diff(ordered["usage"], prepend=0) < 0)[~starts(ordered["unit"])].any()
 
 
-def one_row_a_failure(table: Table, options: ReadOptions) -> ReadOptions:
-    """Unfolds a table whose units each have one row, with their failures in numbered columns."""
+def _numbered_ages(table: Table) -> tuple[list[str], list[str]]:
+    """The columns such as Time 1 and Time 2, if they hold failures' ages, and any of last ages."""
     stems: dict[str, list[str]] = {}
     for name in table.columns:
         stem = re.sub(r" ?(no |nr )?\d+(st|nd|rd|th)? ?", " ", words(name), count=1).strip()
@@ -101,16 +103,36 @@ def one_row_a_failure(table: Table, options: ReadOptions) -> ReadOptions:
             stems.setdefault(stem, []).append(name)
     stem, numbered = max(stems.items(), key=lambda item: len(item[1]), default=("", []))
     numbered.sort(key=lambda name: int(re.findall(r"\d+", words(name))[0]))
-    # R calls the two ends of an interval time1 and time2.
-    is_wide = len(numbered) > (2 if stem in ("time", "t") else 1) and options.age is None
-    others = [name for name in table.columns if name not in numbered]
-    is_wide &= all(table.columns[name].mostly(r"[<>]?\d[^-/]*|") for name in numbered[:1])
-    if not is_wide or any(table.role(name) in ("status", "count") for name in others):
+    if len(numbered) < (3 if stem in ("time", "t") else 2):  # R's time1 and time2 are an interval
+        return [], []
+    others = [n for n in table.columns if n not in numbered and table.role(n) not in UNIT_ROLES]
+    last = [n for n in others if has_word(n, _LAST_AGE) and table.columns[n].mostly(_AN_AGE)]
+    others = [name for name in others if name not in last]
+    first = table.cells(numbered[0])
+    are_ages = first.mostly(_AN_AGE) and not first.matches("[01]?").all()
+    has_own_layout = any(
+        table.role(n) in ("status", "count", "sold", "age", "hours") for n in others
+    )
+    # "Failure 1" is also a period of a chart, which has its cohorts or their sizes beside it.
+    is_chart = is_period(numbered[0]) and any(
+        table.columns[name].mostly(r"\d.*") and table.role(name) != "amount" for name in others
+    )
+    return (numbered, last) if are_ages and not has_own_layout and not is_chart else ([], [])
+
+
+def one_row_a_failure(table: Table, options: ReadOptions) -> ReadOptions:
+    """Unfolds a table whose units each have one row, with their failures in numbered columns."""
+    numbered, last = _numbered_ages(table)
+    if not numbered or options.age or options.status or options.sales_count:
         return options
-    last = [n for n in others if has_word(n, _LAST_AGE) or table.role(n) in ("age", "hours")]
-    last = [name for name in last if table.columns[name].mostly(r"\d[^-/]*")]
     if len(last) > 1:
         raise InputError(f"{table.name}: {listed(last)} could each end the observation; keep one")
+    if len({time_unit(name) for name in (*numbered, *last)} - {None}) > 1:
+        raise InputError(f"{table.name}: {listed([*numbered, *last])} differ in unit; convert them")
+    others = [name for name in table.columns if name not in numbered]
+    for name in others:
+        if table.role(name) == "serial" and repeats(table, name):
+            raise InputError(f"{table.name}: an id in '{name}' repeats; give each unit one row")
     cells = [table.cells(table.use(name)) for name in numbered]
     cells += [table.cells(table.use(name)).replace(r"^(.*[^+])$", r"\1+") for name in last]
     filled = np.column_stack([column.filled for column in cells])

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import special
 
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.claims import DAYS_IN
 from jaxwarranty.io.claims.columns.covariates import add_covariates
 from jaxwarranty.io.claims.columns.measures import count_column
 from jaxwarranty.io.claims.columns.vocabulary import rejected_claims
-from jaxwarranty.io.claims.dates import PERIOD_DAYS
+from jaxwarranty.io.claims.dates import PERIOD_DAYS, spelled
 from jaxwarranty.io.claims.layouts.charts.axes import Axis, labelled_axis
 from jaxwarranty.io.claims.layouts.charts.forms import RUNNING, LongColumns, long_columns
 from jaxwarranty.io.claims.layouts.dated import (
@@ -85,7 +85,7 @@ def _are_of_cohorts(table: Table, options: ReadOptions, columns: LongColumns) ->
     share = np.nansum(sold[early]) / np.nansum(sold)
     count, total = np.nansum(returns[early]), np.nansum(returns)
     if is_named:  # unless the later ones have clearly more
-        return not count < share * total / 2 or stats.binom.cdf(count, total, share) > 0.01
+        return not count < share * total / 2 or special.bdtr(int(count), int(total), share) > 0.01
     return bool(count > share * total and (count > 1.15 * share * total or not total))
 
 
@@ -96,13 +96,14 @@ def read_calendar_returns(table: Table, sales: Table | None, options: ReadOption
     and the rows are the returns that it expects of each shipment. Their ages are given only as
     closely as keeps them from telling more of the shape than the file does.
     """
-    axis, sold, returns = _by_period(table, sales, options)
-    last = axis.times[-1]
     day = export_day(table, options)
+    axis, sold, returns = _by_period(table, sales, options, day)
+    last = axis.times[-1]
     end = min(axis.time(day), last) if day is not None and axis.is_dated else last
-    if end <= last - axis.step:
+    if day is not None and axis.is_dated and abs(axis.time(day) - last) >= axis.step:
         raise InputError(
-            f"{table.name} has periods after the export date; remove them, or correct that date"
+            f"{table.name}: the export date is not in the last period, which ends on "
+            f"{spelled(float(axis.days(last)))}; correct that date, or the periods"
         )
     unit = options.age_unit or (axis.unit if axis.unit in DAYS_IN else None)
     length = axis.step * (PERIOD_DAYS[axis.unit] / DAYS_IN[unit] if unit and axis.unit else 1.0)
@@ -163,7 +164,7 @@ def _cover(options: ReadOptions) -> float:
 
 
 def _by_period(
-    table: Table, sales: Table | None, options: ReadOptions
+    table: Table, sales: Table | None, options: ReadOptions, day: float | None
 ) -> tuple[Axis, np.ndarray, np.ndarray]:
     """Every period from the first shipment on, with the numbers shipped and returned in it."""
     if sales is not None:
@@ -183,6 +184,7 @@ def _by_period(
         )
     axis, sold = _counted(sales, options, when, shipped)
     own, returned = _counted(table, options, label, count)
+    is_a_list = sales is not table and (count is None or (own.kind == "day" and own.step < 7))
     if axis.kind == "day" and (own.kind == "month" or axis.step < 7):
         axis.count_in_months()
     if own.kind == "day" and axis.kind == "month":
@@ -196,6 +198,14 @@ def _by_period(
         (axis.times - first) % axis.step > 0, when, "is out of step with the other periods"
     )
     size = int(max(map(np.max, places))) + 1
+    if is_a_list and axis.is_dated:  # of claims, which says nothing of where it ends
+        if day is None:
+            raise InputError(
+                f"{table.name}: when do the claims end? {give('export_date', 'YYYY-MM-DD')}"
+            )
+        size = max(size, int(np.ceil((axis.time(day) - first) / axis.step)) + 1)
+    elif places[1].max() < places[0].max():
+        raise InputError(f"{table.name} ends before {sales.name}; add the later periods' returns")
     if not 3 <= size <= _MOST_PERIODS:
         raise InputError(
             f"{table.name} has {size:,} periods, and returns by calendar period need from 3 to "
@@ -251,6 +261,8 @@ def _fit_convolution(
     table: Table, sold: np.ndarray, returns: np.ndarray, edges: np.ndarray, cover: float
 ) -> tuple[np.ndarray, float]:
     """The likeliest Weibull life in periods, and the variance of its log shape."""
+    from scipy import optimize  # slow to import, and no other layout needs it
+
     sale = edges[:-1, None] + np.diff(edges)[:, None] * _SALE_TIMES
     ages = np.clip(edges[:, None, None] - sale, 0, cover)
     ages, place = np.unique(ages, return_inverse=True)
@@ -289,7 +301,7 @@ def _fit_convolution(
     full = mean >= 1  # Pearson's statistic is unsteady where less is expected
     misfit, freedom = ((returns - mean)[full] ** 2 / mean[full]).sum(), full.sum() - 2
     dispersion = 1.0
-    if freedom > 0 and stats.chi2.sf(misfit, freedom) < 0.01:
+    if freedom > 0 and special.chdtrc(freedom, misfit) < 0.01:
         dispersion = misfit / freedom
         table.warn(
             "returns-misfit",
