@@ -14,7 +14,8 @@ import numpy as np
 
 from jaxwarranty.decisions.components import summands
 from jaxwarranty.decisions.landscape import Landscape, search_grid
-from jaxwarranty.fitting.uncertainty import Uncertainty
+from jaxwarranty.errors import InputError
+from jaxwarranty.fitting.uncertainty import Uncertainty, normal_score
 from jaxwarranty.model.paths import Structure
 from jaxwarranty.model.system import Insured
 from jaxwarranty.numerics.special import by_precision
@@ -35,6 +36,20 @@ _GOOD_SLOPES = 1e-3
 
 _GOOD_DRAW = 0.01
 """The relative error beyond which draws are solved on a finer grid."""
+
+
+_MOST_CONFIDENCE = 0.999
+"""Leaves five of a forecast's 10,000 futures beyond each end of an interval, and two `_DRAWS`."""
+
+
+def check_confidence(confidence: float) -> None:
+    """Raise unless an interval or a reserve at this level can be read off draws or futures."""
+    normal_score(confidence)
+    if max(confidence, 1 - confidence) > _MOST_CONFIDENCE:
+        raise InputError(
+            f"a confidence of {confidence} needs more simulated outcomes than are drawn; give one "
+            f"from {1 - _MOST_CONFIDENCE:g} to {_MOST_CONFIDENCE}"
+        )
 
 
 @lru_cache(maxsize=2)

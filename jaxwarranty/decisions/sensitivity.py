@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxwarranty.decisions.components import is_of_the_unit, split_path
-from jaxwarranty.decisions.draws import Tangent, cost_interval, drawn
+from jaxwarranty.decisions.draws import Tangent, check_confidence, cost_interval, drawn
 from jaxwarranty.errors import InputError
-from jaxwarranty.fitting.uncertainty import Uncertainty, normal_score
+from jaxwarranty.fitting.uncertainty import Uncertainty
 from jaxwarranty.model.paths import plain_numbers
 from jaxwarranty.model.system import Insured
 from jaxwarranty.solvers.result import Result
@@ -60,7 +60,7 @@ def sensitivity(
     3
     """
     check_insured(warranty)
-    normal_score(confidence)
+    check_confidence(confidence)
     warranty = plain_numbers(warranty)
     result = result or solve(warranty, tolerance=1e-3)
     if not math.isfinite(cost := float(result.cost)):

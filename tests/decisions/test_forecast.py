@@ -192,3 +192,12 @@ def test_a_simulated_forecast_tells_its_progress_and_its_limit(caplog):
     with caplog.at_level("INFO", "jaxwarranty"):
         jw.forecast(warranty, sales=[10], period=3, method="simulation")
     assert "simulating batch 2 of at most 128" in caplog.messages
+
+
+@pytest.mark.parametrize("confidence", [0.999999, 1e-6])
+def test_a_confidence_beyond_the_futures_is_refused(confidence):
+    warranty = jw.Warranty(jw.Exponential(5), jw.Interval(3), jw.Minimal())
+    with pytest.raises(jw.InputError, match="more simulated outcomes"):
+        jw.forecast(warranty, sales=[10], confidence=confidence)
+    with pytest.raises(jw.InputError, match="more simulated outcomes"):
+        jw.sensitivity(warranty, confidence=confidence)

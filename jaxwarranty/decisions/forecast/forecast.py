@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxwarranty.decisions.draws import check_confidence
 from jaxwarranty.decisions.forecast.arrays import undrawn
 from jaxwarranty.decisions.forecast.curves import ClaimProcess, has_variance, process_of
 from jaxwarranty.decisions.forecast.field import fleet_of
@@ -39,7 +40,7 @@ from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.claims import Claims
 from jaxwarranty.fitting.delays import Delays
 from jaxwarranty.fitting.rows import rows_of
-from jaxwarranty.fitting.uncertainty import Uncertainty, normal_score
+from jaxwarranty.fitting.uncertainty import Uncertainty
 from jaxwarranty.model.part import whole_number
 from jaxwarranty.model.paths import Structure, entries
 from jaxwarranty.model.system import Insured, System
@@ -135,7 +136,7 @@ def forecast(
         raise InputError(f"method must be recurrence or simulation, not {method!r}")
     if not isinstance(serviced, bool):
         raise InputError(f"serviced must be true or false, not {serviced!r}")
-    normal_score(confidence)
+    check_confidence(confidence)
     seed = whole_number("seed", seed, 0, 2**64 - 1)
     with jax.enable_x64(True), one_blas_thread(), side_by_side() as start:
         if uncertainty is not None:  # drawing from a likelihood keeps only one core busy
