@@ -15,11 +15,12 @@ from jaxwarranty.cli.common import (
 from jaxwarranty.cli.flags.covers import CoversFlags
 from jaxwarranty.cli.results import print_subject, subject_keys
 from jaxwarranty.decisions.covers import equal_cost_covers
-from jaxwarranty.io.files import check_writable, write_columns
+from jaxwarranty.io.files import check_text_names, check_writable, write_columns
 
 
 def covers(given: CoversFlags) -> None:
     check_writable(given.csv, given.plot)
+    check_text_names(given.csv)
     if given.plot:
         from jaxwarranty.io.plots.canvas import check_plot_name
 

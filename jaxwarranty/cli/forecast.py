@@ -14,7 +14,7 @@ from jaxwarranty.cli.common import (
     working,
 )
 from jaxwarranty.cli.flags.forecast import ForecastFlags
-from jaxwarranty.io.files import check_writable, write_columns
+from jaxwarranty.io.files import check_text_names, check_writable, write_columns
 from jaxwarranty.io.words import amount, forecast_accuracy, percent
 
 if TYPE_CHECKING:
@@ -39,6 +39,7 @@ def forecast(given: ForecastFlags) -> None:
     }
     flags |= {"confidence": given.confidence, "seed": given.seed, "method": given.method}
     check_writable(given.csv)
+    check_text_names(given.csv)
     with opened(given.path, given.device, 64) as study, working("Forecasting"):
         stated = {name: value for name, value in flags.items() if value is not None}
         # Programs read the JSON and the CSV, and rely on their default period.

@@ -20,7 +20,7 @@ from jaxwarranty.decisions.policy.constant import degree_of
 from jaxwarranty.decisions.policy.result import Policy
 from jaxwarranty.decisions.policy.simple import SimpleRule
 from jaxwarranty.errors import InputError
-from jaxwarranty.io.files import check_writable, write_columns
+from jaxwarranty.io.files import check_text_names, check_writable, write_columns
 from jaxwarranty.io.study.policy import policy_settings, units_of
 from jaxwarranty.model.paths import entries
 from jaxwarranty.model.tables import to_dict
@@ -32,6 +32,7 @@ _REPLACED = "repair", "cost.degrees", "maintenance.repair", "maintenance.cost.de
 
 def policy(given: PolicyFlags) -> None:
     check_writable(given.table, given.services, given.plot)
+    check_text_names(given.table, given.services)
     if given.plot:
         from jaxwarranty.io.plots.canvas import check_plot_name
 

@@ -18,13 +18,14 @@ from jaxwarranty.cli.flags.price import PriceFlags
 from jaxwarranty.cli.results import print_subject, subject_keys
 from jaxwarranty.decisions.price.price import Price
 from jaxwarranty.decisions.price.price import price as price_of
-from jaxwarranty.io.files import check_writable, write_columns
+from jaxwarranty.io.files import check_text_names, check_writable, write_columns
 
 _OPTIONS = ["margin", "risk", "contracts", "period", "seed"]
 
 
 def price(given: PriceFlags) -> None:
     check_writable(given.csv)
+    check_text_names(given.csv)
     customer: dict[str, Any] = {name: getattr(given, name) for name in ("age", "usage", "rate")}
     customer["claims"] = listed_numbers(given.claims, "claims")
     flags = _stated({name: getattr(given, name) for name in _OPTIONS})

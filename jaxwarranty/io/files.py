@@ -21,6 +21,11 @@ from jaxwarranty.errors import InputError
 
 FileName: TypeAlias = str | os.PathLike[str]
 
+_NOT_TEXT = (
+    *(".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".numbers", ".parquet", ".feather"),
+    *(".pdf", ".docx", ".doc", ".png", ".jpg", ".zip", ".gz", ".bz2", ".xz"),
+)
+
 
 @dataclass
 class _Run:
@@ -70,6 +75,16 @@ def check_writable(*paths: FileName | None) -> None:
             _check_target(Path(os.path.realpath(path)), str(path))
     if _run.is_command:
         _run.planned += outputs
+
+
+def check_text_names(*paths: FileName | None) -> None:
+    """Raise for a name that promises a format which text is not. `None` is passed over."""
+    for path in paths:
+        if path is not None and (suffix := Path(path).suffix.lower()) in _NOT_TEXT:
+            raise InputError(
+                f"cannot write {path}: this output is plain text, which would not open as a "
+                f"{suffix} file; give it another ending, such as .csv for a table"
+            )
 
 
 def _check_not_input(path: FileName) -> None:
@@ -137,12 +152,15 @@ def _check_target(target: Path, name: str) -> None:
 
 def write_whole(path: FileName, content: str | bytes) -> None:
     """Writes all of `content` (text as UTF-8), or leaves `path` as it was."""
+    if isinstance(content, str):
+        check_text_names(path)
     with replacing(path) as draft:
         draft.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
 
 
 def write_columns(path: FileName, columns: Mapping[str, Iterable[Any]]) -> None:
     """Writes a CSV file whole, with numbers in full and text that stays text."""
+    check_text_names(path)
     with replacing(path) as draft, open(draft, "w", newline="", encoding="utf-8") as file:
         for row in (columns, *zip(*columns.values(), strict=True)):
             csv.writer(file).writerow(

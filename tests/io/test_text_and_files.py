@@ -1,7 +1,9 @@
 import pytest
 
+import jaxwarranty as jw
 from jaxwarranty.errors import InputError
 from jaxwarranty.io.files import replacing, safe_cell, write_whole
+from jaxwarranty.io.study.study import write_study
 from jaxwarranty.io.text import decode, read_text
 
 
@@ -54,3 +56,20 @@ def test_places_that_cannot_be_written(tmp_path, name, message):
 @pytest.mark.parametrize("text", ["=A1", " =A1", "+1+1", "-A1", "@SUM(A1)", "\tx"])
 def test_formulas_become_text(text):
     assert safe_cell(text) == "'" + text
+
+
+@pytest.mark.parametrize(
+    ("verb", "flag"),
+    [("forecast", "--csv"), ("price", "--csv"), ("covers", "--csv"), ("policy", "--table")],
+)
+def test_a_table_is_not_written_under_a_workbooks_name(command, verb, flag):
+    run = command(verb, "study.toml", flag, "out.XLSX")
+    assert run.code == 2
+    assert "would not open as a .xlsx file" in run.err
+
+
+def test_a_study_with_control_characters_in_a_name_opens(tmp_path):
+    name = "pump" + "".join(map(chr, [*range(32), 127]))
+    system = jw.System({name: jw.Warranty(jw.Weibull(2, 2), jw.Interval(3))})
+    write_study(tmp_path / "study.toml", jw.to_dict(system), f"{name}: wears out")
+    assert list(jw.read_study(tmp_path / "study.toml").warranty.components) == [name]

@@ -272,5 +272,6 @@ def write_study(path: str | os.PathLike[str], tables: Mapping[str, Any], comment
     """Write `tables` whole, with the format's version."""
     import tomli_w
 
+    comment = re.sub(r"[\x00-\x08\x0b-\x1f\x7f]", " ", comment)  # TOML allows none of these there
     header = "".join(f"# {line}\n" for line in comment.splitlines())
     write_whole(path, header + tomli_w.dumps({"format": FORMAT, **tables}))
