@@ -124,8 +124,10 @@ def test_the_page_is_whole_and_leads_with_the_cheapest_strategy(written):
 
 
 def test_markup_stays_text_in_a_browser(written, tmp_path):
-    if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("chromium is not on PATH")
+    # Ubuntu 24.04 lets Chrome have its sandbox, but not a Chromium from elsewhere.
+    browsers = map(shutil.which, ("google-chrome", "chromium", "chromium-browser"))
+    if not (browser := next(filter(None, browsers), None)):
+        pytest.skip("neither google-chrome nor chromium is on PATH")
     quiet = "gpu", "quic", "background-networking", "component-update", "sync"
     flags = ["--headless", "--no-first-run", *(f"--disable-{name}" for name in quiet)]
     flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)

@@ -186,3 +186,9 @@ assert before == jax.config.values
 assert not {"pandas", "matplotlib", "optax", "typer"} & set(sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_rules_are_still_found_beside_the_repairs():
+    from jaxwarranty.model.repair import ByClaim, Rule
+
+    assert (Rule, ByClaim) == (jw.Rule, jw.ByClaim)

@@ -32,9 +32,9 @@ class Calendar(NamedTuple):
         if self.today is None:
             return months * DAYS_IN["months"] / self.days_in_age * np.arange(count + 1)
         # Months count from a January, so whole quarters and years fall on the calendar's.
-        current = (self.today + 1).astype("M8[M]").astype(int) // months
+        current = (self.today + np.timedelta64(1, "D")).astype("M8[M]").astype(int) // months
         starts = (months * (current + 1 + np.arange(count))).astype("M8[M]").astype("M8[D]")
-        return np.r_[0, (starts - 1 - self.today).astype(int)] / self.days_in_age
+        return np.r_[0, (starts - self.today).astype(int) - 1] / self.days_in_age
 
     def dates(self, ends: np.ndarray) -> np.ndarray | None:
         """The day on which each of these times from today falls, for the calendar's periods."""

@@ -6,6 +6,7 @@ from jaxwarranty.model.repair.bathtub import BathtubRepair, Phases
 from jaxwarranty.model.repair.gap_scaling import Dynamic, Improved, QuasiRenewal, Replace
 from jaxwarranty.model.repair.intensity import IntensityReduction
 from jaxwarranty.model.repair.virtual_age import BrownProschan, Kijima1, Kijima2, Minimal
+from jaxwarranty.model.rules import ByAge, ByClaim, Coin, Failure, Point, Rule
 
 __all__ = [
     "POSITIVE",
@@ -13,7 +14,11 @@ __all__ = [
     "UNIT",
     "BathtubRepair",
     "BrownProschan",
+    "ByAge",
+    "ByClaim",
+    "Coin",
     "Dynamic",
+    "Failure",
     "GapScaling",
     "Improved",
     "IntensityReduction",
@@ -22,9 +27,11 @@ __all__ = [
     "Minimal",
     "OneAxisRepair",
     "Phases",
+    "Point",
     "QuasiRenewal",
     "Repair",
     "Replace",
+    "Rule",
     "VirtualAge",
     "number",
 ]
