@@ -5,6 +5,7 @@ from typing import Any as _Any
 
 from lazy_loader import attach_stub as _attach_stub
 
+from jaxwarranty.runtime import source as _source  # noqa: F401 (it notes the files' state)
 from jaxwarranty.runtime.xla_faults import avoid_faults as _avoid_faults
 
 __version__ = "0.2.0"

@@ -15,6 +15,7 @@ from jaxwarranty.model.lifetimes.distributions import Weibull
 from jaxwarranty.model.lifetimes.joint import Joint
 from jaxwarranty.model.repair import Kijima2, Replace
 from jaxwarranty.model.warranty import Warranty
+from jaxwarranty.runtime.compile_cache import safe_jit
 from jaxwarranty.solvers.result import Grid
 from jaxwarranty.solvers.solve import solve
 
@@ -151,7 +152,7 @@ def _least_costs(size: int) -> np.ndarray:
 
 
 def _compiled(function: Callable[[Warranty], Any], warranty: Warranty) -> Callable[[], Any]:
-    program, placed = jax.jit(function), jax.device_put(warranty)
+    program, placed = safe_jit(function), jax.device_put(warranty)
     return lambda: jax.device_get(program(placed))
 
 

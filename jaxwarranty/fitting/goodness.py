@@ -22,6 +22,7 @@ from jaxwarranty.model.lifetimes.base import Lifetime
 from jaxwarranty.model.part import whole_number
 from jaxwarranty.model.paths import Structure, as_row, from_row
 from jaxwarranty.model.rules import Point
+from jaxwarranty.runtime.compile_cache import safe_jit
 from jaxwarranty.runtime.precision import in_64_bit
 from jaxwarranty.solvers.monte_carlo.draw import draw_gap
 
@@ -163,7 +164,7 @@ def _simulate(lifetime: Lifetime, rows: Rows, count: int, random: np.random.Gene
     return _Samples((np.minimum(age, end), *usage), age <= end)
 
 
-@jax.jit
+@safe_jit
 def _draw(lifetime: Lifetime, levels: tuple[jax.Array, ...]) -> Point:
     return draw_gap(lifetime, tuple(map(jnp.zeros_like, levels)), levels)
 
@@ -224,7 +225,7 @@ class _Refit:
         )
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(safe_jit, static_argnums=(0, 1))
 def _slopes(
     structure: Structure,
     free: tuple[int, ...],
@@ -243,7 +244,7 @@ def _slopes(
     return jax.vmap(one)(values, data)
 
 
-@jax.jit
+@safe_jit
 @jax.vmap
 def _hazards(lifetime: Lifetime, point: tuple[jax.Array, ...]) -> list[jax.Array]:
     """Each margin's cumulative hazard, and on two axes the joint one."""

@@ -38,6 +38,7 @@ from jaxwarranty.model.part import check_shapes, is_valid
 from jaxwarranty.model.system import Insured, System
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.special import by_precision
+from jaxwarranty.runtime.compile_cache import safe_jit
 from jaxwarranty.runtime.precision import in_64_bit
 from jaxwarranty.solvers.support import check_insured
 
@@ -197,7 +198,7 @@ def _of_joint(
     return total
 
 
-_spells_log_likelihood = jax.jit(spells_log_likelihood, static_argnums=3)
+_spells_log_likelihood = safe_jit(spells_log_likelihood, static_argnums=3)
 
 
 def _drawn_in(spells: Spells, coverage: Coverage) -> Spells:
@@ -329,7 +330,7 @@ def _for_survivors_drawn_in(rows: Rows, edges: Sequence[Coverage | None]) -> jax
     return -rows.weight[which] @ jnp.log(renewed + (1 - renewed) / share) * _all_equal(edges)
 
 
-@jax.jit
+@safe_jit
 def _placed(rates: Rates, law: Univariate, reaches: list[_Reach]) -> tuple[Rates, jax.Array]:
     """The rates of `_UnplacedItems` in their places, and the items that a claim rules out."""
     sets = rates.nodes.shape[0]

@@ -13,6 +13,7 @@ from jaxwarranty.fitting.likelihood.kernels import blockwise
 from jaxwarranty.fitting.rows import Rows, expanded
 from jaxwarranty.model.cost import LinearCost
 from jaxwarranty.model.maintenance import Maintenance, Periodic
+from jaxwarranty.runtime.compile_cache import safe_jit
 
 MOST_SERVICES = 1000
 """A schedule that gives one unit so many is in other units than the data."""
@@ -67,7 +68,7 @@ def scheduled(
     return Services(owner[order], age[order])
 
 
-@jax.jit
+@safe_jit
 def _due(maintenance: Maintenance, number: int, rate: jax.Array) -> jax.Array:
     if maintenance.restarts:
         return jnp.broadcast_to(number * maintenance.due(1, rate), rate.shape)

@@ -24,6 +24,7 @@ from jaxwarranty.model.part import Number
 from jaxwarranty.model.repair import Repair
 from jaxwarranty.model.traits import Traits
 from jaxwarranty.numerics.special import by_precision
+from jaxwarranty.runtime.compile_cache import safe_jit
 
 T = TypeVar("T")
 
@@ -119,7 +120,7 @@ class Fleet(NamedTuple):
     rates: Rates | None
 
 
-@jax.jit
+@safe_jit
 def fleet_log_likelihood(processes: Sequence[Process], fleet: Fleet) -> jax.Array:
     """`processes` are by component. Their copies of the usage rate's law and of the frailty's
     variance must be equal, and share those numbers' slopes evenly."""

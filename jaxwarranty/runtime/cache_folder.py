@@ -22,8 +22,12 @@ _JAX_ENTRY = "*-cache"
 _JAX_COMPLAINT = "Error reading persistent compilation cache entry for '(.*?)'"
 
 
+def _digest(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(os.fsencode(path.name) + hashlib.sha256(content).digest()).digest()
+
+
 def read_entry(path: Path) -> bytes | None:
-    """None if it is missing or damaged."""
+    """None if it is missing or damaged, or was written under another name."""
     try:
         stored = path.read_bytes()
     except OSError:
@@ -32,12 +36,12 @@ def read_entry(path: Path) -> bytes | None:
         # Marks it as used, also on a disk that records no reading.
         os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))
     digest, content = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
-    return content if hashlib.sha256(content).digest() == digest else None
+    return content if _digest(path, content) == digest else None
 
 
 def write_entry(path: Path, content: bytes) -> None:
     draft = path.with_suffix(f".{threading.get_native_id()}")
-    draft.write_bytes(hashlib.sha256(content).digest() + content)
+    draft.write_bytes(_digest(path, content) + content)
     draft.replace(path)
 
 

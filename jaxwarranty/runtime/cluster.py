@@ -4,6 +4,7 @@ import ipaddress
 import json
 import os
 import socket
+import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -34,6 +35,10 @@ def join_cluster() -> bool:
     """
     if not cluster_requested():
         return False
+    if sys.platform == "win32":
+        raise InputError(
+            f"JAX runs no cluster on Windows; unset {', '.join(VARIABLES)}, or use Linux or WSL"
+        )
     if not jax.distributed.is_initialized():
         address, processes, index = _settings()
         _keep_cpu_traffic_on(_own_address(address, listens=index == 0))
@@ -84,9 +89,15 @@ def _own_address(coordinator: str, listens: bool) -> str:
 
 def _keep_cpu_traffic_on(address: str) -> None:
     # JAX has no option for this, and would listen wherever the machine's name points.
-    from jax._src.lib import _jax
+    try:
+        from jax._src.lib import _jax
 
-    _jax.make_gloo_tcp_collectives = partial(_jax.make_gloo_tcp_collectives, hostname=address)
+        _jax.make_gloo_tcp_collectives = partial(_jax.make_gloo_tcp_collectives, hostname=address)
+    except (ImportError, AttributeError):
+        raise InputError(
+            f"this JAX cannot be kept to one address in a cluster; unset {', '.join(VARIABLES)} "
+            "to run in one process, or install an earlier JAX"
+        ) from None
 
 
 def from_every_process(own: np.ndarray) -> np.ndarray:

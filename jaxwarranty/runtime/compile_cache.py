@@ -7,7 +7,7 @@ import os
 import pickle
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from itertools import compress
 from pathlib import Path
@@ -18,11 +18,12 @@ import numpy as np
 
 from jaxwarranty.errors import InputError, progress
 from jaxwarranty.model.part import is_traced
-from jaxwarranty.runtime import cache_folder
+from jaxwarranty.runtime import cache_folder, source
 from jaxwarranty.runtime.memory_maps import make_room, when_full
+from jaxwarranty.runtime.precision import devices_in_use
 from jaxwarranty.runtime.program_key import program_key
 from jaxwarranty.runtime.threads import cores, stop_if_abandoned
-from jaxwarranty.runtime.xla_faults import SAFE_OPTIONS
+from jaxwarranty.runtime.xla_faults import SAFE_OPTIONS, is_guarded, warn_if_unguarded
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -59,8 +60,13 @@ def quick_options() -> dict[str, Any]:
     return known
 
 
+def _lapsed_options() -> dict[str, Any]:
+    """The safe options, where a CPU computes and XLA_FLAGS has not set them."""
+    return {} if is_guarded() or devices_in_use()[0].platform != "cpu" else SAFE_OPTIONS
+
+
 def _options(hasty: bool) -> dict[str, Any]:
-    options = quick_options()
+    options = quick_options() or _lapsed_options()
     return options | {_LEVEL: 0} if hasty and _LEVEL in options else options
 
 
@@ -135,8 +141,7 @@ def stored_value(compute: Callable[[], T], *inputs: Any) -> T:
         if stored := cache_folder.read_entry(path):
             return pickle.loads(stored)
     value = compute()
-    with suppress(Exception):
-        cache_folder.write_entry(path, pickle.dumps(value))
+    _store(path, lambda: value)
     return value
 
 
@@ -146,25 +151,51 @@ def _link_lapack() -> None:
     jax.jit(jax.numpy.linalg.inv).lower(np.eye(2))
 
 
+def _store(path: Path, content: Callable[[], Any]) -> None:
+    """The source is checked again, since more of it has been imported since the key was made."""
+    with suppress(Exception):
+        if source.is_unchanged():
+            cache_folder.write_entry(path, pickle.dumps(content()))
+
+
+def _outside_jax_cache() -> AbstractContextManager[Any] | None:
+    """Keeps this thread's programs out of JAX's cache; None if this JAX has no such switch.
+
+    JAX's public switch would not do: it holds for all threads.
+    """
+    try:
+        from jax._src.config import persistent_cache_min_compile_time_secs
+
+        return persistent_cache_min_compile_time_secs(math.inf)
+    except (ImportError, TypeError):
+        return None
+
+
 def _load_or_store(
     jitted: Any, arguments: tuple[Any, ...], path: Path, hasty: bool
-) -> tuple[Any, Any]:
-    """The program, loaded from `path` or else compiled and stored there, and its result."""
-    from jax._src.config import persistent_cache_min_compile_time_secs
-    from jax.experimental import serialize_executable
+) -> tuple[Any, Any] | None:
+    """The program, loaded from `path` or else compiled and stored there, and its result.
 
+    None if this JAX cannot store programs.
+    """
+    try:
+        from jax.experimental.serialize_executable import deserialize_and_load, serialize
+    except ImportError:
+        return None
     with suppress(Exception):
         if stored := cache_folder.read_entry(path):
             if b"lapack_" in stored:
                 _link_lapack()
-            program = serialize_executable.deserialize_and_load(*pickle.loads(stored))
+            # Beside a TPU, the CPU runs some programs, and is not the default backend.
+            backend = devices_in_use()[0].client
+            program = deserialize_and_load(*pickle.loads(stored), backend=backend)  # type: ignore[misc]
             return program, jax.block_until_ready(program(*arguments))
     # A program out of JAX's cache loses its code when stored again, so none of this name goes in.
-    # JAX's public switch would not do: it holds for all threads.
-    with persistent_cache_min_compile_time_secs(math.inf):
+    if (outside := _outside_jax_cache()) is None:
+        return None
+    with outside:
         program = jitted.lower(*arguments).compile(_options(hasty))
-    with suppress(Exception):
-        cache_folder.write_entry(path, pickle.dumps(serialize_executable.serialize(program)))
+    _store(path, lambda: serialize(program))
     return program, program(*arguments)
 
 
@@ -203,7 +234,9 @@ class _Programs:
     def _first_run(self, arguments: tuple[Any, ...], types: Any) -> tuple[Any, Any]:
         key = types and program_key(self.function, self.structure, self.plain, repr(types))
         if key and _folder:
-            return _load_or_store(self._jitted("stored_"), arguments, _folder / key, self.hasty)
+            jitted = self._jitted("stored_")
+            if found := _load_or_store(jitted, arguments, _folder / key, self.hasty):
+                return found
         # JAX's own cache is sound for any function: its key is the traced program.
         quick = self._jitted("", compiler_options=_options(self.hasty))
         return quick, quick(*arguments)
@@ -236,6 +269,7 @@ def _kept(function: F, hasty: bool) -> F:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
+        warn_if_unguarded()
         leaves, structure = jax.tree.flatten(arguments)
         others = [leaf for leaf in leaves if not isinstance(leaf, float)]
         if others and is_traced(others):
@@ -244,14 +278,36 @@ def _kept(function: F, hasty: bool) -> F:
         # Sending floats to the device one by one takes longer than a small solution does.
         plain = tuple([isinstance(leaf, float) for leaf in leaves])
         floats = np.fromiter(compress(leaves, plain), float)
-        try:
-            return _programs(function, hasty, structure, plain)(floats, others)
-        except ValueError as error:  # concrete arguments, but inside another jit
-            if "compiler_options" not in str(error):
-                raise
-            return jitted(*arguments)
+        programs = _programs(function, hasty, structure, plain)
+        return _unless_nested(lambda: programs(floats, others), lambda: jitted(*arguments))
 
     return call  # type: ignore[return-value]
+
+
+def safe_jit(function: Callable[..., T], static_argnums: Any = ()) -> Callable[..., T]:
+    """`jax.jit`, with the options of `xla_faults` if XLA_FLAGS has failed to set them."""
+    plain = jax.jit(function, static_argnums=static_argnums)
+    safe = jax.jit(function, static_argnums=static_argnums, compiler_options=SAFE_OPTIONS)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **named: Any) -> Any:
+        warn_if_unguarded()
+        usual = functools.partial(plain, *arguments, **named)
+        if _lapsed_options() and not is_traced((arguments, named)):
+            return _unless_nested(functools.partial(safe, *arguments, **named), usual)
+        return usual()
+
+    return call
+
+
+def _unless_nested(with_options: Callable[[], T], without: Callable[[], T]) -> T:
+    """Inside another jit, a program takes no options of its own, even on concrete arguments."""
+    try:
+        return with_options()
+    except ValueError as error:
+        if "compiler_options" not in str(error):
+            raise
+        return without()
 
 
 def quick_jit(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -259,7 +315,7 @@ def quick_jit(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         jit = functools.partial(jax.jit, function, static_argnums=static)
-        nested, quick = jit(), functools.cache(lambda: jit(compiler_options=quick_options()))
+        nested, quick = jit(), functools.cache(lambda: jit(compiler_options=_options(False)))
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:

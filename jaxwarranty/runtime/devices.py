@@ -1,8 +1,11 @@
-"""Spreads a batch of independent jobs over every device, on one machine or several."""
+"""What a device can hold; and a batch of independent jobs spread over every device there is."""
 
 import hashlib
-from collections.abc import Callable
-from functools import lru_cache, partial
+import os
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache, lru_cache, partial
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,6 +18,42 @@ from jaxwarranty.runtime.memory_maps import make_room, when_full
 from jaxwarranty.runtime.precision import devices_in_use
 
 _MOST_PROGRAMS = 64  # held in memory; a bound for callers that pass a new function each time
+_ASSUMED_MEMORY = 16 * 2**30  # on Windows, where Python does not tell it
+
+
+def memory_limit() -> int:
+    """The bytes that the default device can hold."""
+    return int((jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or _host_memory())
+
+
+@cache
+def _host_memory(root: Path = Path("/")) -> int:
+    """The machine's, or less if a container or a scheduler has set a limit."""
+    limits = [_ASSUMED_MEMORY]
+    if hasattr(os, "sysconf"):
+        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for path in _limit_files(root):
+        with suppress(OSError, ValueError):  # no such file, or "max"
+            limits.append(int(path.read_text()))
+    with suppress(KeyError, ValueError):  # Slurm may watch a job's memory without a control group
+        limits.append(int(os.environ["SLURM_MEM_PER_NODE"]) * 2**20)
+    with suppress(KeyError, ValueError):
+        cpus = int(os.environ["SLURM_CPUS_ON_NODE"])
+        limits.append(int(os.environ["SLURM_MEM_PER_CPU"]) * cpus * 2**20)
+    return min(limit for limit in limits if limit > 0)
+
+
+def _limit_files(root: Path) -> Iterator[Path]:
+    """Of this process's control group and those above it, in both of Linux's layouts."""
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            own = Path(group.lstrip("/"))
+            for folder in (own, *own.parents):
+                if not controllers:
+                    yield root / "sys/fs/cgroup" / folder / "memory.max"
+                elif "memory" in controllers.split(","):
+                    yield root / "sys/fs/cgroup/memory" / folder / "memory.limit_in_bytes"
 
 
 def lockstep() -> bool:

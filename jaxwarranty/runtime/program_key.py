@@ -18,8 +18,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxwarranty.runtime import source
+
 _PACKAGE = __name__.partition(".")[0]
-_SOURCE = Path(__file__).parents[1]
 _PLAIN = type(None), bool, int, float, str, bytes
 _CONTAINERS = type(None), tuple, list, dict
 
@@ -31,9 +32,10 @@ class _ForeignError(Exception):
 def program_key(function: Callable[..., Any], *structure: Any) -> str | None:
     """None if the program runs code from outside the package, and so must not be stored.
 
-    A user's class or function can change, or read a value that does, and still keep its name.
+    A user's class or function can change, or read a value that does, and still keep its name. Nor
+    is there a key once the package's files have changed under this process.
     """
-    if not _is_ours(function):
+    if not (_is_ours(function) and source.is_unchanged()):
         return None
     try:
         spelled = _spell(structure)
@@ -59,7 +61,7 @@ def _installation() -> tuple[Any, ...]:
     with suppress(OSError), open("/proc/cpuinfo") as lines:
         processor += next((line for line in lines if line.startswith(("flags", "Features"))), "")
     return (
-        source_digest(_SOURCE),
+        source_digest(source.SOURCE),
         sys.modules[_PACKAGE].__version__,  # for an installation without source files
         # NumPy and SciPy supply constants, such as quadrature nodes, that are compiled in.
         [version(name) for name in ("jax", "jaxlib", "numpy", "scipy")],

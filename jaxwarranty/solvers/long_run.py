@@ -15,6 +15,7 @@ from jaxwarranty.model.part import check_shapes, check_values, is_traced, is_val
 from jaxwarranty.model.system import Insured, System
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.elementary import as_float
+from jaxwarranty.runtime.compile_cache import safe_jit
 from jaxwarranty.solvers.grid.decomposition import Terms, over_traits
 from jaxwarranty.solvers.grid.error_estimate import Estimate, estimate_error, estimate_of_total
 from jaxwarranty.solvers.grid.evaluation import Evaluation
@@ -84,7 +85,7 @@ def _discounts_downtime(warranty: Warranty) -> Any:
     return warranty.repair_time is not None and rates > 0
 
 
-@jax.jit
+@safe_jit
 def _evaluate(warranty: Warranty, grid: Grid) -> Evaluation:
     check_shapes(warranty, 1)
 

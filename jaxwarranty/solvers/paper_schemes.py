@@ -18,6 +18,7 @@ from jaxwarranty.model.part import Number, check_values, is_traced, is_valid, wh
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.calculus import gradient
 from jaxwarranty.numerics.elementary import as_float, gauss_legendre
+from jaxwarranty.runtime.compile_cache import safe_jit
 from jaxwarranty.solvers.grid.process import Process
 
 Steps = int | tuple[int, ...]
@@ -151,7 +152,7 @@ class _Box(NamedTuple):
         return [jnp.reshape(x, shape) for x, shape in zip(nodes, [(-1, 1), (1, -1)], strict=False)]
 
 
-@partial(jax.jit, static_argnums=(0, 2, 3))
+@partial(safe_jit, static_argnums=(0, 2, 3))
 def _sum_over_boxes(
     scheme: Callable[..., jax.Array], warranty: Warranty, steps: tuple[int, ...], terms: int = 0
 ) -> jax.Array:

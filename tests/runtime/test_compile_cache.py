@@ -4,13 +4,14 @@ import functools
 import os
 import subprocess
 import sys
+import types
 
 import jax
 import pytest
 
 import jaxwarranty as jw
 from jaxwarranty.model.part import per_axis
-from jaxwarranty.runtime import cache_folder, compile_cache, memory_maps, program_key
+from jaxwarranty.runtime import cache_folder, compile_cache, memory_maps, program_key, source
 
 
 def key(*parts):
@@ -33,7 +34,7 @@ def test_the_key_covers_source_at_any_depth(tmp_path):
         (tmp_path / "a" / "b" / "c.py").write_text(text)
         digests.add(program_key.source_digest(tmp_path))
     assert len(digests) == 2
-    assert (program_key._SOURCE / "solvers" / "solve.py").exists()
+    assert (source.SOURCE / "solvers" / "solve.py").exists()
 
 
 @pytest.mark.parametrize("changed", ["jax", "jaxlib", "numpy"])
@@ -76,6 +77,39 @@ def test_an_edited_class_is_not_answered_from_the_store(tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
     survival(jw.Weibull(1, 1), 1.0)
     assert len(list(tmp_path.iterdir())) == 1
+
+
+@pytest.mark.parametrize("upgraded", ["before the call", "while it is traced"])
+def test_nothing_is_stored_once_the_source_has_changed(tmp_path, monkeypatch, upgraded):
+    (cache := tmp_path / "cache").mkdir()
+    (module := tmp_path / "module.py").write_text("x = 1")
+    monkeypatch.setattr(source, "SOURCE", tmp_path)
+    monkeypatch.setattr(source, "_AT_IMPORT", source._state())
+    monkeypatch.setattr(program_key, "_installation", lambda: ())
+    monkeypatch.setattr(compile_cache, "_folder", cache)
+    assert key() is not None
+
+    def upgrade():
+        module.write_text("x = 22")
+        return 1
+
+    if upgraded == "before the call":
+        upgrade()
+        assert compile_cache.kept(jw.Weibull.survival)(jw.Weibull(1, 1), 0.0) == 1
+    assert compile_cache.stored_value(upgrade) == 1
+    assert (key(), list(cache.iterdir())) == (None, [])
+
+
+def test_an_entry_under_anothers_name_is_not_trusted(tmp_path):
+    cache_folder.write_entry(tmp_path / "a", b"program")
+    assert cache_folder.read_entry((tmp_path / "a").rename(tmp_path / "b")) is None
+
+
+def test_a_program_runs_unstored_if_jax_has_lost_a_private_name(tmp_path, monkeypatch):
+    monkeypatch.setattr(compile_cache, "_folder", tmp_path)
+    monkeypatch.setitem(sys.modules, "jax._src.config", types.ModuleType("changed"))
+    assert compile_cache.kept(jw.Gamma.cumulative_hazard)(jw.Gamma(1, 1), 2.0) == pytest.approx(2)
+    assert not list(tmp_path.iterdir())
 
 
 def test_trimming_drops_the_longest_unused_and_spares_other_files(tmp_path):

@@ -51,6 +51,7 @@ from jaxwarranty.model.part import is_traced
 from jaxwarranty.model.system import Insured
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.types import Array
+from jaxwarranty.runtime.compile_cache import safe_jit
 from jaxwarranty.runtime.precision import in_64_bit
 from jaxwarranty.solvers.grid.ahead.lattice import counts_paid_claims
 from jaxwarranty.solvers.grid.ahead.remaining import (
@@ -313,7 +314,7 @@ class _Run:
             return self.expected(undrawn(model)).sum(axis=0)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(safe_jit, static_argnums=0)
 def _traced_total(run: _Run, model: Insured) -> jax.Array:
     return run.expected(model).sum(axis=0)
 

@@ -39,6 +39,7 @@ from jaxwarranty.errors import InputError
 from jaxwarranty.model.part import is_traced
 from jaxwarranty.model.system import Insured, System
 from jaxwarranty.numerics.types import Array
+from jaxwarranty.runtime.compile_cache import safe_jit
 from jaxwarranty.runtime.precision import in_64_bit
 from jaxwarranty.solvers.grid.ahead.lattice import counts_claims
 from jaxwarranty.solvers.grid.ahead.moves import Lattice
@@ -333,7 +334,7 @@ def _paid(rows: np.ndarray) -> np.ndarray:
     return rows[0, 0] + rows[1:, 0].sum(axis=0) * _COST_ALONE
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(safe_jit, static_argnums=0)
 def _traced_total(recurrence: Recurrence, model: Insured) -> jax.Array:
     """Under `jit` all of a model's numbers are traced, so no step mixes NumPy with JAX."""
     return recurrence.expected(model)[0].sum(axis=0)

@@ -25,11 +25,11 @@ from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.runtime.batches import in_batches
 from jaxwarranty.runtime.cluster import check_same_everywhere, from_every_process
 from jaxwarranty.runtime.compile_cache import Static
-from jaxwarranty.runtime.devices import lockstep, map_over_devices
+from jaxwarranty.runtime.devices import lockstep, map_over_devices, memory_limit
 from jaxwarranty.runtime.threads import on_one_cpu, side_by_side
 from jaxwarranty.solvers.grid.components import grid_for
 from jaxwarranty.solvers.grid.process import Process
-from jaxwarranty.solvers.grid.sizes import bytes_needed, memory_limit, work
+from jaxwarranty.solvers.grid.sizes import bytes_needed, work
 from jaxwarranty.solvers.grid.slopes import workers_for
 from jaxwarranty.solvers.monte_carlo.divergence import may_be_endless
 from jaxwarranty.solvers.monte_carlo.simulate import Simulation, simulate

@@ -26,6 +26,7 @@ from jaxwarranty.fitting.search.unknowns import Unknowns
 from jaxwarranty.fleet.replay import Instants
 from jaxwarranty.model.coverage import Coverage
 from jaxwarranty.model.lifetimes.base import Lifetime
+from jaxwarranty.runtime.compile_cache import safe_jit
 from jaxwarranty.runtime.precision import in_64_bit
 from jaxwarranty.runtime.threads import each_of
 
@@ -269,7 +270,7 @@ def _by_row(
     return np.concatenate(hazards)
 
 
-@jax.jit
+@safe_jit
 def _hazard(model: Model, coverage: Coverage | None, spells: Spells, age: jax.Array) -> jax.Array:
     position = spells.age, spells.usage
     gaps = spells.age - spells.start_age, spells.usage - spells.start_usage

@@ -17,7 +17,7 @@ from jaxwarranty.model.paths import Structure, as_row, entry_paths
 from jaxwarranty.model.repair import Repair
 from jaxwarranty.model.rules import Point
 from jaxwarranty.model.traits import Traits
-from jaxwarranty.runtime.compile_cache import quick_jit
+from jaxwarranty.runtime.compile_cache import quick_jit, safe_jit
 
 # Rows as spells, each from a sale or repair to a failure or the end of observation.
 
@@ -312,6 +312,6 @@ def has_mass_on_curve(lifetime: Lifetime, rows: Rows) -> bool:
     return bool(falls.max() > 1e-4)
 
 
-@jax.jit
+@safe_jit
 def _beyond(lifetime: Lifetime, age: jax.Array, usage: jax.Array) -> jax.Array:
     return jax.jvp(lambda t: lifetime.survival(t, usage), (age,), (age,))[1]

@@ -28,6 +28,7 @@ from jaxwarranty.fitting.search.unknowns import Unknowns
 from jaxwarranty.fitting.uncertainty import Uncertainty
 from jaxwarranty.model.lifetimes.base import Univariate
 from jaxwarranty.runtime.blas import one_blas_thread
+from jaxwarranty.runtime.compile_cache import safe_jit
 
 # A sample's likelihood, made to touch that of all the data at one point.
 #
@@ -406,6 +407,6 @@ def _has_moved(before: Univariate | None, after: Univariate | None) -> bool:
     return bool(abs(new - old).max() > 0.1 * np.ptp(old))
 
 
-@jax.jit
+@safe_jit
 def _ends(law: Univariate) -> jax.Array:
     return law.quantile(np.array([0.023, 0.977]))

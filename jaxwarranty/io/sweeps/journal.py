@@ -57,17 +57,22 @@ class Journal:
             self.file.truncate(self._end)
 
     def _lock(self) -> None:
-        if sys.platform != "win32":
-            import fcntl
+        """Until the file is closed, or the process ends."""
+        try:
+            if sys.platform == "win32":
+                import msvcrt
 
-            try:
+                msvcrt.locking(self.file.fileno(), msvcrt.LK_NBLCK, 1)  # the header's first byte
+            else:
+                import fcntl
+
                 fcntl.flock(self.file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(
-                    f"another sweep is writing {self.path}; wait for it, or choose another output"
-                ) from None
-            except OSError:  # some network file systems have no locks
-                pass
+        except (BlockingIOError, PermissionError):
+            raise InputError(
+                f"another sweep is writing {self.path}; wait for it, or choose another output"
+            ) from None
+        except OSError:  # some network file systems have no locks
+            pass
 
     def _count(self, header: bytes) -> int:
         stored = (os.fstat(self.file.fileno()).st_size - _HEADER) // self.record.itemsize

@@ -5,12 +5,12 @@ error dominates. benchmarks/accuracy.py is their test, and benchmarks/speed.py t
 """
 
 import math
-import os
 from dataclasses import dataclass
 
 import jax
 
 from jaxwarranty.errors import InputError
+from jaxwarranty.runtime.devices import memory_limit
 from jaxwarranty.solvers.grid.process import Process
 
 COARSER = {"one axis": 0.6, "several": 0.75}
@@ -171,15 +171,6 @@ def bytes_needed(process: Process, nodes: int) -> int:
     """An upper estimate of the working memory of one solution, without gradients."""
     size = jax.dtypes.canonicalize_dtype(float).itemsize
     return _TABLES_ALIVE * size * table_entries(process, nodes)
-
-
-def memory_limit() -> int:
-    """The bytes that the default device can hold."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return int(limit)
-    if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return 16 * 2**30
 
 
 def check_memory(process: Process, nodes: int) -> None:

@@ -19,11 +19,12 @@ from jaxwarranty.model.system import Insured
 from jaxwarranty.numerics.elementary import as_float
 from jaxwarranty.numerics.polynomials import matmul
 from jaxwarranty.runtime.compile_cache import kept, kept_hastily
+from jaxwarranty.runtime.devices import memory_limit
 from jaxwarranty.runtime.threads import cores, on_one_cpu, over_cores
 from jaxwarranty.solvers.grid.components import grid_for
 from jaxwarranty.solvers.grid.evaluate import evaluate
 from jaxwarranty.solvers.grid.process import Process
-from jaxwarranty.solvers.grid.sizes import bytes_needed, memory_limit, work
+from jaxwarranty.solvers.grid.sizes import bytes_needed, work
 from jaxwarranty.solvers.result import Grid
 
 _WORTH_COMPILING = 3e7
