@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from jaxwarranty.cli import results
 from jaxwarranty.cli.ahead import compile_ahead
 from jaxwarranty.cli.common import (
@@ -14,7 +16,7 @@ from jaxwarranty.cli.common import (
     working,
 )
 from jaxwarranty.cli.flags.policy import PolicyFlags
-from jaxwarranty.decisions.components import split_path
+from jaxwarranty.decisions.components import has_free_degree, split_path
 from jaxwarranty.decisions.policy.best_policy import best_policy
 from jaxwarranty.decisions.policy.constant import degree_of
 from jaxwarranty.decisions.policy.result import Policy
@@ -22,7 +24,9 @@ from jaxwarranty.decisions.policy.simple import SimpleRule
 from jaxwarranty.errors import InputError
 from jaxwarranty.io.files import check_text_names, check_writable, write_columns
 from jaxwarranty.io.study.policy import policy_settings, units_of
+from jaxwarranty.model.cost import LinearCost
 from jaxwarranty.model.paths import entries
+from jaxwarranty.model.system import Insured
 from jaxwarranty.model.tables import to_dict
 from jaxwarranty.runtime.threads import together
 
@@ -48,7 +52,7 @@ def policy(given: PolicyFlags) -> None:
         tables = [(given.table, found.table(steps))] if given.table else []
         tables += [(given.services, found.service_table())] if given.services else []
         keys, rule = together(lambda: _keys(found), lambda: found.simple_rule(*units_of(study)))
-        notes = [*study.notes, *found.notes]
+        notes = [*study.notes, *found.notes, *_unpriced(study.warranty)]
     for path, columns in tables:
         write_columns(path, columns)
     if given.plot:
@@ -68,6 +72,18 @@ def policy(given: PolicyFlags) -> None:
             notes.append("--services FILE.csv writes what to do at each service date")
         print_remarks(notes, study.warnings)
     finish(found.status, "The tolerance was not reached; trust the cost only to its stated error.")
+
+
+def _unpriced(insured: Insured) -> list[str]:
+    """A fitted cost has no price of thoroughness, and replacing then looks free."""
+    return [
+        f"{name}: " * bool(name) + "a thorough repair costs no more than a minimal one here; if "
+        "it does in the workshop, enter the difference as the cost's per_degree"
+        for name, own in insured.components.items()
+        if has_free_degree(own.repair)
+        and isinstance(own.cost, LinearCost)
+        and not np.any(np.array(own.cost.per_degree))
+    ]
 
 
 def _keys(found: Policy) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import jax
 import pytest
 
 import jaxwarranty as jw
+from jaxwarranty.cli.policy import _unpriced
 from jaxwarranty.decisions.policy.obstacles import replaceable
 from jaxwarranty.decisions.policy.simple import Units, _forms
 
@@ -130,3 +131,9 @@ def test_each_part_of_a_vehicle_gets_a_rule_that_simulation_confirms(command):
     }
     drawn = jw.simulate(jw.System(system.components | ruled))
     assert rule["cost"] == pytest.approx(drawn.cost, abs=4 * drawn.cost_error)
+
+
+def test_a_replacement_that_looks_free_is_pointed_out():
+    system = jw.System({"a": WARRANTY, "b": replace(WARRANTY, cost=jw.LinearCost(100))})
+    (note,) = _unpriced(system)
+    assert note.startswith("b: a thorough repair costs no more")
