@@ -38,7 +38,7 @@ from jaxwarranty.model.part import check_shapes, is_valid
 from jaxwarranty.model.system import Insured, System
 from jaxwarranty.model.warranty import Warranty
 from jaxwarranty.numerics.special import by_precision
-from jaxwarranty.runtime.compile_cache import safe_jit
+from jaxwarranty.runtime.compile_cache import Static, safe_jit
 from jaxwarranty.runtime.precision import in_64_bit
 from jaxwarranty.solvers.support import check_insured
 
@@ -341,7 +341,7 @@ def _placed(rates: Rates, law: Univariate, reaches: list[_Reach]) -> tuple[Rates
         fastest = fastest if at_claim is None else jnp.minimum(fastest, at_claim)
         corners += corner_rates(coverage, fastest_covered(coverage, end), at_claim)
     breaks = jnp.sort(jnp.column_stack(corners), axis=1)
-    nodes, _, log_weights = rate_nodes(law, RATE_NODES, breaks).swapaxes(0, 1)
+    nodes, _, log_weights = rate_nodes(law, Static(RATE_NODES), breaks).swapaxes(0, 1)
     ruled_out = (nodes > fastest[:, None]).at[:, 0].set(False)
     ruled_out = jnp.append(jnp.zeros(rates.known.size, bool), ruled_out)[rates.of_item]
     return rates._replace(nodes=nodes, log_weights=log_weights), ruled_out

@@ -23,6 +23,7 @@ from jaxwarranty.fitting.likelihood.surface import ComponentShare, FleetLikeliho
 from jaxwarranty.fitting.rows import Rows, expanded
 from jaxwarranty.fitting.search.starts import Guess
 from jaxwarranty.fitting.search.unknowns import Unknowns
+from jaxwarranty.fleet.fleet import new_hazard
 from jaxwarranty.fleet.replay import Instants
 from jaxwarranty.model.coverage import Coverage
 from jaxwarranty.model.lifetimes.base import Lifetime
@@ -150,6 +151,7 @@ class _Histories:
         unknowns = share.unknowns
         self.items = items
         self.part = part
+        self.lifetime = unknowns.lifetime
         self.process = unknowns.process
         self.values = unknowns.values(x)[0]
         self.factor, scale = (
@@ -176,9 +178,18 @@ class _Histories:
 
     def _hazard(self, spell: np.ndarray, age: np.ndarray) -> np.ndarray:
         """The cumulative hazard at these ages. The spells are in order."""
-        instants = Instants(self.event[spell], age - self.began[spell], np.zeros(age.size, bool))
-        readings = Replays(self.events, instants)(self.process, self.values, self.traits)
-        return readings[:, 0] * self.factor[self.items.unit[self.item[spell]]]
+        event = self.event[spell]
+        # Most spells begin at the sale, and need no walk.
+        is_new = self.events.first[event]
+        hazard = np.empty(age.size)
+        life = self.values[: len(self.lifetime.free)]
+        traits = jax.tree.map(lambda column: column[event[is_new]], self.traits)
+        hazard[is_new] = self.lifetime.at_points(new_hazard, life, age[is_new], traits)[:, 0]
+        gap = (age - self.began[spell])[~is_new]
+        instants = Instants(event[~is_new], gap, np.zeros(gap.size, bool))
+        replays = Replays(self.events, instants)
+        hazard[~is_new] = replays(self.process, self.values, self.traits)[:, 0]
+        return hazard * self.factor[self.items.unit[self.item[spell]]]
 
     def _rises(
         self, spell: np.ndarray, stretches: Stretches, edges: np.ndarray

@@ -24,7 +24,7 @@ from jaxwarranty.model.maintenance import Maintenance
 from jaxwarranty.model.repair import Repair
 from jaxwarranty.model.rules import Failure
 from jaxwarranty.model.traits import Continuous
-from jaxwarranty.runtime.compile_cache import Static, quick_jit
+from jaxwarranty.runtime.compile_cache import Static, kept_hastily
 
 # Units as items: one for each way in which what the data leave open could have been.
 #
@@ -232,7 +232,7 @@ class Items:
             corners += corner_rates(coverage, at_end, at_claim if ages[1].any() else None)
         breaks = np.sort(np.column_stack(corners), axis=1)
         kept, group = groups_by(0 * fastest, *breaks.T)
-        nodes = blockwise(partial(rate_nodes, law, count), breaks[kept], size=64)
+        nodes = blockwise(partial(rate_nodes, law, Static(count)), breaks[kept], size=64)
         values, weights, log_weights = nodes.swapaxes(0, 1)
         weights = (weights * np.isfinite(log_weights))[group] * (values[group] <= fastest[:, None])
         possible = weights > LEAST_WEIGHT * weights.max(axis=1, keepdims=True)
@@ -287,13 +287,13 @@ def corner_rates(coverage: Coverage, at_end: Column, at_claim: Column | None) ->
     return [*turning, at_end] if at_claim is None else [*turning, at_end, at_claim]
 
 
-@quick_jit(1)
-def rate_nodes(law: Univariate, count: int, breaks: jax.Array) -> jax.Array:
+@kept_hastily
+def rate_nodes(law: Univariate, count: Static, breaks: jax.Array) -> jax.Array:
     """[sets, 3, nodes]: for each row of `breaks`, the law's nodes, their weights, and the logs of
     those over the law's density."""
 
     def one(breaks: jax.Array) -> jax.Array:
-        values, weights = Continuous(law).nodes(count, tuple(breaks))
+        values, weights = Continuous(law).nodes(count.value, tuple(breaks))
         density = law.log_density(values)
         log_weights = jnp.where(jnp.isfinite(density), jnp.log(weights) - density, -jnp.inf)
         return jnp.stack([values, weights, log_weights])

@@ -35,6 +35,9 @@ from jaxwarranty.runtime.threads import each_of
 _WORTH_THREADS = 5_000
 """With fewer items, a share's time is spent in Python, which runs one thread at a time."""
 
+_SOON_RUN = 4 * LONG_BLOCK
+"""Up to so many items, the sums over units take longer to compile well than to run badly."""
+
 _DIRECTIONS = 8
 """Of the curvature, in one compiled call. More would be wasted on a single component."""
 
@@ -213,8 +216,7 @@ class FleetLikelihood:
             self.shares.append(RateShare(unknowns.rate, items, fleet.rates))
         self.cell = items.cell[items.unit]
         self._blocks = list(_in_blocks(fleet.units, items.starts))
-        # One block is soon run, so the time to compile is what counts.
-        compiled = kept_hastily if len(self._blocks) == 1 else kept
+        compiled = kept_hastily if items.unit.size <= _SOON_RUN else kept
         self._value_and_slopes: Callable[..., tuple[jax.Array, jax.Array]]
         self._bends: Callable[..., tuple[jax.Array, jax.Array]]
         self._value_and_slopes = compiled(_value_and_slopes)
@@ -385,7 +387,7 @@ class FleetLikelihood:
 def _in_blocks(units: Units, starts: np.ndarray) -> Iterator[tuple[slice, Units]]:
     """Whole units, padded with items of no weight. `starts` are the units' first items."""
     edges = np.r_[starts, units.weight.size]
-    (size,), spans = cuts([edges], [LONG_BLOCK if edges[-1] > 4 * LONG_BLOCK else BLOCK])
+    (size,), spans = cuts([edges], [LONG_BLOCK if edges[-1] > _SOON_RUN else BLOCK])
     for (span,) in spans:
         weight = filled(units.weight[span], size, 0)
         less, claims = (

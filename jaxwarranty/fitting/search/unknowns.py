@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from jaxwarranty.fitting.component import FIRST_VARIANCE, Component, Model
 from jaxwarranty.fitting.covariates import Design, is_numeric
@@ -275,12 +274,16 @@ class Unknowns:
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         """d values / dx, one row a parameter."""
-        blocks = [self.rate.values(x)[1]] if self.rate else []
-        if self.variance_place is not None:
-            blocks.append(np.array([[1 + self.variance(x)]]))
+        slopes = np.zeros((x.size, x.size))
+        if self.rate:
+            slopes[np.ix_(self.rate.span, self.rate.span)] = self.rate.values(x)[1]
+        if (place := self.variance_place) is not None:
+            slopes[place, place] = 1 + self.variance(x)
         for member in self.components:
-            blocks += [member.values(x)[1], *(effect.jacobian(x) for effect in member.effects)]
-        return block_diag(*blocks)
+            slopes[np.ix_(member.core_span, member.core_span)] = member.values(x)[1]
+            for effect in member.effects:
+                slopes[np.ix_(effect.span, effect.span)] = effect.jacobian(x)
+        return slopes
 
     def coordinates(self, values: np.ndarray) -> np.ndarray:
         x = np.log1p(np.maximum(values, 0.0))  # the variance's, and a stand-in for the others
