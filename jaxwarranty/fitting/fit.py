@@ -26,13 +26,12 @@ from jaxwarranty.fitting.families import prepared, tidied
 from jaxwarranty.fitting.found import Fit, Fitted, as_one_part
 from jaxwarranty.fitting.likelihood.calendar import delays_for, with_calendar
 from jaxwarranty.fitting.likelihood.compact import NO_PART
+from jaxwarranty.fitting.likelihood.cover import as_recorded, within_own_limits
 from jaxwarranty.fitting.likelihood.observation import (
     Observation,
-    as_recorded,
     observe,
     observe_apart,
     observe_system,
-    within_own_limits,
 )
 from jaxwarranty.fitting.rows import Rows, rows_of
 from jaxwarranty.fitting.search.approach import Views

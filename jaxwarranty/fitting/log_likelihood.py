@@ -21,10 +21,10 @@ from jaxwarranty.fitting.doubts import design_for
 from jaxwarranty.fitting.fit import Observed, by_component, observed
 from jaxwarranty.fitting.likelihood.calendar import DelayRule
 from jaxwarranty.fitting.likelihood.compact import groups_by
+from jaxwarranty.fitting.likelihood.cover import since_cover_began
 from jaxwarranty.fitting.likelihood.joint import Spells, batches, spells_log_likelihood
 from jaxwarranty.fitting.likelihood.kernels import fastest_covered
 from jaxwarranty.fitting.likelihood.layout import Items, as_fleet, corner_rates, rate_nodes
-from jaxwarranty.fitting.likelihood.observation import since_cover_began
 from jaxwarranty.fitting.rows import Rows, rows_of
 from jaxwarranty.fitting.search.approach import RATE_NODES, Views
 from jaxwarranty.fitting.search.joint import MOST_AGES, joint_rows

@@ -47,7 +47,7 @@ _NO_ENDS = (
 
 
 def _gaps(table: Any, family: type, path: str) -> Iterator[tuple[str, type, dataclasses.Field]]:
-    if family is Effect:  # What an effect leaves out depends on the data: see `effects`.
+    if family is Effect:  # What an effect leaves out depends on the data: see `Census`.
         return
     cls = class_of(table, family, path)
     for field in dataclasses.fields(cls):
@@ -198,6 +198,9 @@ def model_of(
     model = Model(life, mend)
     check_shapes(model, life.repair_axes)
     return plain_numbers(model), [name for name, _, _ in entries(model) if name in free]
+
+
+# Components, with their frailty, effects and services.
 
 
 _INSIDE = ("lifetime", "baseline")

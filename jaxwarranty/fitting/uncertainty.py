@@ -237,6 +237,9 @@ def _cholesky(matrix: np.ndarray) -> np.ndarray:
     return root
 
 
+# The covariance, with its intervals and its draws.
+
+
 MOST_LISTED = 30
 """With more paths, a study holds the covariance's lower triangle packed, and not as lists."""
 _OPEN_UNIT = Range(0.0, 1.0, low_included=False, high_included=False)

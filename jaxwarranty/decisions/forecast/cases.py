@@ -152,6 +152,9 @@ def latent_uniforms(
     return np.clip((_points(latent.max() + 1)[latent[which], dimension] + turn) % 1, 1e-9, 1 - 1e-9)
 
 
+# The sample of units, and its cases.
+
+
 _SPREAD = 3**0.5
 """Nodes are Gauss's in Φ(score / this), in which the weight falls to 0 at the ends as a square."""
 _FEWEST_CELLS = 512

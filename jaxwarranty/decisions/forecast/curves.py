@@ -290,6 +290,9 @@ def at_frailties(items: Items, nodes: Array, weights: Array) -> Items:
     )
 
 
+# The next claim in closed form, and the later ones from the lattice.
+
+
 _TIMES = 16
 """The steps that one call of `next_claim` takes."""
 _BLOCK = 128, 64

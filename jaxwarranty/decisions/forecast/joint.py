@@ -166,6 +166,9 @@ def _later_readings(sample: Sample, past: Past, usages: list[np.ndarray]) -> lis
     return readings[::-1]
 
 
+# The claims to come, on ever finer grids.
+
+
 _RUNGS = (
     (Resolution(7), 256, Detail(2**10, 2**14, 2**16, 4, 32)),
     (Resolution(9), 1024, Detail(2**12, 2**15, 2**17, 8, 64)),

@@ -141,6 +141,9 @@ def _moments_on_lattice(
     return by_slot[:2], spans(by_slot[::2]) + 2 * pairs - spans(by_slot[:2]) ** 2
 
 
+# The spread as a whole: that variance, and the expectations under draws of the parameters.
+
+
 FEWEST_DRAWS, MOST_DRAWS = 256, 4096
 """Each end of a 95% interval is then sure to about 9%, and 2%, of the interval's half-width."""
 _WORK, _WORK_A_CASE = 2**24, 5

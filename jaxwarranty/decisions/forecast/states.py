@@ -537,6 +537,9 @@ def _put(old: Array, new: Array) -> Array:
     return xp.concatenate([old[..., :1], new, old[..., 1 + new.shape[-1] :]], axis=-1)
 
 
+# All components together: the weights that their claims give the cases.
+
+
 _LAG_STEPS = 5
 """The lag only tilts the weights here, so a few steps are enough."""
 _LEAST_VARIANCE = 1e-10

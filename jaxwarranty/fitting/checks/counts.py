@@ -292,6 +292,9 @@ def _hazard(model: Model, coverage: Coverage | None, spells: Spells, age: jax.Ar
     return -jnp.log(no_claim(survival, coverage, spells, gap))
 
 
+# The tables of actual and expected claims.
+
+
 ITEMS = 12_000
 """A sample of about so many units, times the nodes that each needs, stands for the units with no
 claim, and another for those with one. The expected claims of a cohort are then within about 2%."""

@@ -135,6 +135,9 @@ def first_failures(rows: Rows) -> Rows:
     return rows._replace(usage=rate * rows.age).take(chosen)
 
 
+# The stages.
+
+
 T = TypeVar("T")
 
 ALONE, OF_A_SYSTEM = (4096, 4096), (400, 300)

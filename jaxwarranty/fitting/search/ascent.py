@@ -247,6 +247,9 @@ def _reach(
     return min(distance, room * (1 + 1e-6))  # so that rounding cannot keep it short of the bound
 
 
+# The climb itself.
+
+
 LARGE, GUIDING = 400_000, 12_000
 """Beyond so many items × components, the search runs on a sample of about so many units with one
 claim and as many with repeats, and reads all the data only to correct it."""

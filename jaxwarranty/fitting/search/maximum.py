@@ -153,9 +153,6 @@ def _advance(
     return landed
 
 
-# The maximum of a likelihood, whether it is a true one, and the covariance there.
-
-
 # The shape of the likelihood around its peak: the covariance, and whether to trust it.
 
 
@@ -333,6 +330,9 @@ class Maximum(NamedTuple):
             if near and far < np.inf and (attempt > 3 or not near < distance < far):
                 distance = np.sqrt(near * far)
         return move
+
+
+# From several starts to one estimate.
 
 
 RUNAWAY = 4.0

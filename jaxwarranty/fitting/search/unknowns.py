@@ -80,6 +80,9 @@ class Transform:
         return evaluate
 
 
+# The blocks of coordinates, and the whole vector.
+
+
 Guesses = Mapping[str, Guess]
 """By the path that the number has in the whole model."""
 

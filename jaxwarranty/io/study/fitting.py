@@ -11,7 +11,8 @@ from jaxwarranty.fitting.claims import Claims, levels
 from jaxwarranty.fitting.component import owners, prefix_of
 from jaxwarranty.fitting.costs import fit_prices
 from jaxwarranty.fitting.delays import Delays
-from jaxwarranty.fitting.likelihood.observation import can_explain_repeats, shows_base
+from jaxwarranty.fitting.likelihood.cover import shows_base
+from jaxwarranty.fitting.likelihood.observation import can_explain_repeats
 from jaxwarranty.fitting.services import has_service_rows
 from jaxwarranty.fitting.structure import Builder, Request, left_out
 from jaxwarranty.fitting.uncertainty import Uncertainty

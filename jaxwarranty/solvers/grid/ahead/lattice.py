@@ -215,6 +215,12 @@ def _carried(step: Transition, sources: Array) -> tuple[jax.Array, jax.Array]:
     return (sources[:, :, None] * step.moves).sum(axis=0), (sources * step.amounts).sum(axis=1)
 
 
+# The claims that follow an item's next one under Varnosafaderani's Strategies I and II.
+#
+# Only the first repair in each of the bathtub's two phases changes the item, so its claims are a
+# Poisson process between those two. Each is placed in every step in turn, which nests two sums.
+
+
 CHANGES = 2
 """The repairs that are not minimal."""
 

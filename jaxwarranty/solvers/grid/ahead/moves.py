@@ -155,6 +155,9 @@ def running_total(xp: ModuleType, amounts: Array, bounds: Array, times: Array) -
     return sum(terms[1:], terms[0])
 
 
+# The transitions.
+
+
 _LEAST_SHARE = 1e-12
 """A share of 0 would divide by 0."""
 

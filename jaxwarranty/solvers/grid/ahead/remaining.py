@@ -230,6 +230,9 @@ def since_last_claim(
     return unclaimed, jnp.exp(unfailed - unclaimed)
 
 
+# The claims to come from that state.
+
+
 _FIRST_ROOT = 1e-7
 """Stands for a stretch's start, since a grid that ended at age 0 would have no width."""
 

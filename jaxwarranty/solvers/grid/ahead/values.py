@@ -133,6 +133,9 @@ def _overlap(boxes: Boxes, side: Coverage) -> Boxes:
     return Boxes(jnp.outer(boxes.weights, weights).ravel(), corners)
 
 
+# V on each patch.
+
+
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Resolution:
