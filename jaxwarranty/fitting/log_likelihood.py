@@ -307,7 +307,7 @@ def _check_schedules(components: Sequence[Component], claims: Claims) -> None:
 
 
 def _check_own_limits(rows: Rows) -> None:
-    if "last_usage" in rows.columns and np.isfinite(rows.last_usage).any():
+    if "last_usage" in rows.columns:
         raise InputError(
             "the claims' usage_limit ends the cover of units whose usage is unknown, so neither "
             "the coverage nor the usage rate's law can be traced; trace only the other numbers, "

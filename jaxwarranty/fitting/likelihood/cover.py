@@ -116,9 +116,10 @@ def within_own_limits(
         part=np.where(rows.failed, rows.part, NO_PART),
         last_age=np.where(rows.unsold, rows.last_age, np.inf),
     )
-    if not any(component.model.lifetime.has_rate for component in components):
+    limits_usage = np.isfinite(usage_limit).any()
+    if not (limits_usage and any(component.model.lifetime.has_rate for component in components)):
         rows = rows.without("last_usage")
-    if np.isfinite(usage_limit).any() and any(c.model.lifetime.axes == 1 for c in components):
+    if limits_usage and any(c.model.lifetime.axes == 1 for c in components):
         warnings.append(AGE_ALONE)
     return rows, [f"Units that are watched only inside their own limits: {limited:,}."], warnings
 

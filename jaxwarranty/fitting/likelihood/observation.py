@@ -312,7 +312,8 @@ def describe(
         return
     by_rate = lifetime.has_rate
     known = rows.over_unit(np.logical_or, rows.has_usage) if by_rate else rows.has_usage
-    if (blind := rows.items(survivors & ~known)) and seen.coverage is None:
+    limited = seen.coverage is not None or "last_usage" in rows.columns
+    if (blind := rows.items(survivors & ~known)) and not limited:
         remedy = "; if one did, give the coverage, or the fitted life is too long"
         seen.warnings.append(
             Remark(
