@@ -7,6 +7,9 @@ Kijima I repairs are among them, and `analyze` tries none of those. A textbook f
 it does try: Weibull lives and defects, lognormal rates, gamma frailty and Kijima II repairs, with
 no season or inflation.
 
+A changing fleet also has one to three of `CHANGES`, on parts drawn at random. The last five are
+of no kind that `analyze` knows.
+
     python benchmarks/fleets.py FOLDER [SEED] [UNITS]
 """
 
@@ -33,6 +36,13 @@ SALES_HEADERS = (
     ("production_date", "in_service_date", "factory"),
     ("Manufacture Date", "Delivery Date", "Assembly Plant"),
 )
+CHANGES = (
+    *("design fix", "worse supplier", "learning", "new mode", "bad lot", "campaign", "winter"),
+    *("backlog", "labour rate", "wandering"),
+    *("slow fix", "shorter life", "busier buyers", "retrofit", "slower post"),
+)
+NEW_UNITS = 40_000
+"""Built on the day of the export and never in it: their mean cost is the true accrual."""
 
 
 class Export(NamedTuple):
@@ -42,11 +52,12 @@ class Export(NamedTuple):
     still_to_pay: float
     traits: list[str]
     bad_months: list[str]
+    accrual: float = np.nan
 
     @property
     def even(self):
         """Whether nothing sets any month, plant or period apart."""
-        return not {"plant", "bad months", "season"} & set(self.traits)
+        return not {"plant", "bad months", "season", *CHANGES} & set(self.traits)
 
     def write(self, folder):
         self.claims.to_csv(folder / "claims.csv", index=False)
@@ -93,7 +104,98 @@ def _failures(random, hazard, speed, factor, end, textbook):
     return (np.concatenate(column) for column in zip(*found, strict=True))
 
 
-def simulate(seed, units=30_000, textbook=False):
+class Changes:
+    """What happens to a changing fleet. Times are years from the export, so the past is below 0."""
+
+    def __init__(self, seed, names, history, parts):
+        random = self.random = np.random.default_rng([17, seed])
+        if names is True:
+            count = random.choice([1, 2, 3], p=[0.5, 0.35, 0.15])
+            names = random.choice(CHANGES, count, replace=False).tolist()
+        self.names, self.history = list(names or ()), history
+        self.part = {name: random.integers(parts) for name in self.names}
+        self.when = {name: -history * random.uniform(0.25, 0.7) for name in self.names}
+        self.recently = {name: -random.uniform(0.35, 0.9) for name in self.names}
+        self.size = {name: random.uniform() for name in self.names}
+        self.months = random.integers(2, 6)
+        self.walk = np.cumsum(random.normal(0, 0.15 / 12**0.5, 200))
+
+    def on(self, part):
+        for name in self.names:
+            if self.part[name] == part:
+                yield name, self.when[name], self.size[name]
+
+    def lot(self, built):
+        start = self.when["bad lot"]
+        return (built >= start) & (built < start + self.months / 12)
+
+    def rate(self, built):
+        if "busier buyers" not in self.names:
+            return 1.0
+        return np.exp((0.1 + 0.2 * self.size["busier buyers"]) * (built / self.history + 0.5))
+
+    def by_build(self, part, built, second):
+        """Factors on each unit's hazard and on its pace; and which units have a further mode."""
+        factor, pace, further = np.ones(built.size), np.ones(built.size), built > np.inf
+        for name, when, size in self.on(part):
+            later = built >= when
+            if name == "design fix":
+                factor[later] *= 0.15 + 0.35 * size
+            elif name == "worse supplier":
+                factor[later] *= 1.6 + 1.4 * size
+            elif name == "learning":
+                factor *= np.exp(-(0.2 + 0.4 * size) * (built + self.history))
+            elif name == "slow fix":
+                factor *= 1 - (0.5 + 0.3 * size) / (1 + np.exp((when - built) / 0.15))
+            elif name == "shorter life":
+                pace[later] *= 1.3 + 0.5 * size
+            elif name == "new mode":
+                further |= later
+            elif name == "bad lot" and size < 0.5:
+                further |= self.lot(built) & second
+            elif name == "bad lot":
+                factor[self.lot(built) & second] *= 8 * size
+        return factor, pace, further
+
+    def kept(self, part, time):
+        """The share of the failures at these times that do happen."""
+        share = np.ones(time.size)
+        for name, when, size in self.on(part):
+            if name == "winter":
+                cold = np.maximum(np.cos(2 * np.pi * time - 0.3), 0)
+                share *= (1 + (2 + 3 * size) * cold) / (3 + 3 * size)
+            elif name == "wandering":
+                months = np.clip((time + self.history) * 12, 0, 199).astype(int)
+                share *= np.exp(self.walk[months] - self.walk[:100].max()).clip(0, 1)
+            elif name == "retrofit":
+                share[time > when / 2] *= 0.4 + 0.3 * size
+        return share
+
+    def campaign(self, part, sold):
+        """The units that a campaign calls in, and their days."""
+        called = np.zeros(0, int)
+        start = min(self.when.get("campaign", 0) / 1.5, -0.6)
+        if self.part.get("campaign") == part:
+            asked = self.random.random(sold.size) < 0.1 + 0.3 * self.size["campaign"]
+            called = np.flatnonzero(asked & (-sold / YEAR < start))
+        days = YEAR * (start + self.months / 12 * self.random.beta(2, 3, called.size))
+        return called, np.round(days).astype(int)
+
+    def price(self, time):
+        if "labour rate" not in self.names:
+            return 1.0
+        return np.where(time > self.recently["labour rate"], 1.15 + self.size["labour rate"] / 3, 1)
+
+    def lag(self, lag, time):
+        for name in {"backlog", "slower post"} & set(self.names):
+            size = self.size[name]
+            longer = lag * (2 + 2 * size) if name == "backlog" else lag + 15 + 25 * size
+            lag = np.where(time > self.recently[name], longer, lag)
+        return lag
+
+
+def simulate(seed, units=30_000, textbook=False, changes=False):
+    """`changes` are names from `CHANGES`, or True to draw them."""
     random = np.random.default_rng([13, seed])
     chances = {"late": 0.6, "plant": 0.25, "bad months": 0.25, "lemons": 0.25, "season": 0.1}
     traits = [name for name, p in (chances | {"inflation": 0.15}).items() if random.random() < p]
@@ -102,6 +204,9 @@ def simulate(seed, units=30_000, textbook=False):
     history = years * random.uniform(0.45, 1.35)
     sold = np.floor(history * YEAR * random.random(units) ** random.uniform(0.8, 1.3)).astype(int)
     built = EXPORT - sold - random.integers(5, 60, units)
+    if changes:
+        sold, built = np.r_[sold, [0] * NEW_UNITS], np.r_[built, [EXPORT] * NEW_UNITS]
+    listed, units = units, sold.size
     second = random.random(units) < random.uniform(0.25, 0.5)
 
     usual, spread = random.uniform(14e3, 26e3), random.uniform(0.35, 0.65)
@@ -114,7 +219,7 @@ def simulate(seed, units=30_000, textbook=False):
         if random.random() < 0.3 and not textbook:
             frailty = random.lognormal(-np.log1p(variance) / 2, np.log1p(variance) ** 0.5, units)
     months = built.astype("M8[M]")
-    first = np.quantile(months.astype(int), random.uniform(0.1, 0.7), method="lower")
+    first = np.quantile(months[:listed].astype(int), random.uniform(0.1, 0.7), method="lower")
     bad = (first + np.arange(random.integers(2, 4) * ("bad months" in traits))).astype("M8[M]")
 
     count = random.integers(1, 6)
@@ -122,6 +227,9 @@ def simulate(seed, units=30_000, textbook=False):
     if set(kinds) == {"defect"}:
         kinds = np.r_[kinds, ["wear"]]
     rows, struck = [], random.integers(len(kinds), size=2)
+    changed, made = Changes(seed, changes, history, len(kinds)), (built - EXPORT).astype(int) / YEAR
+    traits += changed.names + ["late"] * bool({"backlog", "slower post"} & set(changed.names))
+    rate = rate * changed.rate(made)
     for index, kind in enumerate(kinds):
         life = random.choice(list(WEAR), p=list(WEAR.values())) if kind == "wear" else kind
         if textbook and kind in ("wear", "bathtub"):
@@ -133,12 +241,26 @@ def simulate(seed, units=30_000, textbook=False):
             factor[np.isin(months, bad)] *= random.uniform(2.5, 5)
         speed = rate ** (random.uniform(0.5, 1) if kind == "wear" else random.uniform(0, 0.8))
         end = np.minimum(1, usage / (usual * rate * years))
-        unit, age = _failures(random, _life(random, life), speed, factor, end, textbook)
+        more, pace, further = changed.by_build(index, made, second)
+        unit, age = _failures(
+            random, _life(random, life), speed * pace, factor * more, end, textbook
+        )
+        if further.any():
+            hazard = random.uniform(0.15, 0.5) * AGES ** random.uniform(1.5, 3) + 1e-9 * AGES
+            mode = _failures(random, hazard, speed, frailty, end * further, textbook)
+            unit, age = map(np.concatenate, zip((unit, age), mode, strict=True))
+        happens = changed.random.random(age.size) < changed.kept(
+            index, age * years - sold[unit] / YEAR
+        )
+        called, day = changed.campaign(index, sold)
+        aged = (day + sold[called]) / YEAR / years
+        covered = aged < end[called]
+        unit, age = np.r_[unit[happens], called[covered]], np.r_[age[happens], aged[covered]]
         day = np.round(age * years * YEAR).astype(int) - sold[unit]
         price = np.exp(random.uniform(np.log(100), np.log(2500))) * random.lognormal(
             0, 0.4, day.size
         )
-        price *= np.exp(0.05 * day / YEAR * ("inflation" in traits))
+        price *= np.exp(0.05 * day / YEAR * ("inflation" in traits)) * changed.price(day / YEAR)
         wave = 0.35 * ("season" in traits) * (1 + np.cos(2 * np.pi * day / YEAR + seed))
         own = {"unit": unit, "day": day, "usage": age * years * usual * rate[unit], "paid": price}
         rows.append(
@@ -146,7 +268,12 @@ def simulate(seed, units=30_000, textbook=False):
         )
     every = pd.concat(rows).sort_values("day")
     lag = random.lognormal(np.log(random.uniform(7, 50)), random.uniform(0.5, 1), len(every))
+    lag = changed.lag(lag, every.day.to_numpy() / YEAR)
     every["reported"] = every.day + np.round(lag * ("late" in traits)).astype(int)
+    accrual = every.paid[every.unit >= listed].sum() / NEW_UNITS if changes else np.nan
+    every = every[every.unit < listed]
+    if "bad lot" in traits:
+        bad = np.union1d(bad, months[changed.lot(made)])
     known, style = every[every.reported <= 0], random.integers(len(HEADERS))
 
     ids = np.char.add("SIM", np.char.zfill(np.arange(units).astype(str), 8))
@@ -158,7 +285,7 @@ def simulate(seed, units=30_000, textbook=False):
             for x in (np.floor(known.usage).astype(int), known.part, known.paid.round(2))
         ),
     )
-    sales = ids, built, EXPORT - sold, np.where(second, "East", "West")
+    sales = (x[:listed] for x in (ids, built, EXPORT - sold, np.where(second, "East", "West")))
     return Export(
         pd.DataFrame(dict(zip(HEADERS[style], claims, strict=True))),
         pd.DataFrame(dict(zip((HEADERS[style][0], *SALES_HEADERS[style]), sales, strict=True))),
@@ -166,6 +293,7 @@ def simulate(seed, units=30_000, textbook=False):
         float(every.paid[every.reported > 0].sum()),
         traits,
         [str(month) for month in bad],
+        float(accrual),
     )
 
 

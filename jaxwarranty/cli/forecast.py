@@ -51,6 +51,8 @@ def forecast(given: ForecastFlags) -> None:
     if given.json:
         print_json(forecast_keys(found) | {"notes": notes, "warnings": warnings})
     else:
+        if study.describes and not given.ages:
+            print("This forecast is for the whole fleet of the study's data.\n")
         _print(found)
         print_remarks(notes, warnings)
     finish(found.status, found.message)

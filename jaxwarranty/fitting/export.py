@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from jaxwarranty.errors import InputError, Remark
-from jaxwarranty.fitting.claims import BLANKS, DAYS_IN, Claims
+from jaxwarranty.fitting.claims import BLANKS, DAYS_IN, OF_A_CLAIM, Claims
 from jaxwarranty.fitting.delays import Delay
 from jaxwarranty.fitting.rows import rows_of
 
 GOLDEN = (5**0.5 - 1) / 2
 """Its multiples fill the unit interval evenly, in any stretch of the rows."""
-_OF_A_CLAIM = "usage", "age_upper", "component", "amount", "report_date", "service", "retired"
+_OF_AN_EVENT = (*OF_A_CLAIM, "usage", "service", "retired")
 
 
 def as_day(date: Any, name: str) -> np.datetime64:
@@ -162,7 +162,7 @@ def _as_survivors(
     """Copies of the columns, in which these rows are units that run at these ages on that day."""
     columns = {name: column.copy() for name, column in claims.columns().items()}
     columns["failed"] = claims.column("failed").copy()
-    values = {name: BLANKS[name] for name in _OF_A_CLAIM} | {"date": day, "failed": False}
+    values = {name: BLANKS[name] for name in _OF_AN_EVENT} | {"date": day, "failed": False}
     for name in columns.keys() & values.keys():
         columns[name][rows] = values[name]
     columns["age"][rows] = ages

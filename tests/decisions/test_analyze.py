@@ -6,93 +6,26 @@ import fleets
 import jax
 import numpy as np
 import pytest
+from exports import COVER, TODAY, YEAR, fleet, known_on, outlook, outstanding, parts_of
 from scipy import stats
 
 import jaxwarranty as jw
 from jaxwarranty.decisions.analyze import histories
-from jaxwarranty.decisions.analyze.analyze import CELL_ERROR
-from jaxwarranty.decisions.analyze.backtest import Drift, Miss, Past
-from jaxwarranty.decisions.analyze.exposure import cells_of, exposure
+from jaxwarranty.decisions.analyze.drift import Drift, Miss
+from jaxwarranty.decisions.analyze.exposure import CELL_ERROR, cells_of
+from jaxwarranty.decisions.analyze.histories import effects_of
 from jaxwarranty.decisions.analyze.lives import LIVES
 from jaxwarranty.decisions.analyze.outlook import outlook_of
-from jaxwarranty.decisions.analyze.screen import screen
-from jaxwarranty.decisions.analyze.terms import horizon_of, pooled, terms_of
-from jaxwarranty.decisions.forecast.result import Liability
+from jaxwarranty.decisions.analyze.terms import Options, horizon_of, pooled, terms_of
 from jaxwarranty.fitting.claims import BLANKS
 from jaxwarranty.fitting.export import Export
 from jaxwarranty.model.lifetimes.base import Lifetime
 from jaxwarranty.model.tables import part_from_table
 
-TODAY, YEAR, COVER = np.datetime64("2025-12-31"), 365.25, jw.Interval(3)
-PARTS = {
-    "pump": lambda random, size: 3 * random.random(size) ** (1 / 2.5),
-    "fan": lambda random, size: random.uniform(0, 3, size),
-    "screen": lambda random, size: random.exponential(0.2, size).clip(0, 3),
-}
-
-
-def fleet(means, units=8000, days=900, lag=0.0, keep=None, seed=0):
-    """Poisson claims, with these means over the cover; and how many are not in the file.
-
-    `keep(part, day, plant, sold)` thins them, and days count from today.
-    """
-    random = np.random.default_rng(seed)
-    sold, plant = -random.integers(0, days, units), random.integers(0, 2, units)
-    owners = [np.repeat(np.arange(units), random.poisson(mean, units)) for mean in means.values()]
-    age = np.concatenate([PARTS[k](random, x.size) for k, x in zip(means, owners, strict=True)])
-    unit, part = np.concatenate(owners), np.repeat(list(means), list(map(len, owners)))
-    day = sold[unit] + np.ceil(age * YEAR).astype(int)
-    made = random.random(unit.size) < (keep(part, day, plant[unit], sold[unit]) if keep else 1)
-    told = day + np.round(random.exponential(lag, unit.size)).astype(int)
-    seen, none = made & (told <= 0), np.zeros(units, int)
-    rows, date = np.r_[unit[seen], np.arange(units)], np.r_[day[seen], none]
-    failed = np.arange(rows.size) < seen.sum()
-    claims = jw.Claims(
-        age=(date - sold[rows]) / YEAR,
-        failed=failed,
-        unit=rows,
-        component=np.r_[part[seen], [""] * units],
-        amount=np.where(failed, 100 * random.gamma(4, 1 / 4, rows.size), np.nan),
-        date=TODAY + date,
-        report_date=np.where(failed, TODAY + np.r_[told[seen], none], np.datetime64("NaT", "D")),
-        sale_date=TODAY + sold[rows],
-        covariates={"plant": np.array(["east", "west"])[plant[rows]]},
-        export_date=TODAY,
-        age_unit="years",
-    )
-    return claims, (made & ~seen).sum()
-
-
-def screened(claims, coverage=COVER):
-    ledger = terms_of(claims, coverage, None, None).ledger
-    return dict(zip(ledger.parts, screen(ledger, 3.0), strict=True))
-
-
-def outlook(claims, coverage=COVER, counting=None, lag=None, period=None, periods=None):
-    terms = terms_of(claims, coverage, counting, lag)
-    return outlook_of(terms, horizon_of(terms, period, periods), 0)
-
-
-def outstanding(claims, **options):
-    """The figures of `analyze`, which it has before it fits the repairs."""
-    seen = outlook(claims, **options)
-    slots = seen.slots()
-    futures = Past(seen.terms, 0, None).backtest(seen)[1].futures(seen, slots)
-    ends = np.quantile(np.sum(futures, axis=2), [0.025, 0.975], axis=1)
-    return Liability(*np.c_[seen.expected(slots).sum(axis=(1, 2)), ends.T].ravel())
-
-
-def known_on(claims, day):
-    """The export as it would have been made on that day."""
-    claims = claims.take((claims.sale_date <= day) & ~(claims.report_date > day))
-    date = np.where(claims.failed, claims.date, day)
-    age = (date - claims.sale_date).astype(float) / YEAR
-    return replace(claims, age=age, date=date, export_date=day)
-
 
 @pytest.mark.slow
 @pytest.mark.parametrize("life", LIVES, ids=lambda life: life.name)
-def test_a_screened_life_is_the_lifetime_of_its_table(life):
+def test_a_weighed_life_is_the_lifetime_of_its_table(life):
     numbers, ages = [0.07, *(1.1 * median for median, _ in life.normals)], np.array([0.1, 2, 5])
     lifetime = part_from_table(life.table(2.0, *numbers), Lifetime, "lifetime")
     assert life.hazard(1.0, *numbers) == pytest.approx(0.07)
@@ -102,44 +35,31 @@ def test_a_screened_life_is_the_lifetime_of_its_table(life):
 def test_exposure_is_thinned_by_the_chance_of_a_report():
     claims = jw.Claims(age=[0.5, 2.0], failed=[1, 0], unit=[0, 0])
     lag = {"days": [0, YEAR], "shares": [0, 1], "age_unit": "years"}
-    ledger = terms_of(replace(claims, age_unit="years"), COVER, None, lag).ledger
+    ledger = terms_of(replace(claims, age_unit="years"), Options(COVER, lag=lag)).ledger
     cells = cells_of(ledger, 1.0)
-    assert exposure(ledger, cells, reported=True).sum() == pytest.approx(1.5, rel=1e-3)
-    assert exposure(ledger, cells, 5.0, reported=False).sum() == pytest.approx(3.0)
+    assert cells.past.sum() == pytest.approx(1.5, rel=1e-3)
+    assert cells.exposure(np.array([-2.0, 5.0]), reported=False).sum() == pytest.approx(3.0)
 
 
-def test_the_screen_finds_each_life_and_the_one_part_of_a_worse_plant():
+def test_the_search_finds_each_life_and_the_one_part_of_a_worse_plant():
     def keep(part, day, plant, sold):
         return np.where((part == "fan") & (plant == 0), 0.5, 1.0)
 
     claims, to_come = fleet({"pump": 0.6, "fan": 0.3, "screen": 0.05}, lag=30, keep=keep)
-    parts = screened(claims)
+    parts = parts_of(claims)
     lives = {name: part.best.life.name for name, part in parts.items()}
     assert lives == {"pump": "weibull", "fan": "exponential", "screen": "defective"}
     assert parts["pump"].best.slope == pytest.approx(2.5, abs=0.2)
-    assert [[e.column.name for e in part.effects] for part in parts.values()] == [["plant"], [], []]
+    assert [list(effects_of(part)) for part in parts.values()] == [["plant"], [], []]
     assert outlook(claims).slots().claims[0].sum() == pytest.approx(to_come, rel=0.1)
 
 
 def test_a_late_bad_batch_is_not_taken_for_early_failures():
     claims, to_come = fleet({"fan": 1.0}, keep=lambda *x: np.where(abs(x[3] + 137) < 46, 1, 0.2))
-    (fan,) = screened(claims).values()
-    assert [effect.column.name for effect in fan.effects] == ["sale_month"]
+    (fan,) = parts_of(claims).values()
+    assert [term.kind for term in fan.best.terms] == ["window"]
     assert fan.best.slope == pytest.approx(1, abs=0.08)
     assert outlook(claims).slots().claims[0].sum() == pytest.approx(to_come, rel=0.15)
-
-
-@pytest.mark.parametrize(
-    ("days", "swing", "shown"), [(900, 1, True), (600, 1, False), (900, 0, False)]
-)
-def test_a_season_needs_two_years_that_show_it(days, swing, shown):
-    def keep(part, day, plant, sold):
-        return np.exp(swing * (np.cos(2 * np.pi * (day - 180) / YEAR) - 1) / 2)
-
-    season = screened(fleet({"fan": 1.0}, days=days, keep=keep)[0])["fan"].season
-    assert (season is not None) == shown
-    if shown:
-        assert (season.peak, season.swing) == pytest.approx((180, np.e), rel=0.15)
 
 
 def metered(units=20_000, limit=np.inf):
@@ -153,7 +73,7 @@ def metered(units=20_000, limit=np.inf):
 
 
 def test_a_claim_a_few_days_old_tells_no_usage_rate():
-    claims = terms_of(metered(), jw.Rectangle(1000, 1e5), None, None).claims
+    claims = terms_of(metered(), Options(jw.Rectangle(1000, 1e5))).claims
     logs = np.log(claims.usage / claims.age)
     assert np.isfinite(logs).sum() > 0.7 * claims.failed.sum()
     assert (np.nanmean(logs), np.nanstd(logs)) == pytest.approx((0, 0.5), abs=0.03)
@@ -161,20 +81,20 @@ def test_a_claim_a_few_days_old_tells_no_usage_rate():
 
 @pytest.mark.parametrize(("limit", "warned"), [(300, True), (np.inf, False)])
 def test_a_usage_limit_that_was_not_given_is_noticed(limit, warned):
-    warnings = terms_of(metered(limit=limit), jw.Interval(1000), None, None).warnings
+    warnings = terms_of(metered(limit=limit), Options(jw.Interval(1000))).warnings
     assert any("--usage-limit" in text for text in warnings) == warned
 
 
 def test_the_ages_to_forecast_are_those_of_the_units_still_running():
     claims = jw.Claims(age=[3, 9, 10], failed=[1, 1, 0], count=[5, 5, 100])
-    assert cells_of(terms_of(claims, None, None, None).ledger, 2.0).ages[-1] == pytest.approx(12)
+    assert cells_of(terms_of(claims, Options()).ledger, 2.0).ages[-1] == pytest.approx(12)
 
 
 def test_a_young_fleet_with_a_falling_risk_is_seldom_taken_for_a_spent_defect():
     random, spent = np.random.default_rng(0), 0
     for _ in range(30):
         life, today = 2000 * random.weibull(0.6, 5000), random.uniform(0, 0.5, 5000)
-        (part,) = screened(jw.Claims(np.minimum(life, today), failed=life < today)).values()
+        (part,) = parts_of(jw.Claims(np.minimum(life, today), failed=life < today)).values()
         spent += part.best.life.name == "defective"
     assert spent <= 2
 
@@ -291,11 +211,13 @@ def test_counts_in_cells_give_the_closed_form(counting):
     claims = lives() if counting == "first-failures" else fleet({"pump": 1.0})[0]
     seen = outlook(claims, period=0.5)
     table, ages = seen.parts[0].best.table(), claims.age[~claims.failed, None]
-    assert (table["type"], seen.parts[0].effects) == ("weibull", ())
+    assert (table["type"], seen.parts[0].best.terms) == ("weibull", ())
     hazard = (np.minimum(ages + seen.horizon.schedule.edges, 3) / table["scale"]) ** table["shape"]
     so_far = -np.exp(hazard[:, :1] - hazard)
     if counting == "all-claims":
-        so_far = (relapse := seen.parts[0].relapse) * hazard - (1 - relapse) * np.exp(-hazard)
+        so_far = (relapse := seen.parts[0].best.given.relapse) * hazard - (1 - relapse) * np.exp(
+            -hazard
+        )
     exact = np.diff(so_far.sum(axis=0)).cumsum()
     assert seen.slots().claims[0, 0, :-1].cumsum() == pytest.approx(exact, rel=CELL_ERROR)
 
@@ -317,7 +239,7 @@ def test_repairs_that_renew_a_part_slow_its_later_claims():
     seen = outlook(claims)
     # Two lives of shape 2 end by a small age a third as often as two minimal repairs come.
     # The 300 or so pairs tell that to 0.02.
-    assert seen.parts[0].relapse == pytest.approx(1 / 3, abs=0.07)
+    assert seen.parts[0].best.given.relapse == pytest.approx(1 / 3, abs=0.07)
     assert seen.slots().claims[0].sum() == pytest.approx((ages < 3).sum() - unit.size, rel=0.03)
 
 
@@ -347,22 +269,22 @@ def test_units_that_are_not_sold_yet_have_their_whole_cover_to_come():
 def test_drift_is_learnt_from_the_misses():
     steady = jw.backtest(fleet({"fan": 1.0})[0], COVER)
     jumped = fleet({"fan": 2.0}, keep=lambda part, day, *_: np.where(day > -200, 1, 0.4))[0]
-    assert len(steady.trials) == 6
+    assert len(steady.trials) == 4
     assert steady.drift < Drift.after([]).size < 0.2 < jw.backtest(jumped, COVER).drift
 
 
 def test_drift_grows_with_the_time_ahead_as_stated():
-    drift = Drift.after([Miss(0.1 * (-1) ** k, 0.0, 1.0, 1.0) for k in range(300)])
+    drift = Drift.after([Miss(0.1 * (-1) ** k, 0.0, 0.0, 1.0, 1.0) for k in range(300)])
     logs = np.log(drift.factors(np.arange(1.0, 5), 40_000, np.random.default_rng(0)))
     assert drift.size == pytest.approx(0.1, rel=0.02)
     assert (logs[:, 0].std(), logs.mean(axis=1).std()) == pytest.approx((0.1, 0.1732), rel=0.03)
 
 
-def test_the_screen_is_near_the_exact_predictive_law_under_heavy_censoring():
+def test_the_counts_are_near_the_exact_predictive_law_under_heavy_censoring():
     """With a flat prior that law holds 4 to 36 claims."""
     ages = np.r_[(np.arange(15) + 0.5) / 15, 1]
     claims = jw.Claims(ages, failed=ages < 1, count=[1] * 15 + [5000])
-    terms = terms_of(claims, jw.Interval(2), None, None)._replace(needs_histories=False)
+    terms = terms_of(claims, Options(jw.Interval(2)))._replace(needs_histories=False)
     seen, random = outlook_of(terms, horizon_of(terms, 1.0, 1), 0), np.random.default_rng(0)
     drawn = seen.slots().claims[1:].sum(axis=(1, 2)).repeat(4)
     assert np.quantile(random.poisson(drawn), [0.025, 0.975]) == pytest.approx(
@@ -404,14 +326,15 @@ def test_an_export_of_several_parts_with_late_reports_and_a_season():
     assert "seasonal" not in found.components["pump"].summary
     assert not found.warnings
 
-    # The model as it is saved gives the same forecast, and so does its function of the numbers.
-    saved = jw.forecast(
-        found.warranty, claims, delays=found.fit.delays, factors=found.factors, **found.settings
+    # Today's unit and the changes give nearly the same forecast, and have slopes.
+    options = {"delays": found.delays, "changes": found.changes, **found.settings}
+    stated = jw.forecast(found.current, claims, **options)
+    assert stated.cost.expected[:8] == pytest.approx(own.cost.expected[:8], rel=0.04)
+    path, fixed = "components.fan.cost.fixed", found.current.components["fan"].cost.fixed
+    slope = jax.grad(
+        lambda x: stated.expected_for(jw.with_values(found.current, {path: x})).cost.sum()
     )
-    assert [x["level"] for x in found.factors if "swing" not in x] == pytest.approx([1], abs=0.03)
-    assert saved.expected_cost == pytest.approx(whole.cost, rel=1e-3)
-    assert saved.cost.expected[:8] == pytest.approx(own.cost.expected[:8], rel=0.03)
-    assert own.expected_for(found.warranty).cost == pytest.approx(own.cost.expected)
+    assert slope(fixed) == pytest.approx(stated.components["fan"].claims.sum(), rel=0.01)
 
 
 @pytest.mark.slow
@@ -433,7 +356,7 @@ def test_a_defect_that_never_comes_back_is_cured():
     rows, kept = rows[np.argsort(claims.age[rows])], claims.component != "screen"
     kept[rows[np.unique(claims.unit[rows], return_index=True)[1]]] = True
     found = jw.analyze(claims.take(kept), COVER)
-    assert [own.claim_limit for own in found.warranty.components.values()] == [None, 1]
+    assert [own.claim_limit for own in found.current.components.values()] == [None, 1]
     assert "cures" in found.components["screen"].reason
     assert not found.warnings
 
@@ -457,17 +380,18 @@ def test_services_are_no_claims_and_are_said_to_be_left_out():
 
 
 @pytest.mark.slow
-def test_the_screen_stands_in_where_the_full_fit_fails(monkeypatch):
-    def failing(terms, parts, repairs, frailty, held=False):
+def test_the_counts_stand_in_where_the_fit_to_histories_fails(monkeypatch):
+    def failing(terms, parts, repeats, held=False):
         if not held:
             raise jw.FitError("no maximum")
-        return fitted(terms, parts, repairs, frailty, held)
+        return fitted(terms, parts, repeats, held)
 
-    fitted, (claims, to_come) = histories._fitted, fleet({"pump": 0.4, "fan": 0.3})
+    fitted, claims = histories._fitted, replace(lives(), sale_date=None, export_date=None)
     monkeypatch.setattr(histories, "_fitted", failing)
-    found = jw.analyze(claims, COVER)
-    assert found.outstanding.claims == pytest.approx(to_come, rel=0.1)
-    assert any("could not be fitted" in text for text in found.warnings)
+    found, ages = jw.analyze(claims, COVER), claims.age[~claims.failed]
+    expected = -np.expm1((ages**2 - 9) / 4).sum()
+    assert found.outstanding.claims == pytest.approx(expected, rel=0.05)
+    assert "histories-not-fitted" in [text.code for text in found.warnings]
 
 
 @pytest.mark.parametrize(
@@ -482,6 +406,14 @@ def test_the_screen_stands_in_where_the_full_fit_fails(monkeypatch):
         (lambda claims: jw.analyze(claims, COVER, as_of="2026-01-01"), "after the export date"),
         (lambda claims: jw.analyze(claims, COVER, as_of="2020-01-01"), "a later as_of"),
         (lambda claims: jw.analyze(replace(claims, age_unit=None), as_of=TODAY), "--age-unit"),
+        (lambda claims: jw.analyze(claims, COVER, since="2026-01-01"), "must come before"),
+        (lambda claims: jw.analyze(claims, COVER, since="2020-01-01"), "no claim was known"),
+        (lambda claims: jw.analyze(claims, since="2025-09-30"), "--age-limit"),
+        (lambda claims: jw.analyze(claims, COVER, covers={"fun": COVER}), "fan"),
+        (lambda claims: jw.analyze(claims, COVER, inflation=4), "such as 0.04"),
+        (lambda claims: jw.analyze(claims, COVER, confidence=0.999999), "at most"),
+        (lambda claims: jw.analyze(claims, COVER, shape=2), "no failures"),
+        (lambda claims: jw.analyze(claims.take(~claims.failed), COVER), "--shape"),
         (lambda claims: jw.backtest(claims, COVER, cuts=["31.12.24"]), "such as 2024-12-31"),
         (lambda claims: jw.backtest(claims, COVER, cuts=["2026-01-01"]), "before the export"),
         (lambda claims: jw.backtest(claims, COVER, cuts=["2020-01-01"]), "choose another cut"),
@@ -500,7 +432,7 @@ def test_a_second_mode_that_few_claims_show_keeps_a_usual_shape():
         export.claims, sales=export.sales, export_date=str(fleets.EXPORT), age_unit="years"
     )
     found = jw.analyze(claims, jw.Rectangle(*export.limits))
-    (part,) = found.warranty.components.values()
+    (part,) = found.current.components.values()
     assert max(mode.shape for mode in part.lifetime.baseline.lifetimes) < 4.5
     assert found.outstanding.cost_low < export.still_to_pay < found.outstanding.cost_high
     assert any(warning.code == "wide-open" for warning in found.warnings)

@@ -13,6 +13,22 @@ from jaxwarranty.io.claims.options import ReadOptions
 File = Annotated[Path, typer.Argument(help="Claims, as CSV, TSV or xlsx.")]
 AgeLimit = Annotated[float | None, typer.Option(help="The warranty's age limit.")]
 UsageLimit = Annotated[float | None, typer.Option(help="Its usage limit.")]
+OwnAgeLimit = Annotated[
+    str | None,
+    typer.Option(metavar="AGE|COLUMN", help="The age limit, or the column of each unit's own."),
+]
+OwnUsageLimit = Annotated[
+    str | None,
+    typer.Option(metavar="USAGE|COLUMN", help="The usage limit, or the column of each unit's own."),
+]
+Covers = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME=AGE[,USAGE]", help="That part's own limits, for all units."),
+]
+Inflation = Annotated[
+    str | None,
+    typer.Option(metavar="RATE", help="A year, as 0.04 or 4%.", show_default="as the amounts show"),
+]
 Counting = Annotated[
     str | None,
     typer.Option(

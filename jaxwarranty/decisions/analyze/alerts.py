@@ -352,6 +352,11 @@ class Alert(NamedTuple):
             alert, at the same ages.
         excess_claims, excess_cost: so far. The cost is None if the claims have no amounts.
         p_value: allows for all the comparisons made.
+        cost_to_come: the excess still to pay. It and the rest are None but in an analysis.
+        units: those affected that are still under cover.
+        campaign_price: the price a unit below which a campaign that cures them is expected to pay.
+        campaign_chance: the chance that it pays at that price.
+        campaign_price_low: the price at which that chance is 90%.
     """
 
     kind: str
@@ -364,6 +369,11 @@ class Alert(NamedTuple):
     excess_cost: float | None
     p_value: float
     message: str
+    cost_to_come: float | None = None
+    units: float | None = None
+    campaign_price: float | None = None
+    campaign_chance: float | None = None
+    campaign_price_low: float | None = None
 
 
 class _Column(NamedTuple):

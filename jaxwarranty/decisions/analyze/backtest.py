@@ -1,52 +1,52 @@
-"""How forecasts from earlier days fared, and the drift that their misses show.
+"""How forecasts from earlier days fared, beside the naive rate and the chain ladder.
 
-A back-test cuts the export at a day and takes `analyze`'s own path from there. So its interval
-allows for the drift that the back-tests before that day had shown.
-
-The logarithm of the factor by which claims miss the model starts at a normal error of variance
-τ²/3, and then walks at random with variance 2τ² a year. Its mean over h years has the variance
-τ² (1 + 2h) / 3, so τ is that of one year's claims. Each earlier forecast's log error has a Student
-law, scaled by that variance and the model's own, which updates a prior on τ. Prices drift likewise.
+A back-test cuts the export at a day and takes `analyze`'s own path from there. So its forecast and
+its interval allow for what the back-tests before that day had shown.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy.special import softmax
 
-from jaxwarranty.decisions.analyze.amounts import DEAR
-from jaxwarranty.decisions.analyze.outlook import Outlook, Slots, outlook_of
+from jaxwarranty.decisions.analyze.covers import AGE, check_cover_options
+from jaxwarranty.decisions.analyze.drift import (
+    Drifts,
+    Followed,
+    Miss,
+    miss_in_claims,
+    miss_in_price,
+)
+from jaxwarranty.decisions.analyze.ledger import Ledger
+from jaxwarranty.decisions.analyze.outlook import Outlook, outlook_of
 from jaxwarranty.decisions.analyze.result import Backtest, Trial
-from jaxwarranty.decisions.analyze.terms import Terms, horizon_of, terms_of
-from jaxwarranty.decisions.forecast.outcomes import KEPT, Outcomes
-from jaxwarranty.decisions.forecast.seasons import YEAR
+from jaxwarranty.decisions.analyze.search import PartModels
+from jaxwarranty.decisions.analyze.terms import (
+    Options,
+    Terms,
+    export_of,
+    horizon_of,
+    terms_of,
+    under_warranty,
+)
 from jaxwarranty.errors import InputError
 from jaxwarranty.fitting.claims import DAYS_IN, Claims, levels
 from jaxwarranty.fitting.component import UNNAMED
 from jaxwarranty.fitting.errors import FitError
-from jaxwarranty.fitting.export import Export, as_day
-from jaxwarranty.fitting.rows import rows_of
+from jaxwarranty.fitting.export import as_day
+from jaxwarranty.fitting.rows import Rows, rows_of
 from jaxwarranty.model.coverage import Coverage
 from jaxwarranty.model.part import whole_number
 from jaxwarranty.runtime.blas import one_blas_thread
 
-CUTS, FEWEST_KNOWN = 6, 10
+CUTS, FEWEST_KNOWN = 4, 10
 """The cuts fall in the last three quarters of the history, where so many claims were known."""
 HORIZON = 365
 """Days."""
-_MONTHS_APART = {6: 1, 24: 3, 60: 6}
+_MONTHS_APART = {6: 1, 18: 3, 60: 6}
 """Up to so many months of history, the cuts lie so many apart; after that, a year."""
-
-USUAL_DRIFT, USUAL_PRICE_DRIFT, DOUBT = 0.025, 0.01, 1.15
-"""The priors' medians of τ, and the standard deviation of its logarithm: for claims, from 0.3% to
-24% in 19 fleets of 20. They are a judgement, which docs/analyze.md tests on simulated and on real
-fleets."""
-_TAILS = 6
-"""Degrees of freedom. An early forecast may miss by far for a reason that later data have removed,
-such as a part that had not failed yet, and one such miss should not settle τ."""
-_SIZES = np.geomspace(0.001, 0.8, 70)
+_MOST_ORIGINS, _LADDER_ROUNDS = 60, 200
 
 
 def backtest(
@@ -60,6 +60,8 @@ def backtest(
     seed: int = 0,
     progress: Callable[[str], None] | None = None,
     as_of: Any = None,
+    covers: Mapping[str, Coverage] | None = None,
+    inflation: float | None = None,
 ) -> Backtest:
     """Set what `analyze` would have said on earlier days against what followed.
 
@@ -67,13 +69,14 @@ def backtest(
 
     Args:
         claims: an export with dates.
-        coverage, counting, lag, seed, progress, as_of: as for `analyze`.
-        cuts: the dates, such as "2024-12-31"; by default up to six month ends.
+        coverage, counting, lag, seed, progress, as_of, covers, inflation: as for `analyze`.
+        cuts: the dates, such as "2024-12-31"; by default up to four month ends.
         months: how far each forecast looks ahead, if the export reaches so far.
     """
     months = whole_number("months", months, 1, 1200)
     seed = whole_number("seed", seed, 0, 2**64 - 1)
-    terms = terms_of(claims, coverage, counting, lag, as_of)
+    terms = terms_of(claims, Options(coverage, counting, lag, covers, inflation), as_of)
+    check_cover_options(claims, covers)
     if (today := terms.ledger.today) is None:
         raise InputError(
             "a back-test needs to know when each failure happened; give a file with dates, its "
@@ -90,71 +93,6 @@ def backtest(
                 "cover; choose another cut"
             )
         return past.backtest(past.outlook_of(terms, HORIZON), days)[0]
-
-
-class Miss(NamedTuple):
-    """An earlier forecast's log error, the variance that its model allowed, and its years ahead."""
-
-    error: float
-    variance: float
-    years: float
-    weight: float
-    """Below 1 where forecasts overlap, and so tell partly the same."""
-
-
-class Drift(NamedTuple):
-    """The probability of each of `_SIZES` for τ."""
-
-    weights: np.ndarray
-
-    @classmethod
-    def after(cls, misses: list[Miss], usual: float = USUAL_DRIFT) -> "Drift":
-        logs = -0.5 * (np.log(_SIZES / usual) / DOUBT) ** 2
-        for miss in misses:
-            variance = miss.variance + _SIZES**2 * (1 + 2 * miss.years) / 3
-            misfit = (_TAILS + 1) * np.log1p(miss.error**2 / (_TAILS * variance))
-            logs -= 0.5 * miss.weight * (np.log(variance) + misfit)
-        return cls(softmax(logs))
-
-    @property
-    def size(self) -> float:
-        """The root of the mean of τ²."""
-        return float(np.sqrt(self.weights @ _SIZES**2))
-
-    def factors(self, years: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
-        """(count, periods) for the periods that end so many `years` ahead."""
-        steps = np.diff(years, prepend=0.0)
-        start = random.standard_normal((count, 1))
-        walk, within = random.standard_normal((2, count, steps.size))
-        walk *= np.sqrt(2 * steps)
-        # A period's mean lies midway between its ends, give or take the bridge between them.
-        means = np.cumsum(walk, axis=1) - walk / 2 + within * np.sqrt(steps / 6)
-        return np.exp(random.choice(_SIZES, (count, 1), p=self.weights) * (start / 3**0.5 + means))
-
-
-class Drifts(NamedTuple):
-    claims: Drift
-    price: Drift
-
-    def futures(self, outlook: Outlook, slots: Slots) -> Outcomes:
-        ends = outlook.horizon.schedule.edges[1:]
-        # Without dates, nothing ties age to the calendar, so the whole forecast counts as a year.
-        dated = outlook.terms.claims.export_date is not None
-        years = np.r_[0, ends * outlook.terms.ledger.days / YEAR if dated else ends / ends[-1]]
-        random = np.random.default_rng([outlook.seed, 2])
-        # The unreported claims come first in time, but have the last slot.
-        claims, price = (np.roll(x.factors(years, KEPT, random), -1, axis=1) for x in self)
-        if not any(amounts.usual for amounts in outlook.amounts):
-            price = np.ones_like(price)
-        return outlook.futures(slots, claims, price)
-
-
-class Followed(NamedTuple):
-    """The claims that followed a cut. `part` is a place among the parts then; −1 for a new one."""
-
-    part: np.ndarray
-    weight: np.ndarray
-    amount: np.ndarray
 
 
 class Past:
@@ -174,28 +112,26 @@ class Past:
         self._outlooks: dict[np.datetime64, Outlook | None] = {}
         if terms.ledger.today is None:
             return
-        self.export = Export(terms.given, terms.delays.reporting)
-        # The claims that a forecast is for: inside the cover, and after the day of the sale.
-        rows, (age_limit, usage_limit) = rows_of(terms.given), terms.ledger.limits
-        counted = rows.failed & (np.fmax(rows.age, rows.upper) > 0)
-        counted &= (rows.age <= age_limit) & ~(rows.usage > usage_limit)
-        self.counted = rows.take(counted & rows.first if terms.ledger.single else counted)
+        self.export = export_of(terms.given, terms.ledger.reporting)
+        self.counted = counted_rows(terms)
 
     def usual_cuts(self, day: np.datetime64) -> list[np.datetime64]:
         """The last before that day, of month ends that depend only on when the fleet began."""
-        start = self._start()
+        start = self.export.today - np.timedelta64(self.terms.ledger.history, "D")
         months = np.arange(start.astype("M8[M]") + 1, day.astype("M8[M]") + 1)
-        ends = months.astype("M8[D]") - 1
+        ends = months.astype("M8[D]") - np.timedelta64(1, "D")
         history = (ends - start).astype(int)
         stage = np.searchsorted(list(_MONTHS_APART), history / DAYS_IN["months"])
         due = months.astype(int) % np.array([*_MONTHS_APART.values(), 12])[stage] == 0
         due &= (4 * history >= (day - start).astype(int)) & ((day - ends).astype(int) >= 28)
         return list(ends[due][-CUTS:])
 
-    def _start(self) -> np.datetime64:
-        return self.export.today - np.timedelta64(self.terms.ledger.history, "D")
+    def terms_at(self, day: np.datetime64) -> Terms:
+        return terms_of(self.export.as_of(day), self.terms.options)
 
     def outlook_of(self, terms: Terms, days: int) -> Outlook:
+        """A back-test is set against what was paid, so it is not discounted."""
+        terms = terms._replace(options=terms.options._replace(discount_rate=None))
         return outlook_of(terms, horizon_of(terms, days / 12 / terms.ledger.days, 12), self.seed)
 
     def outlook(self, cut: np.datetime64) -> Outlook | None:
@@ -205,8 +141,7 @@ class Past:
             if self.counted.items(self.export.known[self.counted.row] <= cut) >= FEWEST_KNOWN:
                 self.progress(f"Forecasting from {cut}")
                 with suppress(FitError, InputError):
-                    terms = self.terms.of(self.export.as_of(cut))
-                    outlook = self.outlook_of(terms, max(self.horizon, HORIZON))
+                    outlook = self.outlook_of(self.terms_at(cut), max(self.horizon, HORIZON))
                     if outlook.claims[0][:, outlook.edges[1:] > 0].any():
                         self._outlooks[cut] = outlook
         return self._outlooks[cut]
@@ -215,25 +150,23 @@ class Past:
         self, outlook: Outlook, cuts: list[np.datetime64] | None = None
     ) -> tuple[Backtest, Drifts]:
         """Of the export itself, whose `outlook` this is."""
-        if (today := self.terms.ledger.today) is None:
-            drifts = Drifts(Drift.after([]), Drift.after([], USUAL_PRICE_DRIFT))
-            message = _message([], drifts, "have no dates")
-            return Backtest((), drifts.claims.size, message, drifts.price.size), drifts
-        cuts = [cut for cut in cuts or self.usual_cuts(today) if self.outlook(cut)]
-        trials = [self._trial(cut) for cut in cuts]
-        drifts = self._drifts(outlook, cuts, self.horizon)
-        message = _message(trials, drifts, "are too young or too few")
-        if blind := sum(self._is_blind(cut, outlook) for cut in cuts):
-            message += f" That leaves out the first {blind}, made before the seasons could be seen."
-        return Backtest(tuple(trials), drifts.claims.size, message, drifts.price.size), drifts
+        trials, why_none = [], "have no dates"
+        drifts = self.drifts(outlook, cuts, self.horizon)
+        if (today := self.terms.ledger.today) is not None:
+            trials = [self._trial(x) for x in cuts or self.usual_cuts(today) if self.outlook(x)]
+            why_none = "are too young or too few"
+        sizes = drifts.price.size, drifts.claims.lean
+        message = _message(trials, drifts, why_none)
+        return Backtest(tuple(trials), drifts.claims.size, message, *sizes), drifts
 
     def _trial(self, cut: np.datetime64) -> Trial:
         outlook = self.outlook(cut)
         assert outlook is not None
-        drifts = self._drifts(outlook, self.usual_cuts(cut), HORIZON)
         days = min(self.horizon, int((self.export.today - cut).astype(int)))
-        slots = outlook.slots(days / self.terms.ledger.days)
-        futures = np.sum(drifts.futures(outlook, slots), axis=2)
+        drifts, until = self.drifts(outlook), days / self.terms.ledger.days
+        outlook = drifts.leaned(outlook)
+        slots = outlook.slots(until)
+        futures = np.sum(drifts.futures(outlook, slots, total=True), axis=2)
         low, high = np.quantile(futures, [0.025, 0.975], axis=1, method="inverted_cdf")
         expected = outlook.expected(slots).sum(axis=2)
 
@@ -243,83 +176,135 @@ class Past:
         prices = np.r_[prices, np.average(prices, weights=expected[0] + 1e-300)]
         amounts = np.where(np.isnan(followed.amount), prices[followed.part], followed.amount)
         actual = followed.weight.sum(), followed.weight @ amounts
-        return Trial(
-            str(cut),
-            str(cut + np.timedelta64(days, "D")),
-            float(outlook.terms.ledger.failures.weight.sum()),
-            *(float(x[kind]) for kind in (0, 1) for x in (actual, expected.sum(axis=1), low, high)),
-        )
+        figures = [
+            float(x[kind]) for kind in (0, 1) for x in (actual, expected.sum(axis=1), low, high)
+        ]
+        figures += [*naive(outlook, until), *chain_ladder(outlook.terms.ledger, until)]
+        known = float(outlook.terms.ledger.failures.weight.sum())
+        return Trial(str(cut), str(cut + np.timedelta64(days, "D")), known, *figures)
 
     def _followed(self, outlook: Outlook, cut: np.datetime64, days: int) -> Followed:
         """What the units sold by the cut reported in the next so many days."""
         since = (self.export.known[self.counted.row] - cut).astype(int)
         came = (since > 0) & (since <= days) & self.export.listed(cut)[self.counted.row]
-        rows, members = self.counted.take(came), outlook.terms.members
-        places = {name: place for place, names in enumerate(members.values()) for name in names}
-        names, codes = levels(rows.component)
-        parts = [0 if "" in members else places.get(name or UNNAMED, -1) for name in names]
-        return Followed(np.array(parts, int)[codes], rows.weight, rows.amount)
+        rows = self.counted.take(came)
+        return Followed(places_of(rows, outlook.terms), rows.weight, rows.amount)
 
-    def _is_blind(self, cut: np.datetime64, later: Outlook) -> bool:
-        """A forecast made too early to know a season tells nothing of drift."""
-        seasonal = any(part.season for part in later.parts)
-        return seasonal and bool((cut - self._start()).astype(int) < 2 * YEAR)
-
-    def _drifts(self, later: Outlook, cuts: list[np.datetime64], horizon: int) -> Drifts:
+    def drifts(
+        self, later: Outlook, cuts: list[np.datetime64] | None = None, horizon: int = HORIZON
+    ) -> Drifts:
         """From the misses at these cuts, as they stood on the day of the `later` outlook."""
-        today = later.terms.ledger.today
-        assert today is not None
-        outlooks = {cut: outlook for cut in cuts if (outlook := self.outlook(cut))}
+        if (today := later.terms.ledger.today) is None:
+            return Drifts.after(later, [], [])
+        cuts = [cut for cut in cuts or self.usual_cuts(today) if self.outlook(cut)]
         in_claims, in_price = [], []
-        for cut, following in zip(outlooks, [*list(outlooks)[1:], today], strict=False):
-            if self._is_blind(cut, later):
-                continue
-            outlook, days = outlooks[cut], min(horizon, int((today - cut).astype(int)))
-            slots = outlook.slots(days / self.terms.ledger.days)
-            followed = self._followed(outlook, cut, days)
-            span = days / YEAR, min(int((following - cut).astype(int)) / days, 1.0) ** 0.5
-            in_claims.append(Miss(*_miss_in_claims(outlook, slots, followed), *span))
-            if miss := _miss_in_price(outlook, slots, followed):
+        for cut, following in zip(cuts, [*cuts[1:], today], strict=False):
+            days = min(horizon, int((today - cut).astype(int)))
+            span = days / DAYS_IN["years"], min((following - cut).astype(int) / days, 1.0) ** 0.5
+            outlook, until = self.outlook(cut), days / self.terms.ledger.days
+            assert outlook is not None
+            slots, followed = outlook.slots(until), self._followed(outlook, cut, days)
+            level = np.where(outlook.middles > 0, outlook.level(naive=False), outlook.claims[0])
+            level = level @ _arriving(outlook, until)
+            if (parts := _comparable(outlook, later, until)).any():
+                in_claims.append(
+                    Miss(*miss_in_claims(outlook, slots, level, followed, parts), *span)
+                )
+            if miss := miss_in_price(outlook, slots, followed):
                 in_price.append(Miss(*miss, *span))
-        return Drifts(Drift.after(in_claims), Drift.after(in_price, USUAL_PRICE_DRIFT))
+        return Drifts.after(later, in_claims, in_price)
 
 
-def _miss_in_claims(outlook: Outlook, slots: Slots, followed: Followed) -> tuple[float, float]:
-    """The log error and its variance. A claim counts at its part's usual price."""
-    claims, (prices, *_) = slots.summed()
-    prices = prices if claims[0] @ prices > 0 else np.ones(prices.size)
-    # A rare dear part would drown what the others tell.
-    order = np.argsort(prices)
-    common = prices[order][np.searchsorted(claims[0, order].cumsum(), 0.9 * claims[0].sum())]
-    prices = np.minimum(prices, DEAR * (common or np.inf))
-    mean_price = float(np.average(prices, weights=claims[0] + 1e-300))
-    actual = followed.weight @ np.r_[prices, mean_price][followed.part]
-    # Quantiles, because rival lives give the draws long tails.
-    totals = np.quantile(claims[1:] @ prices, [0.025, 0.5, 0.975]) + mean_price / 2
-    below, middle, above = np.log(totals)
-    error = np.log(actual + mean_price / 2) - middle
-    deviation = (above - middle if error > 0 else middle - below) / 1.96
-    dispersions = np.array([part.dispersion for part in outlook.parts])
-    chance = (
-        np.average(dispersions * prices**2, weights=claims[0] + 1e-300) / mean_price / totals[1]
+def _comparable(earlier: Outlook, later: Outlook, until: float) -> np.ndarray:
+    """By part of the `earlier` outlook, whether its miss up to that time says much of the later.
+
+    It does not if a burst came, or a lasting change has been found since.
+    """
+    start = (earlier.cells.calendar.today - later.cells.calendar.today) * later.terms.ledger.year
+    times = later.cells.calendar.middles
+    during = (times > start - later.terms.ledger.year / 4) & (times < start + until)
+    today = {part.name: part for part in later.parts}
+
+    def kinds(part: PartModels) -> set[str]:
+        return {term.kind for term in part.best.terms} & {"step", "window", "trend", "season"}
+
+    return np.array(
+        [
+            (now := today.get(part.name)) is None
+            or (kinds(now) <= kinds(part) and now.tally.counted[during].all())
+            for part in earlier.parts
+        ]
     )
-    return float(error), float(deviation**2 + chance)
 
 
-def _miss_in_price(
-    outlook: Outlook, slots: Slots, followed: Followed
-) -> tuple[float, float] | None:
-    """The same for the usual claims' amounts; None if there were none."""
-    ceilings = np.array([*(x.ceiling if x.usual else -np.inf for x in outlook.amounts), -np.inf])
-    usual = followed.amount <= ceilings[followed.part]
-    counts = np.bincount(followed.part[usual], followed.weight[usual], len(outlook.parts))
-    prices = slots.summed()[1]
-    paid, expected = followed.weight[usual] @ followed.amount[usual], prices @ counts
-    if not (paid > 0 and (expected > 0).all()):
-        return None
-    scatter = counts @ (prices[0] ** 2 * [x.scatter for x in outlook.amounts])
-    variance = np.log(expected[1:]).var() + scatter / expected[0] ** 2
-    return float(np.log(paid / expected[0])), float(variance)
+def counted_rows(terms: Terms) -> Rows:
+    """The claims that a forecast is for: under warranty, inside the cover, and after the sale."""
+    rows = rows_of(terms.given)
+    rows = rows.take(under_warranty(terms.given)[rows.row])
+    counted = rows.failed & (np.fmax(rows.age, rows.upper) > 0) & terms.covers.inside(rows)
+    return rows.take(counted & rows.first if terms.ledger.single else counted)
+
+
+def places_of(rows: Rows, terms: Terms) -> np.ndarray:
+    """Of each claim's part among those of the `terms`; −1 for one that they lack."""
+    members = terms.members
+    places = {name: place for place, names in enumerate(members.values()) for name in names}
+    names, codes = levels(rows.component)
+    parts = [0 if "" in members else places.get(name or UNNAMED, -1) for name in names]
+    return np.array(parts, int)[codes]
+
+
+def _arriving(outlook: Outlook, until: float) -> np.ndarray:
+    """By step, the share of its claims that join the file from today until that time."""
+    later = outlook.reported_by(until)[0] if until < np.inf else 1.0
+    return later - outlook.reported_by(0.0)[0]
+
+
+def naive(outlook: Outlook, until: float = np.inf) -> tuple[float, float]:
+    """The claims and cost reported by then, at the last twelve months' rate and mean amounts."""
+    ledger = outlook.terms.ledger
+    claims = outlook.level(naive=True) @ _arriving(outlook, until)
+    paid = ledger.failures.take(~np.isnan(ledger.failures.amount))
+    weight = paid.weight * np.where(paid.time > -ledger.year, 1.0, 1e-9)
+    cost, count = (np.bincount(paid.part, x, claims.size) for x in (weight * paid.amount, weight))
+    return float(claims.sum()), float(claims @ np.where(count > 0, cost / (count + 1e-300), 1.0))
+
+
+def chain_ladder(ledger: Ledger, until: float = np.inf) -> tuple[float, float]:
+    """The same, from a triangle by quarter of sale and of development.
+
+    Its rows and columns are fitted in turn, which gives the usual link ratios and also takes
+    records that begin late. The youngest row takes the others' level a unit. Beyond the triangle,
+    claims go on at the level of its last two columns until the cover ends.
+    """
+    now, claims = ledger.timings.now[ledger.timing], ledger.failures.take(ledger.failures.covered)
+    step = ledger.year / 4 * np.ceil(now.max() / _MOST_ORIGINS / (ledger.year / 4))
+    origin = np.maximum(now // step, 0).astype(int)
+    units = np.bincount(origin, ledger.size)
+    limit = np.average(ledger.limits[claims.part, ledger.cover[claims.cohort], AGE])
+    limit = min(limit, now.max() + until) / step
+    rows, columns = np.ogrid[: units.size, : max(units.size, int(min(limit, 1e3)) + 2)]
+    watched = np.clip(ledger.history / ledger.days / step - (rows - columns), 0, 1)
+    watched *= (columns <= rows) & (units[:, None] > 0)
+    # The first column holds half a step of a unit's life, so the last lies half a step further.
+    tail = np.clip(limit + 0.5 - columns[0], 0, 1)
+    wanted = np.clip(until / step - (columns - rows - 1), 0, 1) * (columns > rows)
+    row = origin[claims.cohort]
+    column = np.maximum(row - (-claims.reported // step).astype(int), 0)
+    amount = np.nan_to_num(claims.amount, nan=float(np.nanmean(np.r_[claims.amount, 1e-300])))
+    totals = []
+    for size in (claims.weight, claims.weight * amount):
+        by_row, by_column = np.bincount(row, size, rows.size), np.bincount(column, size, tail.size)
+        level = units
+        for _ in range(_LADDER_ROUNDS):
+            pattern = by_column / (level @ watched + 1e-300)
+            level = np.where(watched @ pattern > 0, by_row / (watched @ pattern + 1e-300), 0.0)
+        if units[1:].any():
+            level[0] = units[0] * level[1:].sum() / units[1:].sum()
+        last = pattern[max(units.size - 2, 0) : units.size].mean()
+        pattern[units.size :] = last * tail[units.size :]
+        totals.append(float(level @ wanted @ pattern))
+    return totals[0], totals[not np.isnan(claims.amount).all()]
 
 
 def _message(trials: list[Trial], drifts: Drifts, why_none: str) -> str:
@@ -332,9 +317,13 @@ def _message(trials: list[Trial], drifts: Drifts, why_none: str) -> str:
     held = f"{sum(trial.held for trial in trials)} held the number of claims that followed"
     if any(trial.cost != trial.claims for trial in trials):
         held += f", and {sum(trial.cost_held for trial in trials)} their cost,"
-    error = np.median([abs(trial.claims / max(trial.actual_claims, 1) - 1) for trial in trials])
+    forecasts = np.array([(x.claims, x.naive_claims, x.chain_ladder_claims) for x in trials]).T
+    ours, level, ladder = np.median(
+        abs(forecasts / [max(x.actual_claims, 1) for x in trials] - 1), axis=1
+    )
     return (
         f"Of {len(trials)} forecast{'s' * (len(trials) > 1)} from earlier dates, {held} within "
-        f"the 95% interval given then; the typical miss in claims was {error:.0%}. Today's "
-        f"intervals allow for a drift of {drift}."
+        f"the 95% interval given then. The typical miss in claims was {ours:.0%}, against "
+        f"{level:.0%} for the last twelve months' rate and {ladder:.0%} for the chain ladder. "
+        f"Today's intervals allow for a drift of {drift}."
     )

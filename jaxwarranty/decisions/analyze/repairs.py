@@ -77,13 +77,35 @@ def advise_repairs(
     `prices` are what a full renewal costs beyond a minimal repair, for all parts or for each. The
     price is taken to rise evenly with the degree, through today's mean cost at today's degree.
     """
-    priced, intervals, advised = checked_prices(prices, list(fit.components)), fit.intervals(), []
-    for name, fitted in fit.components.items():
-        if name != POOL and (degree := _todays_degree(fitted)) is not None:
-            interval = intervals.get(f"{prefix_of(name)}repair.degree")
-            advice = _advice(name, fitted, degree, interval, coverage, priced.get(name))
-            advised += [advice] if advice else []
-    return tuple(advised)
+    intervals = fit.intervals()
+    parts = [
+        Repaired(name, fitted, coverage, intervals.get(f"{prefix_of(name)}repair.degree"))
+        for name, fitted in fit.components.items()
+    ]
+    return advise_parts(parts, prices)
+
+
+class Repaired(NamedTuple):
+    """A part, with the interval of its degree. If the file `recorded` each repair or replacement,
+    its degree is the share of replacements."""
+
+    name: str
+    fitted: Fitted
+    coverage: Coverage
+    interval: tuple[float, float] | None
+    recorded: float | None = None
+
+
+def advise_parts(
+    parts: list[Repaired], prices: float | Mapping[str, float] | None
+) -> tuple[RepairAdvice, ...]:
+    priced, advised = checked_prices(prices, [part.name for part in parts]), []
+    for part in (part for part in parts if part.name != POOL):
+        if part.recorded is not None:
+            advised.append(_repair_or_replace(part, part.recorded, priced.get(part.name)))
+        elif (degree := _todays_degree(part.fitted)) is not None:
+            advised.append(_advice(part, degree, priced.get(part.name)))
+    return tuple(filter(None, advised))
 
 
 def checked_prices(prices: Any, parts: list[str]) -> dict[str, float]:
@@ -145,14 +167,51 @@ def _curve(fitted: Fitted, coverage: Coverage) -> Any:
     return CubicHermiteSpline(_DEGREES, values, np.clip(np.nan_to_num(slopes), -most, most))
 
 
-def _advice(
-    name: str,
-    fitted: Fitted,
-    degree: float,
-    interval: tuple[float, float] | None,
-    coverage: Coverage,
-    price: float | None,
-) -> RepairAdvice | None:
+def _repair_or_replace(part: Repaired, share: float, price: float | None) -> RepairAdvice | None:
+    """Between the two ends, a unit's claims follow the share of replacements in a line."""
+    cost = part.fitted.cost
+    if (curve := _curve(part.fitted._replace(repair=Kijima2(0.5)), part.coverage)) is None:
+        return None
+    claims = curve(np.array([0.0, share, 1.0]))
+    claims[1] = (1 - share) * claims[0] + share * claims[2]
+    known = float(getattr(cost, "per_degree", 0.0))
+    mean = float(getattr(cost, "fixed", 1.0)) + share * known
+    price = price if price is not None else known or None
+    saved = float(1 - claims[2] / claims[1])
+    worth = mean * max(1 / (1 - saved) - 1, 0.0)
+    message = f"The file says that it is replaced at {share:.0%} of its claims."
+    best = saving = None
+    if price is not None:
+        totals = claims * (mean + price * (np.array([0.0, share, 1.0]) - share))
+        best, saving = float(totals[2] < totals[0]), float(totals[1] - totals[[0, 2]].min())
+        message += (
+            f" With a replacement {price:,.0f} dearer, it costs {totals[0]:,.0f} a unit at today's "
+            f"prices if always repaired, and {totals[2]:,.0f} if always replaced."
+        )
+    elif share == 1:
+        return None
+    else:
+        message += f" Always replacing it would save {max(saved, 0):.1%} of its claims."
+    step, worth = 1 - share, float(worth)
+    return RepairAdvice(
+        part.name,
+        share,
+        share,
+        share,
+        True,
+        step,
+        saved,
+        worth,
+        worth,
+        worth,
+        best,
+        saving,
+        message,
+    )
+
+
+def _advice(part: Repaired, degree: float, price: float | None) -> RepairAdvice | None:
+    name, fitted, coverage, interval, _ = part
     if (claims := _curve(fitted, coverage)) is None:
         return None
     low, high = interval or (0.0, 1.0)

@@ -1,12 +1,14 @@
 """A fleet at a date, as `analyze` and `backtest` take it, and how far to forecast it."""
 
-from collections.abc import Mapping
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxwarranty.decisions.analyze.exposure import Ledger, ledger_of
+from jaxwarranty.decisions.analyze.covers import Covers, box, covers_of
+from jaxwarranty.decisions.analyze.ledger import Ledger, ledger_of
+from jaxwarranty.decisions.analyze.reporting import Reporting, lags_of
 from jaxwarranty.decisions.forecast.schedule import Schedule, nearest_calendar_period, schedule_of
 from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.claims import Claims, levels
@@ -20,14 +22,11 @@ from jaxwarranty.fitting.export import (
     lacks_histories,
     with_repaired_units,
 )
-from jaxwarranty.fitting.likelihood.calendar import delays_for
 from jaxwarranty.fitting.rows import Rows, rows_of
-from jaxwarranty.fitting.structure import as_coverage
 from jaxwarranty.model.coverage import Coverage, Interval
 
-_CROWD, _CLOSE = 10, 0.95
-"""So many readings within this share of the highest show a limit. With a tail that falls as the
-eighth power, chance brings them so close once in 18,000 times."""
+NOT_WARRANTY = "goodwill", "campaign"
+"""Such claims are owed under no warranty, and are shown apart."""
 _FEWEST_TICKS, _YOUNG_SHARE = 15, 0.1
 """Usage over age tells a rate once the age is so many of the steps to which ages are rounded: half
 a step is then 3%. Where the steps are coarse, it must do from this share of the oldest claim on."""
@@ -35,128 +34,142 @@ _SLIGHT = 0.1
 """The share of what counts by age cannot hold up to which it is passed over. It is a judgement."""
 
 
+class Options(NamedTuple):
+    """What the user says of an export. The rates are a year, and None if they are not given."""
+
+    coverage: Any = None
+    counting: str | None = None
+    lag: Any = None
+    covers: Any = None
+    inflation: float | None = None
+    discount_rate: float | None = None
+
+
 class Terms(NamedTuple):
-    """An export with its cover and its lags.
+    """An export with its covers and its lags.
 
     Attributes:
-        given, options: the claims at this date, and the user's coverage, counting and lag.
-        units: the same claims, with the units that run on after a claim that has no id.
+        given: the claims at this date, of every type.
+        units: those under warranty, with the units that run on after a claim that has no id.
         claims: those to fit, in which rare parts are pooled.
         members: the parts that each pooled name stands for.
+        delays: today's lags.
         repeats: whether there are repeated claims to learn from.
-        needs_histories: whether counts by age lose too much to give the forecast.
+        unlinked: whether units run on after claims that cannot be told from other units'.
+        coarse: whether the claims' ages or dates are too vague to show a change.
+        needs_histories: whether counts by age lose so much that the units' histories do better.
     """
 
     given: Claims
-    options: tuple[Any, str | None, Any]
+    options: Options
     units: Claims
     claims: Claims
     members: dict[str, tuple[str, ...]]
-    coverage: Coverage | None
+    covers: Covers
     delays: Delays
     ledger: Ledger
     repeats: bool
+    unlinked: bool
+    coarse: bool
     needs_histories: bool
     warnings: list[str]
-
-    def of(self, claims: Claims) -> "Terms":
-        """Those of other claims, under the same options."""
-        return terms_of(claims, *self.options)
 
     @property
     def counting(self) -> str:
         return "first-failures" if self.ledger.single else "all-claims"
 
     @property
-    def unlinked(self) -> bool:
-        """Whether units run on after claims that cannot be told from other units'."""
-        return self.units is not self.given
+    def coverage(self) -> Coverage | None:
+        """One that holds every unit's and part's; None if some cover has no end."""
+        return box(self.ledger.limits.max(axis=(0, 1)))
+
+    def rate(self, yearly: float | None) -> float | None:
+        """The continuous rate in a unit of age."""
+        return None if yearly is None else float(np.log1p(yearly)) / self.ledger.year
 
 
-def terms_of(
-    claims: Claims,
-    coverage: Coverage | Mapping[str, Any] | None,
-    counting: str | None,
-    lag: Any,
-    as_of: Any = None,
-) -> Terms:
-    rows = rows_of(claims)
+def under_warranty(claims: Claims) -> np.ndarray:
+    """By row. A file of goodwill or campaigns alone is taken to be what the user wants forecast."""
+    if claims.claim_type is None:
+        return np.ones(claims.age.size, bool)
+    other = np.isin(claims.claim_type, NOT_WARRANTY) & claims.column("failed")
+    return ~other | (other == claims.column("failed")).all()
+
+
+def export_of(claims: Claims, reporting: Reporting) -> Export:
+    return Export(claims, reporting.today)
+
+
+def terms_of(claims: Claims, options: Options, as_of: Any = None) -> Terms:
+    rows_of(claims)
     if as_of is not None:
-        export = Export(claims, _delays(claims, lag).reporting)
-        return terms_of(export.as_of(as_day(as_of, "as_of")), coverage, counting, lag)
-    cover, warnings = _checked(rows, as_coverage(coverage), counting)
+        export = export_of(claims, lags_of(claims, options.lag)[1])
+        return terms_of(export.as_of(as_day(as_of, "as_of")), options)
+    warranted = claims if claims.claim_type is None else claims.take(under_warranty(claims))
+    rows = rows_of(warranted)
+    _check(rows, options)
+    covers, warnings = covers_of(rows, options.coverage, options.covers)
     watched_on = not rows.first.all()
-    single = counting == "first-failures" or (counting is None and not watched_on)
-    units = with_repaired_units(claims) if not single and lacks_histories(claims) else claims
-    fitted, members = pooled(claims.take(rows.row[rows.first]) if single and watched_on else units)
+    single = options.counting == "first-failures" or (options.counting is None and not watched_on)
+    unlinked = not single and lacks_histories(warranted)
+    units = with_repaired_units(warranted) if unlinked else warranted
+    fitted = warranted.take(rows.row[rows.first]) if single and watched_on else units
+    fitted, members = pooled(fitted, covers.parts)
     fitted = _without_rough_rates(fitted)
-    delays = _delays(fitted, lag)
-    ledger = ledger_of(fitted, list(members), cover, delays, single, is_dated(claims))
-    if not ledger.failures.age.size:
+    delays, reporting = lags_of(fitted, options.lag)
+    dated = is_dated(warranted)
+    ledger = ledger_of(fitted, list(members), covers, delays.sale, reporting, single, dated)
+    if not ledger.failures.covered.any() and not np.isinf(ledger.watched).all():
         raise FitError("no failure falls inside the cover; check the limits and the unit of age")
+    coarse, lossy = _losses(rows, ledger, delays)
     return Terms(
         given=claims,
-        options=(coverage, counting, lag),
+        options=options,
         units=units,
         claims=fitted,
         members=members,
-        coverage=cover,
+        covers=covers,
         delays=delays,
         ledger=ledger,
         repeats=watched_on and not single,
-        needs_histories=_needs_histories(rows, ledger, delays),
-        warnings=warnings,
+        unlinked=unlinked,
+        coarse=coarse,
+        needs_histories=(coarse or lossy) and not covers.vary(claims),
+        warnings=[*warnings, *ledger.warnings],
     )
 
 
-def _delays(claims: Claims, lag: Any) -> Delays:
-    return delays_for(claims, lag(claims) if callable(lag) else lag, along_age=True)
+def has_failures(rows: Rows) -> bool:
+    return bool((rows.failed & (np.fmax(rows.age, rows.upper) > 0)).any())
 
 
-def _checked(
-    rows: Rows, cover: Coverage | None, counting: str | None
-) -> tuple[Coverage | None, list[str]]:
-    """The cover that the data can tell of, and warnings about it."""
-    warnings: list[str] = []
-    if counting not in (None, "all-claims", "first-failures"):
-        raise InputError(f"counting must be all-claims or first-failures, not {counting!r}")
-    if cover is not None and (not cover.is_box or cover.renewing or cover.max_claims):
-        raise InputError(
-            "an analysis takes a plain limit on age, or on age and usage; for any other cover, "
-            "use fit and forecast"
+def _check(rows: Rows, options: Options) -> None:
+    if options.counting not in (None, "all-claims", "first-failures"):
+        raise InputError(f"counting must be all-claims or first-failures, not {options.counting!r}")
+    for name in ("inflation", "discount_rate"):
+        if (rate := getattr(options, name)) is None:
+            continue
+        if isinstance(rate, bool) or not isinstance(rate, int | float) or not -0.5 < rate < 1:
+            raise InputError(f"{name} must be a share a year, such as 0.04 for 4%, not {rate!r}")
+        if rate < 0 and name == "discount_rate":
+            raise InputError(f"discount_rate must be 0 or more, not {rate!r}")
+        if rows.claims.age_unit is None:
+            raise InputError(f"{name} is a rate a year, so give the unit of age too (--age-unit)")
+    if not has_failures(rows):
+        raise FitError(
+            "the data hold no failures, so no life can be estimated from them; for an upper bound, "
+            "give analyze the Weibull shape that such parts have (--shape), as 1 for random faults"
         )
-    if not (rows.failed & (np.fmax(rows.age, rows.upper) > 0)).any():
-        raise FitError("the data hold no failures, so no life can be estimated from them")
     if rows.failed.all():
         raise InputError(
             "the data hold claims only, and an analysis needs the units that have not failed too; "
             "give the sales file (--sales), or add the survivors as rows"
         )
-    if cover is not None and cover.axes > 1 and not (rows.failed & (rows.usage > 0)).any():
-        cover = Interval(float(cover.limits[0]))
-        warnings.append(
-            Remark(
-                "usage-limit-ignored",
-                "No claim has a usage, so the usage limit is left out. Units that pass it then "
-                "show only as fewer claims at the ages seen so far, and the forecast may be too "
-                "high.",
-            )
-        )
-    if cover is not None and cover.axes == 1 and (top := _ceiling(rows.usage[rows.failed])):
-        warnings.append(
-            Remark(
-                "maybe-usage-limit",
-                f"The claims stop short at a usage of {top:,.0f}, as if the cover ended there. If "
-                "it does, give that limit (--usage-limit), or the forecast is too high.",
-                usage=top,
-            )
-        )
-    return cover, warnings
 
 
-def _needs_histories(rows: Rows, ledger: Ledger, delays: Delays) -> bool:
-    """Counts by age need each claim's age and date, and units whose failures leave their usage
-    rates as they were."""
+def _losses(rows: Rows, ledger: Ledger, delays: Delays) -> tuple[bool, bool]:
+    """Whether claims lack an age or a date; and whether units lack a sale date, or their failures
+    thin out the busy ones."""
     failures = ledger.failures
     vague = np.average(failures.upper - failures.age, weights=failures.weight) / ledger.oldest
     unsold = rows.failed & np.isnat(rows.sale_date) & ~np.isnat(rows.ship_date)
@@ -164,7 +177,8 @@ def _needs_histories(rows: Rows, ledger: Ledger, delays: Delays) -> bool:
     thinned = ledger.single and (failures.rate > 0).any()
     thinned *= failures.weight.sum() / ledger.size.sum()
     truncated = np.isfinite(rows.truncation).any()
-    return bool(ledger.today is None or truncated or max(vague, unplaced, thinned) > _SLIGHT)
+    coarse = ledger.today is None or truncated or vague > _SLIGHT
+    return bool(coarse), bool(max(unplaced, thinned) > _SLIGHT)
 
 
 class Horizon(NamedTuple):
@@ -180,10 +194,12 @@ class Horizon(NamedTuple):
     warnings: list[str]
 
 
-def horizon_of(terms: Terms, period: Any, periods: Any) -> Horizon:
+def horizon_of(
+    terms: Terms, period: Any, periods: Any, sales: Any = None, sold_at: Any = "start"
+) -> Horizon:
     claims, ledger, cover = terms.claims, terms.ledger, terms.coverage
     warnings: list[str] = []
-    if cover is not None and period is None and periods is None:
+    if cover is not None and period is None and periods is None and sales is None:
         period = nearest_calendar_period([cover], claims)
     if cover is None and periods is None:
         if period is None:
@@ -198,17 +214,12 @@ def horizon_of(terms: Terms, period: Any, periods: Any) -> Horizon:
                 "(--period and --periods).",
             )
         )
-    schedule = schedule_of([cover or Interval(1.0)], claims, None, period, periods, "start")
+    schedule = schedule_of([cover or Interval(1.0)], claims, sales, period, periods, sold_at)
     if cover is None:
         cover = Interval(float(f"{1.1 * (claims.age.max() + schedule.edges[-1]):.2g}"))
     running = ledger.timings.now[np.isinf(ledger.timings.end)]
+    running = np.r_[running, -schedule.sold_in[schedule.sales > 0]]
     return Horizon(cover, period, periods, schedule.fitted_to([cover], running), warnings)
-
-
-def _ceiling(usage: np.ndarray) -> float | None:
-    """The highest reading, if the next ones crowd below it as no open tail's would."""
-    top = np.unique(usage[usage > 0])[-_CROWD:]
-    return float(top[-1]) if top.size == _CROWD and top[0] > _CLOSE * top[-1] else None
 
 
 def _without_rough_rates(claims: Claims) -> Claims:
@@ -232,8 +243,13 @@ MOST_PARTS = 12
 """The costliest. Each adds to the time that an analysis takes."""
 
 
-def pooled(claims: Claims) -> tuple[Claims, dict[str, tuple[str, ...]]]:
-    """The claims with rare parts renamed to their pool, and the parts that each name stands for."""
+def pooled(
+    claims: Claims, apart: Collection[str] = ()
+) -> tuple[Claims, dict[str, tuple[str, ...]]]:
+    """The claims with rare parts renamed to their pool, and the parts that each name stands for.
+
+    The parts that are named `apart` are never pooled.
+    """
     failed = claims.column("failed") & (claims.column("count") > 0)
     named, codes = levels(claims.column("component")[failed])
     if not any(named):
@@ -246,6 +262,7 @@ def pooled(claims: Claims) -> tuple[Claims, dict[str, tuple[str, ...]]]:
     ranked = np.argsort(-costs, kind="stable")
     alone = ranked[((counts >= FEWEST_ALONE) | costly)[ranked]][:MOST_PARTS]
     labels = np.full(names.size, POOL, object)
+    alone = np.union1d(alone, np.flatnonzero(np.isin(names, list(apart))))
     labels[alone] = names[alone]
     if (labels == POOL).sum() == 1:
         labels = names

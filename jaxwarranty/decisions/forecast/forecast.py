@@ -1,7 +1,7 @@
 """A fleet's claims and cost, period by period."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -34,7 +34,6 @@ from jaxwarranty.decisions.forecast.lags import reporting_of
 from jaxwarranty.decisions.forecast.moments import Draw, FleetMoments, Moments, NoAnswer
 from jaxwarranty.decisions.forecast.result import Forecast
 from jaxwarranty.decisions.forecast.schedule import schedule_of
-from jaxwarranty.decisions.forecast.seasons import factors_by_slot, scaled, seasons_of
 from jaxwarranty.decisions.forecast.spread import by_recurrence
 from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.claims import Claims
@@ -87,7 +86,8 @@ def forecast(
     delays: Delays | None = None,
     method: str | None = None,
     serviced: bool = True,
-    factors: Sequence[Mapping[str, Any]] = (),
+    changes: Sequence[Any] | None = None,
+    covers: Sequence[str] = (),
 ) -> Forecast:
     """The claims and cost to come from the units in the field and from planned sales.
 
@@ -108,8 +108,9 @@ def forecast(
         delays: a fit's lags from repair to report, and from shipment to sale.
         method: "recurrence" or "simulation"; by default the first, if it treats the model.
         serviced: false if the model's maintenance starts today, and the units have had none.
-        factors: on the claims and their cost. Each is a table with a `level`, or a season's `swing`
-            and `peak`, and in a system the `part`.
+        changes: those of an analysis, or their tables. The warranty is then a unit of current
+            production, from which these set the fleet's other units apart.
+        covers: with `changes`, the parts whose coverage comes before a unit's own limits.
 
     >>> warranty = jw.Warranty(jw.Exponential(50), jw.Interval(3), jw.Minimal())
     >>> fleet = jw.Claims(age=[0.5, 2.0], failed=[0, 0], count=[1000, 500])
@@ -138,6 +139,13 @@ def forecast(
         raise InputError(f"serviced must be true or false, not {serviced!r}")
     check_confidence(confidence)
     seed = whole_number("seed", seed, 0, 2**64 - 1)
+    if changes is not None:
+        from jaxwarranty.decisions.analyze.stated import forecast_stated  # which builds on this
+
+        if fleet is None or method is not None:
+            raise InputError("changes need a fleet with its claims, and take no method")
+        options = sales, period, periods, sold_at, confidence, seed
+        return forecast_stated(warranty, fleet, changes, covers, counting, delays, *options)
     with jax.enable_x64(True), one_blas_thread(), side_by_side() as start:
         if uncertainty is not None:  # drawing from a likelihood keeps only one core busy
             start(lambda: uncertainty.warnings)
@@ -151,25 +159,20 @@ def forecast(
         schedule = schedule.fitted_to(coverages_of(model), units.least_ages())
         if len(units.units.age):
             check_service_counts(model, units, float(schedule.edges[-1]))
-        names = list(model.components)
-        scale, about_scale = factors_by_slot(seasons_of(factors, names), names, schedule, reporting)
         pieces: list[Piece] = []
-        ratios: np.ndarray | float = 1.0
         try:
             for component in model.components.values():
                 _refuse_divergence(component)
             if len(units.units.age):
                 pieces = pieces_of(model, units, schedule.edges, uncertainty, method, seed)
             estimate = added(model, pieces) if pieces else _nothing(model, schedule.periods)
-            if factors:
-                estimate, ratios = scaled(estimate, scale)
             figures = figures_of(estimate, most_claims(model, units), confidence, seed)
         except NoAnswer as error:
             figures = no_figures(error, len(model.components), schedule.periods)
     result = forecast_of(figures, model, schedule, confidence)
     computed = [piece.function is not None for piece in pieces]
     if pieces and all(computed):
-        function = partial(_expected_for, pieces, counting, Structure.of(model), ratios)
+        function = partial(_expected_for, pieces, counting, Structure.of(model))
         result = replace(
             result, exact=_is_formula(model, units), method="recurrence", _function=function
         )
@@ -178,9 +181,7 @@ def forecast(
     elif not len(units.units.age):
         result = replace(result, exact=True, method="recurrence")
     notes, warnings = _remarks(model, units, figures, pieces, uncertainty)
-    return replace(
-        result, notes=(*units.notes, *schedule.notes, *about_scale, *notes), warnings=warnings
-    )
+    return replace(result, notes=(*units.notes, *schedule.notes, *notes), warnings=warnings)
 
 
 def _refuse_divergence(warranty: Warranty) -> None:
@@ -206,14 +207,13 @@ def _expected_for(
     pieces: list[Piece],
     counting: str,
     structure: Structure,
-    ratios: np.ndarray | float,
     model: Insured,
 ) -> Any:
     if isinstance(model, Warranty | System):
         model = counted(model, counting)
     if Structure.of(model) != structure:
         raise InputError("the model must differ from the one that was forecast in its numbers only")
-    return ratios * sum(
+    return sum(
         x.function(subsystem(within_limits(model, x.limits), x.names)) for x in pieces if x.function
     )
 

@@ -9,7 +9,7 @@ E · (1 + δ), it is noncentral with the parameter Σ E δ². A comparison fails
 even for a root-mean-square δ of `TOLERATED_MISFIT`.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
@@ -73,30 +73,31 @@ def misfit_warnings(found: "Fit") -> tuple[str, ...]:
     return found.checks.warnings if rows.items(rows.failed) >= FEWEST_CLAIMS else ()
 
 
-def check_fit(found: "Fit", seasons: Callable[[np.ndarray], np.ndarray] | None = None) -> Checks:
-    """Compare a fit with the data that it was fitted to.
+Span = tuple[str, str]
+"""The names of a cell's two ends."""
 
-    `seasons` gives the (components, periods) factors on the claims between days from 1970.
-    """
-    counts, names = Counts(found), list(found.components)
-    if seasons and counts.cells.periods:
-        counts.by_period[EXPECTED, :, :-1] *= seasons(counts.cells.periods.starts)
-    fitted = int(found._count > 0)
+
+def compare_lines(
+    lines: Iterable[tuple[str, Sequence[Span], np.ndarray]], names: list[str], fitted: int = 1
+) -> tuple[Comparison, ...]:
+    """Each line is a kind of comparison, its cells, and their claims [2, components, cells]."""
     tested = []
-    for by, spans, table in _lines(counts):
+    for by, spans, table in lines:
         own = zip(names, table.swapaxes(0, 1), strict=True) if len(names) > 1 else ()
         for name, pair in [(None, table.sum(axis=1)), *own]:
             if (joined := _joined(by, spans, pair)) is not None:
                 tested.append(_tested(by, name, *joined, fitted))
+    return tuple(own._replace(fails=p < FALSE_ALARMS / len(tested)) for own, p in tested)
+
+
+def check_fit(found: "Fit") -> Checks:
+    """Compare a fit with the data that it was fitted to."""
+    counts, names = Counts(found), list(found.components)
     comparisons = tuple(
-        own._replace(fails=p < FALSE_ALARMS / len(tested) and not _is_cured(own, counts, names))
-        for own, p in tested
+        own._replace(fails=own.fails and not _is_cured(own, counts, names))
+        for own in compare_lines(_lines(counts), names, int(found._count > 0))
     )
     return Checks(comparisons, tuple(_warnings(found, counts, comparisons)), counts)
-
-
-Span = tuple[str, str]
-"""The names of a cell's two ends."""
 
 
 def _lines(counts: Counts) -> Iterator[tuple[str, Sequence[Span], np.ndarray]]:

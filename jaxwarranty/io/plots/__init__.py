@@ -10,7 +10,7 @@ from jaxwarranty.io.plots.decisions import (
     plot_sensitivity,
     plot_strategies,
 )
-from jaxwarranty.io.plots.fleet import plot_backtest, plot_history, plot_parts
+from jaxwarranty.io.plots.fleet import plot_backtest, plot_courses, plot_history, plot_parts
 from jaxwarranty.io.plots.model import plot_claims
 from jaxwarranty.io.plots.policy_map import plot_policy
 from jaxwarranty.io.plots.probability import plot_probability
@@ -22,6 +22,7 @@ __all__ = [
     "plot_comparison",
     "plot_components",
     "plot_cost",
+    "plot_courses",
     "plot_covers",
     "plot_forecast",
     "plot_history",

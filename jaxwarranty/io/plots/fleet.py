@@ -8,7 +8,7 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 
 from jaxwarranty.errors import InputError
-from jaxwarranty.fitting.checks.cells import day_numbers, origin_days
+from jaxwarranty.fitting.checks.cells import COHORTS, day_numbers, origin_days
 from jaxwarranty.fitting.claims import DAYS_IN, Claims
 from jaxwarranty.fitting.delays import Delay
 from jaxwarranty.fitting.rows import rows_of
@@ -27,10 +27,12 @@ from jaxwarranty.io.words import amount, percent
 from jaxwarranty.solvers.result import Status
 
 if TYPE_CHECKING:
-    from jaxwarranty.decisions.analyze.result import Backtest, Choice
+    from jaxwarranty.decisions.analyze.result import Backtest, Choice, Course
     from jaxwarranty.decisions.forecast.result import Forecast
 
 _MOST_PARTS, _MOST_PAST = 12, 120
+_FEWEST_USUAL = 0.5
+"""A month in which fewer claims are usual is not drawn: one claim would set the scale."""
 _PERIODS = {1: "month", 3: "quarter", 12: "year"}
 
 
@@ -116,7 +118,15 @@ def plot_backtest(found: "Backtest", ax: Axes | None = None) -> Axes:
     shade = ax.bar(places, high - low, 0.5, low, color=BLUE, alpha=0.18, linewidth=0)
     line = ax.hlines(expected, places - 0.25, places + 0.25, color=BLUE, linewidth=2)
     (dots,) = ax.plot(places, actual, "o", color=ORANGE, clip_on=False)
-    legend(ax, [dots, line, shade], ["actual", "forecast", "95% interval"], **ABOVE)
+    entries = {"actual": dots, "forecast, 95% interval": (shade, line)}
+    for name, key, marker in (
+        ("last year's rate", "naive", "s"),
+        ("chain ladder", "chain_ladder", "^"),
+    ):
+        rival = [getattr(trial, f"{key}_claims") for trial in found.trials]
+        offset = 0.33 if key == "naive" else -0.33
+        (entries[name],) = ax.plot(places + offset, rival, marker, color=GREY, markersize=5)
+    legend(ax, list(entries.values()), list(entries), **ABOVE | {"ncols": 2})
     cuts = [trial.cut for trial in found.trials]
     ax.set_xticks(places, cuts, rotation=30, ha="right", rotation_mode="anchor")
     # One wild interval from very young data must not flatten the others.
@@ -124,6 +134,41 @@ def plot_backtest(found: "Backtest", ax: Axes | None = None) -> Axes:
     ax.set_xlim(-0.6, places.size - 0.4)
     label(ax, "day of the forecast", "claims that followed")
     plain_ticks(ax.yaxis)
+    return ax
+
+
+def plot_courses(
+    courses: Mapping[str, "Course"], ax: Axes | None = None, *, made: str | None = None
+) -> Axes:
+    """Actual against expected claims by period, in a panel for each part of `Analysis.evidence`.
+
+    By the date on which units were `made`, both are over the usual claims at the same ages.
+    """
+    if not courses:
+        raise InputError("the data have no dates, so they cannot be shown by period")
+    ax, handles = axes_or_new(ax), []
+    for index, (name, course) in enumerate(courses.items()):
+        box = 0, 1 - (index + 1) / len(courses), 1, 0.8 / len(courses)
+        panel, places = axes_or_new(ax.inset_axes(box)), np.arange(len(course.labels))
+        usual = np.where(course.usual >= _FEWEST_USUAL, course.usual, np.nan) if made else 1.0
+        # The square root of a Poisson count has a standard deviation of ½.
+        low, high = (np.maximum(np.sqrt(course.expected) + x, 0) ** 2 / usual for x in (-1, 1))
+        shade = panel.fill_between(places, low, high, step="mid", color=BLUE, alpha=0.18, lw=0)
+        (line,) = panel.plot(places, course.expected / usual, color=BLUE, drawstyle="steps-mid")
+        (dots,) = panel.plot(places, course.actual / usual, "o", color=ORANGE, markersize=3)
+        handles = [dots, line, shade]
+        panel.set_title(printable(name, 50), loc="left", fontsize="small", parse_math=False, pad=2)
+        shown = places[:: -(-places.size // 6)]
+        panel.set_xticks(shown, [course.labels[place] for place in shown])
+        panel.set(xlim=(-0.5, places.size - 0.5), ylim=(0, None))
+        panel.locator_params(axis="y", nbins=3)
+        panel.tick_params(labelsize="small", labelbottom=index == len(courses) - 1)
+        plain_ticks(panel.yaxis)
+    ax.set(xticks=[], yticks=[], frame_on=False)
+    words = (f"when {COHORTS[made]}", "claims over usual") if made else ("date of repair", "claims")
+    label(ax, *words)
+    ax.xaxis.labelpad, ax.yaxis.labelpad = 22, 36
+    legend(ax, handles, ["actual", "model", "chance (95%)"], **ABOVE)
     return ax
 
 

@@ -96,8 +96,11 @@ def find(
 
 def _check(found: Findings, claims: Claims) -> None:
     study = found.study
-    with found.attempt("checks"):
-        found.checks = study.fit.checks if study.fit else _checks(study, claims)
+    if "changes" in study.tables.get("forecast", {}):
+        found.left_out["checks"] = "the fleet has changed, so the page of analyze has them"
+    else:
+        with found.attempt("checks"):
+            found.checks = study.fit.checks if study.fit else _checks(study, claims)
     if _has_survivors(study) and (claims.covariates or claims.export_date is not None):
         found.alerts = find_alerts(claims, reporting_limits(study, claims)[0], study.delays)
 

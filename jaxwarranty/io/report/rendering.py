@@ -15,7 +15,7 @@ import matplotlib
 import matplotlib.style
 
 from jaxwarranty.errors import Remark
-from jaxwarranty.io import words
+from jaxwarranty.io import sheets, words
 from jaxwarranty.io.plots.canvas import axes_or_new
 
 # Text stays text, so the reader's browser supplies any script's letters.
@@ -55,6 +55,7 @@ def render(template: str, **values: Any) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"amount": words.amount, "percent": words.percent}
+    environment.filters["figure"] = sheets.text_of
     environment.tests["misfit"] = lambda warning: Remark.of(warning).code == "misfit"
-    environment.globals |= {"words": words, "finite": math.isfinite}
+    environment.globals |= {"words": words, "sheets": sheets, "finite": math.isfinite}
     return environment.get_template(template).render(version=version("jaxwarranty"), **values)

@@ -17,7 +17,7 @@ from jaxwarranty.io.study.study import Study, reporting_limits
 
 _FLEET = ["ages", "counts", "usages"]
 _OPTIONS = ["sales", "period", "periods", "sold_at", "counting", "confidence", "seed", "method"]
-_OPTIONS += ["serviced", "factors"]
+_OPTIONS += ["serviced", "changes", "covers"]
 
 
 def forecast_study(study: Study, *, by_calendar: bool = False, **overrides: Any) -> Forecast:
@@ -25,6 +25,8 @@ def forecast_study(study: Study, *, by_calendar: bool = False, **overrides: Any)
 
     With `by_calendar`, dated data with no period given get the calendar's nearest to the default.
     """
+    from jaxwarranty.decisions.analyze.stated import takes_changes
+
     options = study.settings("forecast", _FLEET + _OPTIONS)
     if "ages" in overrides:  # the table's counts and usages belong to the table's ages
         options = {key: value for key, value in options.items() if key not in _FLEET}
@@ -32,6 +34,18 @@ def forecast_study(study: Study, *, by_calendar: bool = False, **overrides: Any)
     columns = {name: options.pop(name) for name in _FLEET if name in options}
     fleet, warnings = _given_fleet(columns) if columns else study.claims, list[str]()
     delays, notes = None, []
+    changing = {name: options.pop(name) for name in ("changes", "covers") if name in options}
+    if changing and (columns or options.get("method") or not takes_changes(study.warranty)):
+        changing = {}
+        text = (
+            "The study's changes are left out, so every unit is taken as today's. They go only "
+            "with its data, no given method, plain limits, and one degree and price of repair."
+        )
+        warnings.append(Remark("changes-left-out", text))
+    if changing and fleet is not None:
+        if by_calendar and not {"period", "sales"} & set(options):
+            options["period"] = nearest_calendar_period(coverages_of(study.warranty), fleet)
+        return forecast(study.warranty, fleet, delays=study.delays, **options, **changing)
     if fleet is not None and not columns:
         watched, coverages = reporting_limits(study, fleet)[0], coverages_of(study.warranty)
         options["reported_outside"] = watched is None

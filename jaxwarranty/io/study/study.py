@@ -33,6 +33,7 @@ DATA_PATHS = ("file", "sales", "set_aside")
 """The keys of `[data]` that name files, from the study's folder. The last is written, not read."""
 
 _RELEASED_MISFIT = "The model does not describe the data"
+_BESIDE_A_FIT = ("warnings", "warning_details", "describes")
 _OBSERVED = ("coverage", "maintenance", "as_of", "repaired_units")
 """The keys of `[data]` that say how its units were watched and kept, and not how to read it."""
 
@@ -234,14 +235,15 @@ def _with_stored_fit(study: Study) -> Study:
         warnings = tuple(
             Remark("misfit", x) if x.startswith(_RELEASED_MISFIT) else x for x in warnings
         )
-    stored = {key: stored[key] for key in stored if key not in ("warnings", "warning_details")}
+    describes = str(stored.get("describes", ""))
+    stored = {key: stored[key] for key in stored if key not in _BESIDE_A_FIT}
     uncertainty = Uncertainty.from_table(stored)
     # A user who enters prices of their own in place of the fitted cost has no use for its error.
     known = {path for path, _, _ in entries(study.warranty)}
     gone = [p for p in uncertainty.paths if p not in known and p.split(".")[-2:-1] == ["cost"]]
     uncertainty = uncertainty.renamed(dict.fromkeys(gone, ())) if gone else uncertainty
     uncertainty.intervals(study.warranty)  # names any path that the warranty lacks
-    return replace(study, uncertainty=uncertainty, warnings=warnings)
+    return replace(study, uncertainty=uncertainty, warnings=warnings, describes=describes)
 
 
 def _check_data(table: Mapping[str, Any] | None) -> None:
