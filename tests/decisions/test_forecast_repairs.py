@@ -198,7 +198,7 @@ TAILS = {
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=pytest.mark.slow if place < 2 else pytest.mark.exhaustive)
+        pytest.param(name, marks=pytest.mark.slow if place == 0 else pytest.mark.exhaustive)
         for place, name in enumerate(TAILS)
     ],
 )
