@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxwarranty.errors import InputError, Remark, suggestion
-from jaxwarranty.fitting.checks.shapes import shape_warnings
-from jaxwarranty.fitting.checks.verdict import misfit_warnings
+from jaxwarranty.fitting.checks.verdict import misfit_warnings, shape_warnings
 from jaxwarranty.fitting.claims import Claims, levels
 from jaxwarranty.fitting.component import POOL, UNNAMED, Component, Model, owners
 from jaxwarranty.fitting.costs import fit_prices
