@@ -1,13 +1,17 @@
-"""`analyze`, one pooled Weibull and a chain ladder, against the known futures of simulated fleets.
+"""`analyze`, the naive rate and the chain ladder, against the known futures of simulated fleets.
 
-Each fleet of fleets.py is written to CSV and read back, as a user's would be.
+    python benchmarks/fleets_analyzed.py changing|varied|textbook FIRST_SEED FLEETS [--since]
+    python benchmarks/fleets_analyzed.py lots FIRST_SEED FLEETS
+    python benchmarks/fleets_analyzed.py time FIRST_SEED FLEETS [RELEASE_CHECKOUT]
 
-    python benchmarks/fleets_analyzed.py [FIRST_SEED] [FLEETS] [UNITS] [--textbook]
+The first takes `analyze`'s own path as far as the figures, and so leaves out its advice on repairs.
+With --since it also rolls each fleet forward over the last quarter. `lots` measures how soon a bad
+lot is alerted. `time` gives the CPU seconds of the whole of `analyze`, warm, beside a release's.
 """
 
-import resource
+import os
+import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
@@ -15,93 +19,148 @@ import numpy as np
 from fleets import EXPORT, simulate
 
 import jaxwarranty as jw
-from jaxwarranty.runtime.compile_cache import keep_compiled_code
 
-METHODS = "analyze", "pooled Weibull", "chain ladder"
-
-
-def pooled_weibull(claims, coverage):
-    """One accelerated life with minimal repairs and the mean amount, and no allowance for lags."""
-    model = {"repair": "minimal", "coverage": coverage, "components": False, "lag": False}
-    found = jw.fit(claims, "accelerated", **model)
-    warranty = found.warranty(coverage, jw.LinearCost(np.nanmean(claims.amount)))
-    return jw.forecast(warranty, claims, period="year").expected_cost, np.nan, np.nan
+METHODS = "analyze", "last year's rate", "chain ladder"
+QUIET = {"late", "plant", "lemons"}
+"""A fleet with no other traits has nothing that changes."""
 
 
-def chain_ladder(claims, years):
-    """Reported cost by quarter of sale and of development, with volume-weighted link ratios.
-
-    Beyond the triangle, cost goes on at its last quarters' level a unit until the cover ends. The
-    youngest quarter, which has next to no claims to scale up, takes the others' cost a unit.
-    """
-
-    def quarters_ago(dates):
-        return (EXPORT.astype("M8[M]") - dates.astype("M8[M]")).astype(int) // 3
-
-    paid, sold = claims.failed, quarters_ago(claims.sale_date)
-    units = np.bincount(sold[~paid]).astype(float)
-    size, triangle = units.size, np.zeros((units.size, units.size))
-    late = sold[paid] - quarters_ago(claims.report_date[paid])
-    np.add.at(triangle, (sold[paid], late), claims.amount[paid])
-    so_far = triangle.cumsum(axis=1)
-    links = [so_far[k:, k].sum() / max(so_far[k:, k - 1].sum(), 1) for k in range(1, size)]
-    links = np.maximum(links, 1)  # The oldest quarters may have no claim at all.
-    ultimate = so_far[:, -1] * np.r_[np.cumprod(links[::-1])[::-1], 1]
-    ultimate[0] = units[0] * ultimate[1:].sum() / units[1:].sum()
-    level = triangle[-2:, -2:].sum() / (units[-2] + 2 * units[-1])
-    tail = level * units.sum() * max(4 * years + 0.5 - size, 0)
-    return ultimate.sum() + tail - so_far[:, -1].sum(), np.nan, np.nan
+def drawn(kind, seed, changes=True):
+    if kind == "changing":
+        export = simulate(seed, 24_000, changes=changes)
+    else:
+        export = simulate(seed, 30_000, kind == "textbook")
+    reading = {"sales": export.sales, "export_date": str(EXPORT), "age_unit": "years"}
+    return export, jw.read_claims(export.claims, **reading), jw.Rectangle(*export.limits)
 
 
-def measure(seed, units, textbook):
-    """Each method's (cost, low, high) over the truth; the export; its alerts; CPU seconds."""
-    export = simulate(seed, units, textbook)
-    coverage = jw.Rectangle(*export.limits)
-    with tempfile.TemporaryDirectory() as name:
-        export.write(folder := Path(name))
-        start = time.process_time()
-        claims = jw.read_claims(
-            folder / "claims.csv",
-            sales=folder / "sales.csv",
-            export_date=str(EXPORT),
-            age_unit="years",
-        )
-    found = jw.analyze(claims, coverage)
-    seconds = time.process_time() - start
-    others = pooled_weibull(claims, coverage), chain_ladder(claims, export.limits[0])
-    return np.array([found.outstanding[3:], *others]) / export.still_to_pay, export, found, seconds
+def measure(kind, seed, since):
+    from jaxwarranty.decisions.analyze import backtest, close, production
+    from jaxwarranty.decisions.analyze.excess import alerts_of
+    from jaxwarranty.decisions.analyze.findings import changes_of
+    from jaxwarranty.decisions.analyze.outlook import outlook_of
+    from jaxwarranty.decisions.analyze.terms import Options, horizon_of, terms_of
+
+    export, claims, coverage = drawn(kind, seed)
+    terms = terms_of(claims, Options(coverage))
+    past, raw = backtest.Past(terms, 0, None), outlook_of(terms, horizon_of(terms, None, None), 0)
+    drifts = past.drifts(raw)
+    outlook = drifts.leaned(raw)
+    slots = outlook.slots()
+    ends = np.quantile(drifts.futures(outlook, slots, total=True).cost, [0.025, 0.975])
+    rivals = backtest.naive(outlook)[1], backtest.chain_ladder(terms.ledger)[1]
+    accrual = production.accrual_of(outlook, production.production_of(raw, outlook), drifts, 0.95)
+    moved = np.nan
+    if since:
+        total = close.roll_forward(past, outlook, close.opening_terms(past, since, None)).total
+        moved = total.change_in_estimate / total.opening
+    costs = np.r_[outlook.expected(slots)[1].sum(), rivals, ends] / export.still_to_pay
+    found = bool(changes_of(outlook)), bool(alerts_of(outlook))
+    print(f"fleet {seed}: {costs.round(3)} {found} {moved:+.3f}", export.traits, flush=True)
+    return (
+        *costs,
+        accrual.cost / export.accrual,
+        moved,
+        *found,
+        set(export.traits) <= QUIET,
+        export.even,
+    )
 
 
-def main(first=0, fleets=20, units=30_000, textbook=False):
-    keep_compiled_code()
-    ratios, times, false_alarms, caught, warned = [], [], [], [], []
-    for seed in range(first, first + fleets):
-        ratio, export, found, seconds = measure(seed, units, textbook)
-        ratios.append(ratio)
-        times.append(seconds)
-        open_future = any(text.code == "wide-open" for text in found.warnings)
-        warned += [open_future] * bool(abs(ratio[0, 0] - 1) > 0.25)
-        false_alarms += [bool(found.alerts)] * export.even
-        alerted = " ".join(str(alert.level) for alert in found.alerts)
-        caught += [any(month in alerted for month in export.bad_months)] * bool(export.bad_months)
-        figures = " ".join(f"{x:.3f}" for x in (*ratio[0], *ratio[1:, 0]))
-        about = len(found.alerts), export.traits, export.bad_months, alerted
-        print(f"fleet {seed}: {figures} {seconds:.0f} s", *about, flush=True)
-
-    print(f"\n{fleets} fleets: median error, largest, over 25%, intervals held, median half-width")
-    for name, (cost, low, high) in zip(METHODS, np.transpose(ratios, (1, 2, 0)), strict=True):
-        error, half = abs(cost - 1), np.median((high - low) / (2 * cost))
-        held = f"{((low <= 1) & (high >= 1)).sum():>4} {half:6.1%}" * bool(np.isfinite(half))
+def accuracy(kind, seeds, since):
+    rows = np.array([measure(kind, seed, since) for seed in seeds])
+    *costs, low, high, accrual, moved, changed, alerted, quiet, even = rows.T
+    print(f"\n{len(seeds)} {kind} fleets: median error, largest, over 25%")
+    for name, cost in zip(METHODS, costs, strict=True):
+        error = abs(cost - 1)
+        print(f"{name:18} {np.median(error):6.1%} {error.max():6.1%} {(error > 0.25).sum():>4}")
+    half = np.median((high - low) / (2 * costs[0]))
+    print(f"Intervals that held: {((low <= 1) & (high >= 1)).sum()}; median half-width {half:.1%}")
+    if kind == "changing":
+        print(f"Median error of the accrual: {np.median(abs(accrual - 1)):.1%}")
+        return
+    print(
+        f"Fleets where nothing changes, with a change: {changed @ quiet:.0f} of {quiet.sum():.0f}"
+    )
+    print(f"Even fleets with an alert: {alerted @ even:.0f} of {even.sum():.0f}")
+    if since:
+        moved = moved[quiet > 0]
         print(
-            f"{name:15} {np.median(error):6.1%} {error.max():6.1%} {(error > 0.25).sum():>4} {held}"
+            f"Their change in estimate: mean {moved.mean():+.1%}, median size {np.median(abs(moved)):.1%}"
         )
-    print(f"Errors over 25% where the future was said to be open: {sum(warned)} of {len(warned)}")
-    print(f"Even fleets with an alert: {sum(false_alarms)} of {len(false_alarms)}")
-    print(f"Fleets whose bad months were alerted: {sum(caught)} of {len(caught)}")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(f"CPU seconds: median {np.median(times):.0f}, most {max(times):.0f}; peak {peak:.1f} GB")
+
+
+def lots(seeds):
+    """The months from a bad lot's first sale to the first month's end with an alert on it."""
+    from jaxwarranty.decisions.analyze.excess import alerts_of
+    from jaxwarranty.decisions.analyze.outlook import outlook_of
+    from jaxwarranty.decisions.analyze.terms import Options, horizon_of, terms_of
+
+    waits = []
+    for seed in seeds:
+        export, claims, coverage = drawn("changing", seed, ["bad lot"])
+        if "bad months" in export.traits:
+            continue
+        first, wait = np.datetime64(export.bad_months[0]), np.inf
+        for months in (2, 4, 6, 9, 12, 15, 18, 24):
+            if (day := (first + np.timedelta64(months + 1, "M")).astype("M8[D]")) > EXPORT:
+                break
+            terms = terms_of(claims, Options(coverage), day)
+            alerts = alerts_of(outlook_of(terms, horizon_of(terms, None, None), 0))
+            if any(month in alert.level for alert in alerts for month in export.bad_months):
+                wait = months
+                break
+        waits.append(wait)
+        print(
+            f"fleet {seed}: {wait} months, of {(EXPORT.astype('M8[M]') - first).astype(int)} seen",
+            flush=True,
+        )
+    found = [wait for wait in waits if wait < np.inf]
+    print(
+        f"Found by the export: {len(found)} of {len(waits)}, after a median {np.median(found)} months"
+    )
+
+
+def seconds(seed):
+    """Of a second run, in which nothing compiles."""
+    _, claims, coverage = drawn("changing", seed)
+    jw.keep_compiled_code()
+    for _ in range(2):
+        start = time.process_time()
+        jw.analyze(claims, coverage)
+    return time.process_time() - start
+
+
+def timing(seeds, release):
+    folders = [Path(jw.__file__).parents[1], *[release] * bool(release)]
+    rows = []
+    for seed in seeds:
+        script = f"import fleets_analyzed; print(fleets_analyzed.seconds({seed}))"
+        runs = [
+            subprocess.check_output(
+                [sys.executable, "-c", script],
+                cwd=Path(__file__).parent,
+                env=os.environ | {"PYTHONPATH": str(folder)},
+            )
+            for folder in folders
+        ]
+        rows.append([float(run) for run in runs])
+        print(f"fleet {seed}: CPU seconds {np.round(rows[-1], 1)}", flush=True)
+    times = np.array(rows)
+    print(
+        f"Median {np.median(times, axis=0).round(1)}; ratio {np.median(times[:, 0] / times[:, -1]):.2f}"
+    )
 
 
 if __name__ == "__main__":
-    numbers = (int(word) for word in sys.argv[1:] if word != "--textbook")
-    main(*numbers, textbook="--textbook" in sys.argv)
+    from jaxwarranty.runtime.blas import one_blas_thread
+
+    kind, first, count, *more = sys.argv[1:]
+    seeds = range(int(first), int(first) + int(count))
+    with one_blas_thread():
+        if kind == "time":
+            timing(seeds, next(iter(more), None))
+        elif kind == "lots":
+            lots(seeds)
+        else:
+            accuracy(kind, seeds, "2025-09-30" if "--since" in more else None)

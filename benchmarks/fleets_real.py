@@ -1,62 +1,63 @@
-"""`analyze` on real disk drives: a year ahead from each quarter's end, by model and pooled.
+"""`analyze` on real fleets, a year ahead, beside the last twelve months' rate and the chain ladder.
 
-The file has one row a drive, with the columns Model, Installed, Failed and Retired, as can be made
-from Backblaze's Drive Stats. It is not part of this project. A case counts if ten drives had
-failed by its date.
+The files are not part of this project; docs/analyze.md says whose they are. Each fleet is a claims
+file, with a sales file unless it has one row a unit. It is cut at each half-year's end, or at each
+year's end if it has over ten, wherever ten claims were known and a year followed.
 
-    python benchmarks/fleets_real.py FILE LAST_DAY
+    python benchmarks/fleets_real.py "CLAIMS export_date=DAY [OPTION=VALUE ...]" ...
+
+The options are those of `read_claims`, such as sales=FILE or records_from=DAY.
 """
 
 import sys
-import tempfile
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 import jaxwarranty as jw
-from jaxwarranty.runtime.compile_cache import keep_compiled_code
-
-FEWEST, YEAR = 10, pd.DateOffset(years=1)
-
-
-def cases(file, last_day):
-    """Each one's name, its claims as they were known, and the failures in the next year."""
-    drives = pd.read_csv(file, parse_dates=["Installed", "Failed", "Retired"])
-    for cut in pd.date_range(drives.Installed.min(), pd.Timestamp(last_day) - YEAR, freq="QE"):
-        installed = drives[drives.Installed <= cut]
-        for name, own in (("all", installed), *installed.groupby("Model")):
-            ends = {end: own[end].where(own[end] <= cut) for end in ("Failed", "Retired")}
-            known = own.assign(**ends)
-            if (
-                known.Failed.count() < FEWEST
-                or (known.Failed.isna() & known.Retired.isna()).sum() == 0
-            ):
-                continue
-            with tempfile.TemporaryDirectory() as folder:
-                known.to_csv(path := Path(folder) / "drives.csv", index=False)
-                claims = jw.read_claims(path, export_date=str(cut.date()), age_unit="years")
-            yield (
-                f"{cut.date()} {name}",
-                claims,
-                ((own.Failed > cut) & (own.Failed <= cut + YEAR)).sum(),
-            )
+from jaxwarranty.decisions.analyze.backtest import Past
+from jaxwarranty.decisions.analyze.terms import Options, terms_of
+from jaxwarranty.runtime.blas import one_blas_thread
 
 
-def main(file, last_day):
-    keep_compiled_code()
-    found = []
-    for name, claims, actual in cases(file, last_day):
-        expected, low, high = jw.analyze(claims, period=1.0, periods=1).outstanding[:3]
-        found.append((low <= actual <= high, high / max(low, 1), actual))
-        print(f"{name:42} {actual:5} {expected:7.0f} {low:6.0f} to {high:<6.0f}", flush=True)
-    for least in (0, FEWEST, 100):
-        held, widths, _ = np.array([case for case in found if case[2] >= least]).T
-        print(
-            f"Where {least} or more then failed: {held.sum():.0f} of {held.size} held; "
-            f"median of high over low {np.median(widths):.1f}"
-        )
+def trials_of(fleet):
+    file, *options = fleet.split()
+    claims = jw.read_claims(file, age_unit="years", **dict(x.split("=", 1) for x in options))
+    past = Past(terms_of(claims, Options()), 0, None)
+    first = past.export.known[past.counted.row].min().astype("M8[Y]").astype("M8[M]")
+    last = claims.export_date - np.timedelta64(365, "D")
+    months = np.arange(first, (last + np.timedelta64(32, "D")).astype("M8[M]"))
+    ends = months[:: 12 if months.size > 120 else 6].astype("M8[D]") - np.timedelta64(1, "D")
+    return [past.trial(cut) for cut in ends if cut <= last and past.outlook(cut)]
+
+
+def report(name, trials):
+    keys = (
+        "actual_claims",
+        "claims_low",
+        "claims_high",
+        "claims",
+        "naive_claims",
+        "chain_ladder_claims",
+    )
+    actual, low, high, *forecasts = (
+        np.array([[getattr(x, key) for x in trials] for key in keys]) + 0.5
+    )
+    errors = abs(np.log(forecasts / actual)).mean(axis=1)
+    held = sum(trial.held for trial in trials)
+    print(
+        f"{name}: {len(trials)} cases, errors {errors.round(2)}, {held} held, width {np.median(high / low):.1f}"
+    )
+
+
+def main(fleets):
+    print("Mean absolute log errors of analyze, last year's rate and the chain ladder")
+    every = []
+    for fleet in fleets:
+        every += (trials := trials_of(fleet))
+        report(fleet, trials)
+    report("all", every)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    with one_blas_thread():
+        main(sys.argv[1:])

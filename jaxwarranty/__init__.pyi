@@ -46,7 +46,9 @@ from .io.plots import plot_sensitivity as plot_sensitivity
 from .io.plots import plot_strategies as plot_strategies
 from .io.plots.model import plot_claims as plot_claims
 from .io.plots.sweep import plot_sweep as plot_sweep
+from .io.report.analysis import write_analysis as write_analysis
 from .io.report.page import report as report
+from .io.sheets import write_workbook as write_workbook
 from .io.study.study import Study as Study
 from .io.study.study import read_study as read_study
 from .io.sweeps.files import read_sweep as read_sweep

@@ -16,7 +16,7 @@ from jaxwarranty.cli.reading import (
 )
 from jaxwarranty.errors import InputError
 from jaxwarranty.io import sheets
-from jaxwarranty.io.files import check_writable
+from jaxwarranty.io.files import check_text_names, check_writable
 from jaxwarranty.io.words import amount, percent
 from jaxwarranty.model.tables import to_dict
 
@@ -37,6 +37,7 @@ def analyze(given: AnalyzeFlags) -> None:
     inflation = yearly_rate(given.inflation, "--inflation")
     discount_rate = yearly_rate(given.discount_rate, "--discount-rate")
     check_writable(given.output, given.report, given.workbook, given.read_options.get("set_aside"))
+    check_text_names(given.output, given.report)
     if given.workbook:
         sheets.check_workbook_name(given.workbook)
     claims, coverage, covers, options = read_with_covers(given)

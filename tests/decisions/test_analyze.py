@@ -16,6 +16,7 @@ from jaxwarranty.decisions.analyze.exposure import CELL_ERROR, cells_of
 from jaxwarranty.decisions.analyze.histories import effects_of
 from jaxwarranty.decisions.analyze.lives import LIVES
 from jaxwarranty.decisions.analyze.outlook import outlook_of
+from jaxwarranty.decisions.analyze.search import Candidates, search
 from jaxwarranty.decisions.analyze.terms import Options, horizon_of, pooled, terms_of
 from jaxwarranty.fitting.claims import BLANKS
 from jaxwarranty.fitting.export import Export
@@ -94,8 +95,9 @@ def test_a_young_fleet_with_a_falling_risk_is_seldom_taken_for_a_spent_defect():
     random, spent = np.random.default_rng(0), 0
     for _ in range(30):
         life, today = 2000 * random.weibull(0.6, 5000), random.uniform(0, 0.5, 5000)
-        (part,) = parts_of(jw.Claims(np.minimum(life, today), failed=life < today)).values()
-        spent += part.best.life.name == "defective"
+        terms = terms_of(jw.Claims(np.minimum(life, today), failed=life < today), Options(COVER))
+        cells = cells_of(terms.ledger, 3.0)
+        spent += search(cells, 0, Candidates(cells, plain=True)).best.life.name == "defective"
     assert spent <= 2
 
 
@@ -411,9 +413,8 @@ def test_the_counts_stand_in_where_the_fit_to_histories_fails(monkeypatch):
         (lambda claims: jw.analyze(claims, since="2025-09-30"), "--age-limit"),
         (lambda claims: jw.analyze(claims, COVER, covers={"fun": COVER}), "fan"),
         (lambda claims: jw.analyze(claims, COVER, inflation=4), "such as 0.04"),
-        (lambda claims: jw.analyze(claims, COVER, confidence=0.999999), "at most"),
+        (lambda claims: jw.analyze(claims, COVER, confidence=0.999999), "to 0.999"),
         (lambda claims: jw.analyze(claims, COVER, shape=2), "no failures"),
-        (lambda claims: jw.analyze(claims.take(~claims.failed), COVER), "--shape"),
         (lambda claims: jw.backtest(claims, COVER, cuts=["31.12.24"]), "such as 2024-12-31"),
         (lambda claims: jw.backtest(claims, COVER, cuts=["2026-01-01"]), "before the export"),
         (lambda claims: jw.backtest(claims, COVER, cuts=["2020-01-01"]), "choose another cut"),

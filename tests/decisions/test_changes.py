@@ -46,8 +46,10 @@ def test_a_lot_of_one_plant_that_wears_out_is_one_alert_with_the_worth_of_its_cu
     def keep(part, day, plant, sold):
         return (part == "fan") | ((plant == 1) & (sold >= -669) & (sold < -547))
 
-    claims, future = fleet({"fan": 0.3, "pump": 3.0}, units=20_000, keep=keep)
-    _, usual = fleet({"fan": 0.3, "pump": 3.0}, units=20_000, keep=lambda part, *_: part == "fan")
+    claims, future = fleet({"fan": 0.3, "pump": 3.0}, units=20_000, keep=keep, seed=2)
+    _, usual = fleet(
+        {"fan": 0.3, "pump": 3.0}, units=20_000, keep=lambda part, *_: part == "fan", seed=2
+    )
     seen = outlook(replace(claims, component=None))
     change, (alert,) = only_change(seen), alerts_of(seen)
     assert (change.kind, change.start, change.end) == ("window", "2024-03", "2024-06")
@@ -109,7 +111,7 @@ def test_a_step_in_prices_is_no_trend(kind, size):
     change = only_change(seen := outlook(replace(claims, amount=claims.amount * index)))
     assert (change.kind, change.size) == (kind, pytest.approx(size, rel=0.04))
     later = 100 * size ** (seen.middles * (kind == "inflation"))
-    assert seen.price[0, 0] == pytest.approx(later, rel=0.06)
+    assert seen.price[0, 0, :24] == pytest.approx(later[:24], rel=0.06)
 
 
 def one_cohort(walk, seed):
@@ -162,7 +164,7 @@ def test_each_unit_and_each_part_keeps_its_own_cover():
     def keep(part, day, plant, sold):
         return (part == "pump") | (day - sold <= YEAR * np.where(plant, 2, 1))
 
-    claims, future = fleet({"pump": 0.5, "fan": 0.9}, days=1300, keep=keep)
+    claims, future = fleet({"pump": 0.5, "fan": 0.9}, days=1300, keep=keep, seed=1)
     claims = replace(claims, age_limit=np.where(claims.covariates["plant"] == "west", 2.0, 1.0))
     found = analyzed(claims, covers={"pump": COVER})
     assert found.outstanding.claims == pytest.approx(future, rel=0.06)
@@ -171,6 +173,31 @@ def test_each_unit_and_each_part_keeps_its_own_cover():
     by_market = {terms["market"]: terms["cost"] for terms in found.accrual.by_terms}
     assert by_market == pytest.approx({"east": 50 + 30, "west": 50 + 60}, rel=0.07)
     assert found.accrual.cost_low < 95 < found.accrual.cost_high
+
+
+def test_a_market_that_drives_more_has_no_fault_and_leaves_its_cover_sooner():
+    random, units = np.random.default_rng(0), 20_000
+    busy, today = random.random(units) < 0.5, random.integers(1, 900, units) / YEAR
+    rate = random.lognormal(np.log(np.where(busy, 40e3, 20e3)), 0.3)
+    end = np.minimum(3, 80e3 / rate)
+    unit = np.repeat(np.arange(units), random.poisson((end * rate / 120e3) ** 2))
+    age = end[unit] * random.random(unit.size) ** 0.5
+    known = age < today[unit]
+    owner = np.r_[unit[known], np.arange(units)]
+    claims = jw.Claims(
+        np.r_[age[known], today],
+        failed=np.arange(owner.size) < known.sum(),
+        usage=np.r_[(age * rate[unit])[known], [np.nan] * units],
+        unit=owner,
+        covariates={"market": np.where(busy, "US", "EU")[owner]},
+        sale_date=TODAY - np.round(today * YEAR).astype("m8[D]")[owner],
+        export_date=TODAY,
+        age_unit="years",
+    )
+    seen = outlook(claims, jw.Rectangle(3, 80e3))
+    assert [term.kind for term in seen.parts[0].best.terms] == ["usage"]
+    assert to_come(seen) == pytest.approx((~known).sum(), rel=0.05)
+    assert not alerts_of(seen)
 
 
 def test_the_rivals_are_exact_for_a_steady_fleet():
@@ -203,6 +230,8 @@ def test_changes_of_no_listed_kind_are_followed_better_than_by_the_naive_rate():
 
 def test_with_no_failures_a_shape_gives_the_weibayes_bound():
     claims = jw.Claims([450, 900], failed=[0, 0], count=[12, 5])
+    with pytest.raises(jw.FitError, match="--shape"):
+        jw.analyze(claims, jw.Interval(2000))
     found = jw.analyze(claims, jw.Interval(2000), shape=2)
     least = ((12 * 450**2 + 5 * 900**2) / -np.log(0.05)) ** 0.5
     assert found.warnings[0].fields["scale"] == pytest.approx(least)

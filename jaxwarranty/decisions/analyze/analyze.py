@@ -23,6 +23,7 @@ from jaxwarranty.decisions.analyze.result import Analysis, Choice
 from jaxwarranty.decisions.analyze.stated import stated_changes
 from jaxwarranty.decisions.analyze.terms import Options, has_failures, horizon_of, terms_of
 from jaxwarranty.decisions.analyze.weibayes import upper_bound
+from jaxwarranty.decisions.draws import check_confidence
 from jaxwarranty.decisions.forecast.figures import Figures, forecast_of
 from jaxwarranty.decisions.forecast.moments import spans
 from jaxwarranty.decisions.forecast.result import Forecast
@@ -30,16 +31,12 @@ from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.claims import Claims
 from jaxwarranty.fitting.export import of_repaired_units
 from jaxwarranty.fitting.rows import rows_of
-from jaxwarranty.fitting.uncertainty import normal_score
 from jaxwarranty.model.coverage import Coverage
 from jaxwarranty.model.part import whole_number
 from jaxwarranty.model.system import Insured
 from jaxwarranty.runtime.blas import one_blas_thread
 from jaxwarranty.runtime.threads import side_by_side
 from jaxwarranty.solvers.result import Status
-
-_MOST_CONFIDENCE = 0.995
-"""Beyond it, an end of an interval would rest on one draw of the models."""
 
 
 def analyze(
@@ -84,9 +81,7 @@ def analyze(
     Raises:
         FitError: the data hold no failures, and no `shape` is given.
     """
-    normal_score(confidence)
-    if confidence > _MOST_CONFIDENCE:
-        raise InputError(f"confidence must be at most {_MOST_CONFIDENCE}, not {confidence}")
+    check_confidence(confidence)
     seed = whole_number("seed", seed, 0, 2**64 - 1)
     progress = progress or (lambda _: None)
     if shape is not None:

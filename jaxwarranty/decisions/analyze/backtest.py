@@ -118,7 +118,7 @@ class Past:
     def usual_cuts(self, day: np.datetime64) -> list[np.datetime64]:
         """The last before that day, of month ends that depend only on when the fleet began."""
         start = self.export.today - np.timedelta64(self.terms.ledger.history, "D")
-        months = np.arange(start.astype("M8[M]") + 1, day.astype("M8[M]") + 1)
+        months = np.arange(start.astype("M8[M]"), day.astype("M8[M]")) + np.timedelta64(1, "M")
         ends = months.astype("M8[D]") - np.timedelta64(1, "D")
         history = (ends - start).astype(int)
         stage = np.searchsorted(list(_MONTHS_APART), history / DAYS_IN["months"])
@@ -153,13 +153,13 @@ class Past:
         trials, why_none = [], "have no dates"
         drifts = self.drifts(outlook, cuts, self.horizon)
         if (today := self.terms.ledger.today) is not None:
-            trials = [self._trial(x) for x in cuts or self.usual_cuts(today) if self.outlook(x)]
+            trials = [self.trial(x) for x in cuts or self.usual_cuts(today) if self.outlook(x)]
             why_none = "are too young or too few"
         sizes = drifts.price.size, drifts.claims.lean
         message = _message(trials, drifts, why_none)
         return Backtest(tuple(trials), drifts.claims.size, message, *sizes), drifts
 
-    def _trial(self, cut: np.datetime64) -> Trial:
+    def trial(self, cut: np.datetime64) -> Trial:
         outlook = self.outlook(cut)
         assert outlook is not None
         days = min(self.horizon, int((self.export.today - cut).astype(int)))

@@ -3,6 +3,7 @@
 Every term is a few columns of numbers, over the classes of units or over the calendar, whose
 coefficients have a normal prior and add to the logarithm of the claims. A term that marks some
 units can instead give them a further mode of failure. So one formula weighs them all: `gain`.
+The kind "usage" adds to the logarithm of each group's usage rate.
 """
 
 from collections.abc import Iterator
@@ -23,6 +24,7 @@ MARKS = "step", "window", "burst", "shift"
 """These are 1 from a `start` to an `end`, and 0 elsewhere."""
 SCALES = {
     "group": (0.7,),
+    "usage": (0.3,),
     "step": (1.0,),
     "window": (1.0,),
     "trend": (0.3,),
@@ -68,13 +70,14 @@ class Term(NamedTuple):
     def is_dated(self, classes: "Classes") -> bool:
         """Whether it is more than a difference between groups that has always been there."""
         always = self.start == 0 and self.end > classes.month.max()
-        return self.kind != "group" and not (self.kind == "step" and always)
+        return self.kind not in ("group", "usage") and not (self.kind == "step" and always)
 
     def by_class(self, classes: "Classes") -> np.ndarray:
         """(classes, coefficients)"""
         month, months = classes.month, classes.months
-        if self.kind == "group":
-            return np.eye(len(classes.columns[self.column].labels))[classes.codes[self.column]]
+        if self.kind in ("group", "usage"):
+            levels = np.eye(len(classes.columns[self.column].labels))[classes.codes[self.column]]
+            return levels - (self.kind == "usage") / levels.shape[1]
         if self.kind != "batches":
             return marks([self], month, classes).T
         assert months is not None

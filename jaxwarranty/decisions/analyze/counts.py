@@ -58,12 +58,12 @@ class ClassFactors(NamedTuple):
 
 class Layout(NamedTuple):
     """The classes joined into *rows* that a model's terms cannot tell apart. Rows with one cover
-    and the same further modes share a *profile* by age.
+    and the same further modes and usage share a *profile* by age.
 
     Attributes:
         row: by class.
         profile: by row.
-        cover, modes: by profile; the second is (profiles, further modes).
+        cover, modes, usage: by profile; the last two have the columns of such terms.
         by_row, by_period: (rows or periods, coefficients), the terms' columns.
         exposure: (rows, bins, periods), with one period if no term is of the calendar.
         in_rows, in_periods, in_profiles, metered: the claims; the last two by bin, and the very
@@ -74,6 +74,7 @@ class Layout(NamedTuple):
     profile: np.ndarray
     cover: np.ndarray
     modes: np.ndarray
+    usage: np.ndarray
     by_row: np.ndarray
     by_period: np.ndarray
     exposure: np.ndarray
@@ -144,7 +145,9 @@ class Tally:
 
     @cached_property
     def watched(self) -> np.ndarray:
-        return self.cells.within(self.cells.ledger.watched[self.part])
+        watched = self.cells.within(self.cells.ledger.watched[self.part])
+        watched[:, 0] *= not self.cells.tick  # Failures at age 0 are left out.
+        return watched
 
     @cached_property
     def covered(self) -> np.ndarray:
@@ -197,7 +200,8 @@ class Tally:
         for term in terms:
             if term.kind in BY_UNIT:
                 (modes if term.mode else factors).append(term.by_class(classes))
-        of_profile, profile = _alike(kinds := np.hstack(modes))
+        usage = [term.by_class(classes) for term in terms if term.kind == "usage"]
+        of_profile, profile = _alike(kinds := np.hstack(modes + usage))
         of_row, row = _alike(np.hstack([kinds, *factors]))
         exposure = _joined(row, self.exposure, bins) * self.counted
         by_period, in_periods = self.by_time(terms, self.cells.calendar.middles), self.in_periods
@@ -212,7 +216,8 @@ class Tally:
             row=row,
             profile=profile[of_row],
             cover=cover,
-            modes=kinds[of_profile, 1:],
+            modes=kinds[of_profile, 1 : len(modes)],
+            usage=kinds[of_profile, len(modes) :],
             by_row=np.hstack(factors)[of_row],
             by_period=by_period,
             exposure=exposure,
@@ -250,7 +255,7 @@ class Margins(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Model:
     """`x` holds the numbers of the profiles: the logs of the life's; γ, and g's mu and log sigma;
-    the logs of each further mode's. Then come the coefficients by class, and those by period."""
+    the logs of each further mode's; the groups' usage. Then come the coefficients by class, and those by period."""
 
     life: Life
     terms: tuple[Term, ...]
@@ -271,7 +276,9 @@ class Model:
         if cells.nominal is not None:
             free = [(-(cells.spread**2) / 2, cells.spread), (np.log(cells.spread), 0.25)]
             blocks["usage"] = [_EXPONENT, *([(x, _HELD) for x in law] if law else free)]
-        for term in sorted(self.terms, key=lambda x: (not x.mode, x.kind in BY_CALENDAR)):
+        for term in sorted(
+            self.terms, key=lambda x: (not x.mode, x.kind != "usage", x.kind in BY_CALENDAR)
+        ):
             if term.kind in BY_CALENDAR:
                 count = term.by_time(cells.calendar, np.zeros(1)).shape[1]
             else:
@@ -311,6 +318,12 @@ class Model:
                 if len(numbers := theirs.get(_lineage(key), ())) == len(x[place]):
                     x[place] = numbers
         x = np.where(self._prior[1] == _HELD, self._prior[0], x)
+        if (
+            others
+            and others[0].life.name == self.life.name
+            and len(others[0].terms) <= len(self.terms)
+        ):
+            return self.at(x)
         expected = self._expected(x[None], self._seen(x[None]).sum(axis=3))[0]
         x[0] += np.log(max(self.layout.in_rows.sum(), 0.5) / max(expected, _TINY))
         x[0] = np.clip(x[0], -40.0, 8.0)
@@ -334,6 +347,9 @@ class Model:
         if cells.nominal is not None:
             exponent, mu, log_sigma = numbers[self.places["usage"]]
             ages = ages * np.exp(exponent * (cells.rates[1:] + cells.rates[:-1]) / 2)
+            if count := self.layout.usage.shape[1]:
+                shifts = x[:, self._ends[0] - count : self._ends[0]] @ self.layout.usage.T
+                mu = mu + shifts[..., None, None]
             below = ndtr((cells.rates - mu) / np.exp(log_sigma))
             shares = below[..., 1:] - below[..., :-1]
         mean = self.hazard(numbers, ages, self.layout.modes.T[..., None, None])

@@ -19,6 +19,7 @@ from jaxwarranty.decisions.analyze.ledger import (
     periods_holding,
 )
 from jaxwarranty.fitting.checks.cells import Periods
+from jaxwarranty.fitting.claims import DAYS_IN
 
 CELL_ERROR = 0.01
 """The relative error allowed for counting in cells. The tests hold it against closed forms."""
@@ -117,6 +118,7 @@ class Cells:
     Attributes:
         ages, rates: the bins' edges. There is one bin of rate if usage plays no part.
         spread: the standard deviation of the claims' rates.
+        tick: the step to which ages are rounded. The first bin then holds those that round to 0.
     """
 
     ledger: Ledger
@@ -126,6 +128,7 @@ class Cells:
     rates: np.ndarray
     nominal: float | None
     spread: float
+    tick: float
 
     @property
     def middle_ages(self) -> np.ndarray:
@@ -191,13 +194,15 @@ class Cells:
 def cells_of(ledger: Ledger, ahead: float, dated: bool = True) -> Cells:
     """They reach the end of the cover, or without one the ages that units have so far `ahead`."""
     failures, oldest = ledger.failures, ledger.oldest
-    ages = oldest * np.linspace(0, 1, _PAST_BINS + 1) ** _CROWDING
+    ages, tick = oldest * np.linspace(0, 1, _PAST_BINS + 1) ** _CROWDING, 0.0
     if (wide := failures.upper > failures.age).sum() > 0.5 * wide.size:
         # No bin may be finer than the intervals, or spreading them would flatten the hazard.
         ends = np.unique(np.r_[0, failures.age[wide], failures.upper[wide]].clip(0, oldest))
         ages = np.r_[
             ends[np.searchsorted(ends, ages).clip(0, ends.size - 1)], ages[ages > ends[-1]]
         ]
+    elif tick := _tick(ledger):  # An edge lies midway between two ages that can occur.
+        ages = np.r_[0, np.minimum((np.floor(ages / tick) + 0.5) * tick, oldest)]
     now, _, end = ledger.timings
     limits = ledger.limits[..., AGE].ravel()
     last = limits.max() if np.isfinite(limits).all() else np.minimum(now + ahead, end).max()
@@ -214,4 +219,13 @@ def cells_of(ledger: Ledger, ahead: float, dated: bool = True) -> Cells:
         nominal, spread = float(f"{np.exp(middle):.2g}"), max((high - low) / 2, _LEAST_SPREAD)
         rates = np.linspace(-1, 1, _RATE_BINS + 1) * (_RATE_REACH * spread + _LEAST_SPREAD)
     calendar = calendar_of(ledger, dated)
-    return Cells(ledger, classes_of(ledger), calendar, ages, rates, nominal, float(spread))
+    return Cells(ledger, classes_of(ledger), calendar, ages, rates, nominal, float(spread), tick)
+
+
+def _tick(ledger: Ledger) -> float:
+    """A month or a day, if the claims' ages come from dates that are rounded to it; else 0."""
+    ages = ledger.failures.upper * ledger.days
+    for days in (DAYS_IN["months"], 1.0) if ledger.today is not None and ages.size >= 10 else ():
+        if (abs(ages / days - np.round(ages / days)) < 0.1).all() and ages.max() > 4 * days:
+            return days / ledger.days
+    return 0.0

@@ -25,6 +25,7 @@ from jaxwarranty.decisions.forecast.forecast import forecast
 from jaxwarranty.decisions.forecast.outcomes import KEPT, Outcomes
 from jaxwarranty.decisions.forecast.result import Expected, Forecast
 from jaxwarranty.decisions.forecast.schedule import Calendar
+from jaxwarranty.errors import Remark
 
 DRAWS = 400
 """Of each part's model. They place the ends of an interval to about 5% of its half-width."""
@@ -431,6 +432,11 @@ def _at_level_of_histories(outlook: Outlook) -> Outlook:
         return outlook
     ratios = wanted / np.maximum(outlook.slots().claims[0], 1e-100)
     slot = np.searchsorted(outlook.horizon.schedule.edges, outlook.middles) - 1
-    moved = outlook.times(np.minimum(ratios[None, :, slot], 1e6))
+    factors = np.minimum(ratios[None, :, slot], 1e6)
+    for remark in map(Remark.of, outlook.terms.claims.warnings):
+        if remark.code == "intervals-too-narrow":  # The rows tell more than their file does.
+            totals = outlook.claims.sum(axis=2, keepdims=True) + 1e-300
+            factors = factors * (totals / totals[0]) ** (float(str(remark.fields["factor"])) - 1)
+    moved = outlook.times(factors)
     vars(moved)["by_counts"] = False
     return moved

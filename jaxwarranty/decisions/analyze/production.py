@@ -167,6 +167,11 @@ def current_parts(outlook: Outlook, production: Production) -> list[Current]:
         if not (repairs.degree or repairs.cured):
             given = given._replace(relapse=1.0)
         model = held_at(part.best, given)
+        for term in (term for term in model.terms if term.kind == "usage"):
+            model = model.at(
+                model.x.copy()
+            )  # The level stands in for it, as the parts share one law.
+            model.x[model.places[term]] = 0.0
         units = new_units(outlook, index) * (classes.cover == cover)
         weights = np.bincount(model.layout.profile[model.layout.row], units / units.sum())
         wanted = production.hazard[0, index, cover].sum()

@@ -11,6 +11,7 @@ of a gamma frailty that its parts share. So only the units that claimed take par
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 from scipy.special import softmax
 
 from jaxwarranty.decisions.analyze.counts import Given, Model
@@ -33,6 +34,8 @@ _SAME_DAY_SHARE = 0.02
 _RECORDED = 0.8
 """The share of a part's claims that must say "repair" or "replace" for its repairs to be known."""
 _DEGREES = np.linspace(0, 1, 11)
+_PRIOR = np.r_[99, np.ones(99), 99]
+"""Of degrees from 0 to 1. Minimal repair, replacement and all between are equally likely."""
 _VARIANCES = np.r_[1e-9, np.geomspace(0.05, 5, 21)]
 _SHIFTS = np.linspace(-2.5, 2.5, 11)
 """Of the rates' mu, in standard errors. The counts alone confuse it with wear by usage."""
@@ -258,18 +261,16 @@ def _repairs(part: _Terms, model: Model, profile: np.ndarray) -> Repairs:
         return repairs._replace(relapse=1 - repairs.degree * (1 - _relapse(model, np.ones(1))[0]))
     if not part.graded:
         return repairs
-    from scipy.interpolate import CubicSpline
-
-    degrees = np.linspace(0, 1, 101)
+    degrees = np.linspace(0, 1, _PRIOR.size)
     logs = CubicSpline(_DEGREES, np.maximum(profile - profile.max(), -200))(degrees)
     estimate, likely = float(degrees[logs.argmax()]), degrees[logs > logs.max() - 1.96**2 / 2]
     matters = model.slope > _WEARS and estimate > _NEGLIGIBLE_DEGREE
     matters |= logs.max() - logs[0] > CLEAR**2 / 2
     return Repairs(
-        degree=estimate * matters,
+        degree=estimate if matters else 0.0,
         estimate=estimate,
         interval=(float(likely[0]), float(likely[-1])),
-        relapse=float(softmax(logs) @ _relapse(model, degrees)),
+        relapse=float(softmax(logs + np.log(_PRIOR)) @ _relapse(model, degrees)),
     )
 
 

@@ -330,6 +330,9 @@ def _proposals(model: Model, candidates: Candidates) -> list[Term]:
         if (term.kind, term.column) not in taken:
             table = by_period if term.kind in BY_CALENDAR else by_class
             found.append(_best_scale(term, columns, table, model.covariance))
+    for column in range(len(cells.classes.columns) * (cells.nominal is not None)):
+        if ("usage", column) not in taken:
+            found.append(_by_usage(tally, column))
     for family, marks in candidates.marks:
         kind = family[0].kind
         if not family[0].mode:
@@ -342,6 +345,15 @@ def _proposals(model: Model, candidates: Candidates) -> list[Term]:
     # A burst is always tried, since its score is far below what a large one gains.
     chosen = found[:_MOST_PROPOSALS] + [x for x in found[_MOST_PROPOSALS:] if x[1].kind == "burst"]
     return [term for odds, term in chosen if odds > _PROMISING and term not in model.terms]
+
+
+def _by_usage(tally: Tally, column: int) -> tuple[float, Term]:
+    """Screened by the mean log rate of each group's claims."""
+    cells, read = tally.cells, tally.failures.take(tally.failures.rate > 0)
+    term, logs = Term("usage", SCALES["usage"][0], column=column), np.log(read.rate)
+    level = cells.classes.codes[column, cells.classes.of_cohort[read.cohort]]
+    scores = np.bincount(level, logs - logs.sum() / max(logs.size, 1)) / cells.spread**2
+    return gain(scores, np.bincount(level) / cells.spread**2, term.scale).sum() + term.odds, term
 
 
 def _best_scale(

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtr, softmax
 
+from jaxwarranty.decisions.analyze.changes import Term
+from jaxwarranty.decisions.analyze.counts import Model
 from jaxwarranty.decisions.analyze.covers import AGE, USAGE
 from jaxwarranty.decisions.analyze.exposure import CELL_ERROR, Cells, cells_of
 from jaxwarranty.decisions.analyze.findings import MONTHS, change_of, changes_of
@@ -419,6 +421,18 @@ def forecast_stated(
     )
 
 
+def _by_level(model: Model, term: Term) -> np.ndarray:
+    """A group's factor. For its usage, that is the factor on its claims under cover."""
+    if term.kind == "group":
+        return np.exp(model.x[model.places[term]])
+    cells, x = model.tally.cells, np.array([model.x, model.x])
+    x[1, model.places[term]] = 0.0
+    claims = model.profiles(x, paid=True) @ np.diff(cells.ages)
+    claims = claims[:, model.layout.profile[model.layout.row[cells.classes.of_cohort]]]
+    level = cells.classes.columns[term.column].codes
+    return np.divide(*(np.bincount(level, cells.ledger.size * row) + 1e-300 for row in claims))
+
+
 def stated_changes(
     outlook: Outlook, parts: list[Current], model: Insured, drift: float
 ) -> list[dict]:
@@ -438,10 +452,8 @@ def stated_changes(
                 told._replace(mode={key: float(table[key]) for key in ("scale", "shape")})
             )
         effects = [(x.column, x.factors) for x in best.tally.effects]
-        for term in (x for x in best.terms if x.kind == "group"):
-            effects.append(
-                (outlook.cells.classes.columns[term.column], np.exp(best.x[best.places[term]]))
-            )
+        for term in (x for x in best.terms if x.kind in ("group", "usage")):
+            effects.append((outlook.cells.classes.columns[term.column], _by_level(best, term)))
         for column, factors in effects:
             by_value = dict(zip(column.labels, factors.round(4).tolist(), strict=True))
             changes.append(Change("group", name, None, None, 1.0, column.name, factors=by_value))

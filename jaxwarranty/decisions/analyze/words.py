@@ -96,6 +96,12 @@ def _differences(part: PartModels) -> Iterator[str]:
             effects.append(
                 (cells.classes.columns[term.column], np.exp(model.x[model.places[term]]))
             )
+        elif term.kind == "usage":
+            column, logs = cells.classes.columns[term.column], model.x[model.places[term]]
+            yield (
+                f"With {column.name} {column.labels[logs.argmax()]}, units run "
+                f"{times(np.exp(np.ptp(logs)))} as much as with {column.labels[logs.argmin()]}."
+            )
         elif term.mode and not term.is_dated(cells.classes):
             column = cells.classes.columns[term.column]
             yield f"With {column.name} {column.labels[term.level]} it has a further way to fail."
@@ -218,7 +224,11 @@ def about_data(outlook: Outlook) -> tuple[list[str], list[str]]:
     """Notes and warnings on the file, its lags and its amounts."""
     terms, claims = outlook.terms, outlook.terms.claims
     notes = [*claims.notes, *terms.ledger.notes, *terms.delays.notes]
-    told = "maybe-terms", *["maybe-not-failures"] * (claims.claim_type is not None)
+    told = (
+        "maybe-terms",
+        "intervals-too-narrow",
+        *["maybe-not-failures"] * (claims.claim_type is not None),
+    )
     warnings = [x for x in claims.warnings if Remark.of(x).code not in told]
     warnings += [*terms.delays.warnings, *terms.warnings, *outlook.horizon.warnings]
     for name, amounts in zip(terms.ledger.parts, outlook.amounts, strict=True):
