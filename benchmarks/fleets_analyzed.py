@@ -64,12 +64,13 @@ def measure(kind, seed, since):
         *found,
         set(export.traits) <= QUIET,
         export.even,
+        len(export.claims),
     )
 
 
 def accuracy(kind, seeds, since):
     rows = np.array([measure(kind, seed, since) for seed in seeds])
-    *costs, low, high, accrual, moved, changed, alerted, quiet, even = rows.T
+    *costs, low, high, accrual, moved, changed, alerted, quiet, even, known = rows.T
     print(f"\n{len(seeds)} {kind} fleets: median error, largest, over 25%")
     for name, cost in zip(METHODS, costs, strict=True):
         error = abs(cost - 1)
@@ -77,6 +78,10 @@ def accuracy(kind, seeds, since):
     half = np.median((high - low) / (2 * costs[0]))
     print(f"Intervals that held: {((low <= 1) & (high >= 1)).sum()}; median half-width {half:.1%}")
     if kind == "changing":
+        error = abs(costs[0] - 1)[known >= 3000]
+        print(
+            f"With 3,000 claims or more: {np.median(error):.1%}, {(error > 0.25).sum()} of {error.size}"
+        )
         print(f"Median error of the accrual: {np.median(abs(accrual - 1)):.1%}")
         return
     print(
@@ -86,7 +91,8 @@ def accuracy(kind, seeds, since):
     if since:
         moved = moved[quiet > 0]
         print(
-            f"Their change in estimate: mean {moved.mean():+.1%}, median size {np.median(abs(moved)):.1%}"
+            f"Their change in estimate: mean {moved.mean():+.1%}, "
+            f"median size {np.median(abs(moved)):.1%}"
         )
 
 
@@ -116,9 +122,7 @@ def lots(seeds):
             flush=True,
         )
     found = [wait for wait in waits if wait < np.inf]
-    print(
-        f"Found by the export: {len(found)} of {len(waits)}, after a median {np.median(found)} months"
-    )
+    print(f"Found: {len(found)} of {len(waits)}, after a median {np.median(found)} months")
 
 
 def seconds(seed):
@@ -148,7 +152,7 @@ def timing(seeds, release):
         print(f"fleet {seed}: CPU seconds {np.round(rows[-1], 1)}", flush=True)
     times = np.array(rows)
     print(
-        f"Median {np.median(times, axis=0).round(1)}; ratio {np.median(times[:, 0] / times[:, -1]):.2f}"
+        f"Median {np.median(times, 0).round(1)}; ratio {np.median(times[:, 0] / times[:, -1]):.2f}"
     )
 
 

@@ -45,7 +45,8 @@ def report(name, trials):
     errors = abs(np.log(forecasts / actual)).mean(axis=1)
     held = sum(trial.held for trial in trials)
     print(
-        f"{name}: {len(trials)} cases, errors {errors.round(2)}, {held} held, width {np.median(high / low):.1f}"
+        f"{name}: {len(trials)} cases, errors {errors.round(2)}, {held} held, "
+        f"width {np.median(high / low):.1f}"
     )
 
 

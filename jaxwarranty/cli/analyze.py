@@ -167,7 +167,7 @@ def _print(found: "Analysis", written: list[str]) -> None:
             for name, x in found.components.items()
         ]
         print_table("By part", ("part", header[1], "share", "claims so far", "model"), parts)
-    tables = [sheets.accrual(found), sheets.roll_forward(found, by_part=False)]
+    tables = [sheets.accrual(found), sheets.roll_forward(found)]
     tables += [sheets.reconciliation(found)] * (len(found.reconciliation) > 1)
     for table in filter(None, tables):
         print_table(table.title, table.header, table.texts())

@@ -127,6 +127,8 @@ def is_dated(claims: Claims) -> bool:
 
 def lacks_histories(claims: Claims) -> bool:
     """Whether the claims are dated, and no unit has a row after one of them."""
+    if any(Remark.of(note).code == "units-run-on" for note in claims.notes):
+        return False
     return is_dated(claims) and claims.service is None and bool(rows_of(claims).first.all())
 
 
@@ -144,9 +146,10 @@ def with_repaired_units(claims: Claims) -> Claims:
     columns = _as_survivors(doubled, again, ages + np.maximum(since, 0), claims.export_date)
     columns["entry"] = doubled.column("entry").copy()
     columns["entry"][again] = (claims.age[failed] + ages) / 2
-    note = (
+    note = Remark(
+        "units-run-on",
         "No unit has a row after its claim, but all claims count. So each unit that claimed is "
-        "taken to run on, after a minimal repair, and any later claims of its to be in the file."
+        "taken to run on, after a minimal repair, and any later claims of its to be in the file.",
     )
     return replace(doubled, **columns, notes=(*claims.notes, note))  # type: ignore[arg-type]
 

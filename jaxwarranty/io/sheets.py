@@ -1,5 +1,6 @@
 """An analysis as tables, which its workbook, its page and the command all show."""
 
+import io
 import math
 import os
 from collections.abc import Iterator, Sequence
@@ -16,15 +17,15 @@ if TYPE_CHECKING:
 _WIDEST, _LONGEST_TEXT = 90, 32_767
 """Of a column, in letters; and the most that a cell of a workbook holds."""
 _MOVEMENTS = {
-    "opening": "opening best estimate",
-    "new_units": "+ new units",
-    "paid": "− paid",
-    "unwinding": "+ unwinding of the discount",
-    "change_in_estimate": "+ change in estimate",
-    "closing": "= closing best estimate",
-    "from_claims": "of the change: claims",
-    "from_prices": "of the change: prices",
-    "from_other": "of the change: other causes",
+    "opening": ("opening best estimate", "opening"),
+    "new_units": ("plus new units", "new units"),
+    "paid": ("less paid", "paid"),
+    "unwinding": ("plus unwinding of the discount", "unwinding"),
+    "change_in_estimate": ("plus change in estimate", "change"),
+    "closing": ("closing best estimate", "closing"),
+    "from_claims": ("of the change: claims", "from claims"),
+    "from_prices": ("of the change: prices", "from prices"),
+    "from_other": ("of the change: other causes", "other"),
 }
 
 
@@ -113,22 +114,25 @@ def accrual(found: "Analysis") -> Sheet | None:
     return Sheet(title, ("", "cost" if found.priced else "claims", *_range(found)), rows)
 
 
-def roll_forward(found: "Analysis", by_part: bool = True) -> Sheet | None:
+def roll_forward(found: "Analysis") -> Sheet | None:
     if (moved := found.roll_forward) is None:
         return None
-    columns = (
-        {"in all": moved.total}.items(),
-        moved.parts.items() if by_part and len(moved.parts) > 1 else (),
-    )
-    names, movements = zip(*columns[0], *columns[1], strict=True)
-    rows = [
-        (words, *(getattr(movement, key) for movement in movements))
-        for key, words in _MOVEMENTS.items()
-        if key != "unwinding" or moved.total.unwinding
-    ]
-    return Sheet(
-        f"Roll-forward from {moved.since} to {found.claims.export_date}", ("", *names), rows
-    )
+    rows = [(words, getattr(moved.total, key)) for key, (words, _) in _movements(found).items()]
+    title = f"Roll-forward from {moved.since} to {found.claims.export_date}"
+    return Sheet(title, ("", "in all"), rows)
+
+
+def roll_forward_by_part(found: "Analysis") -> Sheet | None:
+    if (moved := found.roll_forward) is None or len(moved.parts) < 2:
+        return None
+    columns = _movements(found)
+    rows = [(name, *(getattr(x, key) for key in columns)) for name, x in moved.parts.items()]
+    return Sheet("By part", ("part", *(short for _, short in columns.values())), rows)
+
+
+def _movements(found: "Analysis") -> dict[str, tuple[str, str]]:
+    discounted = found.roll_forward and found.roll_forward.total.unwinding
+    return {key: words for key, words in _MOVEMENTS.items() if key != "unwinding" or discounted}
 
 
 def parts(found: "Analysis") -> Sheet:
@@ -226,7 +230,7 @@ def assumptions(found: "Analysis") -> Sheet:
 
 _SHEETS = {
     "Summary": (summary, accrual),
-    "Roll-forward": (roll_forward,),
+    "Roll-forward": (roll_forward, roll_forward_by_part),
     "Parts": (parts,),
     "Payments": (payments,),
     "Spare parts": (spare_parts,),
@@ -244,8 +248,6 @@ def check_workbook_name(path: str | os.PathLike[str]) -> None:
 
 def write_workbook(analysis: "Analysis", path: str | os.PathLike[str]) -> None:
     """Write an analysis's figures as an xlsx file. No text in it is ever a formula or a link."""
-    import io
-
     import xlsxwriter
 
     check_workbook_name(path)

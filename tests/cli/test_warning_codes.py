@@ -9,7 +9,7 @@ import jaxwarranty as jw
 from jaxwarranty.errors import Remark
 
 ROOT = Path(__file__).parents[2]
-CODES_OF_NOTES = {"ages-past-cover", "chance-alone"}
+CODES_OF_NOTES = {"ages-past-cover", "chance-alone", "dear-claims", "units-run-on", "whole-fleet"}
 
 
 def test_the_manual_lists_every_code():

@@ -176,7 +176,7 @@ def test_each_unit_and_each_part_keeps_its_own_cover():
 
 
 def test_a_market_that_drives_more_has_no_fault_and_leaves_its_cover_sooner():
-    random, units = np.random.default_rng(0), 20_000
+    random, units = np.random.default_rng(0), 80_000
     busy, today = random.random(units) < 0.5, random.integers(1, 900, units) / YEAR
     rate = random.lognormal(np.log(np.where(busy, 40e3, 20e3)), 0.3)
     end = np.minimum(3, 80e3 / rate)

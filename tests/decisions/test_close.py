@@ -177,9 +177,7 @@ def test_the_workbook_holds_numbers_as_numbers_and_text_as_text(closed, tmp_path
         return next(x[1:] for x in book[sheet].iter_rows(values_only=True) if x[0] == label)
 
     assert row("Summary", "best estimate of the cost") == pytest.approx(closed.outstanding[3:])
-    assert row("Roll-forward", "= closing best estimate")[0] == pytest.approx(
-        closed.outstanding.cost
-    )
+    assert row("Roll-forward", "closing best estimate")[0] == pytest.approx(closed.outstanding.cost)
     payments = [x[4] for x in book["Payments"].iter_rows(min_row=5, values_only=True)]
     assert sum(payments) == pytest.approx(closed.outstanding.cost)
     _, expected, low, high = row("Spare parts", name)

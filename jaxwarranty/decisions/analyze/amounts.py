@@ -229,9 +229,8 @@ def _trends(
         for owner in (_ALL, *parts) if len(parts) > 1 else (_ALL,):
             terms += [PriceTerm(kind, owner, start) for start in starts]
             # Prices in general rise more often than not, so that needs the least evidence.
-            doubt = DOUBT * ((kind, owner) != ("inflation", _ALL)) + np.log(len(parts)) * (
-                owner >= 0
-            )
+            doubt = DOUBT * ((kind, owner) != ("inflation", _ALL))
+            doubt += np.log(len(parts)) * (owner != _ALL)
             odds += [-doubt - np.log(len(starts))] * len(starts) if starts else []
     design = np.array([term.column(part, age, time, calendar) for term in terms])
     for index in parts:  # Each part's level is free.
@@ -239,6 +238,8 @@ def _trends(
         design[:, own] -= np.average(design[:, own], axis=1, weights=weight[own])[:, None]
     information, scores = (design * weight) @ design.T, design @ (weight * logs)
     scales = np.array([_SCALES[term.kind] for term in terms])
+
+    general = np.array([term == ("inflation", _ALL, 0) for term in terms])
 
     def posterior(chosen: list[int]) -> tuple[np.ndarray, np.ndarray]:
         precision = information[np.ix_(chosen, chosen)] + np.diag(scales[chosen] ** -2)
@@ -249,7 +250,8 @@ def _trends(
         mean, covariance = posterior(chosen)
         shared = information[:, chosen]
         left = np.diag(information) - ((shared @ covariance) * shared).sum(axis=1)
-        added = gain(scores - shared @ mean, left, scales) + odds
+        score = scores - shared @ mean
+        added = gain(score, left, scales) + odds - DOUBT * (general & (score < 0))
         added[chosen] = -np.inf
         return added
 

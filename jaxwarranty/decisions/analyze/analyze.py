@@ -133,7 +133,7 @@ def analyze(
             components=components,
             backtest=tested,
             alerts=alerts_of(outlook),
-            reasons=tuple(words.fleet_reasons(outlook, drifts)),
+            reasons=tuple(words.fleet_reasons(outlook, drifts, unseen)),
             warnings=tuple(dict.fromkeys([*warnings, *forecast.warnings])),
             notes=tuple(dict.fromkeys((*notes, *forecast.notes))),
             claims=terms.claims,

@@ -255,7 +255,8 @@ class Margins(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Model:
     """`x` holds the numbers of the profiles: the logs of the life's; γ, and g's mu and log sigma;
-    the logs of each further mode's; the groups' usage. Then come the coefficients by class, and those by period."""
+    the logs of each further mode's; the groups' usage. Then come the coefficients by class, and
+    those by period."""
 
     life: Life
     terms: tuple[Term, ...]

@@ -72,8 +72,10 @@ def check_cover_options(claims: Claims, parts: Mapping[str, Any] | None) -> None
     for name in set(parts or ()) - set(names):
         hint = suggestion(name, names) if any(names) else "the claims name no parts"
         raise InputError(f"there is a cover for '{name}', but no claim on such a part; {hint}")
-    doubts = [x.fields for x in map(Remark.of, claims.warnings) if x.code == "maybe-terms"]
-    if differing := [fields for fields in doubts if np.size(fields["values"]) > 1]:  # type: ignore[arg-type]
+    doubts: list[Any] = [
+        x.fields for x in map(Remark.of, claims.warnings) if x.code == "maybe-terms"
+    ]
+    if differing := [x for x in doubts if x["blanks"] or x["values"] != x["values"][:1]]:
         flags = " ".join(f'--{x["axis"]}-limit "{x["column"]}"' for x in differing)
         raise InputError(
             f"'{differing[0]['column']}' looks like each unit's own terms of cover, but is not "

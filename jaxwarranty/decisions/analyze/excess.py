@@ -292,7 +292,7 @@ def _alert(outlook: Outlook, excess: Excess) -> Alert:
     to_come, unit = max(float(excess.to_come[0]), 0.0), "" if priced else " claims"
     if priced:
         message += f" That has cost {excess.paid:,.0f} more, and {to_come:,.0f} more is to come."
-    else:
+    elif to_come >= 0.5:
         message += f" Another {to_come:,.0f} too many are to come."
 
     now, _, end = (x[ledger.timing] for x in ledger.timings)

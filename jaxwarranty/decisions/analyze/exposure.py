@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.special import softmax
 
 from jaxwarranty.decisions.analyze.covers import AGE
 from jaxwarranty.decisions.analyze.ledger import (
@@ -29,7 +30,7 @@ _FUTURE_GROWTH, _MOST_FUTURE_BINS = 1.07, 40
 _RATE_BINS, _RATE_REACH = 13, 3.9
 """Bins of log rate, out to so many of the claims' standard deviations: 0.6 of one each."""
 _LEAST_SPREAD = 0.02
-_SAMPLES = (np.arange(6) + 0.5) / 6
+_SAMPLES = (np.arange(10) + 0.5) / 10
 """Places within a cell, along each axis, at which the limits are tested."""
 _MOST_CLASSES = 600
 """Columns that would make more get factors of their own, but no changes by group."""
@@ -138,12 +139,10 @@ class Cells:
         """(covers, bins, rate bins): the share of each cell inside (covers, 2) limits."""
         age, rate = (x[:-1, None] + np.diff(x)[:, None] * _SAMPLES for x in (self.ages, self.rates))
         usage = age[..., None, None] * (self.nominal or 0.0) * np.exp(rate)
-        return np.array(
-            [
-                ((usage <= most_usage) & (age <= most_age)[..., None, None]).mean(axis=(1, 3))
-                for most_age, most_usage in limits
-            ]
-        )
+        # Within a bin, claims crowd toward the usual rate.
+        weight = softmax(-0.5 * (rate / self.spread) ** 2, axis=1)
+        inside = [(usage <= most) & (age <= last)[..., None, None] for last, most in limits]
+        return (np.mean(inside, axis=2) * weight).sum(axis=3)
 
     def bins(self, age: np.ndarray) -> np.ndarray:
         return (np.searchsorted(self.ages, age) - 1).clip(0, self.ages.size - 2)

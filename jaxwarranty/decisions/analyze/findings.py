@@ -56,22 +56,42 @@ def runs(periods: frozenset[int]) -> list[tuple[int, int]]:
     return list(zip(starts, ends, strict=True))
 
 
-def changes_of(outlook: Outlook) -> tuple[Change, ...]:
+def changes_of(outlook: Outlook, *, redesigns: bool = True) -> tuple[Change, ...]:
     """The costliest part's first; then those of the lag and of prices."""
     changes = []
     for index in np.argsort(-outlook.expected(outlook.slots())[1].sum(axis=1), kind="stable"):
         part = outlook.parts[index]
         dated = [term for term in part.best.terms if term.is_dated(outlook.cells.classes)]
         changes += [*(change_of(part.best, term) for term in dated), *_bursts(part)]
+        changes += _redesigns(part.best) if redesigns else ()
     changes += [*_lag(outlook), *_prices(outlook)]
-    return tuple(
-        x._replace(
-            message=f"{x.part}: {x.message}"
-            if x.part
-            else x.message.capitalize()[0] + x.message[1:]
+    return tuple(change._replace(message=_headed(change)) for change in changes)
+
+
+def _headed(change: Change) -> str:
+    text = change.message
+    return f"{change.part}: {text}" if change.part else text[0].upper() + text[1:]
+
+
+def _redesigns(model: Model) -> Iterator[Change]:
+    """A difference between two groups is a step, if one took the other's place in production."""
+    classes, ledger = model.tally.cells.classes, model.tally.cells.ledger
+    for term in (x for x in model.terms if x.kind == "group" and classes.months):
+        column, numbers = classes.columns[term.column], model.x[model.places[term]]
+        months = [ledger.month[column.codes == level] for level in range(numbers.size)]
+        order = sorted(
+            (x for x in range(numbers.size) if months[x].size), key=lambda x: months[x].mean()
         )
-        for x in changes
-    )
+        for old, new in pairwise(order):
+            if months[old].min() < months[new].min() >= months[old].max():
+                start = month_of(classes.months, int(months[new].min()))
+                size = float(np.exp(numbers[new] - numbers[old]))
+                message = (
+                    f"units {COHORTS[ledger.made]} from {start}, with {column.name} "
+                    f"{column.labels[new]}, claim {times(size)} as much."
+                )
+                name = ledger.parts[model.tally.part] or None
+                yield Change("step", name, start, None, size, message=message)
 
 
 def change_of(model: Model, term: Term) -> Change:

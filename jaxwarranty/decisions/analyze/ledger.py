@@ -209,7 +209,7 @@ def ledger_of(
     now = upper[last] + np.where(ended, np.maximum(since, 0), 0.0)
     end = np.where(ended, (units.age + upper[last]) / 2, np.inf)
     courses = Timings(now, rows.entry[rows.first], end)
-    timings, timing = _collapsed(courses)
+    timings, timing = _collapsed(courses, units.weight)
     columns, notes = columns_of(units)
     made, months, month = _months(units)
     limits, cover = _limits(units, covers, parts)
@@ -359,11 +359,12 @@ def distinct(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return first, key
 
 
-def _collapsed(units: Timings) -> tuple[Timings, np.ndarray]:
+def _collapsed(units: Timings, weight: np.ndarray) -> tuple[Timings, np.ndarray]:
     """Each different timing, at the mean of its units', and each unit's place among them."""
     step = (abs(units.now).max() or 1.0) / _FIRST_STEPS
     while True:
         first, which = distinct([np.round(column / step) for column in units])
         if first.size <= _MOST_TIMINGS:
-            return Timings(*(np.bincount(which, x) / np.bincount(which) for x in units)), which
+            means = (np.bincount(which, x * weight) / np.bincount(which, weight) for x in units)
+            return Timings(*means), which
         step *= max(2.0, (first.size / _MOST_TIMINGS) ** 0.5)

@@ -284,8 +284,15 @@ def outlook_of(terms: Terms, horizon: Horizon, seed: int) -> Outlook:
     cells = cells_of(ledger, float(horizon.schedule.edges[-1]), dated=not terms.coarse)
     candidates = Candidates(cells, plain=terms.coarse)
     searches = [search(cells, part, candidates) for part in range(len(ledger.parts))]
-    repeats = repeats_of([own.best for own in searches])
-    parts = [x.settled(repeats.given(i, x.given.dispersion)) for i, x in enumerate(searches)]
+    models = [own.best for own in searches]
+    for _ in range(
+        2
+    ):  # A life that was chosen before the repairs were known may have mimicked them.
+        repeats, lives = repeats_of(models), [model.life.name for model in models]
+        parts = [x.settled(repeats.given(i, x.given.dispersion)) for i, x in enumerate(searches)]
+        models = [max(part.models, key=lambda model: model.evidence) for part in parts]
+        if lives == [model.life.name for model in models]:
+            break
     amounts = amounts_of([part.tally.failures for part in parts], cells.calendar, DRAWS, random)
     drawn = [_drawn(part, random) for part in parts]
 
@@ -300,7 +307,7 @@ def outlook_of(terms: Terms, horizon: Horizon, seed: int) -> Outlook:
         by_class = cells.by_class(ahead, ledger.size * part.tally.factors)
         figures = [x.claims(by_class) * _calendar(x, edges, random) for x in own]
         # Nothing is forecast for a part of which nothing is known.
-        claims[:, index] = averaged(own, figures) * scale[index] * part.tally.failures.age.any()
+        claims[:, index] = averaged(own, figures) * scale[index] * part.tally.failures.weight.any()
         by_age = own[0].by_age(by_class)
         ages = cells.middle_ages @ by_age / np.maximum(by_age.sum(axis=0), 1e-300)
         price[:, index] = amounts[index].prices(ages, middles, inflation, seed)

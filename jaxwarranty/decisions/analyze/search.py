@@ -22,11 +22,15 @@ from jaxwarranty.fitting.component import POOL
 WINDOW = 0.05
 """A model that is less probable than this share of the best is dropped (Occam's window)."""
 _MOST_MODELS, _MOST_TERMS, _MOST_PROPOSALS, _MOST_MOVES = 10, 5, 4, 8
+_SURE = 2.0
+"""A term is reported if it has these log odds. A less sure one is only averaged over."""
 _PROMISING = -3.0
 """A term is fitted if its score promises these log odds."""
 _BREADTH = 2.0
 """The most that like terms at other dates may add to the log odds of the one that is fitted."""
 _FEWEST_FOR_CHANGES = 15
+_MOST_CLAIMS = 30_000
+"""More count as so many. They would take the cells' own error, about 1% each, for a change."""
 _BURST, _CLEAR_BURST, _BURST_SHARE, _MOST_BURSTS = 2.0, 5.0, 0.6, 3
 """A burst is left out of the fit if it multiplies the claims by the first of these, and adds the
 second to the log evidence, or the third's share of what a wandering level adds. A campaign calls in
@@ -63,7 +67,7 @@ class Candidates:
 
 @dataclass(frozen=True)
 class PartModels:
-    """One part's models, the most probable first."""
+    """One part's probable models. The first is the one that is reported."""
 
     models: tuple[Model, ...]
 
@@ -209,8 +213,11 @@ class Search:
 
 
 def _probable(models: list[Model], window: float) -> tuple[Model, ...]:
+    """The first is the one to report, each of whose terms is beyond reasonable doubt."""
     ranked = sorted(models, key=lambda model: -model.evidence)[:_MOST_MODELS]
-    return tuple(x for x in ranked if x.evidence >= ranked[0].evidence + np.log(window))
+    plain = max(models, key=lambda model: model.evidence - _SURE * len(model.terms))
+    bar = ranked[0].evidence + np.log(window)
+    return plain, *(model for model in ranked if model.evidence >= bar and model is not plain)
 
 
 def _burst_in(model: Model) -> Term | None:
@@ -254,11 +261,12 @@ def _dispersion(model: Model) -> float:
     """Σ (claims − expected)² / Σ expected, over all units; 1 if that is near."""
     failures = model.tally.failures
     _, first, counts = np.unique(failures.unit, return_index=True, return_counts=True)
-    if not (counts > 1).any():
-        return 1.0
-    each = model.each()
-    squares = failures.weight[first] @ (counts * (counts - 2 * each[failures.cohort[first]]))
-    dispersion = (squares + model.tally.cells.ledger.size @ each**2) / failures.weight.sum()
+    dispersion = 1.0
+    if (counts > 1).any():
+        each = model.each()
+        squares = failures.weight[first] @ (counts * (counts - 2 * each[failures.cohort[first]]))
+        dispersion = (squares + model.tally.cells.ledger.size @ each**2) / failures.weight.sum()
+    dispersion = max(dispersion, failures.weight.sum() / _MOST_CLAIMS)
     return float(dispersion) if dispersion > 1.05 else 1.0
 
 

@@ -441,7 +441,7 @@ def stated_changes(
     Each part's last is a level. It holds what the best model alone lacks: the rival models, any
     lean toward a level forecast, and the parts' sharing of one usage rate.
     """
-    terms, changes = outlook.terms, list(changes_of(outlook))
+    terms, changes = outlook.terms, list(changes_of(outlook, redesigns=False))
     for index, current in enumerate(parts):
         best, name = outlook.parts[index].best, current.name or None
         for term in (x for x in best.terms if x.mode):
@@ -478,7 +478,7 @@ def stated_changes(
         names = terms.ledger.parts
         fleet = _Fleet(terms, outlook.horizon, names, [_stated(x, names) for x in tables])
         sizes = np.ones(len(names))
-        for _ in range(4 if terms.ledger.single else 1):  # First failures do not follow in a line.
+        for _ in range(12 if terms.ledger.single else 1):  # First failures do not follow in a line.
             ratios = (wanted + 1e-9) / (np.asarray(fleet(model))[:, 1].sum(axis=1) + 1e-9)
             sizes *= ratios
             for name, ratio in zip(names, ratios, strict=True):

@@ -117,7 +117,7 @@ def _differences(part: PartModels) -> Iterator[str]:
         )
 
 
-def fleet_reasons(outlook: Outlook, drifts: Drifts) -> Iterator[str]:
+def fleet_reasons(outlook: Outlook, drifts: Drifts, unseen: float) -> Iterator[str]:
     terms, ledger = outlook.terms, outlook.terms.ledger
     if len(terms.members) > 1:
         yield "Each part has its own model, because pooling parts hides wear-out."
@@ -148,6 +148,8 @@ def fleet_reasons(outlook: Outlook, drifts: Drifts) -> Iterator[str]:
     if ledger.retirement and outlook.by_counts:
         share = -np.expm1(-ledger.retirement * ledger.year)
         yield f"Units have been retired at about {share:.1%} a year, and are taken to go on so."
+    if unseen >= 0.005:
+        yield f"{unseen:.0%} of the forecast lies at ages that no unit has reached."
     if lean := drifts.claims.lean:
         why = "Forecasts from earlier dates did better with a level rate than with the fitted wear"
         if confounding(outlook) > 0.5:
@@ -196,8 +198,9 @@ _OF_PARAMETERS = "on-bound", "flat-likelihood", "few-usages"
 _WIDE, _MANY = 2.0, 20
 """An interval is wide if its ends differ by this factor, unless it is of fewer claims than so."""
 _LARGE_DRIFT = 0.25
-_UNSEEN = 0.25
-"""The share of the cost at ages that no unit has reached, from which the user is warned."""
+_UNSEEN, _YOUNG = 0.25, 0.7
+"""The user is warned if so much of the cost lies at ages that no unit has reached, and the oldest
+has less than this share of the last age to be forecast."""
 
 
 _TOLD_OF_THE_DATA = (
@@ -225,7 +228,6 @@ def about_data(outlook: Outlook) -> tuple[list[str], list[str]]:
     terms, claims = outlook.terms, outlook.terms.claims
     notes = [*claims.notes, *terms.ledger.notes, *terms.delays.notes]
     told = (
-        "maybe-terms",
         "intervals-too-narrow",
         *["maybe-not-failures"] * (claims.claim_type is not None),
     )
@@ -288,8 +290,8 @@ def about_forecast(
     outlook: Outlook, forecast: Forecast, tested: Backtest, unseen: float
 ) -> Iterator[Remark]:
     ledger, whole = outlook.terms.ledger, forecast.outstanding
-    if unseen > _UNSEEN:
-        needed = min(outlook.cells.ages[-1], ledger.timings.now.max() + outlook.edges[-1])
+    needed = min(outlook.cells.ages[-1], ledger.timings.now.max() + outlook.edges[-1])
+    if unseen > _UNSEEN and ledger.oldest < _YOUNG * needed:
         yield Remark(
             "young-fleet",
             f"{unseen:.0%} of what is still to pay lies at ages that no unit has reached, from "
@@ -340,7 +342,7 @@ def _widest(outlook: Outlook, forecast: Forecast, tested: Backtest) -> tuple[str
     )
     index = int(cost.var(axis=0).argmax())
     part, drawn, own = outlook.parts[index], outlook.drawn[index], cost[:, index]
-    name, count = part.name or "the units", part.tally.failures.weight.sum()
+    on, count = f" on {part.name}" * bool(part.name), part.tally.failures.weight.sum()
     years = min(outlook.edges[-1] / outlook.terms.ledger.year / 2, 3.0)
     scatter = np.array([1 + x.scatter for x in outlook.amounts])
     scatter *= [x.best.given.dispersion for x in outlook.parts]
@@ -363,30 +365,30 @@ def _widest(outlook: Outlook, forecast: Forecast, tested: Backtest) -> tuple[str
         return float(means.var())
 
     if (claims[0, index] * price[1:, index]).var() > own.var() / 2:
-        return part.name, "price", f"the mean amount of a claim on {name} is unsure"
+        return part.name, "price", f"the mean amount of a claim{on} is unsure"
     if between([x.model.life.name for x in drawn]) > own.var() / 3:
-        return part.name, "life", f"the claims on {name} do not yet tell which kind of life it has"
+        return part.name, "life", f"the claims{on} do not yet tell the kind of life"
     if between([x.model.terms for x in drawn]) > own.var() / 3:
         return (
             part.name,
             "change",
-            f"it is not yet clear whether, or how, the claims on {name} have changed",
+            f"it is not yet clear whether, or how, the claims{on} have changed",
         )
     if any(term.kind in ("walk", "scatter") for term in part.best.terms):
-        return part.name, "level", f"the level of claims on {name} wanders from month to month"
+        return part.name, "level", f"the level of claims{on} wanders from month to month"
     if any(term.mode for term in part.best.terms):
         return (
             part.name,
             "mode",
-            f"the units with a further way of failing on {name} are still young",
+            f"the units with a further way of failing{on} are still young",
         )
     if (unseen := unseen_shares(outlook)[index]) > _UNSEEN:
         return (
             part.name,
             "wear",
-            f"{unseen:.0%} of the claims to come on {name} lie at ages that no unit has reached",
+            f"{unseen:.0%} of the claims to come{on} lie at ages that no unit has reached",
         )
-    return part.name, "rate", f"only {count:,.0f} claims on {name} tell its rate and its wear"
+    return part.name, "rate", f"only {count:,.0f} claims{on} tell its rate and its wear"
 
 
 def _rounded(age: float) -> str:

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from jaxwarranty.decisions.forecast.result import Forecast
 
 _MOST_PARTS, _MOST_PAST = 12, 120
-_FEWEST_USUAL = 0.5
+_FEWEST_USUAL = 1.5
 """A month in which fewer claims are usual is not drawn: one claim would set the scale."""
 _PERIODS = {1: "month", 3: "quarter", 12: "year"}
 

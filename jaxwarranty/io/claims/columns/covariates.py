@@ -283,4 +283,5 @@ def maybe_terms(table: Table, idle: list[str], rows: FileRows) -> Iterator[Remar
                 column=name,
                 axis=axis,
                 values=values,
+                blanks=(~table.filled(name)).sum(),
             )
