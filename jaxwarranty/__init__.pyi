@@ -1,8 +1,10 @@
 # The public names. Type checkers read this file, and so does `__init__.py`.
 # "X as X" is how a stub says that it exports X.
 
+from .decisions.analyze.alerts import find_alerts as find_alerts
 from .decisions.analyze.analyze import analyze as analyze
 from .decisions.analyze.backtest import backtest as backtest
+from .decisions.analyze.repairs import advise_repairs as advise_repairs
 from .decisions.analyze.result import Analysis as Analysis
 from .decisions.analyze.result import Backtest as Backtest
 from .decisions.compare import compare as compare
@@ -36,14 +38,20 @@ from .fitting.log_likelihood import log_likelihood as log_likelihood
 from .fitting.ranking import rank_lifetimes as rank_lifetimes
 from .fitting.uncertainty import Uncertainty as Uncertainty
 from .io.claims.read import read_claims as read_claims
+from .io.plots import plot_backtest as plot_backtest
+from .io.plots import plot_cohorts as plot_cohorts
+from .io.plots import plot_comparison as plot_comparison
 from .io.plots import plot_components as plot_components
 from .io.plots import plot_cost as plot_cost
 from .io.plots import plot_covers as plot_covers
 from .io.plots import plot_forecast as plot_forecast
+from .io.plots import plot_history as plot_history
+from .io.plots import plot_parts as plot_parts
 from .io.plots import plot_policy as plot_policy
 from .io.plots import plot_probability as plot_probability
 from .io.plots import plot_sensitivity as plot_sensitivity
 from .io.plots import plot_strategies as plot_strategies
+from .io.plots import save_plot as save_plot
 from .io.plots.model import plot_claims as plot_claims
 from .io.plots.sweep import plot_sweep as plot_sweep
 from .io.report.analysis import write_analysis as write_analysis
@@ -107,6 +115,10 @@ from .model.maintenance import AfterFailures as AfterFailures
 from .model.maintenance import AgeReplacement as AgeReplacement
 from .model.maintenance import AtAges as AtAges
 from .model.maintenance import Periodic as Periodic
+from .model.part import POSITIVE as POSITIVE
+from .model.part import UNIT as UNIT
+from .model.part import array as array
+from .model.part import number as number
 from .model.paths import with_values as with_values
 from .model.repair import BathtubRepair as BathtubRepair
 from .model.repair import BrownProschan as BrownProschan

@@ -16,6 +16,8 @@ import jaxwarranty as jw
 from jaxwarranty.model.part import REAL, Part
 
 DOCS = Path(__file__).parents[1]
+# Constants have no docstring of their own; docs/python.md explains them.
+NAMES = [name for name in jw.__all__ if callable(getattr(jw, name))]
 
 # A name goes on the page with the longest of these beginnings of its module's name.
 PAGES = {
@@ -86,7 +88,7 @@ def entry(thing: Any) -> str:
 
 def write_pages(app: Sphinx) -> None:
     """Each has its families, functions and classes, then the records that are only returned."""
-    public = [getattr(jw, x) for x in sorted(jw.__all__, key=lambda x: (x[0].isupper(), x))]
+    public = [getattr(jw, x) for x in sorted(NAMES, key=lambda x: (x[0].isupper(), x))]
     results = [inspect.get_annotations(x).get("return") for x in public]
     returned = [record for result in results for record in records_in(result)]
     families = [family_of(x) for x in public if isinstance(x, type) and issubclass(x, Part)]
@@ -127,7 +129,7 @@ def link_names(app: Sphinx, tree: nodes.document) -> None:
     in_python = app.env.docname == "docs/python"
     for code in list(tree.findall(nodes.literal)):
         found = re.fullmatch(r"(jw\.)?(\w+)(\(.*)?", code.astext(), re.DOTALL)
-        if not found or found[2] not in jw.__all__ or type(code.parent) is not nodes.paragraph:
+        if not found or found[2] not in NAMES or type(code.parent) is not nodes.paragraph:
             continue
         if in_python or found[1] or (plain_classes and found[2][0].isupper()):
             target = f"jaxwarranty.{found[2]}"

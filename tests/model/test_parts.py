@@ -172,7 +172,7 @@ def test_with_values_names_what_is_wrong(model, values, words):
 
 def test_every_public_name_loads_and_is_documented():
     for name in jw.__all__:
-        text = vars(getattr(jw, name)).get("__doc__") or getattr(jw, name).__doc__
+        text = getattr(jw, name).__doc__
         assert text, name
         assert not text.startswith(f"{name}("), name
 
