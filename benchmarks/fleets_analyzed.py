@@ -79,9 +79,7 @@ def accuracy(kind, seeds, since):
     print(f"Intervals that held: {((low <= 1) & (high >= 1)).sum()}; median half-width {half:.1%}")
     if kind == "changing":
         error = abs(costs[0] - 1)[known >= 3000]
-        print(
-            f"With 3,000 claims or more: {np.median(error):.1%}, {(error > 0.25).sum()} of {error.size}"
-        )
+        print(f"From 3,000 claims: {np.median(error):.1%}, {(error > 0.25).sum()} of {error.size}")
         print(f"Median error of the accrual: {np.median(abs(accrual - 1)):.1%}")
         return
     print(

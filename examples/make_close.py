@@ -38,7 +38,7 @@ def vehicle(random, built, plant, pace):
 
 
 def main(folder: Path) -> None:
-    random = np.random.default_rng(2026)
+    random = np.random.default_rng(1)
     sales, claims, to_pay = [], [], 0.0
     for index, ago in enumerate(np.sort(random.integers(0, DAYS_SOLD, VEHICLES))[::-1]):
         vin, sold = f"SMC{index + 1:05d}", EXPORT_DATE - ago

@@ -26,7 +26,7 @@ from jaxwarranty.model.part import Part
 ROOT = Path(jw.__file__).parents[1]
 PUBLISHED_MODULES = (
     "model.part", "model.repair", "fitting.uncertainty", "fitting.empirical", "fitting.goodness",
-    "fitting.ranking", "io.plots", "cli.main",
+    "fitting.ranking", "io.plots", "cli.main", "decisions.analyze.alerts",
 )  # fmt: skip
 RETURNED_RECORDS = {
     "solvers": {"Curve", "Distribution", "Paths"},

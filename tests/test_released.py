@@ -23,9 +23,10 @@ def test_names_signatures_and_flags(snapshot):
 
 
 @pytest.mark.slow
-@every_release
-def test_json_keys(snapshot):
-    assert interface.breaks(released(snapshot, "json"), interface.json_keys()) == []
+def test_json_keys():
+    now = interface.json_keys()
+    for snapshot in (path for path in SNAPSHOTS if '"json ' in path.read_text()):
+        assert interface.breaks(released(snapshot, "json"), now) == []
 
 
 @pytest.mark.parametrize(

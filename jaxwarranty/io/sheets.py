@@ -234,7 +234,8 @@ _SHEETS = {
     "Parts": (parts,),
     "Payments": (payments,),
     "Spare parts": (spare_parts,),
-    "Alerts": (alerts, changes),
+    "Alerts": (alerts,),
+    "Changes": (changes,),
     "Reconciliation": (reconciliation,),
     "Back-tests": (backtests,),
     "Assumptions": (assumptions,),
@@ -300,6 +301,10 @@ def _fill(book: Any, sheet: Any, subject: str, tables: Sequence[Sheet]) -> None:
                 role, len(text_of(cell))
             )
             widths[column] = max(widths.get(column, 8), length)
+        # A spreadsheet program may not fit a row's height to its wrapped text.
+        longest = max((len(cell) for cell in cells if isinstance(cell, str)), default=0)
+        lines = longest // (16 if role == "header" else _WIDEST - 10) + 1
+        sheet.set_row(row, 15 * (1 if role == "title" else lines))
     for column, width in widths.items():
         sheet.set_column(column, column, min(width + 2, _WIDEST))
     sheet.set_landscape()

@@ -161,6 +161,8 @@ def test_the_workbook_holds_numbers_as_numbers_and_text_as_text(closed, tmp_path
     name = '=HYPERLINK("x")'
     found = replace(
         closed,
+        warranty=None,
+        fit=None,
         components={name: closed.components["pump"]},
         spares=closed.spares._replace(parts={name: closed.spares.parts["pump"]}),
         claims=replace(closed.claims, selection="market = EU"),

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from jaxwarranty.decisions.analyze.histories import effects_of
 from jaxwarranty.decisions.analyze.outlook import Outlook, expected_by_part, outlook_of
 from jaxwarranty.decisions.analyze.production import Current
 from jaxwarranty.decisions.analyze.repairs import advise_parts, advise_repairs, checked_prices
-from jaxwarranty.decisions.analyze.result import Analysis, Choice
+from jaxwarranty.decisions.analyze.result import Analysis, Choice, Later
 from jaxwarranty.decisions.analyze.stated import stated_changes
 from jaxwarranty.decisions.analyze.terms import Options, has_failures, horizon_of, terms_of
 from jaxwarranty.decisions.analyze.weibayes import upper_bound
@@ -140,7 +140,8 @@ def analyze(
             coverage=terms.coverage,
             priced=any(amounts.usual for amounts in outlook.amounts),
             current=current,
-            _histories=lambda: outlook.chosen[:2],
+            warranty=cast(Any, Later(lambda: outlook.chosen.warranty)),
+            fit=cast(Any, Later(lambda: outlook.chosen.fit)),
             _saved=partial(_saved, outlook, parts, current, today, tested.drift),
             settings={key: x for key, x in settings.items() if x is not None}
             | {"confidence": confidence},

@@ -39,6 +39,7 @@ SCALES = {
 judgements. Where there are several, the evidence picks."""
 _LONGEST = 10
 """Periods in a window or a burst. A longer one is two steps."""
+_USUAL_LOT = 4
 _KNOTS = 24
 _FEWEST_PERIODS = 4
 
@@ -64,8 +65,8 @@ class Term(NamedTuple):
 
     @property
     def log_prior(self) -> float:
-        """Each scale is half as likely as the one before."""
-        return self.odds - np.log(2) * SCALES[self.kind].index(self.scale)
+        """Each scale is half as likely as the one before, and a mode a third as a factor."""
+        return self.odds - np.log(3) * self.mode - np.log(2) * SCALES[self.kind].index(self.scale)
 
     def is_dated(self, classes: "Classes") -> bool:
         """Whether it is more than a difference between groups that has always been there."""
@@ -115,6 +116,10 @@ class Term(NamedTuple):
                 yield self._replace(start=self.start + move)
             if self.end <= last and self.start < self.end + move <= last:
                 yield self._replace(end=self.end + move)
+        if self.kind == "step" and 0 < self.start < last - _USUAL_LOT and self.end > last:
+            # Young units hardly tell a lot from a step. There are more windows to choose from.
+            end, odds = self.start + _USUAL_LOT, self.odds - np.log(_LONGEST)
+            yield self._replace(kind="window", end=end, odds=odds)
         if self.kind in ("step", "window"):
             yield self._replace(mode=not self.mode)
 

@@ -572,4 +572,5 @@ def _lineage(key: Term | str) -> object:
     """Terms that differ only by a period or in their scale start from each other's numbers."""
     if isinstance(key, str):
         return key
-    return key.kind, key.column, key.level, key.mode, key.start == 0, key.odds
+    kind = "step" if key.kind == "window" and key.mode else (key.kind, key.odds)
+    return kind, key.column, key.level, key.mode, key.start == 0

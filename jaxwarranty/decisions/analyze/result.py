@@ -207,6 +207,12 @@ class Evidence(NamedTuple):
     """The date that gives the month of production, such as "build_date"."""
 
 
+class Later(NamedTuple):
+    """Stands for a field of an `Analysis` that is made when it is read."""
+
+    make: Callable[[], Any]
+
+
 @dataclass(frozen=True, eq=False)
 class Analysis:
     """What `analyze` returns.
@@ -219,6 +225,8 @@ class Analysis:
         repairs: for each part, how thorough repairs are, and what more would be worth.
         reasons: the choices that concern the whole fleet, in sentences.
         warnings, notes: reasons to doubt the result, and the rules that were applied.
+        warranty, fit: the chosen lives, fitted to the whole fleet's histories with factors for the
+            groups and months that differ. They are made on first use, which takes some seconds.
         claims: the data that were fitted, in which pooled parts bear their pool's name.
         coverage: the longest limits; None if some cover has no end.
         priced: whether the claims have amounts. If not, a claim costs 1.
@@ -241,14 +249,14 @@ class Analysis:
     reasons: tuple[str, ...] = field(repr=False)
     warnings: tuple[str, ...]
     notes: tuple[str, ...] = field(repr=False)
+    warranty: Insured = field(repr=False)
+    fit: Fit = field(repr=False)
     claims: Claims = field(repr=False)
     coverage: Coverage | None = field(repr=False)
     priced: bool = field(repr=False)
-    current: Insured = field(repr=False)
-    _histories: Callable[[], tuple[Insured, Fit]] = field(repr=False)
-    _saved: Callable[[], dict[str, Any]] = field(repr=False)
     settings: dict[str, Any] = field(default_factory=dict, repr=False)
     data: dict[str, Any] = field(default_factory=dict, repr=False)
+    current: Any = field(default=None, repr=False)
     delays: Delays = field(default_factory=Delays, repr=False)
     changes: tuple[Change, ...] = ()
     accrual: Accrual | None = None
@@ -258,19 +266,11 @@ class Analysis:
     evidence: Evidence | None = field(default=None, repr=False)
     unseen_share: float = field(default=0.0, repr=False)
     assumptions: dict[str, str] = field(default_factory=dict, repr=False)
+    _saved: Callable[[], dict[str, Any]] = field(default=dict, repr=False)
 
-    @property
-    def warranty(self) -> Insured:
-        """The chosen lives for the whole fleet, with factors for groups and batches that differ.
-
-        It is that of `fit`.
-        """
-        return self._histories()[0]
-
-    @property
-    def fit(self) -> Fit:
-        """Those lives fitted to every unit's history, on first use. It takes some seconds."""
-        return self._histories()[1]
+    def __getattribute__(self, name: str) -> Any:
+        value = object.__getattribute__(self, name)
+        return value.make() if isinstance(value, Later) else value
 
     @property
     def outstanding(self) -> Liability:

@@ -4,12 +4,12 @@ With no failure in Σ tᵝ, the rate scale^−β is below −ln(1 − confidence
 That is the quantile of an exponential law, whose mean gives the best estimate.
 """
 
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import numpy as np
 
 from jaxwarranty.decisions.analyze.covers import covers_of
-from jaxwarranty.decisions.analyze.result import Analysis, Backtest, Choice
+from jaxwarranty.decisions.analyze.result import Analysis, Backtest, Choice, Later
 from jaxwarranty.decisions.forecast.forecast import forecast
 from jaxwarranty.errors import InputError, Remark
 from jaxwarranty.fitting.claims import Claims
@@ -73,11 +73,12 @@ def upper_bound(
         coverage=cover,
         priced=False,
         current=model,
-        _histories=_no_fit,
+        warranty=model,
+        fit=cast(Any, Later(_no_fit)),
         _saved=lambda: {"describes": text, "fit": uncertainty, "forecast": {}},
         settings=settings,
     )
 
 
 def _no_fit() -> NoReturn:
-    raise FitError("the data hold no failures, so nothing was fitted; the model is in `current`")
+    raise FitError("the data hold no failures, so nothing was fitted; the model is in `warranty`")

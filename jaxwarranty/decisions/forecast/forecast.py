@@ -142,10 +142,15 @@ def forecast(
     if changes is not None:
         from jaxwarranty.decisions.analyze.stated import forecast_stated  # which builds on this
 
-        if fleet is None or method is not None:
-            raise InputError("changes need a fleet with its claims, and take no method")
+        if fleet is None or method is not None or uncertainty is not None:
+            raise InputError(
+                "changes need a fleet with its claims, and take no method or uncertainty; for the "
+                "second, give a change of the kind level with a spread"
+            )
         options = sales, period, periods, sold_at, confidence, seed
         return forecast_stated(warranty, fleet, changes, covers, counting, delays, *options)
+    if covers:
+        raise InputError("covers go with changes; give those too, or an empty list")
     with jax.enable_x64(True), one_blas_thread(), side_by_side() as start:
         if uncertainty is not None:  # drawing from a likelihood keeps only one core busy
             start(lambda: uncertainty.warnings)

@@ -43,6 +43,7 @@ def forecast_study(study: Study, *, by_calendar: bool = False, **overrides: Any)
         )
         warnings.append(Remark("changes-left-out", text))
     if changing and fleet is not None:
+        changing.setdefault("changes", [])
         if by_calendar and not {"period", "sales"} & set(options):
             options["period"] = nearest_calendar_period(coverages_of(study.warranty), fleet)
         return forecast(study.warranty, fleet, delays=study.delays, **options, **changing)
