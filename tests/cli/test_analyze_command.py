@@ -6,16 +6,68 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import jaxwarranty as jw
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 READING = "--sales", EXAMPLES / "export-sales.csv", "--export-date", "2025-12-31"
 LIMITS = "--age-unit", "years", "--age-limit", 3
 KEYS = {"claims", "claims_low", "claims_high", "cost", "cost_low", "cost_high"}
 
 
-def test_the_example_export_is_what_its_script_writes(tmp_path):
-    runpy.run_path(str(EXAMPLES / "make_export.py"))["main"](tmp_path)
-    for name in ("export-sales.csv", "export-claims.csv"):
+@pytest.mark.parametrize("example", ["export", "close"])
+def test_an_example_export_is_what_its_script_writes(tmp_path, example):
+    runpy.run_path(str(EXAMPLES / f"make_{example}.py"))["main"](tmp_path)
+    for name in (f"{example}-sales.csv", f"{example}-claims.csv"):
         assert (tmp_path / name).read_text() == (EXAMPLES / name).read_text()
+
+
+CLOSE = (
+    EXAMPLES / "close-claims.csv",
+    "--sales",
+    EXAMPLES / "close-sales.csv",
+    *READING[2:],
+    *LIMITS[:2],
+)
+OWN = "--age-limit", "warranty_months", "--usage-limit", "warranty_km"
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (("--age-limit", 3), '--age-limit "warranty_months" --usage-limit "warranty_km"'),
+        (("--age-limit", "warranty_weeks"), "warranty_weeks"),
+        ((*OWN, "--cover", "Gearbox=5,150,000"), "Turbo=5,150000"),
+        ((*OWN, "--cover", "Gerbox=5"), "Gearbox"),
+        ((*OWN, "--since", "2026-03-31"), "must come before"),
+        ((*OWN, "--discount-rate", "5"), "0.04 or 4%"),
+        ((*OWN, "--workbook", "close.csv"), ".xlsx"),
+    ],
+)
+def test_terms_and_flags_that_cannot_be_right_are_asked_about(command, flags, words):
+    run = command("analyze", *CLOSE, *flags)
+    assert run.code == 2
+    assert words in run.err
+
+
+@pytest.mark.slow
+def test_one_market_s_close_names_its_filter_and_its_study_follows_an_edit(command):
+    flags = *OWN, "--cover", "Gearbox=5,150000", "--only", "market=Export", "--since", "2025-09-30"
+    found = command("analyze", *CLOSE, *flags, "-o", "s.toml", "--report", "p.html", "--json").json
+    assert "only for market" in Path("p.html").read_text("utf-8").split("</h1>")[0]
+    assert found["roll_forward"]["closing"] == pytest.approx(found["outstanding"]["cost"])
+    assert found["accrual"]["cost_low"] < found["accrual"]["cost"] < found["accrual"]["cost_high"]
+    assert found["alerts"][0]["cost_to_come"] > 0
+    assert "not selected" in [line["name"] for line in found["reconciliation"]]
+    study = jw.read_study("s.toml")
+    assert "current production" in study.describes
+    again = command("forecast", "s.toml", "--json").json
+    assert again["expected_cost"] == pytest.approx(found["outstanding"]["cost"], rel=1e-3)
+    Path("s.toml").write_text(
+        Path("s.toml").read_text("utf-8") + '[[forecast.changes]]\nkind = "level"\nsize = 0.5\n',
+        "utf-8",
+    )
+    halved = command("forecast", "s.toml", "--json").json
+    assert halved["expected_cost"] == pytest.approx(again["expected_cost"] / 2)
 
 
 def test_backtest_prints_each_cut(command):

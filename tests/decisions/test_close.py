@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 import openpyxl
 import pytest
@@ -125,6 +126,11 @@ def test_stated_changes_give_the_closed_form():
     )
     assert ahead.claims.expected == pytest.approx(np.diff(so_far) * [1, 0.5, 0.5], rel=0.005)
     assert ahead.cost.expected == pytest.approx(110 * ahead.claims.expected)
+
+    def total(scale):
+        return ahead.expected_for(jw.with_values(model, {"lifetime.scale": scale})).claims.sum()
+
+    assert jax.grad(total)(6.0) == pytest.approx((total(6.001) - total(5.999)) / 0.002, rel=1e-5)
     for wrong, words in ({"kind": "stop"}, "step"), ({"kind": "step", "start": "May"}, "2024-09"):
         with pytest.raises(jw.InputError, match=words):
             jw.forecast(model, claims, changes=[wrong])

@@ -23,6 +23,7 @@ _LONG_AGO = 1.0
 """Years. Units of a kind that has not been built for longer were mended, and are no alert."""
 _OLD_BURST = 2.0
 """Years, after which a burst is only a change."""
+_MOST_NAMED = 3
 _LEAST_SHARE = 0.02
 """Of a lot's whole excess. With less still to come, it is over."""
 
@@ -281,11 +282,7 @@ def _alert(outlook: Outlook, excess: Excess) -> Alert:
         column = "repair_month" if in_time else ledger.made.replace("_date", "_month")
     elif in_time:
         subject += f" in {level}"
-    on = (
-        f" on {' and '.join(names)}"
-        if any(names) and len(names) < max(len(ledger.parts), 2) + (len(names) < 3)
-        else ""
-    )
+    on = f" on {' and '.join(names)}" * (0 < len(list(filter(None, names))) <= _MOST_NAMED)
     usual = f"{excess.expected:,.{int(excess.expected < 10)}f}"
     ratio = f" ({excess.claims / excess.expected:.1f} times)" if excess.expected >= 1 else ""
     message = f"{subject} have {excess.claims:,.0f} claims{on} where {usual} would be usual{ratio}."

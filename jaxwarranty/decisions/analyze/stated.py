@@ -252,7 +252,7 @@ def _degree(repair: Repair) -> tuple[Number, Number] | None:
 
 
 @kept_hastily
-def _mean_claims(warranty: Warranty, ages: jax.Array, limits: jax.Array) -> jax.Array:
+def _mean_claims(warranty: Warranty, ages: Array, limits: Array) -> Array:
     """(covers, ages): a unit's claims so far within (covers, 2) limits."""
     life, variance = warranty.lifetime.core, warranty.lifetime.frailty_variance
     rates, weights = jnp.ones((1, 1)), np.ones(1)
@@ -281,7 +281,7 @@ def _mean_claims(warranty: Warranty, ages: jax.Array, limits: jax.Array) -> jax.
 
 
 @kept_hastily
-def _prices(warranty: Warranty, ages: jax.Array, times: jax.Array) -> jax.Array:
+def _prices(warranty: Warranty, ages: Array, times: Array) -> jax.Array:
     """(ages, times): the mean cost of a claim, discounted to today."""
     cost, (chance, degree) = warranty.cost, _degree(warranty.repair) or (0.0, 0.0)
     plain, repaired = (
