@@ -389,7 +389,7 @@ class _Column(NamedTuple):
 def find_alerts(
     claims: Claims, coverage: Coverage | None = None, delays: Delays | None = None
 ) -> tuple[Alert, ...]:
-    """The alerts, the largest excess first. At most one even fleet in twenty has any.
+    """The alerts, the largest excess first. Under one even fleet in twenty has any.
 
     Claims beyond the `coverage`'s age are left out. The `delays` are estimated unless given. Data
     without survivors get no alerts, since they do not show how many units were at risk.

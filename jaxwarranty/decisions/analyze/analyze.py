@@ -105,9 +105,7 @@ def analyze(
         outlook = drifts.leaned(raw)
         today = production.production_of(raw, outlook)
         parts = production.current_parts(outlook, today)
-        current = (
-            production.insured(outlook, parts) if outlook.by_counts else outlook.chosen.warranty
-        )
+        current = production.insured(outlook, parts)
         advice = start(lambda: _advice(outlook, parts, prices))  # It mostly compiles.
         progress("Forecasting, and checking the model")
         forecast = _forecast(outlook, current, drifts, confidence)

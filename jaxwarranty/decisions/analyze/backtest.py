@@ -18,6 +18,7 @@ from jaxwarranty.decisions.analyze.drift import (
     miss_in_claims,
     miss_in_price,
 )
+from jaxwarranty.decisions.analyze.findings import runs
 from jaxwarranty.decisions.analyze.ledger import Ledger
 from jaxwarranty.decisions.analyze.outlook import Outlook, outlook_of
 from jaxwarranty.decisions.analyze.result import Backtest, Trial
@@ -218,12 +219,17 @@ class Past:
 def _comparable(earlier: Outlook, later: Outlook, until: float) -> np.ndarray:
     """By part of the `earlier` outlook, whether its miss up to that time says much of the later.
 
-    It does not if a burst came, or a lasting change has been found since.
+    It does not if a burst came, or a lasting change has been found since. But where the level
+    wanders or bursts recur, such surprises are what the future holds too.
     """
     start = (earlier.cells.calendar.today - later.cells.calendar.today) * later.terms.ledger.year
     times = later.cells.calendar.middles
     during = (times > start - later.terms.ledger.year / 4) & (times < start + until)
     today = {part.name: part for part in later.parts}
+
+    def unruly(part: PartModels) -> bool:
+        found = {term.kind for term in part.best.terms}
+        return bool(found & {"walk", "scatter"}) or len(runs(part.tally.skipped)) > 1
 
     def kinds(part: PartModels) -> set[str]:
         return {term.kind for term in part.best.terms} & {"step", "window", "trend", "season"}
@@ -231,6 +237,7 @@ def _comparable(earlier: Outlook, later: Outlook, until: float) -> np.ndarray:
     return np.array(
         [
             (now := today.get(part.name)) is None
+            or unruly(now)
             or (kinds(now) <= kinds(part) and now.tally.counted[during].all())
             for part in earlier.parts
         ]

@@ -232,10 +232,16 @@ def _cost(outlook: Outlook, amounts: Amounts, repairs: Repairs) -> LinearCost | 
 
 
 def insured(outlook: Outlook, parts: list[Current]) -> Insured:
-    if not parts[0].name:
-        return parts[0].warranty
+    """Where the units' histories give the forecast, it is their model, at the outlook's prices."""
+    warranties = {part.name: part.warranty for part in parts}
+    if not outlook.by_counts:
+        for name, amounts in zip(warranties, outlook.amounts, strict=True):
+            own = outlook.chosen.warranty.components[name]
+            warranties[name] = replace(own, cost=_cost(outlook, amounts, Repairs()) or own.cost)
+    if "" in warranties:
+        return warranties[""]
     competing = len(parts) > 1 and outlook.terms.ledger.single
-    return as_counted(System({x.name: x.warranty for x in parts}, competing or None), outlook.terms)
+    return as_counted(System(warranties, competing or None), outlook.terms)
 
 
 def repaired_parts(outlook: Outlook, parts: list[Current]) -> list[Repaired]:
