@@ -23,6 +23,9 @@ USUAL_DRIFT, USUAL_PRICE_DRIFT, DOUBT = 0.025, 0.01, 1.15
 """The priors' medians of τ, and the standard deviation of its logarithm: for claims, from 0.3% to
 24% in 19 fleets of 20. They are a judgement, which docs/analyze.md tests on simulated and on real
 fleets."""
+_RESTLESS_DRIFT = 0.15
+"""The median for claims whose level has shifted or scattered before, and so may again. It was set
+on the real fleets of docs/analyze.md."""
 _TAILS = 6
 """Degrees of freedom. An early forecast may miss by far for a reason that later data have removed,
 such as a part that had not failed yet, and one such miss should not settle τ."""
@@ -103,6 +106,17 @@ def confounding(outlook: Outlook) -> float:
     return float(np.interp(between, _CONFOUNDED, (0, 1)))
 
 
+def restlessness(outlook: Outlook) -> float:
+    """The share of the cost on parts whose level has moved with the calendar, other than by a walk,
+    which goes on by itself, a season or one campaign."""
+    restless = [
+        any(term.kind in ("shift", "scatter", "burst") for term in part.best.terms)
+        for part in outlook.parts
+    ]
+    cost = (outlook.claims[0] * outlook.price[0]) @ (outlook.middles > 0)
+    return float(np.average(restless, weights=cost + 1e-300))
+
+
 class Drifts(NamedTuple):
     claims: Drift
     price: Drift
@@ -111,7 +125,8 @@ class Drifts(NamedTuple):
     def after(cls, outlook: Outlook, in_claims: list[Miss], in_price: list[Miss]) -> "Drifts":
         lean = np.interp(confounding(outlook), (0, 1), (_LEAN_IF_APART, _LEAN_IF_CONFOUNDED))
         lean *= outlook.by_counts and outlook.cells.calendar.periods is not None
-        return cls(Drift.after(in_claims, lean=lean), Drift.after(in_price, USUAL_PRICE_DRIFT))
+        usual = USUAL_DRIFT * (_RESTLESS_DRIFT / USUAL_DRIFT) ** restlessness(outlook)
+        return cls(Drift.after(in_claims, usual, lean), Drift.after(in_price, USUAL_PRICE_DRIFT))
 
     def leaned(self, outlook: Outlook) -> Outlook:
         """Each draw takes a lean of its own."""
