@@ -336,7 +336,7 @@ def test_an_export_of_several_parts_with_late_reports_and_a_season():
     slope = jax.grad(
         lambda x: stated.expected_for(jw.with_values(found.current, {path: x})).cost.sum()
     )
-    assert slope(fixed) == pytest.approx(stated.components["fan"].claims.sum(), rel=0.01)
+    assert fixed * slope(fixed) == pytest.approx(stated.components["fan"].cost.sum())
 
 
 @pytest.mark.slow
